@@ -5,6 +5,8 @@ SDK_TOOLS := python3:python3-venv:python3 npm:npm:nodejs-npm openssl:openssl:ope
 PYTHON_LINT := .cache/lint/bin
 
 export CGO_ENABLED := 0
+# The programs, the tests and the linter then share what is compiled.
+export GOFLAGS := $(shell go env GOFLAGS) -trimpath
 
 .PHONY: build images generate deps demo test test-sdk test-kvm test-cluster bench bench-cluster lint clean
 
