@@ -70,7 +70,7 @@ func newRoot() *cobra.Command {
 	AddClusterFlags(root, &a.options)
 	root.AddCommand(
 		a.runCommand(), a.sandboxCommand(), a.snapshotCommand(), a.templateCommand(), a.poolCommand(), a.workspaceCommand(), a.authCommand(), a.daemonCommand(), a.setupCommand(), a.doctorCommand(),
-		a.checkCommand(), a.gcCommand(), a.devCommand(),
+		a.checkCommand(), a.gcCommand(), a.devCommand(), a.consoleCommand(),
 		&cobra.Command{
 			Use: "version", Short: "Print the version", Args: cobra.NoArgs,
 			Run: func(*cobra.Command, []string) { fmt.Println("mitos", version.String()) },

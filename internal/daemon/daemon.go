@@ -15,6 +15,7 @@ import (
 	"mitos.run/mitos/internal/scope"
 	"mitos.run/mitos/internal/server"
 	"mitos.run/mitos/internal/server/agentsandbox"
+	"mitos.run/mitos/internal/server/console"
 	"mitos.run/mitos/internal/server/e2b"
 )
 
@@ -111,5 +112,5 @@ func Run(ctx context.Context, config Config, log *slog.Logger) error {
 	defer log.Info("stopping; sandboxes keep running")
 	e2bAPI := e2b.New()
 	defer e2bAPI.Close()
-	return httpserve.Run(ctx, listener, server.New(node, serverOptions, e2bAPI.Dialect, agentsandbox.Router), log)
+	return httpserve.Run(ctx, listener, server.New(node, serverOptions, console.Dialect, e2bAPI.Dialect, agentsandbox.Router), log)
 }

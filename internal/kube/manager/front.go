@@ -28,6 +28,7 @@ import (
 	"mitos.run/mitos/internal/kube/pki"
 	"mitos.run/mitos/internal/server"
 	router "mitos.run/mitos/internal/server/agentsandbox"
+	"mitos.run/mitos/internal/server/console"
 	"mitos.run/mitos/internal/server/e2b"
 )
 
@@ -60,7 +61,7 @@ func (f *front) run(ctx context.Context) (err error) {
 	options.Previews = server.NewPreviews(backend, options.Keys, options.Token, f.previewPattern)
 	e2bAPI := e2b.New()
 	defer e2bAPI.Close()
-	f.aggregated.V1 = server.New(backend, options, e2bAPI.Dialect, router.Router)
+	f.aggregated.V1 = server.New(backend, options, console.Dialect, e2bAPI.Dialect, router.Router)
 	options.Delegate = agentsandbox.AdmitAnybody(f.cluster)
 	openRouter := server.New(backend, options, router.Alone)
 

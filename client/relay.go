@@ -1,0 +1,51 @@
+package client
+
+import (
+	"io"
+	"log"
+	"net/http"
+	"net/http/httputil"
+	"net/url"
+
+	"mitos.run/mitos/api"
+)
+
+// Relay passes a request for a route of /v1 on to the server, WebSockets included, with this client's credentials in place
+// of its own. The caller must have checked who sent it. A refusal is returned as an error, with nothing written to w.
+func (c *Client) Relay(w http.ResponseWriter, request *http.Request) (failure error) {
+	target, err := url.Parse(c.base)
+	if err != nil {
+		return api.AsError(err)
+	}
+	var refusal error
+	(&httputil.ReverseProxy{
+		Transport: c.http.Transport, ErrorLog: log.New(io.Discard, "", 0),
+		Rewrite: func(r *httputil.ProxyRequest) {
+			r.SetURL(target)
+			// Other headers could carry the sender's credentials, or tell a cluster to act as somebody else.
+			header := http.Header{}
+			for _, name := range []string{"Accept", "Content-Type", "User-Agent", api.IdempotencyHeader, "Connection", "Upgrade", "Sec-WebSocket-Key", "Sec-WebSocket-Version"} {
+				if value := r.Out.Header.Get(name); value != "" {
+					header.Set(name, value)
+				}
+			}
+			if r.Out.Header.Get("Sec-WebSocket-Protocol") != "" {
+				header.Set("Sec-WebSocket-Protocol", api.SocketProtocol)
+			}
+			c.authorize(header)
+			r.Out.Header = header
+		},
+		ModifyResponse: func(response *http.Response) error {
+			if response.StatusCode >= http.StatusMultipleChoices {
+				refusal = c.refusal(request.Context(), response)
+			}
+			return refusal
+		},
+		ErrorHandler: func(_ http.ResponseWriter, _ *http.Request, err error) {
+			if failure = refusal; failure == nil {
+				failure = c.broken(request.Context(), err)
+			}
+		},
+	}).ServeHTTP(w, request)
+	return failure
+}
