@@ -32,6 +32,16 @@ paths:
           description: The document
           content: {application/yaml: {}}
         default: {$ref: "#/components/responses/Error"}
+  /metrics:
+    get:
+      operationId: metrics
+      summary: Prometheus metrics, for the operator alone
+      responses:
+        "200":
+          description: Prometheus's text format
+          content: {text/plain: {schema: {type: string}}}
+        default: {$ref: "#/components/responses/Error"}
+
   /v1/metering:
     get:
       operationId: metering

@@ -196,6 +196,7 @@ spec:
       labels:
         app.kubernetes.io/name: mitos
         app.kubernetes.io/component: forkd
+      annotations: {prometheus.io/scrape: "true", prometheus.io/port: "9090"}
     spec:
       # A Service's variables, such as MITOS_GATEWAY_PORT, could be taken for flags.
       enableServiceLinks: false
@@ -225,12 +226,14 @@ spec:
             - --peer-tls=/etc/mitos/tls
             - --secret-key-file=/etc/mitos/key/key
             - --spare-vmms=2
+            - --metrics-addr=:9090
           env:
             # The same path as on the node: forkd has the kubelet mount folders of it into husks.
             - {name: MITOS_HOME, value: "/var/lib/mitos"}
           ports:
             - {name: rpc, containerPort: 9443}
             - {name: peer, containerPort: 9444}
+            - {name: metrics, containerPort: 9090}
           readinessProbe:
             tcpSocket: {port: rpc}
             periodSeconds: 2
@@ -279,6 +282,7 @@ spec:
       labels:
         app.kubernetes.io/name: mitos
         app.kubernetes.io/component: controller
+      annotations: {prometheus.io/scrape: "true", prometheus.io/port: "9090"}
     spec:
       # A Service's variables, such as MITOS_GATEWAY_PORT, could be taken for flags.
       enableServiceLinks: false
@@ -302,6 +306,7 @@ spec:
           imagePullPolicy: IfNotPresent
           command:
             - mitos-controller
+            - --metrics-addr=:9090
           env:
             - name: POD_NAME
               valueFrom: {fieldRef: {fieldPath: metadata.name}}
@@ -311,6 +316,7 @@ spec:
             - {name: https, containerPort: 8443}
             - {name: http, containerPort: 8080}
             - {name: health, containerPort: 8081}
+            - {name: metrics, containerPort: 9090}
           readinessProbe:
             httpGet: {path: /readyz, port: health}
             periodSeconds: 2

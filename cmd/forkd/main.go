@@ -49,6 +49,8 @@ func main() {
 	flags.StringVar(&config.TLSCert, "tls-cert", "", "PEM certificate chain, to serve the API over TLS")
 	flags.StringVar(&config.TLSKey, "tls-key", "", "its PEM key")
 	flags.StringVar(&config.AuditLog, "audit-log", "", "file that gets a line of JSON for each request")
+	flags.StringVar(&config.MetricsAddr, "metrics-addr", "", "HOST:PORT that serves /metrics without a token")
+	flags.StringVar(&config.OTLPEndpoint, "otlp-endpoint", "", "OpenTelemetry collector that gets a trace of each claim and fork, as in http://collector:4318")
 	flags.StringVar(&config.SecretKeyFile, "secret-key-file", "", "file of random text that encrypts stored secrets (default: secret.key in MITOS_HOME, made on first use)")
 	flags.BoolVar(&config.EnableEncryption, "enable-encryption", false, "keep guests' memory, disks and workspaces encrypted at rest; needs root, dm-crypt and --kms")
 	flags.StringVar(&config.KMS, "kms", "", "what wraps the data keys: awskms:KEY, or a file of random text")

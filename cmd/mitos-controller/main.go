@@ -36,6 +36,8 @@ func main() {
 	flags.StringVar(&config.PreviewAddr, "preview-addr", "", "HOST:PORT that serves guests' pages to browsers")
 	flags.StringVar(&config.PreviewURL, "preview-url", "", "how browsers reach that, as in https://*.previews.example")
 	flags.StringVar(&config.AuditLog, "audit-log", "", "file that gets a line of JSON for each request")
+	flags.StringVar(&config.MetricsAddr, "metrics-addr", "", "HOST:PORT that serves /metrics without a token")
+	flags.StringVar(&config.OTLPEndpoint, "otlp-endpoint", "", "OpenTelemetry collector that gets a trace of each claim and fork, as in http://collector:4318")
 	flags.DurationVar(&config.CertificateLife, "certificate-life", 90*24*time.Hour, "how long the controller's and the nodes' certificates last; they are renewed after two thirds of it")
 	flags.BoolVar(&config.AgentSandbox, "agent-sandbox", false, "fulfil the objects of kubernetes-sigs/agent-sandbox, in place of its own controller")
 	flags.StringVar(&config.OpenRouterAddr, "open-router-addr", "", "HOST:PORT that lets anybody into those sandboxes, in the namespaces labelled mitos.run/open-router=true")

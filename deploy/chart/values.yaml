@@ -5,6 +5,11 @@ imagePullPolicy: IfNotPresent
 # Names of Secrets in that namespace, as in [mitos-pull].
 imagePullSecrets: []
 
+# Serves Prometheus metrics on port 9090 of each pod, without a token. They name no tenant.
+metrics: true
+# The OpenTelemetry collector that gets a trace of each claim and fork, as in http://collector.monitoring:4318.
+otlpEndpoint: ""
+
 controller:
   image: mitos-controller:ci
   # One leads, and the others stand by.

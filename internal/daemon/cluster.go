@@ -4,7 +4,6 @@ import (
 	"context"
 	"net"
 	"strconv"
-	"sync"
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/engine"
@@ -26,29 +25,23 @@ func (c Config) peerPort() (int, error) {
 	return port, nil
 }
 
-// serveCluster answers the controller and the kubelet until ctx ends. The function that it returns waits for that.
-func (c Config) serveCluster(ctx context.Context, node *engine.Engine, imageDir string) (wait func(), _ error) {
-	var serving sync.WaitGroup
+// serveCluster answers the controller and the kubelet.
+func (c Config) serveCluster(l *listeners, node *engine.Engine, imageDir string) error {
 	husks, clustered := node.Husks.(*nodeagent.Husks)
 	if !clustered {
-		return serving.Wait, nil
+		return nil
 	}
 	port, err := c.peerPort()
 	if err != nil {
-		return serving.Wait, err
+		return err
 	}
-	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", c.ClusterAddr)
-	if err != nil {
-		return serving.Wait, api.NewError(api.CodeSetupFailed, "cannot listen for the controller", err.Error(), "Give a free HOST:PORT as --cluster-addr.")
-	}
-	node.Log.Info("serving the controller", "address", listener.Addr().String())
 	agent := &nodeagent.Agent{Engine: node, Husks: husks, ImageDir: imageDir, PeerPort: port}
+	if _, err := l.open("the controller", "--cluster-addr", c.ClusterAddr, func(ctx context.Context, listener net.Listener) error {
+		return agent.Serve(ctx, listener, node.Remotes.Identity)
+	}); err != nil {
+		return err
+	}
 	plugin := &nodeagent.Plugin{Isolation: node.Host.Platform().Isolation(), Dir: c.DevicePluginDir, HuskDir: husks.Dir, Log: node.Log}
-	serving.Go(func() { plugin.Run(ctx) })
-	serving.Go(func() {
-		if err := agent.Serve(ctx, listener, node.Remotes.Identity); err != nil && ctx.Err() == nil {
-			node.Log.Error("cannot serve the controller", "error", err)
-		}
-	})
-	return serving.Wait, nil
+	l.serving.Go(func() { plugin.Run(l.life) })
+	return nil
 }

@@ -30,6 +30,8 @@ type Config struct {
 	TokenFile         string
 	TLSCert, TLSKey   string
 	AuditLog          string
+	MetricsAddr       string
+	OTLPEndpoint      string
 	SecretKeyFile     string
 	EnableEncryption  bool
 	KMS               string

@@ -17,6 +17,7 @@ import (
 	"mitos.run/mitos/internal/server/agentsandbox"
 	"mitos.run/mitos/internal/server/console"
 	"mitos.run/mitos/internal/server/e2b"
+	"mitos.run/mitos/internal/telemetry"
 )
 
 // Run serves until ctx ends. Sandboxes keep running after that, for the next daemon to adopt.
@@ -37,6 +38,11 @@ func Run(ctx context.Context, config Config, log *slog.Logger) error {
 	if err != nil {
 		return err
 	}
+	observed, err := telemetry.Open(ctx, telemetry.Options{Program: "forkd", Prefix: "mitos_", OTLPEndpoint: config.OTLPEndpoint, Log: log})
+	if err != nil {
+		return err
+	}
+	defer observed.Close()
 	if config.AuditLog != "" {
 		if serverOptions.Audit, err = audit.Open(config.AuditLog); err != nil {
 			return err
@@ -54,6 +60,7 @@ func Run(ctx context.Context, config Config, log *slog.Logger) error {
 	if err != nil {
 		return err
 	}
+	serverOptions.Telemetry, engineOptions.Telemetry = observed, observed
 	claim, err := state.Claim()
 	if err != nil {
 		return err
@@ -83,20 +90,12 @@ func Run(ctx context.Context, config Config, log *slog.Logger) error {
 		return err
 	}
 	defer node.Close()
-	ctx, stop := context.WithCancel(ctx)
-	previews, previewsEnded, err := config.servePreviews(ctx, addr, node, serverOptions)
-	defer func() { stop(); previewsEnded() }()
-	if serverOptions.Previews = previews; err != nil {
+	others := newListeners(ctx, log)
+	defer others.close()
+	if serverOptions.Previews, err = config.servePreviews(others, addr, node, serverOptions); err != nil {
 		return err
 	}
-	peersEnded, err := config.servePeers(ctx, node, engineOptions.Remotes.Identity, log)
-	defer func() { stop(); peersEnded() }()
-	if err != nil {
-		return err
-	}
-	clusterEnded, err := config.serveCluster(ctx, node, serverOptions.ImageDir)
-	defer func() { stop(); clusterEnded() }()
-	if err != nil {
+	if err := errors.Join(config.serveMetrics(others, observed.Metrics), config.servePeers(others, node), config.serveCluster(others, node, serverOptions.ImageDir)); err != nil {
 		return err
 	}
 	listener, url, err := addr.listen(ctx, secure)

@@ -1,14 +1,8 @@
 package daemon
 
 import (
-	"context"
-	"crypto/tls"
-	"log/slog"
-	"net"
-	"sync"
-
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/httpserve"
+	"mitos.run/mitos/internal/engine"
 	"mitos.run/mitos/internal/kube/node"
 	"mitos.run/mitos/internal/transfer"
 )
@@ -26,21 +20,9 @@ func (c Config) peerIdentity() (*transfer.Identity, error) {
 	return nil, nil
 }
 
-// servePeers serves until ctx ends. The function that it returns waits for that.
-func (c Config) servePeers(ctx context.Context, served transfer.Node, identity *transfer.Identity, log *slog.Logger) (wait func(), _ error) {
-	var serving sync.WaitGroup
-	if c.PeerAddr == "" {
-		return serving.Wait, nil
+func (c Config) servePeers(l *listeners, served *engine.Engine) (err error) {
+	if c.PeerAddr != "" {
+		_, err = l.open("peers", "--peer-addr", c.PeerAddr, l.web(transfer.Handler(served), served.Remotes.Identity.ServerConfig()))
 	}
-	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", c.PeerAddr)
-	if err != nil {
-		return serving.Wait, api.NewError(api.CodeSetupFailed, "cannot listen for peers", err.Error(), "Give a free HOST:PORT as --peer-addr.")
-	}
-	log.Info("serving peers", "address", listener.Addr().String())
-	serving.Go(func() {
-		if err := httpserve.Run(ctx, tls.NewListener(listener, identity.ServerConfig()), transfer.Handler(served), log); err != nil {
-			log.Error("cannot serve peers", "error", err)
-		}
-	})
-	return serving.Wait, nil
+	return err
 }

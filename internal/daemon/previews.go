@@ -1,22 +1,17 @@
 package daemon
 
 import (
-	"context"
-	"errors"
 	"fmt"
-	"net"
 	"strings"
 	"sync"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/httpserve"
 	"mitos.run/mitos/internal/server"
 	"mitos.run/mitos/internal/service"
 )
 
-// servePreviews serves until ctx ends, and wait returns once that is over. Without --preview-addr it opens no port until a preview is asked for.
-func (c Config) servePreviews(ctx context.Context, apiAddr address, node service.Service, options server.Options) (previews *server.Previews, wait func(), err error) {
-	var serving sync.WaitGroup
+// servePreviews opens no port until a preview is asked for, unless there is --preview-addr.
+func (c Config) servePreviews(l *listeners, apiAddr address, node service.Service, options server.Options) (previews *server.Previews, err error) {
 	listen := sync.OnceValues(func() (string, error) {
 		addr := c.PreviewAddr
 		if addr == "" {
@@ -25,24 +20,19 @@ func (c Config) servePreviews(ctx context.Context, apiAddr address, node service
 					"Start forkd with --preview-addr and --preview-url, or use `mitos sandbox port-forward`.")
 			}
 		}
-		listener, err := new(net.ListenConfig).Listen(ctx, "tcp", addr)
+		bound, err := l.open("previews", "--preview-addr", addr, l.web(previews, nil))
 		if err != nil {
-			return "", api.NewError(api.CodeSetupFailed, "cannot listen for previews", err.Error(), "Give a free HOST:PORT as --preview-addr.")
+			return "", err
 		}
-		serving.Go(func() {
-			if err := httpserve.Run(ctx, listener, previews, options.Log); err != nil && !errors.Is(err, net.ErrClosed) {
-				options.Log.Error("previews have stopped", "error", err)
-			}
-		})
 		if c.PreviewURL != "" {
 			return strings.TrimSuffix(c.PreviewURL, "/") + "/", nil
 		}
 		// Browsers take every name below localhost for loopback.
-		return fmt.Sprintf("http://*.localhost:%d/", listener.Addr().(*net.TCPAddr).Port), nil
+		return fmt.Sprintf("http://*.localhost:%d/", bound.Port), nil
 	})
 	previews = server.NewPreviews(node, options.Keys, options.Token, listen)
 	if c.PreviewAddr != "" {
 		_, err = listen()
 	}
-	return previews, serving.Wait, err
+	return previews, err
 }

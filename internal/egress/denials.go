@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"mitos.run/mitos/api"
@@ -17,6 +18,7 @@ const maxDenials = 100
 type denials struct {
 	listMu sync.Mutex
 	list   []api.Denial
+	total  *atomic.Int64
 }
 
 // Denials lists them, oldest first.
@@ -29,6 +31,7 @@ func (d *denials) Denials() []api.Denial {
 func (d *denials) deny(target, reason, rule string) error {
 	d.listMu.Lock()
 	defer d.listMu.Unlock()
+	d.total.Add(1)
 	denial := api.Denial{Target: target, Reason: reason, Rule: rule, Count: 1, LastAt: time.Now().UTC()}
 	if i := slices.IndexFunc(d.list, func(known api.Denial) bool { return known.Target == target && known.Reason == reason }); i >= 0 {
 		denial.Count += d.list[i].Count

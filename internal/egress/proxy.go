@@ -54,7 +54,7 @@ type flow struct {
 
 // NewProxy takes the link over.
 func NewProxy(guest *link.Link, upstream *Upstream) *Proxy {
-	p := &Proxy{link: guest, upstream: upstream, flows: map[*flow]bool{}}
+	p := &Proxy{link: guest, upstream: upstream, denials: denials{total: &upstream.Denied}, flows: map[*flow]bool{}}
 	p.life, p.end = context.WithCancel(context.Background())
 	return p
 }

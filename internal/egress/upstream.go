@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -27,6 +28,8 @@ type Upstream struct {
 	Dial   func(ctx context.Context, to netip.AddrPort) (*net.TCPConn, error)
 	// Own returns the host's addresses.
 	Own func() ([]netip.Addr, error)
+	// Denied counts what all the proxies have refused.
+	Denied atomic.Int64
 
 	// Which names have led to an address is a fact, not a permission, so guests share it. That way it also holds in a fork.
 	mu            sync.Mutex

@@ -17,6 +17,7 @@ import (
 	"mitos.run/mitos/internal/pipe"
 	"mitos.run/mitos/internal/secret"
 	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/span"
 	"mitos.run/mitos/internal/template"
 	"mitos.run/mitos/internal/workspace"
 )
@@ -104,6 +105,8 @@ func (e *Engine) asksFor(request api.CreateRequest, c checkpoint) bool {
 
 // hydrate gives a guest the files of the record's revision, and returns the mark of that. With no revision, it keeps what is there.
 func (e *Engine) hydrate(ctx context.Context, client *guest.Client, r record) (mark string, err error) {
+	ctx, end := span.Begin(ctx, "workspace")
+	defer end(&err)
 	for _, volume := range r.Defaults.Volumes {
 		if filetree.Within(volume.MountPath, api.WorkspaceDir) {
 			return "", api.Invalid("workspace", fmt.Sprintf("the volume %q is mounted in %s", volume.Name, api.WorkspaceDir), "Mount it elsewhere.")

@@ -18,6 +18,7 @@ import (
 	"mitos.run/mitos/internal/scope"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/snapshot"
+	"mitos.run/mitos/internal/telemetry"
 	"mitos.run/mitos/internal/vmm"
 )
 
@@ -84,12 +85,13 @@ func (e *Engine) readCheckpoint(id string) (c checkpoint, err error) {
 }
 
 // Checkpoint implements service.Service.
-func (e *Engine) Checkpoint(ctx context.Context, id string, request api.CheckpointRequest) (api.Checkpoint, error) {
+func (e *Engine) Checkpoint(ctx context.Context, id string, request api.CheckpointRequest) (_ api.Checkpoint, err error) {
+	defer e.Telemetry.Measure(ctx, telemetry.Checkpoint)(&err)
 	if err := request.Metadata.Check(); err != nil {
 		return api.Checkpoint{}, err
 	}
 	var made string
-	err := e.change(ctx, id, func(s *sandbox) (err error) {
+	err = e.change(ctx, id, func(s *sandbox) (err error) {
 		made, _, err = e.checkpoint(ctx, s, checkpoint{Ephemeral: request.Ephemeral, Metadata: request.Metadata})
 		// A caller that has hung up would never learn the id.
 		if err = cmp.Or(err, context.Cause(ctx)); err == nil {
@@ -154,7 +156,8 @@ func (e *Engine) withCheckpoint(c checkpoint, use func(*snapshot.Snapshot) error
 }
 
 // Rollback implements service.Service. A sandbox's token must not open other sandboxes' checkpoints, so it takes only its own.
-func (e *Engine) Rollback(ctx context.Context, id string, request api.RollbackRequest) (api.Sandbox, error) {
+func (e *Engine) Rollback(ctx context.Context, id string, request api.RollbackRequest) (_ api.Sandbox, err error) {
+	defer e.Telemetry.Measure(ctx, telemetry.Rollback)(&err)
 	return e.changed(ctx, id, func(s *sandbox) error {
 		own, chosen := e.remaining(s.Checkpoints), request.Checkpoint
 		if chosen == "" && len(own) > 0 {

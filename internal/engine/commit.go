@@ -17,6 +17,7 @@ import (
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/guest/protocol"
 	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/telemetry"
 	"mitos.run/mitos/internal/workspace"
 )
 
@@ -68,7 +69,8 @@ func commitFailure(err error, remedy string) *api.Error {
 }
 
 // commit is a step of a change, on a sandbox that runs.
-func (e *Engine) commit(ctx context.Context, s *sandbox, request api.CommitRequest, outputs workspace.Outputs) (api.Commit, error) {
+func (e *Engine) commit(ctx context.Context, s *sandbox, request api.CommitRequest, outputs workspace.Outputs) (_ api.Commit, err error) {
+	defer e.Telemetry.Measure(ctx, telemetry.Commit)(&err)
 	ctx, cancel := context.WithTimeout(ctx, commitTimeout)
 	defer cancel()
 	// The id is noted first, so that after a crash the sandbox knows the revision for its own.

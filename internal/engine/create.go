@@ -16,13 +16,17 @@ import (
 	"mitos.run/mitos/internal/secret"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/snapshot"
+	"mitos.run/mitos/internal/span"
+	"mitos.run/mitos/internal/telemetry"
 	"mitos.run/mitos/internal/template"
 )
 
 const idPrefix = "sb-"
 
 // Create implements service.Service.
-func (e *Engine) Create(ctx context.Context, request api.CreateRequest) (api.Sandbox, error) {
+func (e *Engine) Create(ctx context.Context, request api.CreateRequest) (_ api.Sandbox, err error) {
+	ctx, end := e.Telemetry.Trace(ctx, telemetry.Claim)
+	defer end(&err)
 	if err := cmp.Or(CheckCreate(request), e.checkAllow(ctx, askedFor(request)), e.Host.Offers(request.Isolation)); err != nil {
 		return api.Sandbox{}, err
 	}
@@ -71,7 +75,9 @@ func (e *Engine) createFromTemplate(ctx context.Context, request api.CreateReque
 			defer e.wantBlanks(lease.Snapshot, "", 1)
 		}
 		var s *sandbox
-		if seed.Pool, s = e.takeSpare(source, lease.Snapshot, seed.Berth); s == nil {
+		if seed.Pool, s = e.takeSpare(source, lease.Snapshot, seed.Berth); s != nil {
+			span.Link(ctx, s.warmedBy)
+		} else {
 			if err := room.commitMemory(lease.Shape); err != nil {
 				return err
 			}
@@ -134,7 +140,7 @@ func (e *Engine) furnish(ctx context.Context, seed *record, allowed []string, re
 // claim is handOver for one sandbox, whose guest first gets its secrets, and its workspace unless it has that already.
 func (e *Engine) claim(ctx context.Context, s *sandbox, seed record, room *reservation, failure error) ([]api.Sandbox, error) {
 	if failure == nil {
-		failure = seed.Secrets.Deliver(ctx, s.vm.Client, seed.Defaults.User)
+		failure = span.Do(ctx, "secrets", func(ctx context.Context) error { return seed.Secrets.Deliver(ctx, s.vm.Client, seed.Defaults.User) })
 	}
 	if failure == nil && seed.Workspace.Name != "" && seed.Workspace.Mark == "" {
 		seed.Workspace.Mark, failure = e.hydrate(ctx, s.vm.Client, seed)
@@ -170,14 +176,7 @@ func (e *Engine) sourceOf(request api.CreateRequest) (source api.PoolRequest, er
 func (e *Engine) withSnapshot(ctx context.Context, source api.PoolSpec, use func(*template.Lease) error) (err error) {
 	for range 2 {
 		var lease *template.Lease
-		if err = e.Host.Offers(source.Isolation); err != nil {
-			return err
-		} else if source.Template != "" {
-			lease, err = e.templates.ForTemplate(ctx, source.Template, source.Resources)
-		} else {
-			lease, err = e.templates.ForImage(ctx, source.Image, source.Resources)
-		}
-		if err != nil {
+		if lease, err = e.lease(ctx, source); err != nil {
 			return err
 		}
 		if err = use(lease); !api.HasCode(err, api.CodeIncompatibleSnapshot) {
@@ -189,6 +188,17 @@ func (e *Engine) withSnapshot(ctx context.Context, source api.PoolSpec, use func
 		lease.Release()
 	}
 	return err
+}
+
+func (e *Engine) lease(ctx context.Context, source api.PoolSpec) (_ *template.Lease, err error) {
+	ctx, end := span.Begin(ctx, "template")
+	defer end(&err)
+	if err := e.Host.Offers(source.Isolation); err != nil {
+		return nil, err
+	} else if source.Template != "" {
+		return e.templates.ForTemplate(ctx, source.Template, source.Resources)
+	}
+	return e.templates.ForImage(ctx, source.Image, source.Resources)
 }
 
 // CheckCreate refuses a request that no node could serve.

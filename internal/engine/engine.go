@@ -15,6 +15,7 @@ import (
 	"mitos.run/mitos/internal/secret"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/telemetry"
 	"mitos.run/mitos/internal/template"
 	"mitos.run/mitos/internal/turns"
 	"mitos.run/mitos/internal/workspace"
@@ -29,7 +30,8 @@ type Options struct {
 	// SecretKey encrypts what is stored of secrets.
 	SecretKey *secret.Key
 	// Husks is nil, except on a node of a cluster.
-	Husks Husks
+	Husks     Husks
+	Telemetry *telemetry.Telemetry
 	Capacity
 	Warmth
 }
@@ -42,6 +44,7 @@ type Engine struct {
 	// starting admits as many starts at once as the CPUs can serve.
 	starting   chan struct{}
 	keeper     keeper
+	counters   counters
 	background sync.WaitGroup
 	// changes has a turn for each sandbox, and keys for each idempotency key.
 	changes, keys turns.Turns
@@ -81,6 +84,7 @@ func Open(options Options) (*Engine, error) {
 	if err != nil {
 		return nil, err
 	}
+	e.exposeMetrics()
 	e.keeper.init(func(err error) { e.Log.Error("cannot remove a spare", "error", err) })
 	if err := errors.Join(e.loadPools(), e.recover()); err != nil {
 		return nil, err

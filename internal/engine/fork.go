@@ -10,13 +10,16 @@ import (
 	"mitos.run/mitos/internal/secret"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/snapshot"
+	"mitos.run/mitos/internal/telemetry"
 	"mitos.run/mitos/internal/vmm"
 )
 
 const maxReplicas = 256
 
 // Fork implements service.Service. The parent runs again before its children are built.
-func (e *Engine) Fork(ctx context.Context, id string, request api.ForkRequest) (api.ForkResult, error) {
+func (e *Engine) Fork(ctx context.Context, id string, request api.ForkRequest) (_ api.ForkResult, err error) {
+	ctx, end := e.Telemetry.Trace(ctx, telemetry.Fork)
+	defer end(&err)
 	parent, err := e.find(id)
 	if err = cmp.Or(checkFork(request), err); err != nil {
 		return api.ForkResult{}, err
@@ -52,7 +55,7 @@ func (e *Engine) fork(ctx context.Context, parent *sandbox, request api.ForkRequ
 		if err != nil {
 			return err
 		}
-		if result.PauseMS = milliseconds(paused); keyed != nil {
+		if result.PauseMS = e.notePause(paused); keyed != nil {
 			keyed.PauseMS = result.PauseMS
 		}
 		seed := parent.forkSeed(secrets, room.caller)
@@ -63,7 +66,13 @@ func (e *Engine) fork(ctx context.Context, parent *sandbox, request api.ForkRequ
 	return result, err
 }
 
-func milliseconds(d time.Duration) float64 { return float64(d.Microseconds()) / 1000 }
+// notePause returns a fork's in milliseconds. The fork of a paused sandbox has none.
+func (e *Engine) notePause(paused time.Duration) float64 {
+	if paused > 0 {
+		e.counters.pauses.Observe(paused.Seconds())
+	}
+	return float64(paused.Microseconds()) / 1000
+}
 
 func checkFork(request api.ForkRequest) error {
 	if replicas := request.Count(); replicas < 1 || replicas > maxReplicas {

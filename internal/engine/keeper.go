@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"runtime/debug"
@@ -11,6 +12,7 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/snapshot"
+	"mitos.run/mitos/internal/span"
 	"mitos.run/mitos/internal/template"
 	"mitos.run/mitos/internal/vm"
 )
@@ -151,13 +153,17 @@ func (e *Engine) addSpare(ctx context.Context, p *pool, spec api.PoolSpec, berth
 	if err != nil {
 		return
 	}
+	ctx, end := e.Telemetry.Root(ctx, "spare")
+	defer end(&err)
+	span.Note(ctx, "template", cmp.Or(spec.Template, spec.Image))
 	err = e.withSnapshot(ctx, spec, func(lease *template.Lease) (err error) {
 		if err = room.commitMemory(lease.Shape); err != nil {
 			return err
 		}
 		// Blanks are left for callers who wait.
 		if spare, err = e.restore(ctx, lease.Snapshot, guest.Identity{}, berth, func(*snapshot.Snapshot, string) *vm.Blank { return nil }); err == nil {
-			err = exercise(ctx, spare, lease.Defaults)
+			spare.warmedBy = span.Of(ctx)
+			err = span.Do(ctx, "exercise", func(ctx context.Context) error { return exercise(ctx, spare, lease.Defaults) })
 		}
 		return err
 	})

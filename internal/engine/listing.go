@@ -45,6 +45,7 @@ func (e *Engine) watch(id string, machine *vm.VM) {
 	if !listed {
 		return
 	}
+	e.counters.lost.Inc()
 	// The cause is left out of the log, since it quotes the guest's console.
 	e.Log.Warn("a sandbox's VM ended by itself", "sandbox", id)
 	if err := machine.Destroy(machine.Loss()); err != nil {

@@ -13,6 +13,7 @@ import (
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/telemetry"
 	"mitos.run/mitos/internal/transfer"
 )
 
@@ -29,6 +30,8 @@ type Point struct {
 
 // ForkPoint takes one, which its caller removes.
 func (e *Engine) ForkPoint(ctx context.Context, id string, request api.ForkRequest) (point Point, err error) {
+	ctx, end := e.Telemetry.Root(ctx, "fork point")
+	defer end(&err)
 	err = e.change(ctx, id, func(s *sandbox) error {
 		secrets, err := s.Secrets.Inherit(request.AllowSecretInheritance)
 		if err != nil {
@@ -37,7 +40,7 @@ func (e *Engine) ForkPoint(ctx context.Context, id string, request api.ForkReque
 		seed := s.forkSeed(secrets, service.CallerOf(ctx))
 		seed.Checkpoints = nil // they stay on this node
 		id, paused, err := e.checkpoint(ctx, s, checkpoint{Ephemeral: true, Fork: &seed})
-		point = Point{id, milliseconds(paused)}
+		point = Point{id, e.notePause(paused)}
 		e.dropLater(id)
 		return err
 	})
@@ -49,7 +52,9 @@ func (e *Engine) dropLater(checkpoint string) {
 }
 
 // ForkFrom makes the children of a fork point.
-func (e *Engine) ForkFrom(ctx context.Context, point string, request api.ForkRequest) (api.ForkResult, error) {
+func (e *Engine) ForkFrom(ctx context.Context, point string, request api.ForkRequest) (_ api.ForkResult, err error) {
+	ctx, end := e.Telemetry.Trace(ctx, telemetry.Fork)
+	defer end(&err)
 	c, err := e.readCheckpoint(point)
 	if err = cmp.Or(err, checkFork(request)); err != nil {
 		return api.ForkResult{}, err

@@ -11,6 +11,7 @@ import (
 	"mitos.run/mitos/internal/dirtree"
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/snapshot"
+	"mitos.run/mitos/internal/telemetry"
 	"mitos.run/mitos/internal/template"
 	"mitos.run/mitos/internal/vmm"
 )
@@ -26,7 +27,8 @@ func (e *Engine) Pause(ctx context.Context, id string) (api.Sandbox, error) {
 }
 
 // pause is a step of a change. The VM ends only once its snapshot would survive a crash of the host.
-func (e *Engine) pause(ctx context.Context, s *sandbox, edits ...func(*record)) error {
+func (e *Engine) pause(ctx context.Context, s *sandbox, edits ...func(*record)) (err error) {
+	defer e.Telemetry.Measure(ctx, telemetry.Pause)(&err)
 	if err := s.checkRuns(); err != nil {
 		return err
 	}
@@ -36,7 +38,7 @@ func (e *Engine) pause(ctx context.Context, s *sandbox, edits ...func(*record)) 
 		edit(&next.record)
 	}
 	target := filepath.Join(s.family.Paused(), fmt.Sprintf("%s.%d", s.ID, next.Generation))
-	err := withStage(s.family, s.Secrets, func(stage vmm.Place) error {
+	err = withStage(s.family, s.Secrets, func(stage vmm.Place) error {
 		return s.vm.Suspend(ctx, stage, func(taken *snapshot.Snapshot) error {
 			if err := e.publish(taken, target, recordFile, next.record); err != nil {
 				return err
@@ -64,7 +66,8 @@ func (e *Engine) Resume(ctx context.Context, id string, request api.ResumeReques
 	})
 }
 
-func (e *Engine) resume(ctx context.Context, s *sandbox, request api.ResumeRequest) error {
+func (e *Engine) resume(ctx context.Context, s *sandbox, request api.ResumeRequest) (err error) {
+	defer e.Telemetry.Measure(ctx, telemetry.Resume)(&err)
 	return withStage(s.family, s.Secrets, func(stage vmm.Place) error {
 		from, err := e.borrow(s.stored, stage)
 		if err != nil {

@@ -101,6 +101,9 @@ func (e *Engine) takeSpare(source api.PoolRequest, current *snapshot.Snapshot, b
 	e.dropSpares(p, func(s *sandbox) bool { return s.lost() || !s.origin.Equal(current.CreatedAt) })
 	if len(p.spares) > 0 {
 		spare, p.spares = p.spares[0], p.spares[1:]
+		e.counters.warmClaims.Inc()
+	} else {
+		e.counters.coldClaims.Inc()
 	}
 	return p.Name, spare
 }

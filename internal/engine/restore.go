@@ -17,6 +17,7 @@ import (
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/scope"
 	"mitos.run/mitos/internal/snapshot"
+	"mitos.run/mitos/internal/span"
 	"mitos.run/mitos/internal/vm"
 )
 
@@ -65,7 +66,9 @@ func (e *Engine) restoreFork(ctx context.Context, from *snapshot.Snapshot, of he
 }
 
 // restore returns a sandbox that has a VM and no record yet.
-func (e *Engine) restore(ctx context.Context, from *snapshot.Snapshot, as guest.Identity, berth string, prestarted func(*snapshot.Snapshot, string) *vm.Blank) (*sandbox, error) {
+func (e *Engine) restore(ctx context.Context, from *snapshot.Snapshot, as guest.Identity, berth string, prestarted func(*snapshot.Snapshot, string) *vm.Blank) (_ *sandbox, err error) {
+	ctx, end := span.Begin(ctx, "restore")
+	defer end(&err)
 	select {
 	case e.starting <- struct{}{}:
 		defer func() { <-e.starting }()
@@ -95,6 +98,7 @@ func (e *Engine) restore(ctx context.Context, from *snapshot.Snapshot, as guest.
 	if err != nil {
 		return nil, err
 	}
+	span.Note(ctx, "sandbox", filepath.Base(machine.Dir))
 	s := e.onVM(machine)
 	s.origin, s.Shape = from.CreatedAt, from.Shape
 	return s, nil
@@ -120,6 +124,13 @@ func (e *Engine) handOver(ctx context.Context, made []*sandbox, seed record, roo
 			failure = errors.Join(failure, s.destroy(failure))
 		}
 		return nil, failure
+	}
+	span.Note(ctx, "org", seed.Org)
+	span.Note(ctx, "template", seed.Template)
+	if span.Note(ctx, "parent", seed.Parent); seed.Parent == "" {
+		span.Note(ctx, "sandbox", made[0].ID)
+	} else {
+		e.counters.children.Add(float64(len(made)))
 	}
 	room.settle(func() {
 		for _, s := range made {

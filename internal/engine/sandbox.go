@@ -10,6 +10,7 @@ import (
 	"mitos.run/mitos/internal/interpreter"
 	"mitos.run/mitos/internal/scope"
 	"mitos.run/mitos/internal/snapshot"
+	"mitos.run/mitos/internal/span"
 	"mitos.run/mitos/internal/vm"
 )
 
@@ -25,8 +26,9 @@ type sandbox struct {
 
 	// family is the scope that holds its folder.
 	family *scope.Scope
-	// origin tells the snapshot that a spare came from.
-	origin time.Time
+	// origin tells the snapshot that a spare came from, and warmedBy the trace of its start.
+	origin   time.Time
+	warmedBy span.Ref
 }
 
 func (e *Engine) onVM(machine *vm.VM) *sandbox {
@@ -56,6 +58,16 @@ func (s *sandbox) lost() bool {
 	}
 }
 
+func (s *sandbox) phase() api.Phase {
+	switch {
+	case s.paused():
+		return api.PhasePaused
+	case s.lost():
+		return api.PhaseLost
+	}
+	return api.PhaseReady
+}
+
 // checkRuns says why a sandbox's guest cannot be used, if it cannot.
 func (s *sandbox) checkRuns() error {
 	switch {
@@ -73,17 +85,15 @@ func pausedError(id string) error {
 
 func (s *sandbox) describe() api.Sandbox {
 	described := api.Sandbox{
-		ID: s.ID, Name: s.Name, Phase: api.PhaseReady, Isolation: s.Platform.Isolation(),
+		ID: s.ID, Name: s.Name, Phase: s.phase(), Isolation: s.Platform.Isolation(),
 		Image: s.Image, Template: s.Template, Pool: s.Pool, Parent: s.Parent,
 		CPU: s.Shape.CPUs, Memory: api.Mebibytes(s.Shape.MemoryMiB), Disk: api.Mebibytes(s.Shape.DiskMiB), Volumes: s.Defaults.Volumes,
 		CreatedAt: s.CreatedAt, ExpiresAt: s.ExpiresAt, PauseOnExpiry: s.PauseOnExpiry, Idleness: s.Idleness,
 		Metadata: s.Metadata, Secrets: s.Secrets.Names(), Org: s.Org, Key: s.Key,
 	}
 	described.Workspace, described.Revision, described.Notice, described.Reason = s.Workspace.Name, s.Workspace.Revision, s.Workspace.Notice, s.Workspace.Failure
-	if s.paused() {
-		described.Phase = api.PhasePaused
-	} else if s.lost() {
-		described.Phase, described.Reason = api.PhaseLost, s.vm.Loss().Cause
+	if described.Phase == api.PhaseLost {
+		described.Reason = s.vm.Loss().Cause
 	}
 	return described
 }

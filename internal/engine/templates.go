@@ -7,11 +7,13 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/telemetry"
 	"mitos.run/mitos/internal/template"
 )
 
 // BuildTemplate implements service.Service. It leaves a pool of the same name, unless there is one.
-func (e *Engine) BuildTemplate(ctx context.Context, request api.TemplateRequest) (api.Template, error) {
+func (e *Engine) BuildTemplate(ctx context.Context, request api.TemplateRequest) (_ api.Template, err error) {
+	defer e.Telemetry.Measure(ctx, telemetry.Build)(&err)
 	if err := e.checkNetwork(ctx, request.TemplateSpec); err != nil {
 		return api.Template{}, err
 	}

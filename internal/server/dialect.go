@@ -32,6 +32,7 @@ func (g Gate) Serve(handle func(Call) error, fail func(Call, *api.Error)) http.H
 	return http.HandlerFunc(func(w http.ResponseWriter, request *http.Request) {
 		w.Header().Set("X-Content-Type-Options", "nosniff")
 		call := Call{&exchange{w: w, Request: request}, g.server}
+		defer g.server.observe(call.exchange)()
 		if g.server.Audit != nil {
 			defer g.server.record(call.exchange)()
 		}

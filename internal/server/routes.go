@@ -38,6 +38,7 @@ func (s *server) routes() []route {
 		{"GET /healthz", anyone, read, healthy},
 		{"GET /readyz", anyone, read, healthy},
 		{"GET /v1/openapi.yaml", member, read, describeAPI},
+		{"GET /metrics", member, read, s.metrics},
 		{"GET /v1/metering", member, read, s.metering},
 
 		{"POST /v1/sandboxes", member, use, s.createSandbox},

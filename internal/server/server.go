@@ -12,6 +12,7 @@ import (
 	"mitos.run/mitos/internal/audit"
 	"mitos.run/mitos/internal/keys"
 	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/telemetry"
 )
 
 // Options configures the API.
@@ -28,8 +29,9 @@ type Options struct {
 	// Delegate is set in a cluster. It is asked about each request that has no token, and so may have come through the API server.
 	Delegate func(request *http.Request, route string, scope api.Scope) (*Vouched, error)
 	// Audit may be nil.
-	Audit *audit.Log
-	Log   *slog.Logger
+	Audit     *audit.Log
+	Telemetry *telemetry.Telemetry
+	Log       *slog.Logger
 }
 
 // Vouched is a caller whom Kubernetes has admitted.
@@ -71,6 +73,7 @@ func (s *server) serve(r route) http.HandlerFunc {
 		// Replies carry guests' bytes, which a browser must never take for a page.
 		w.Header().Set("X-Content-Type-Options", "nosniff")
 		x := &exchange{w: w, Request: request}
+		defer s.observe(x)()
 		if s.Audit != nil && r.access != anyone {
 			defer s.record(x)()
 		}

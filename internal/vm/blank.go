@@ -7,6 +7,7 @@ import (
 
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/snapshot"
+	"mitos.run/mitos/internal/span"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/process"
 )
@@ -21,7 +22,9 @@ type Blank struct {
 }
 
 // Prestart starts, in the new folder dir, a VMM for snapshots of this platform and shape.
-func (h *Host) Prestart(ctx context.Context, dir string, platform vmm.Platform, shape vmm.Shape) (*Blank, error) {
+func (h *Host) Prestart(ctx context.Context, dir string, platform vmm.Platform, shape vmm.Shape) (_ *Blank, err error) {
+	ctx, end := span.Begin(ctx, "vmm.start")
+	defer end(&err)
 	if err := os.Mkdir(dir, 0o700); err != nil {
 		return nil, err
 	}

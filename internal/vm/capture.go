@@ -7,6 +7,7 @@ import (
 
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/snapshot"
+	"mitos.run/mitos/internal/span"
 	"mitos.run/mitos/internal/vmm"
 )
 
@@ -55,13 +56,17 @@ func (v *VM) Suspend(ctx context.Context, into vmm.Place, keep func(*snapshot.Sn
 	return err
 }
 
-func (v *VM) capture(ctx context.Context, into vmm.Place, hold vmm.Hold) (*snapshot.Snapshot, error) {
+func (v *VM) capture(ctx context.Context, into vmm.Place, hold vmm.Hold) (_ *snapshot.Snapshot, err error) {
+	ctx, end := span.Begin(ctx, "snapshot")
+	defer end(&err)
 	v.capturing.Lock()
 	defer v.capturing.Unlock()
 	if err := v.settle(); err != nil {
 		return nil, err
 	}
-	state, err := v.Machine.Capture(ctx, into, hold)
+	state, err := v.Machine.Capture(ctx, into, func(pause func() error) error {
+		return span.Do(ctx, "pause", func(context.Context) error { return hold(pause) })
+	})
 	if err != nil {
 		v.unsettle()
 		return nil, errors.Join(v.AwaitClose(100*time.Millisecond), err)

@@ -14,6 +14,7 @@ import (
 	"mitos.run/mitos/internal/egress"
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/snapshot"
+	"mitos.run/mitos/internal/span"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/jail"
 	"mitos.run/mitos/internal/vmm/link"
@@ -95,24 +96,34 @@ func (h *Host) start(ctx context.Context, dir string, platform vmm.Platform, sof
 	booting, cancel := h.withBootTimeout(ctx, platform)
 	defer cancel()
 
-	machine, err := launch(booting)
+	var machine vmm.Machine
+	err := span.Do(booting, "vmm.load", func(ctx context.Context) (err error) {
+		machine, err = launch(ctx)
+		return err
+	})
 	if err != nil {
 		return nil, errors.Join(bootFailure(ctx, errors.Join(context.Cause(booting), err), nil), process.Reclaim(dir))
 	}
 	v := newVM(machine, guest.New(machine.Dial), dir, platform, software)
 	// Before the workload thaws, so that its first connection waits for the allowlist and is not refused.
 	if err = h.connect(v); err == nil {
-		v.Guest.Protocol, err = v.Await(booting)
-	}
-	if err == nil {
 		as.Hostname = cmp.Or(as.Hostname, filepath.Base(dir))
-		err = v.Handshake(booting, as)
+		err = v.greet(booting, as)
 	}
 	if err != nil {
 		err = bootFailure(ctx, err, machine.Console())
 		return nil, errors.Join(err, v.Destroy(err))
 	}
 	return v, nil
+}
+
+func (v *VM) greet(ctx context.Context, as guest.Identity) (err error) {
+	ctx, end := span.Begin(ctx, "guest.handshake")
+	defer end(&err)
+	if v.Guest.Protocol, err = v.Await(ctx); err != nil {
+		return err
+	}
+	return v.Handshake(ctx, as)
 }
 
 func (h *Host) connect(v *VM) error {

@@ -15,6 +15,9 @@ spec:
     metadata:
       labels:
         {{- include "mitos.labels" "controller" | nindent 8 }}
+      {{- if .Values.metrics }}
+      annotations: {prometheus.io/scrape: "true", prometheus.io/port: "9090"}
+      {{- end }}
     spec:
       {{- include "mitos.pod" (list .Values $controller) | nindent 6 }}
       serviceAccountName: mitos-controller
@@ -46,6 +49,12 @@ spec:
             {{- with .Values.agentSandbox.openRouterHost }}
             - {{ printf "--open-router-addr=%s:8083" . | quote }}
             {{- end }}
+            {{- if .Values.metrics }}
+            - --metrics-addr=:9090
+            {{- end }}
+            {{- with .Values.otlpEndpoint }}
+            - {{ print "--otlp-endpoint=" . | quote }}
+            {{- end }}
             {{- range $controller.args }}
             - {{ quote . }}
             {{- end }}
@@ -63,6 +72,9 @@ spec:
             - {name: health, containerPort: 8081}
             {{- if $controller.previewURL }}
             - {name: preview, containerPort: 8082}
+            {{- end }}
+            {{- if .Values.metrics }}
+            - {name: metrics, containerPort: 9090}
             {{- end }}
           readinessProbe:
             httpGet: {path: /readyz, port: health}

@@ -14,6 +14,9 @@ spec:
     metadata:
       labels:
         {{- include "mitos.labels" "forkd" | nindent 8 }}
+      {{- if .Values.metrics }}
+      annotations: {prometheus.io/scrape: "true", prometheus.io/port: "9090"}
+      {{- end }}
     spec:
       {{- include "mitos.pod" (list .Values $forkd) | nindent 6 }}
       {{- with $forkd.priorityClassName }}
@@ -42,6 +45,12 @@ spec:
             - --peer-tls=/etc/mitos/tls
             - --secret-key-file=/etc/mitos/key/key
             - --spare-vmms=2
+            {{- if .Values.metrics }}
+            - --metrics-addr=:9090
+            {{- end }}
+            {{- with .Values.otlpEndpoint }}
+            - {{ print "--otlp-endpoint=" . | quote }}
+            {{- end }}
             {{- range $forkd.args }}
             - {{ quote . }}
             {{- end }}
@@ -54,6 +63,9 @@ spec:
           ports:
             - {name: rpc, containerPort: 9443}
             - {name: peer, containerPort: 9444}
+            {{- if .Values.metrics }}
+            - {name: metrics, containerPort: 9090}
+            {{- end }}
           readinessProbe:
             tcpSocket: {port: rpc}
             periodSeconds: 2

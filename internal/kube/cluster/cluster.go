@@ -22,6 +22,7 @@ import (
 	"mitos.run/mitos/api/v1alpha1"
 	"mitos.run/mitos/internal/kube/fleet"
 	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/telemetry"
 	"mitos.run/mitos/internal/turns"
 )
 
@@ -29,9 +30,10 @@ import (
 type Cluster struct {
 	// Client reads from a cache, but for Secrets. Live never does.
 	client.Client
-	Live  client.Reader
-	Fleet *fleet.Fleet
-	Log   *slog.Logger
+	Live      client.Reader
+	Fleet     *fleet.Fleet
+	Telemetry *telemetry.Telemetry
+	Log       *slog.Logger
 
 	// templates and workspaces have a turn for each qualified name.
 	templates, workspaces turns.Turns

@@ -16,6 +16,7 @@ import (
 	"mitos.run/mitos/api/v1alpha1"
 	"mitos.run/mitos/internal/kube/fleet"
 	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/span"
 	"mitos.run/mitos/internal/store"
 )
 
@@ -112,7 +113,9 @@ func Lost(cause string) *api.Error {
 
 // Enroll creates an object, with the Secret of its token, for each new VM. shape names the one for a VM, and gives it its spec.
 // An object that exists already, for the same VM, is kept.
-func (c *Cluster) Enroll(ctx context.Context, placed Placed, shape func(i int, s *v1alpha1.Sandbox)) error {
+func (c *Cluster) Enroll(ctx context.Context, placed Placed, shape func(i int, s *v1alpha1.Sandbox)) (err error) {
+	ctx, end := span.Begin(ctx, "objects")
+	defer end(&err)
 	order := make([]int, len(placed.Sandboxes))
 	for i := range order {
 		order[i] = i

@@ -13,6 +13,7 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/api/v1alpha1"
 	"mitos.run/mitos/internal/kube/cluster"
+	"mitos.run/mitos/internal/telemetry"
 )
 
 // forks makes each fork's children, once, and counts those that are ready.
@@ -51,7 +52,9 @@ func (r forks) Reconcile(ctx context.Context, request reconcile.Request) (reconc
 	return reconcile.Result{}, r.report(ctx, f, &f.Status.Observed, condition, func() { f.Status.Ready = int32(ready) })
 }
 
-func (r forks) fork(ctx context.Context, f *v1alpha1.SandboxFork) error {
+func (r forks) fork(ctx context.Context, f *v1alpha1.SandboxFork) (err error) {
+	ctx, end := r.trace(ctx, f, telemetry.Fork)
+	defer end(&err)
 	var names []string
 	for i := range f.Spec.Replicas {
 		names = append(names, fmt.Sprint(f.Name, "-", i))

@@ -14,17 +14,21 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/api/v1alpha1"
 	"mitos.run/mitos/internal/kube/cluster"
+	"mitos.run/mitos/internal/span"
+	"mitos.run/mitos/internal/telemetry"
 )
 
 // start gives a sandbox its VM. A controller that dies meanwhile leaves the node's name, where the same key then finds the same VM.
-func (r sandboxes) start(ctx context.Context, s *v1alpha1.Sandbox) error {
+func (r sandboxes) start(ctx context.Context, s *v1alpha1.Sandbox) (err error) {
 	attempt := cluster.Attempt{Key: fmt.Sprint(s.UID, "/", s.Status.Repends), First: s.Status.Node, Before: func(node string) error {
 		return r.Note(ctx, s, func() { s.Status.Phase, s.Status.Node = v1alpha1.PhasePending, node })
 	}}
-	place := r.claim
+	place, operation := r.claim, telemetry.Claim
 	if s.Spec.Source.FromSandbox != nil {
-		place = r.fork
+		place, operation = r.fork, telemetry.Fork
 	}
+	ctx, end := r.trace(ctx, s, operation)
+	defer end(&err)
 	// Or each try would use up a VM.
 	if _, err := r.OldToken(ctx, s); err != nil {
 		return err
@@ -45,6 +49,17 @@ func (r sandboxes) start(ctx context.Context, s *v1alpha1.Sandbox) error {
 	status := placed.StatusAt(0)
 	status.Observed, status.Phase, status.Repends = s.Status.Observed, v1alpha1.PhasePending, s.Status.Repends
 	return r.Note(ctx, s, func() { s.Status = status })
+}
+
+// trace makes one trace of all tries at an object. Its id is the UID of what the user applied, such as the claim.
+func (r reconciler) trace(ctx context.Context, object client.Object, operation telemetry.Operation) (context.Context, span.End) {
+	uid := object.GetUID()
+	if owner := metav1.GetControllerOf(object); owner != nil && operation == telemetry.Claim {
+		uid = owner.UID
+	}
+	ctx, end := r.Telemetry.Trace(telemetry.About(ctx, string(uid)), operation)
+	span.Note(ctx, "object", client.ObjectKeyFromObject(object).String())
+	return ctx, func(err *error) { end(new(cluster.Explain(*err))) }
 }
 
 func (r sandboxes) claim(ctx context.Context, s *v1alpha1.Sandbox, attempt cluster.Attempt) (cluster.Placed, error) {

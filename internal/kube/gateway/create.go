@@ -14,10 +14,13 @@ import (
 	"mitos.run/mitos/internal/pack"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/telemetry"
 )
 
 // Create implements service.Service. A warm claim is one call to a node, and the writes of the object and its Secret.
-func (g *Gateway) Create(ctx context.Context, request api.CreateRequest) (api.Sandbox, error) {
+func (g *Gateway) Create(ctx context.Context, request api.CreateRequest) (_ api.Sandbox, err error) {
+	ctx, end := g.cluster.Telemetry.Trace(ctx, telemetry.Claim)
+	defer end(&err)
 	namespace := service.CallerOf(ctx).Org
 	if namespace == "" {
 		return api.Sandbox{}, noNamespace()
@@ -53,7 +56,9 @@ func (g *Gateway) Create(ctx context.Context, request api.CreateRequest) (api.Sa
 }
 
 // Fork implements service.Service.
-func (g *Gateway) Fork(ctx context.Context, id string, request api.ForkRequest) (api.ForkResult, error) {
+func (g *Gateway) Fork(ctx context.Context, id string, request api.ForkRequest) (_ api.ForkResult, err error) {
+	ctx, end := g.cluster.Telemetry.Trace(ctx, telemetry.Fork)
+	defer end(&err)
 	parent, err := g.find(ctx, id)
 	if err != nil {
 		return api.ForkResult{}, err

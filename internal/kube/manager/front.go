@@ -45,7 +45,7 @@ type front struct {
 func (f *front) run(ctx context.Context) (err error) {
 	log, backend := f.cluster.Log, gateway.New(f.cluster)
 	// Nobody has the operator's token. An operator is whom RBAC lets into every namespace.
-	options := server.Options{Token: rand.Text(), Delegate: gateway.NewAccess(f.cluster).Delegate, Log: log}
+	options := server.Options{Token: rand.Text(), Delegate: gateway.NewAccess(f.cluster).Delegate, Telemetry: f.cluster.Telemetry, Log: log}
 	if options.Keys, err = keys.Open(gateway.KeyShelf{Client: f.cluster.Client, Namespace: f.Namespace}, log); err != nil {
 		return err
 	}
@@ -58,6 +58,7 @@ func (f *front) run(ctx context.Context) (err error) {
 	if err := errors.Join(server.CheckPreviewURL(f.PreviewURL, f.PreviewAddr), f.cluster.Fleet.Gather(ctx)); err != nil {
 		return err
 	}
+	f.exposeMetrics(ctx)
 	options.Previews = server.NewPreviews(backend, options.Keys, options.Token, f.previewPattern)
 	e2bAPI := e2b.New()
 	defer e2bAPI.Close()

@@ -2,6 +2,7 @@
 package manager
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -19,6 +20,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/healthz"
 	"sigs.k8s.io/controller-runtime/pkg/log"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
+	"sigs.k8s.io/controller-runtime/pkg/metrics"
 	"sigs.k8s.io/controller-runtime/pkg/metrics/server"
 
 	"mitos.run/mitos/api"
@@ -28,6 +30,7 @@ import (
 	"mitos.run/mitos/internal/kube/controller"
 	"mitos.run/mitos/internal/kube/fleet"
 	"mitos.run/mitos/internal/kube/pki"
+	"mitos.run/mitos/internal/telemetry"
 )
 
 const serviceName = "mitos-gateway"
@@ -38,6 +41,7 @@ type Config struct {
 	TLSAddr, Addr, HealthAddr string
 	PreviewAddr, PreviewURL   string
 	AuditLog                  string
+	MetricsAddr, OTLPEndpoint string
 	CertificateLife           time.Duration
 	AgentSandbox              bool
 	OpenRouterAddr            string
@@ -55,6 +59,13 @@ func Run(ctx context.Context, c Config, logger *slog.Logger) error {
 	case c.OpenRouterAddr != "" && !c.AgentSandbox:
 		return api.Invalid("--open-router-addr", "it serves only the sandboxes of --agent-sandbox", "Give that too.")
 	}
+	observed, err := telemetry.Open(ctx, telemetry.Options{
+		Program: "mitos-controller", Prefix: "mitos_controller_", OTLPEndpoint: c.OTLPEndpoint, Registry: metrics.Registry, Log: logger,
+	})
+	if err != nil {
+		return err
+	}
+	defer observed.Close()
 	m, err := c.newManager()
 	if err != nil {
 		return api.NewError(api.CodeSetupFailed, "cannot reach the cluster", err.Error(), "Run it in a pod, or set KUBECONFIG. The CRDs of deploy/crds must be installed.")
@@ -65,7 +76,7 @@ func Run(ctx context.Context, c Config, logger *slog.Logger) error {
 		return err
 	}
 	nodes := fleet.New(ctx, m.GetCache(), c.Namespace, keeper.ToNodes, logger)
-	shared := &cluster.Cluster{Client: m.GetClient(), Live: m.GetAPIReader(), Fleet: nodes, Log: logger}
+	shared := &cluster.Cluster{Client: m.GetClient(), Live: m.GetAPIReader(), Fleet: nodes, Telemetry: observed, Log: logger}
 	front := &front{Config: c, cluster: shared, keeper: keeper}
 	// A container that was restarted may still have the label.
 	err = errors.Join(front.label(ctx, c.Pod, false), controller.Add(ctx, m, shared), m.Add(manager.RunnableFunc(front.run)),
@@ -86,7 +97,7 @@ func (c Config) newManager() (manager.Manager, error) {
 		return nil, err
 	}
 	return manager.New(rest, manager.Options{
-		Scheme: scheme, HealthProbeBindAddress: c.HealthAddr, Metrics: server.Options{BindAddress: "0"},
+		Scheme: scheme, HealthProbeBindAddress: c.HealthAddr, Metrics: server.Options{BindAddress: cmp.Or(c.MetricsAddr, "0")},
 		LeaderElection: true, LeaderElectionID: "mitos-controller", LeaderElectionNamespace: c.Namespace, LeaderElectionReleaseOnCancel: true,
 		Cache: cache.Options{
 			DefaultTransform: cache.TransformStripManagedFields(),

@@ -1,6 +1,7 @@
 package rpc
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"encoding/json"
@@ -11,6 +12,7 @@ import (
 	"reflect"
 	"time"
 
+	"go.opentelemetry.io/otel/trace"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/credentials"
@@ -20,6 +22,7 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/progress"
 	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/span"
 )
 
 // A peer that has vanished is noticed within the sum of these, even by a call that may rightly stay silent.
@@ -106,7 +109,10 @@ func split(arguments []any) (encoded []json.RawMessage, s streams, _ error) {
 	return encoded, s, nil
 }
 
-func (r Remote) call(ctx context.Context, method string, arguments []any) (result outcome, _ error) {
+func (r Remote) call(ctx context.Context, method string, arguments []any) (result outcome, err error) {
+	ctx, end := span.Begin(ctx, "rpc "+method, trace.WithSpanKind(trace.SpanKindClient))
+	defer func() { end(new(cmp.Or(err, result.failure()))) }()
+	span.Note(ctx, "node", r.Peer)
 	encoded, s, err := split(arguments)
 	if err != nil {
 		return result, err
@@ -119,7 +125,7 @@ func (r Remote) call(ctx context.Context, method string, arguments []any) (resul
 	}
 	// A send that fails shows in what is received.
 	out := &sender{stream: stream}
-	_ = out.sendJSON(opening, call{service.CallerOf(ctx), r.Target, encoded})
+	_ = out.sendJSON(opening, call{service.CallerOf(ctx), r.Target, encoded, span.Parent(ctx)})
 	if s.in != nil {
 		go func() {
 			// The server must not take a part for the whole.

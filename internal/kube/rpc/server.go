@@ -16,6 +16,7 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/progress"
 	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/span"
 )
 
 // NewServer returns a server for whomever the TLS settings admit. Its Stop waits for the calls.
@@ -55,7 +56,7 @@ func serve(stream grpc.ServerStream, find func(context.Context, string) (reflect
 	}
 	out := &sender{stream: stream}
 	// A caller that has gone cancels the context.
-	ctx := progress.To(service.As(stream.Context(), asked.Caller), func(line string) { _ = out.send(progressLine, []byte(line)) })
+	ctx := progress.To(service.As(span.Within(stream.Context(), asked.Parent), asked.Caller), func(line string) { _ = out.send(progressLine, []byte(line)) })
 
 	var result outcome
 	method, err := find(ctx, asked.Target)

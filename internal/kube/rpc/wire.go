@@ -41,6 +41,8 @@ type call struct {
 	// Target says which of a service's values is called.
 	Target    string            `json:"target,omitempty"`
 	Arguments []json.RawMessage `json:"arguments"`
+	// Parent is the caller's step of a trace, if it has one.
+	Parent string `json:"traceparent,omitempty"`
 }
 
 // outcome is that of the closing one.

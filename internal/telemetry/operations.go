@@ -1,0 +1,92 @@
+package telemetry
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/span"
+)
+
+// Operation is a kind of work that callers wait for.
+type Operation string
+
+// The operations.
+const (
+	Claim      Operation = "claim"
+	Fork       Operation = "fork"
+	Pause      Operation = "pause"
+	Resume     Operation = "resume"
+	Checkpoint Operation = "checkpoint"
+	Rollback   Operation = "rollback"
+	Commit     Operation = "commit"
+	Build      Operation = "build"
+)
+
+// The outcomes that are no error's code.
+const (
+	succeeded = "ok"
+	abandoned = "canceled"
+)
+
+func (t *Telemetry) countOperations() {
+	t.operations = t.NewCounterVec(prometheus.CounterOpts{Name: "operations_total", Help: "Operations that have ended, by their error's code or ok."}, []string{"operation", "code"})
+	t.durations = t.NewHistogramVec(prometheus.HistogramOpts{
+		Name: "operation_duration_seconds", Help: "How long those took that succeeded.",
+		Buckets: []float64{.001, .0025, .005, .01, .025, .05, .1, .25, .5, 1, 2.5, 5, 10, 30, 120, 600},
+	}, []string{"operation"})
+	t.requests = t.NewCounterVec(prometheus.CounterOpts{Name: "http_requests_total", Help: "Requests that have ended, by their error's code or ok."}, []string{"route", "code"})
+}
+
+// Expect starts the series of some operations at zero. Prometheus sees no rise in a series that begins with its first event.
+func (t *Telemetry) Expect(operations ...Operation) {
+	for _, operation := range operations {
+		t.durations.WithLabelValues(string(operation))
+		for _, code := range []api.Code{succeeded, api.CodeNoCapacity, api.CodeInternal} {
+			t.operations.WithLabelValues(string(operation), string(code))
+		}
+	}
+}
+
+// Measure counts and times an operation.
+func (t *Telemetry) Measure(ctx context.Context, operation Operation) span.End {
+	began := time.Now()
+	return func(err *error) {
+		var code api.Code
+		if *err == nil {
+			t.durations.WithLabelValues(string(operation)).Observe(time.Since(began).Seconds())
+		} else {
+			code = api.AsError(*err).Code
+		}
+		t.operations.WithLabelValues(string(operation), outcome(ctx, code)).Inc()
+	}
+}
+
+// Trace is Measure, and also begins a trace unless ctx carries a caller's on.
+func (t *Telemetry) Trace(ctx context.Context, operation Operation) (context.Context, span.End) {
+	measured := t.Measure(ctx, operation)
+	ctx, traced := t.Root(ctx, string(operation))
+	return ctx, func(err *error) { traced(err); measured(err) }
+}
+
+// Root is Trace for work that is not counted.
+func (t *Telemetry) Root(ctx context.Context, name string) (context.Context, span.End) {
+	return span.Start(ctx, t.tracer, name)
+}
+
+// Request counts one. Its route is a pattern, and never a path.
+func (t *Telemetry) Request(ctx context.Context, route string, failure api.Code) {
+	t.requests.WithLabelValues(cmp.Or(route, "other"), outcome(ctx, failure)).Inc()
+}
+
+// outcome does not hold it against the server that a caller has hung up.
+func outcome(ctx context.Context, failure api.Code) string {
+	if failure != "" && errors.Is(ctx.Err(), context.Canceled) {
+		return abandoned
+	}
+	return cmp.Or(string(failure), succeeded)
+}
