@@ -27,4 +27,7 @@ export default defineConfig(
     languageOptions: { sourceType: "commonjs", ecmaVersion: 2022, globals: globals.node },
   },
   { files: ["test/sdk/e2b/*.mjs"], languageOptions: { globals: globals.node } },
+  { files: ["internal/server/console/**/*.js"], languageOptions: { globals: globals.browser } },
+  // Parts of these tests run in the page.
+  { files: ["test/console/**/*.js"], languageOptions: { globals: { ...globals.node, ...globals.browser } } },
 );

@@ -4,6 +4,8 @@ import (
 	"crypto/rand"
 	"encoding/json"
 	"net/http"
+	"path"
+	"strings"
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/server"
@@ -32,15 +34,16 @@ func NewProxy(host string, relay Relay) *Proxy {
 		routes.HandleFunc(pattern, func(w http.ResponseWriter, request *http.Request) {
 			if !server.EqualSecrets(server.BearerToken(request.Header), p.secret) {
 				fail(w, api.NewError(api.CodeUnauthorized, "not authorized", "this tab does not have the link's secret", "Open the whole link that `mitos console` printed."))
+			} else if request.URL.Path != path.Clean(request.URL.Path) || strings.Count(request.URL.Path, "/") != strings.Count(pattern, "/") {
+				// An API server decodes a name, and would so come to another route.
+				noRoute(w, request)
 			} else if err := relay(w, request); err != nil {
 				fail(w, api.AsError(err))
 			}
 		})
 	}
 	routes.Handle("GET /{$}", http.RedirectHandler(Path, http.StatusFound))
-	routes.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
-		fail(w, api.NewError(api.CodeNotFound, "no such route", "`mitos console` passes on only what the console calls", "Call the server itself."))
-	})
+	routes.HandleFunc("/", noRoute)
 	p.handler = withFiles(routes)
 	return p
 }
@@ -56,6 +59,10 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, request *http.Request) {
 		return
 	}
 	p.handler.ServeHTTP(w, request)
+}
+
+func noRoute(w http.ResponseWriter, _ *http.Request) {
+	fail(w, api.NewError(api.CodeNotFound, "no such route", "`mitos console` passes on only what the console calls", "Call the server itself."))
 }
 
 // fail marks an error as the proxy's, so that the page does not ask for a token, which would be of no use here.

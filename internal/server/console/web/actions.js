@@ -1,0 +1,75 @@
+// What the buttons do to a sandbox.
+
+import { asFailure, call, sandboxPath } from "./api.js";
+import { h } from "./dom.js";
+import { counted, titleOf } from "./format.js";
+import { ask, tell } from "./overlays.js";
+import { change, refreshNow, state } from "./state.js";
+
+/** @import { Sandbox } from "./types.js" */
+
+/**
+ * @param {string} route
+ * @param {Sandbox} sandbox
+ * @param {object} request
+ * @param {(reply: any) => string} describe
+ */
+async function act(route, { id }, request, describe) {
+  state.busy.add(`${route} ${id}`);
+  change();
+  tell(
+    await call("POST", `${sandboxPath(id)}/${route}`, request)
+      .then(describe)
+      .catch(asFailure),
+  );
+  state.busy.delete(`${route} ${id}`);
+  change();
+  refreshNow();
+}
+
+/** @type {(name: string, label: string) => import("./dom.js").View} */
+const checkbox = (name, label) => h("label", { class: "check" }, h("input", { type: "checkbox", name }), label);
+
+/** @param {Sandbox} sandbox */
+export async function fork(sandbox) {
+  const form = await ask(
+    { title: `Fork ${titleOf(sandbox)}`, confirm: "Fork" },
+    h("p", {}, "Each child carries on with its processes, memory and disk, and shares them until it writes."),
+    h(
+      "label",
+      {},
+      "Children",
+      h("input", { type: "number", name: "replicas", value: 1, min: 1, required: true, autofocus: true }),
+    ),
+    sandbox.secrets && checkbox("secrets", `Give them its secrets: ${sandbox.secrets.join(", ")}`),
+  );
+  if (!form) return;
+  const request = { replicas: Number(form.get("replicas")), allow_secret_inheritance: form.has("secrets") };
+  await act("fork", sandbox, request, ({ sandboxes, pause_ms }) => {
+    return `Forked ${titleOf(sandbox)} into ${counted(sandboxes.length, "child", "children")}. It stood still for ${Math.round(pause_ms)} ms.`;
+  });
+}
+
+/** @param {Sandbox} sandbox */
+export const checkpoint = (sandbox) =>
+  act("checkpoints", sandbox, {}, ({ id }) => `Stored ${titleOf(sandbox)} as ${id}.`);
+
+/** @param {Sandbox} sandbox */
+export async function terminate(sandbox) {
+  const { id, workspace } = sandbox;
+  const form = await ask(
+    { title: `Terminate ${titleOf(sandbox)}?`, confirm: "Terminate", dangerous: true },
+    h("p", {}, "Its processes, memory and disk are discarded. This cannot be undone."),
+    state.sandboxes?.some(({ parent }) => parent === id) && h("p", {}, "Its forks carry on."),
+    workspace && [
+      h("p", {}, `Its workspace, ${workspace}, is committed first.`),
+      checkbox("force", "Discard those changes too"),
+    ],
+  );
+  if (!form) return;
+  await act("terminate", sandbox, { force: form.has("force") }, ({ revision, unchanged, notice }) =>
+    [`Terminated ${titleOf(sandbox)}.`, revision && !unchanged && `Committed ${revision.id}.`, notice]
+      .filter(Boolean)
+      .join(" "),
+  );
+}

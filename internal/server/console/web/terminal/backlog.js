@@ -1,0 +1,40 @@
+const SLICE_BYTES = 1024;
+const TURN_MS = 10;
+export const MAX_BACKLOG_BYTES = 4 << 20;
+
+/** Feeds output to a terminal in short turns, so that no flood stalls the page. Of too much, the oldest is dropped. */
+export class Backlog {
+  /** @type {Uint8Array[]} */
+  #chunks = [];
+  #size = 0;
+  #waiting = false;
+  #write;
+
+  /** @param {(bytes: Uint8Array) => void} write */
+  constructor(write) {
+    this.#write = write;
+  }
+
+  /** @param {Uint8Array} bytes */
+  add(bytes) {
+    this.#chunks.push(bytes);
+    this.#size += bytes.length;
+    while (this.#size > MAX_BACKLOG_BYTES) this.#size -= this.#chunks.shift()?.length ?? 0;
+    if (!this.#waiting) this.#wait();
+  }
+
+  #wait() {
+    this.#waiting = this.#chunks.length > 0;
+    if (this.#waiting) setTimeout(() => this.#turn());
+  }
+
+  #turn() {
+    const end = performance.now() + TURN_MS;
+    for (let chunk; performance.now() < end && (chunk = this.#chunks.shift());) {
+      if (chunk.length > SLICE_BYTES) this.#chunks.unshift(chunk.subarray(SLICE_BYTES));
+      this.#size -= Math.min(chunk.length, SLICE_BYTES);
+      this.#write(chunk.subarray(0, SLICE_BYTES));
+    }
+    this.#wait();
+  }
+}

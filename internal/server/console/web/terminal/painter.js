@@ -1,0 +1,80 @@
+import { arrange } from "../dom.js";
+import { PLAIN } from "./style.js";
+
+/** @import { Emulator } from "./emulator.js" */
+/** @import { Line } from "./line.js" */
+/** @import { Style } from "./style.js" */
+
+const ATTRIBUTES = /** @type {const} */ (["bold", "faint", "italic", "underline", "concealed", "struck"]);
+
+/** Past this, the older lines of a frame lose their colours, so that a flood of those cannot stall the page. */
+const MAX_SPANS_A_FRAME = 20_000;
+
+/**
+ * @param {Style} style
+ * @param {string} text
+ */
+function span(style, text) {
+  const element = document.createElement("span");
+  element.textContent = text;
+  element.className = ATTRIBUTES.filter((name) => style[name]).join(" ");
+  element.style.color = (style.inverse ? (style.background ?? "var(--screen)") : style.color) ?? "";
+  element.style.background = (style.inverse ? (style.color ?? "var(--ink)") : style.background) ?? "";
+  return element;
+}
+
+/** @param {Line} line */
+function spansOf({ cells }) {
+  const spans = [];
+  let [style, run] = [PLAIN, ""];
+  for (const [x, cell] of cells.entries()) {
+    const ascii = cell.text.length <= 1 && cell.text < "\x7f";
+    if (run && (!ascii || cell.style !== style)) {
+      spans.push(span(style, run));
+      run = "";
+    }
+    style = cell.style;
+    if (ascii) {
+      run += cell.text;
+    } else {
+      // Its glyph may come from a font of another width.
+      const boxed = span(style, cell.text);
+      boxed.classList.add(cells[x + 1]?.text === "" ? "wide" : "narrow");
+      spans.push(boxed);
+    }
+  }
+  return run ? [...spans, span(style, run)] : spans;
+}
+
+/** Draws a terminal as text, which the browser can scroll, search and select. A line that has not changed is not touched. */
+export class Painter {
+  /** @type {WeakMap<Line, HTMLElement>} */
+  #rows = new WeakMap();
+  #target;
+
+  /** @param {HTMLElement} target */
+  constructor(target) {
+    this.#target = target;
+  }
+
+  /** @param {Emulator} terminal */
+  paint({ screen, modes }) {
+    let budget = MAX_SPANS_A_FRAME;
+    const newestFirst = [...screen.scrollback, ...screen.lines].reverse().map((line) => {
+      const row = this.#rows.get(line) ?? document.createElement("div");
+      if (line.changed) {
+        const spans = budget > 0 ? spansOf(line) : [line.cells.map((cell) => cell.text).join("")];
+        budget -= spans.length;
+        row.replaceChildren(...spans);
+        this.#rows.set(line, row);
+        line.changed = false;
+      }
+      return row;
+    });
+    arrange(this.#target, newestFirst.reverse());
+    const { style } = /** @type {HTMLElement} */ (this.#target.parentElement);
+    style.setProperty("--x", String(screen.x));
+    style.setProperty("--y", String(screen.scrollback.length + screen.y));
+    style.setProperty("--cursor", modes.cursor ? "visible" : "hidden");
+  }
+}

@@ -1,0 +1,122 @@
+// The selected sandbox, and its buttons.
+
+import { checkpoint, fork, terminate } from "../actions.js";
+import { openTerminal } from "../dock.js";
+import { h } from "../dom.js";
+import { bytes, sentence, titleOf } from "../format.js";
+import { linkTo, state } from "../state.js";
+import { badge, when } from "./parts.js";
+
+/** @import { Child } from "../dom.js" */
+/** @import { Sandbox, Usage } from "../types.js" */
+
+const LATEST = 5;
+
+const BUTTONS = [
+  { label: "Terminal", route: "pty", act: openTerminal },
+  { label: "Fork", route: "fork", act: fork, tone: "primary" },
+  { label: "Checkpoint", route: "checkpoints", act: checkpoint },
+  { label: "Terminate", route: "terminate", act: terminate, tone: "danger" },
+];
+
+/** @param {Sandbox} sandbox */
+function buttons(sandbox) {
+  const key = state.identity?.key;
+  const refused = key && !key.scopes?.includes("sandboxes");
+  const all = BUTTONS.map(({ label, route, act, tone }) => {
+    const busy = state.busy.has(`${route} ${sandbox.id}`);
+    // Unlike a disabled button, this one keeps the focus.
+    const off = (refused || busy) && "true";
+    return h(
+      "button",
+      { class: tone, "aria-disabled": off, "aria-busy": busy && "true", onclick: () => off || act(sandbox) },
+      label,
+    );
+  });
+  return [
+    h("div", { class: "buttons" }, all),
+    refused &&
+      h(
+        "p",
+        { class: "refusal" },
+        "This key may only look. The buttons need one with the scope ",
+        h("code", {}, "sandboxes"),
+        ".",
+      ),
+  ];
+}
+
+/** @param {[string, Child][]} pairs */
+const facts = (pairs) =>
+  h(
+    "dl",
+    {},
+    pairs.map(([name, value]) => value && h("div", { key: name }, h("dt", {}, name), h("dd", {}, value))),
+  );
+
+/**
+ * @param {string} title
+ * @param {import("../dom.js").View[] | undefined} items Oldest first.
+ */
+function latest(title, items) {
+  if (!items?.length) return undefined;
+  const more = items.length > LATEST && h("li", { class: "note" }, `and ${items.length - LATEST} more`);
+  return h(
+    "section",
+    { key: title, "aria-label": title },
+    h("h3", {}, title),
+    h("ul", {}, items.slice(-LATEST).reverse(), more),
+  );
+}
+
+/**
+ * @param {Sandbox} sandbox
+ * @param {Usage} [usage]
+ */
+function about(sandbox, usage) {
+  const { id, name, phase, reason, workspace, expires_at, metadata } = sandbox;
+  const network = state.networks.get(id);
+  const checkpoints = state.checkpoints?.of === id ? state.checkpoints.list : [];
+  return [
+    h("header", {}, h("h2", {}, titleOf(sandbox)), badge(phase)),
+    h("div", { key: "buttons" }, buttons(sandbox), reason && h("p", { class: "refusal" }, sentence(reason))),
+    facts([
+      ["Id", name && h("code", {}, id)],
+      ["Org", !state.identity?.key && sandbox.org],
+      ["Image", sandbox.image],
+      ["Size", `${sandbox.cpu} vCPU · ${sandbox.memory} · ${sandbox.isolation}`],
+      ["Unique", usage && `${bytes(usage.unique_memory_bytes)} memory · ${bytes(usage.unique_disk_bytes)} disk`],
+      ["Expires", expires_at && when(expires_at)],
+      ["Workspace", workspace && h("a", { href: linkTo({ view: "workspaces", item: workspace }) }, workspace)],
+      ["Secrets", sandbox.secrets?.join(", ")],
+      ["May reach", network && (network.unavailable ?? (network.allow?.join(", ") || "nothing"))],
+    ]),
+    latest(
+      "Denied egress",
+      network?.denials.map(({ target, reason, count }) =>
+        h("li", { title: reason }, h("code", {}, target), h("span", { class: "note" }, `${count}×`)),
+      ),
+    ),
+    latest(
+      "Checkpoints",
+      checkpoints.map(({ id, created_at }) => h("li", { key: id }, h("code", {}, id), when(created_at))),
+    ),
+    metadata && h("section", {}, h("h3", {}, "Metadata"), facts(Object.entries(metadata))),
+  ];
+}
+
+/**
+ * @param {string | null} id
+ * @param {Map<string, Usage>} usage
+ */
+export function details(id, usage) {
+  const sandbox = state.sandboxes?.find((one) => one.id === id);
+  const hint = id
+    ? "This sandbox has ended."
+    : "Select a sandbox to open a terminal, fork, checkpoint or terminate it.";
+  return h(
+    "aside",
+    { class: "card details", "aria-label": "Selected sandbox" },
+    sandbox ? about(sandbox, usage.get(sandbox.id)) : h("p", { class: "empty" }, hint),
+  );
+}

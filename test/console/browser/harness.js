@@ -1,0 +1,89 @@
+// Drives Chromium, and the CLI that is on PATH. That picks its server as it always does.
+
+import assert from "node:assert/strict";
+import { execFile, execFileSync, spawn } from "node:child_process";
+import { once } from "node:events";
+import { createInterface } from "node:readline";
+import { setTimeout as sleep } from "node:timers/promises";
+import { promisify } from "node:util";
+import { chromium } from "playwright-core";
+
+/** It bounds every wait, and is no measure of speed. */
+const PATIENCE_MS = 90_000;
+
+export const mitos = async (...args) => (await promisify(execFile)("mitos", args)).stdout.trim();
+
+export async function startConsole(flags = ["--no-browser"], env = {}) {
+  const child = spawn("mitos", ["console", ...flags], {
+    stdio: ["ignore", "pipe", "inherit"],
+    env: { ...process.env, ...env },
+  });
+  const ended = once(child, "exit");
+  const [link] = await Promise.race([once(createInterface(child.stdout), "line"), ended]);
+  assert.match(String(link), /^http:/);
+  return { link, stop: () => (child.kill(), ended) };
+}
+
+export function launch() {
+  const executablePath = execFileSync("sh", ["-c", "command -v chromium"], { encoding: "utf8" }).trim();
+  return chromium.launch({ executablePath, args: ["--disable-gpu", "--disable-quic", "--disable-sync"] });
+}
+
+/** `faults` gathers all that no page may do: throw, break its policy, open a dialog or call another origin. */
+export async function open(browser, address, options = {}) {
+  const context = await browser.newContext({ viewport: { width: 1280, height: 860 }, ...options });
+  context.setDefaultTimeout(PATIENCE_MS);
+  const page = await context.newPage();
+  const [faults, requests] = [[], []];
+  const note = (url) => {
+    requests.push(url);
+    if (new URL(url).host !== new URL(address).host) faults.push(`a request to ${url}`);
+  };
+  page.on("request", (request) => note(request.url()));
+  page.on("websocket", (socket) => note(socket.url()));
+  page.on("pageerror", (error) => faults.push(error.stack));
+  page.on("dialog", (dialog) => (dialog.type() === "beforeunload" || faults.push(dialog.message()), dialog.accept()));
+  await page.exposeFunction("noteFault", (fault) => faults.push(fault));
+  await page.addInitScript(() =>
+    addEventListener("securitypolicyviolation", (event) => window.noteFault(event.violatedDirective)),
+  );
+  const response = await page.goto(address);
+  return { page, faults, requests, response, ...partsOf(page) };
+}
+
+function partsOf(page) {
+  const screen = page.locator(".terminal:visible .lines");
+  return {
+    screen,
+    row: (title) => page.getByRole("treeitem").filter({ has: page.getByText(title, { exact: true }) }),
+    go: (name) => page.getByRole("navigation", { name: "Views" }).getByRole("link", { name }).click(),
+    press: (name) => page.getByRole("complementary").getByRole("button", { name }).click(),
+    answer: (name) => page.getByRole("dialog").getByRole("button", { name }).click(),
+    see: (text) => page.getByText(text).first().waitFor(),
+    enter: async (line) => (await page.keyboard.insertText(line), page.keyboard.press("Enter")),
+    /** Waits for a line of the terminal. */
+    shows: (hasText) => screen.locator("> div", { hasText }).first().waitFor(),
+    /** Each row as its level and its title. */
+    tree: () =>
+      page
+        .getByRole("treeitem")
+        .evaluateAll((rows) => rows.map((row) => `${row.ariaLevel} ${row.querySelector(".name, .id").textContent}`)),
+  };
+}
+
+export async function eventually(actual, expected) {
+  for (const end = Date.now() + PATIENCE_MS; ; await sleep(100)) {
+    try {
+      return assert.deepEqual(await actual(), expected);
+    } catch (error) {
+      if (Date.now() > end) throw error;
+    }
+  }
+}
+
+/** Steps build on each other, so the first that fails ends its test. */
+export const stepsOf = (t) => async (name, body) => {
+  let passed = false;
+  await t.test(name, async () => (await body(), (passed = true)));
+  assert.ok(passed, name);
+};

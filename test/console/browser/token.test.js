@@ -1,0 +1,136 @@
+// The console as a server itself serves it. MITOS_URL is that of a forkd or a gateway, and MITOS_API_KEY is the
+// operator's token, or a key with the scopes sandboxes and keys.
+
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { eventually, launch, mitos, open, stepsOf } from "./harness.js";
+
+const { MITOS_URL, MITOS_API_KEY } = process.env;
+const MARKUP = `<img src=//elsewhere.invalid onerror=alert(1)><b>"bold'`;
+
+async function api(token, path, body) {
+  const request = {
+    method: body ? "POST" : "GET",
+    headers: { Authorization: `Bearer ${token}` },
+    body: JSON.stringify(body),
+  };
+  const reply = await (await fetch(`${MITOS_URL}/v1/${path}`, request)).json();
+  assert.equal(reply.error, undefined);
+  return reply;
+}
+
+test("the console, with a token", async (t) => {
+  const [step, browser] = [stepsOf(t), await launch()];
+  t.after(() => browser.close());
+  const own = (await api(MITOS_API_KEY, "whoami")).key;
+  const issue = (scope, org = own?.org ?? "acme") => api(MITOS_API_KEY, "keys", { org, scopes: [scope] });
+  const [user, reader] = [await issue("sandboxes"), await issue("read")];
+  await api(user.token, "workspaces", { name: "marked" });
+  const { id } = await api(user.token, "sandboxes", {
+    image: "shell",
+    name: "ours",
+    workspace: "marked",
+    metadata: { [MARKUP]: MARKUP },
+  });
+  t.after(() => mitos("sandbox", "terminate", "--force", id));
+
+  const { page, faults, requests, response, row, tree, go, press, answer, see, enter, shows } = await open(
+    browser,
+    `${MITOS_URL}/console`,
+  );
+  const signIn = async (token) => {
+    await page.getByLabel("Token").fill(token);
+    await Promise.all([page.waitForEvent("load"), page.keyboard.press("Enter")]);
+  };
+  const signOut = () => page.getByRole("button", { name: "Sign out" }).click();
+
+  await step("no token and a wrong one show nothing", async () => {
+    assert.match(response.headers()["content-security-policy"], /default-src 'none'.*frame-ancestors 'none'/);
+    await signIn("a-wrong-token");
+    await see("The token is missing or wrong");
+    assert.deepEqual(await tree(), []);
+  });
+
+  await step("markup stays text", async () => {
+    await signIn(` ${user.token} `);
+    await row("ours").click();
+    await eventually(() => page.getByText(MARKUP, { exact: true }).count(), 2);
+    await press("Terminal");
+    await shows("#");
+    await enter(`touch '<i>file'; printf '\\033]0;<i>title\\007<i>%s\\n' output`);
+    await shows(/^<i>output$/);
+    assert.equal(await page.title(), "Sandboxes · mitos");
+    await api(user.token, `sandboxes/${id}/commit`, { message: MARKUP });
+    await go("Workspaces");
+    await page.getByText(MARKUP).click();
+    await see("<i>file");
+  });
+
+  await step("a flood of output leaves a terminal bounded and usable", async () => {
+    await page.locator(".terminal").click();
+    await enter("seq 6000; printf '\\033[999999999L\\033[999999999b\\033[99999;99999H\\n'; echo $((40 + 2)) done");
+    await shows(/^42 done$/);
+    assert.ok((await page.locator(".lines > div").count()) < 2100);
+    await enter("exit 3");
+    await see("The shell has ended, with code 3");
+  });
+
+  await step("an error comes with its remedy", async () => {
+    await go("Sandboxes");
+    await row("ours").click();
+    await press("Fork");
+    await page.getByLabel("Children").fill("1000000");
+    await answer("Fork");
+    const failure = await fetch(`${MITOS_URL}/v1/sandboxes/${id}/fork`, {
+      method: "POST",
+      headers: { Authorization: `Bearer ${user.token}` },
+      body: JSON.stringify({ replicas: 1000000 }),
+    });
+    await page
+      .getByRole("alert")
+      .getByText((await failure.json()).error.remediation.replaceAll("`", ""))
+      .waitFor();
+  });
+
+  await step("a read-only key may only look, until it is revoked", async () => {
+    await signOut();
+    await signIn(reader.token);
+    await row("ours").click();
+    await see("This key may only look");
+    assert.equal(await page.getByRole("complementary").getByRole("button", { disabled: true }).count(), 4);
+    await mitos("auth", "keys", "revoke", reader.id);
+    await page.getByLabel("Token").waitFor();
+    assert.deepEqual(await tree(), []);
+  });
+
+  await t.test(
+    "another org sees nothing of this one",
+    { skip: own && "only the operator has keys for two orgs" },
+    async () => {
+      await signIn((await issue("sandboxes", "rival")).token);
+      await see("No sandboxes yet");
+      await go("Workspaces");
+      await see("No workspaces yet");
+      await signOut();
+      await signIn(MITOS_API_KEY);
+      await go("Sandboxes");
+      await row("ours@acme").waitFor();
+    },
+  );
+
+  assert.deepEqual(faults, []);
+  assert.deepEqual(await page.context().storageState(), { cookies: [], origins: [] });
+  assert.deepEqual(
+    requests.filter((url) => [MITOS_API_KEY, user.token, reader.token].some((token) => url.includes(token))),
+    [],
+  );
+
+  await step("the policy would stop markup, and a call to another origin", async () => {
+    await assert.rejects(
+      page.evaluate(() => (document.body.innerHTML = "<b>")),
+      /TrustedHTML/,
+    );
+    await assert.rejects(page.evaluate(() => fetch("http://127.0.0.1:1/")));
+    await eventually(() => faults.includes("connect-src"), true);
+  });
+});
