@@ -1,6 +1,7 @@
 package client
 
 import (
+	"encoding/json"
 	"io"
 	"log"
 	"net/http"
@@ -11,13 +12,11 @@ import (
 )
 
 // Relay passes a request for a route of /v1 on to the server, WebSockets included, with this client's credentials in place
-// of its own. The caller must have checked who sent it. A refusal is returned as an error, with nothing written to w.
-func (c *Client) Relay(w http.ResponseWriter, request *http.Request) (failure error) {
-	target, err := url.Parse(c.base)
-	if err != nil {
-		return api.AsError(err)
-	}
+// of its own. The caller must have checked who sent it. Every failure is answered as an error of the API.
+func (c *Client) Relay(w http.ResponseWriter, request *http.Request) {
+	target, _ := url.Parse(c.base) // it has been parsed before
 	var refusal error
+	status := http.StatusBadGateway
 	(&httputil.ReverseProxy{
 		Transport: c.http.Transport, ErrorLog: log.New(io.Discard, "", 0),
 		Rewrite: func(r *httputil.ProxyRequest) {
@@ -37,15 +36,17 @@ func (c *Client) Relay(w http.ResponseWriter, request *http.Request) (failure er
 		},
 		ModifyResponse: func(response *http.Response) error {
 			if response.StatusCode >= http.StatusMultipleChoices {
-				refusal = c.refusal(request.Context(), response)
+				status, refusal = max(response.StatusCode, http.StatusBadRequest), c.refusal(request.Context(), response)
 			}
 			return refusal
 		},
-		ErrorHandler: func(_ http.ResponseWriter, _ *http.Request, err error) {
-			if failure = refusal; failure == nil {
-				failure = c.broken(request.Context(), err)
+		ErrorHandler: func(w http.ResponseWriter, _ *http.Request, err error) {
+			if refusal == nil {
+				err = c.broken(request.Context(), err)
 			}
+			w.Header().Set("Content-Type", "application/json")
+			w.WriteHeader(status)
+			_ = json.NewEncoder(w).Encode(api.ErrorResponse{Error: api.AsError(err)}) // the caller may have gone
 		},
 	}).ServeHTTP(w, request)
-	return failure
 }

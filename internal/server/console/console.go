@@ -5,8 +5,6 @@ import (
 	"embed"
 	"net/http"
 	"path"
-
-	"mitos.run/mitos/internal/server"
 )
 
 // Path is where the console's page is served.
@@ -22,7 +20,8 @@ var files embed.FS
 // Dialect is a server.Dialect. It must be the first, so that a guest's own /console/ stays with the dialects that lead to guests.
 //
 // It asks for no token, as a browser can send none for a page. The files are the same for everybody, and hold no data.
-func Dialect(_ server.Gate, next http.Handler) http.Handler { return withFiles(next) }
+// So it has no use for the gate, and leaving that type open keeps the server out of the CLI.
+func Dialect[Gate any](_ Gate, next http.Handler) http.Handler { return withFiles(next) }
 
 func withFiles(next http.Handler) http.Handler {
 	mux := http.NewServeMux()

@@ -2,17 +2,19 @@ package console
 
 import (
 	"crypto/rand"
+	"crypto/subtle"
+	"encoding/base64"
 	"encoding/json"
 	"net/http"
 	"path"
+	"slices"
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/server"
 )
 
-// Relay passes a request on to a server, with the user's credentials. If it fails, it has written nothing.
-type Relay func(http.ResponseWriter, *http.Request) error
+// proxiedHeader tells the page not to ask for a token, which would be of no use here.
+const proxiedHeader = "Mitos-Console-Proxy"
 
 // Proxy serves the console on a loopback address, to whoever has its link.
 type Proxy struct {
@@ -20,8 +22,8 @@ type Proxy struct {
 	handler      http.Handler
 }
 
-// NewProxy returns one for a listener at host, which includes the port.
-func NewProxy(host string, relay Relay) *Proxy {
+// NewProxy returns one for a listener at host, which includes the port. relay leads to the server, with the user's credentials.
+func NewProxy(host string, relay http.HandlerFunc) *Proxy {
 	p, routes := &Proxy{host: host, secret: rand.Text()}, http.NewServeMux()
 	// Only what the page calls is passed on. So the link issues no key, and no guest's page appears on this origin.
 	const sandbox, workspace = "/v1/sandboxes/{id}", "/v1/workspaces/{name}"
@@ -32,13 +34,15 @@ func NewProxy(host string, relay Relay) *Proxy {
 		"GET " + workspace + "/revisions", "GET " + workspace + "/revisions/{revision}/diff",
 	} {
 		routes.HandleFunc(pattern, func(w http.ResponseWriter, request *http.Request) {
-			if !server.EqualSecrets(server.BearerToken(request.Header), p.secret) {
-				fail(w, api.NewError(api.CodeUnauthorized, "not authorized", "this tab does not have the link's secret", "Open the whole link that `mitos console` printed."))
-			} else if request.URL.Path != path.Clean(request.URL.Path) || strings.Count(request.URL.Path, "/") != strings.Count(pattern, "/") {
-				// An API server decodes a name, and would so come to another route.
+			switch decoded := request.URL.Path; {
+			case !p.admits(request.Header):
+				fail(w, http.StatusUnauthorized, api.NewError(api.CodeUnauthorized, "not authorized", "this tab does not have the link's secret",
+					"Open the whole link that `mitos console` printed."))
+			// An API server decodes a name, and could so come to another route.
+			case decoded != path.Clean(decoded) || strings.Count(decoded, "/") != strings.Count(pattern, "/"):
 				noRoute(w, request)
-			} else if err := relay(w, request); err != nil {
-				fail(w, api.AsError(err))
+			default:
+				relay(w, request)
 			}
 		})
 	}
@@ -53,24 +57,34 @@ func (p *Proxy) Link() string { return "http://" + p.host + Path + "#secret=" + 
 
 func (p *Proxy) ServeHTTP(w http.ResponseWriter, request *http.Request) {
 	w.Header().Set("X-Content-Type-Options", "nosniff")
+	w.Header().Set(proxiedHeader, "true")
 	// Any other name gives away DNS rebinding. The port may differ, as it does through `ssh -L`.
-	if origin := request.Header.Get("Origin"); !server.IsLoopback(request.Host) || origin != "" && origin != "http://"+request.Host {
-		fail(w, api.NewError(api.CodeForbidden, "the request was refused", "it comes from a web page of another site", "Open the link that `mitos console` printed."))
+	name, _, _ := strings.Cut(request.Host, ":")
+	if origin := request.Header.Get("Origin"); name != "127.0.0.1" && name != "localhost" || origin != "" && origin != "http://"+request.Host {
+		fail(w, http.StatusForbidden, api.NewError(api.CodeForbidden, "the request was refused", "it comes from a web page of another site",
+			"Open the link that `mitos console` printed."))
 		return
 	}
 	p.handler.ServeHTTP(w, request)
 }
 
-func noRoute(w http.ResponseWriter, _ *http.Request) {
-	fail(w, api.NewError(api.CodeNotFound, "no such route", "`mitos console` passes on only what the console calls", "Call the server itself."))
+// admits looks for the secret where the page would put a token.
+func (p *Proxy) admits(header http.Header) bool {
+	is := func(wanted string) func(string) bool {
+		return func(given string) bool {
+			return subtle.ConstantTimeCompare([]byte(strings.TrimSpace(given)), []byte(wanted)) == 1
+		}
+	}
+	protocol := api.SocketTokenPrefix + base64.RawURLEncoding.EncodeToString([]byte(p.secret))
+	return is("Bearer "+p.secret)(header.Get("Authorization")) || slices.ContainsFunc(strings.Split(header.Get("Sec-WebSocket-Protocol"), ","), is(protocol))
 }
 
-// fail marks an error as the proxy's, so that the page does not ask for a token, which would be of no use here.
-func fail(w http.ResponseWriter, failure *api.Error) {
+func noRoute(w http.ResponseWriter, _ *http.Request) {
+	fail(w, http.StatusNotFound, api.NewError(api.CodeNotFound, "no such route", "`mitos console` passes on only what the console calls", "Call the server itself."))
+}
+
+func fail(w http.ResponseWriter, status int, failure *api.Error) {
 	w.Header().Set("Content-Type", "application/json")
-	w.WriteHeader(server.StatusOf(failure.Code))
-	_ = json.NewEncoder(w).Encode(struct { // the caller may have gone
-		api.ErrorResponse
-		Proxied bool `json:"proxied"`
-	}{api.ErrorResponse{Error: failure}, true})
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(api.ErrorResponse{Error: failure}) // the caller may have gone
 }

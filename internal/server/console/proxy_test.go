@@ -19,7 +19,7 @@ import (
 	"mitos.run/mitos/test/kubemock"
 )
 
-func startProxy(t *testing.T, relay Relay) (url, secret string) {
+func startProxy(t *testing.T, relay http.HandlerFunc) (url, secret string) {
 	web := httptest.NewUnstartedServer(nil)
 	proxy := NewProxy(web.Listener.Addr().String(), relay)
 	web.Config.Handler = proxy
@@ -43,7 +43,7 @@ func send(t *testing.T, method, url string, header http.Header) (status int, bod
 
 func TestTheProxyServesOnlyItsOwnPage(t *testing.T) {
 	var relayed atomic.Bool
-	url, secret := startProxy(t, func(http.ResponseWriter, *http.Request) error { relayed.Store(true); return nil })
+	url, secret := startProxy(t, func(http.ResponseWriter, *http.Request) { relayed.Store(true) })
 	for _, c := range []struct {
 		name, route, header, value string
 		status                     int

@@ -9,7 +9,7 @@ const READ_TIMEOUT_MS = 20_000;
 export class Failure extends Error {
   /**
    * @param {Problem} problem
-   * @param {boolean} proxied Whether `mitos console` has told it.
+   * @param {boolean} proxied Whether it has come by way of `mitos console`.
    */
   constructor(problem, proxied = false) {
     super(problem.message);
@@ -73,7 +73,7 @@ export async function call(method, path, body) {
   const reply = await response.json().catch(() => undefined);
   if (response.ok && reply) return reply;
   throw reply?.error?.code
-    ? new Failure(reply.error, reply.proxied)
+    ? new Failure(reply.error, response.headers.has("Mitos-Console-Proxy"))
     : unreachable(`the answer, ${response.status}, is not its own`);
 }
 
