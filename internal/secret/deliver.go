@@ -3,11 +3,11 @@ package secret
 import (
 	"bytes"
 	"context"
-	"errors"
 	"os"
 	"strings"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/bounded"
 	"mitos.run/mitos/internal/guest"
 )
 
@@ -36,9 +36,9 @@ func (s Set) Deliver(ctx context.Context, to *guest.Client, user string) error {
 func roots(ctx context.Context, of *guest.Client) []byte {
 	paths := []string{"/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt", "/etc/ssl/cert.pem"}
 	for _, path := range paths {
-		var bundle boundedBuffer
+		bundle := bounded.Buffer{Limit: maxBundle}
 		if of.ReadFile(ctx, path, &bundle) == nil {
-			return bundle
+			return bundle.Bytes
 		}
 	}
 	for _, path := range paths {
@@ -47,15 +47,6 @@ func roots(ctx context.Context, of *guest.Client) []byte {
 		}
 	}
 	return nil
-}
-
-type boundedBuffer []byte
-
-func (b *boundedBuffer) Write(p []byte) (int, error) {
-	if *b = append(*b, p...); len(*b) > maxBundle {
-		return 0, errors.New("the bundle is too large")
-	}
-	return len(p), nil
 }
 
 // Trust returns the variables that make programs accept the broker.

@@ -1,6 +1,8 @@
 package server
 
 import (
+	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -13,6 +15,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/audit"
+	"mitos.run/mitos/internal/bounded"
 	"mitos.run/mitos/internal/keys"
 	"mitos.run/mitos/internal/progress"
 	"mitos.run/mitos/internal/textfile"
@@ -47,10 +50,10 @@ func (x *exchange) decode(into any) error {
 	} else if err == nil {
 		body, err = textfile.Decode(body)
 	}
-	if err != nil {
+	if err = cmp.Or(err, bounded.CheckJSON(body, bounded.MaxValues)); err != nil {
 		return api.Invalid("request", err.Error(), remedy)
 	}
-	decoder := json.NewDecoder(strings.NewReader(string(body)))
+	decoder := json.NewDecoder(bytes.NewReader(body))
 	decoder.DisallowUnknownFields()
 	if err := decoder.Decode(into); err != nil && !errors.Is(err, io.EOF) {
 		return api.Invalid("request", fmt.Sprintf("%.300s", strings.TrimPrefix(err.Error(), "json: ")), remedy)

@@ -1,10 +1,8 @@
 package template
 
 import (
-	"bytes"
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"strconv"
@@ -12,6 +10,7 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/bounded"
 	"mitos.run/mitos/internal/progress"
 	"mitos.run/mitos/internal/template/recipe"
 )
@@ -139,18 +138,8 @@ func (p provisioner) listens(ctx context.Context, port int) bool {
 
 // workloadTime returns the microseconds that commands have run for.
 func (p provisioner) workloadTime(ctx context.Context) (used int64, _ error) {
-	var stat bytes.Buffer
-	err := p.guest.ReadFile(ctx, "/sys/fs/cgroup/workload/cpu.stat", bounded{&stat})
-	_, _ = fmt.Sscanf(stat.String(), "usage_usec %d", &used) // a guest that hides it counts as quiet
+	stat := bounded.Buffer{Limit: 64 << 10}
+	err := p.guest.ReadFile(ctx, "/sys/fs/cgroup/workload/cpu.stat", &stat)
+	_, _ = fmt.Sscanf(string(stat.Bytes), "usage_usec %d", &used) // a guest that hides it counts as quiet
 	return used, err
-}
-
-// bounded takes no more than a small file has.
-type bounded struct{ *bytes.Buffer }
-
-func (b bounded) Write(data []byte) (int, error) {
-	if b.Len()+len(data) > 64<<10 {
-		return 0, errors.New("the guest's file is too large")
-	}
-	return b.Buffer.Write(data)
 }

@@ -6,11 +6,11 @@ import (
 	"crypto/rand"
 	"encoding/json"
 	"fmt"
-	"io"
 	"net/http"
 	"strings"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/bounded"
 	"mitos.run/mitos/internal/service"
 )
 
@@ -57,23 +57,13 @@ func (v *visit) findContext(id string) (found codeContext, err error) {
 	if api.CheckName(id) != nil {
 		return found, missing
 	}
-	var text bytes.Buffer
-	if err = v.guest.ReadFile(v.Context(), contextsDir+id, smallFile{&text}); err != nil && !api.HasCode(err, api.CodeNotFound) {
+	text := bounded.Buffer{Limit: maxContextFile}
+	if err = v.guest.ReadFile(v.Context(), contextsDir+id, &text); err != nil && !api.HasCode(err, api.CodeNotFound) {
 		return found, err
-	} else if json.Unmarshal(text.Bytes(), &found) != nil || found.ID != id {
+	} else if json.Unmarshal(text.Bytes, &found) != nil || found.ID != id {
 		return found, missing
 	}
 	return found, nil
-}
-
-// smallFile takes no more than a context's has, since the guest can write that.
-type smallFile struct{ text *bytes.Buffer }
-
-func (f smallFile) Write(p []byte) (int, error) {
-	if f.text.Len()+len(p) > maxContextFile {
-		return 0, io.ErrShortWrite
-	}
-	return f.text.Write(p)
 }
 
 // warm starts a context's interpreter.

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"compress/gzip"
 	"errors"
+	"fmt"
 	"io"
 	"mime"
 	"mime/multipart"
@@ -17,6 +18,8 @@ import (
 const (
 	filesRoute     = "/files"
 	metadataHeader = "x-metadata-"
+	// maxFormFiles bounds the reply, which describes each.
+	maxFormFiles = 100_000
 )
 
 func download(v *visit) error {
@@ -73,6 +76,8 @@ func (v *visit) writeForm(form *multipart.Reader) ([]written, error) {
 			return nil, badUpload(err)
 		case part.FormName() != "file":
 			continue
+		case len(files) == maxFormFiles:
+			return nil, api.Invalid("upload", fmt.Sprintf("it has over %d files", maxFormFiles), "Send the rest in another request. Those before are written.")
 		}
 		// FileName would leave out the folders.
 		_, disposition, _ := mime.ParseMediaType(part.Header.Get("Content-Disposition"))

@@ -13,6 +13,7 @@ import (
 	"connectrpc.com/connect"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/bounded"
 )
 
 // defaultKeepalive is in seconds.
@@ -28,6 +29,8 @@ func (jsonCodec) Marshal(message any) ([]byte, error) { return json.Marshal(mess
 func (c jsonCodec) Unmarshal(text []byte, message any) error {
 	if c == "proto" {
 		return errors.New("mitos does not support binary messages; send JSON")
+	} else if err := bounded.CheckJSON(text, bounded.MaxValues); err != nil {
+		return err
 	}
 	return json.Unmarshal(text, message)
 }

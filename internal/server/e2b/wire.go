@@ -13,6 +13,7 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/bounded"
 	"mitos.run/mitos/internal/server"
 )
 
@@ -39,6 +40,8 @@ func decode(c server.Call, into any) error {
 func unmarshal(text []byte, into any) error {
 	if len(bytes.TrimSpace(text)) == 0 {
 		return nil
+	} else if err := bounded.CheckJSON(text, bounded.MaxValues); err != nil {
+		return api.Invalid("request", err.Error(), "Send large data as a file.")
 	}
 	var fields map[string]any
 	for _, target := range []any{&fields, into} {
