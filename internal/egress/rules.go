@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unicode"
 
 	"mitos.run/mitos/api"
 )
@@ -81,6 +82,10 @@ func parseRule(text string) (r rule, err error) {
 		if r.except, err = netip.ParsePrefix(host); err != nil {
 			return r, errors.New("excepts something other than an address or a CIDR")
 		}
+		// Destinations are never in that form, so it would except nothing.
+		if mapped := 96; r.except.Addr().Is4In6() && r.except.Bits() >= mapped {
+			r.except = netip.PrefixFrom(r.except.Addr().Unmap(), r.except.Bits()-mapped)
+		}
 		return r, nil
 	}
 	if r.prefix, err = netip.ParsePrefix(host); err == nil {
@@ -105,10 +110,21 @@ var namePattern = regexp.MustCompile(`^([a-z0-9_-]{1,63}\.)*[a-z_][a-z0-9_-]{0,6
 // isName is false for an address, whose last label is a number.
 func isName(text string) bool { return len(text) <= 253 && namePattern.MatchString(text) }
 
-func normalise(name string) string { return strings.TrimSuffix(strings.ToLower(name), ".") }
+// normalise lowers only ASCII. Unicode would make a k of the Kelvin sign, and so an allowed name of one that a server takes for another.
+func normalise(name string) string {
+	if strings.ContainsFunc(name, func(r rune) bool { return r > unicode.MaxASCII }) {
+		return name
+	}
+	return strings.TrimSuffix(strings.ToLower(name), ".")
+}
 
 func (r rule) hasPort(port uint16) bool {
 	return r.port == anyPort || port == anyPort || r.port == port
+}
+
+// excepts also holds for an IPv6 address that leads to an excepted one, as by NAT64.
+func (r rule) excepts(address netip.Addr) bool {
+	return r.except.Contains(address) || r.except.Contains(embedded(address))
 }
 
 func (rules Rules) allowName(name string, port uint16) bool {
@@ -132,7 +148,7 @@ func (rules Rules) allow(d destination) bool {
 		return false
 	}
 	port := d.address.Port()
-	if slices.ContainsFunc(rules, func(r rule) bool { return r.hasPort(port) && r.except.Contains(d.address.Addr()) }) {
+	if slices.ContainsFunc(rules, func(r rule) bool { return r.hasPort(port) && r.excepts(d.address.Addr()) }) {
 		rules = slices.DeleteFunc(slices.Clone(rules), func(r rule) bool { return r.name == Anything })
 	}
 	return d.reach == public && rules.allowName(d.name, port) || slices.ContainsFunc(rules, func(r rule) bool {

@@ -2,13 +2,10 @@ package egress
 
 import (
 	"bytes"
-	"crypto/tls"
-	"errors"
 	"io"
 	"net"
 	"net/netip"
 	"slices"
-	"strings"
 	"time"
 )
 
@@ -16,7 +13,6 @@ const (
 	dnsPort, httpPort, httpsPort = 53, 80, 443
 
 	helloTimeout = 30 * time.Second
-	maxHello     = 64 << 10
 )
 
 // carry serves one connection that the guest meant for an address.
@@ -150,34 +146,10 @@ func (c *guestConn) Read(p []byte) (int, error) {
 	return n, nil
 }
 
-// peekHello returns the server name in a TLS hello. It reads no further than it takes to see that there is none.
-func (c *guestConn) peekHello() (name string) {
+// peekHello returns the server name in a TLS hello, and keeps what it has read for the server.
+func (c *guestConn) peekHello() string {
 	var seen bytes.Buffer
-	defer func() { c.ahead = seen.Bytes() }()
-	source := io.TeeReader(io.LimitReader(c.TCPConn, maxHello), &seen)
-	// A record of any type, since some servers skip others before the hello; and of SSL 3 or later.
-	for _, allowed := range []string{"\x14\x15\x16\x17\x18", "\x03"} {
-		var got [1]byte
-		if _, err := io.ReadFull(source, got[:]); err != nil || strings.IndexByte(allowed, got[0]) < 0 {
-			return ""
-		}
-	}
-	// A hello that cannot be read must not pass for one without a name.
-	name = "?"
-	_ = tls.Server(mute{c, io.MultiReader(bytes.NewReader(bytes.Clone(seen.Bytes())), source)}, &tls.Config{
-		GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
-			name = normalise(hello.ServerName)
-			return nil, errors.ErrUnsupported
-		},
-	}).Handshake()
+	name := readHello(c.TCPConn, &seen)
+	c.ahead = seen.Bytes()
 	return name
 }
-
-// mute lets package tls read a hello, and keeps its answer from the guest.
-type mute struct {
-	net.Conn
-	source io.Reader
-}
-
-func (m mute) Read(p []byte) (int, error) { return m.source.Read(p) }
-func (mute) Write([]byte) (int, error)    { return 0, errors.ErrUnsupported }

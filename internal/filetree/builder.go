@@ -112,8 +112,8 @@ func (b *Builder) Add(header *tar.Header, content io.Reader) error {
 	switch header.Typeflag {
 	case tar.TypeDir:
 	case tar.TypeSymlink:
-		if entry.Target, entry.Mode = strings.Clone(header.Linkname), 0o777; entry.Target == "" || len(entry.Target) > MaxPath {
-			return refuse("the link %.200q has no target, or one that is too long", name)
+		if entry.Target, entry.Mode = strings.Clone(header.Linkname), 0o777; entry.Target == "" || len(entry.Target) > MaxPath || strings.ContainsRune(entry.Target, 0) {
+			return refuse("the link %.200q has no target, or one that no filesystem would take", name)
 		}
 	case tar.TypeLink:
 		twin := b.entries[path.Clean(header.Linkname)]

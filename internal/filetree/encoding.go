@@ -6,6 +6,8 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"path"
+	"strings"
 
 	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/store"
@@ -56,31 +58,32 @@ func (t Tree) Save(w *store.Writer) (map[string]store.File, error) {
 }
 
 // Load reads the tree that Save made these files of.
-func Load(ctx context.Context, from *store.Store, files map[string]store.File) (t Tree, _ error) {
+func Load(ctx context.Context, from *store.Store, files map[string]store.File) (Tree, error) {
 	listing, err := from.ReadAll(ctx, files[listingFile])
 	index, unindexed := from.ReadIndex(ctx, files[indexFile])
 	if err = errors.Join(err, unindexed); err != nil {
 		return nil, err
-	} else if len(listing) > 0 && listing[0] > listingVersion {
+	}
+	return decode(listing, index)
+}
+
+// decode trusts nothing in a listing, which may be a peer's. It gives only what a Builder could have made.
+func decode(listing []byte, index []store.ID) (t Tree, _ error) {
+	if len(listing) > 0 && listing[0] > listingVersion {
 		return nil, fmt.Errorf("a listing of format %d was %w", listing[0], jsonfile.ErrNewer)
 	}
-	d := decoder{rest: listing}
-	var current store.ID
+	d := decoder{rest: listing, index: index, broken: len(listing) == 0 || listing[0] == 0}
+	folders, size := []string{"."}, int64(0)
 	for d.bytes(1); len(d.rest) > 0 && !d.broken; {
-		e := Entry{Path: d.text(), Type: Type(d.number()), Mode: uint32(d.number()), Modified: d.number(), Target: d.text()}
-		if e.Type == File {
-			copy(e.Digest[:], d.bytes(int64(len(e.Digest))))
-			e.Size = d.number()
-			for pieces := d.number(); pieces > 0 && !d.broken; pieces-- {
-				if advance := d.number() != 0; advance && len(index) > 0 {
-					current, index = index[0], index[1:]
-				}
-				piece := Piece{Skip: int(d.number()), Ref: store.Ref{ID: current, Length: int(d.number()), Offset: d.number()}}
-				d.broken = d.broken || min(piece.Skip, piece.Length) < 0 || max(piece.Skip, piece.Length) > store.MaxChunk
-				e.Pieces = append(e.Pieces, piece)
-			}
+		e := d.entry()
+		for !Within(e.Path, folders[len(folders)-1]) {
+			folders = folders[:len(folders)-1]
 		}
-		t = append(t, e)
+		placed := path.Dir(e.Path) == folders[len(folders)-1] && (len(t) == 0 || Compare(t[len(t)-1].Path, e.Path) < 0)
+		d.broken = d.broken || !placed || !e.valid() || len(t) == MaxEntries || e.Size > MaxBytes-size
+		if t, size = append(t, e), size+e.Size; e.Type == Folder {
+			folders = append(folders, e.Path)
+		}
 	}
 	if d.broken {
 		return nil, fmt.Errorf("the listing is %w", store.ErrCorrupt)
@@ -88,9 +91,42 @@ func Load(ctx context.Context, from *store.Store, files map[string]store.File) (
 	return t, nil
 }
 
+// valid looks only at the last part of the path, since the rest is that of an earlier entry.
+func (e Entry) valid() bool {
+	name := path.Base(e.Path)
+	named := e.Path == path.Clean(e.Path) && len(e.Path) <= MaxPath && len(name) <= maxName && name != "." && name != ".." && !strings.ContainsRune(name, 0)
+	typed := e.Type == Symlink && e.Target != "" || (e.Type == File || e.Type == Folder) && e.Target == ""
+	return named && typed && len(e.Target) <= MaxPath && e.Mode <= 0o7777 && e.Size >= 0
+}
+
 type decoder struct {
-	rest   []byte
-	broken bool
+	rest []byte
+	// index holds the IDs that follow the current one.
+	index   []store.ID
+	current store.ID
+	pieces  int
+	broken  bool
+}
+
+func (d *decoder) entry() Entry {
+	e := Entry{Path: d.text(), Type: Type(d.number()), Mode: uint32(d.number()), Modified: d.number(), Target: d.text()}
+	if e.Type != File {
+		return e
+	}
+	copy(e.Digest[:], d.bytes(int64(len(e.Digest))))
+	e.Size = d.number()
+	for left, end := d.number(), int64(0); left > 0 && !d.broken; left-- {
+		if advance := d.number() != 0; advance && len(d.index) > 0 {
+			d.current, d.index = d.index[0], d.index[1:]
+		}
+		piece := Piece{Skip: int(d.number()), Ref: store.Ref{ID: d.current, Length: int(d.number()), Offset: d.number()}}
+		inChunk := piece.Skip >= 0 && piece.Length > 0 && max(piece.Skip, piece.Length) <= store.MaxChunk
+		inFile := piece.Offset >= end && piece.Offset <= e.Size && int64(piece.Length) <= e.Size-piece.Offset
+		d.pieces++
+		d.broken = d.broken || !inChunk || !inFile || d.pieces > maxPieces
+		e.Pieces, end = append(e.Pieces, piece), piece.End()
+	}
+	return e
 }
 
 func (d *decoder) number() int64 {

@@ -22,6 +22,8 @@ const (
 	maxName = 255
 	// maxListing bounds all paths and link targets together.
 	maxListing = 256 << 20
+	// maxPieces has room for one in each file, and one more for every smallest chunk of MaxBytes.
+	maxPieces = 2 * MaxEntries
 )
 
 // Type is one of tar's flags.

@@ -15,19 +15,23 @@ import (
 
 // Archives are made and unpacked here, file by file, so that an image needs no tar.
 
-// maxArchiveDepth bounds the listings that are held at once.
-const maxArchiveDepth = 64
+// These bound the listings that are held at once: a folder's, and those of all above it.
+const (
+	maxArchiveDepth = 64
+	maxHeldListings = 128 << 20
+	entryOverhead   = 160
+)
 
 // ReadArchive writes what a folder holds as a tar archive. Sockets, devices and pipes are left out.
 func (c *Client) ReadArchive(ctx context.Context, folder string, w io.Writer) error {
 	archive := tar.NewWriter(w)
-	if err := c.archiveFolder(ctx, archive, folder, "", 0); err != nil {
+	if err := c.archiveFolder(ctx, archive, folder, "", 0, 0); err != nil {
 		return err
 	}
 	return archive.Close()
 }
 
-func (c *Client) archiveFolder(ctx context.Context, archive *tar.Writer, root, folder string, depth int) error {
+func (c *Client) archiveFolder(ctx context.Context, archive *tar.Writer, root, folder string, depth, held int) error {
 	if depth > maxArchiveDepth {
 		return api.Invalid("folder", fmt.Sprintf("it is over %d levels deep", maxArchiveDepth), "Pack it with `tar` in the sandbox.")
 	}
@@ -36,12 +40,18 @@ func (c *Client) archiveFolder(ctx context.Context, archive *tar.Writer, root, f
 		return err
 	}
 	for _, entry := range entries {
+		held += entryOverhead + entry.Weight()
+	}
+	if held > maxHeldListings {
+		return api.Invalid("folder", fmt.Sprintf("the listings along one of its paths are over %d MiB", maxHeldListings>>20), "Pack it with `tar` in the sandbox.")
+	}
+	for _, entry := range entries {
 		header := &tar.Header{Name: folder + entry.Name, Mode: int64(entry.Mode & 0o777), ModTime: entry.ModifiedAt}
 		switch entry.Type {
 		case "dir":
 			header.Typeflag, header.Name = tar.TypeDir, header.Name+"/"
 			if err = archive.WriteHeader(header); err == nil {
-				err = c.archiveFolder(ctx, archive, root, header.Name, depth+1)
+				err = c.archiveFolder(ctx, archive, root, header.Name, depth+1, held)
 			}
 		case "symlink":
 			header.Typeflag, header.Linkname = tar.TypeSymlink, entry.Target

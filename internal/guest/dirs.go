@@ -69,6 +69,9 @@ func (c *Client) ReadDir(ctx context.Context, path string) ([]api.DirEntry, erro
 		for _, entry := range page.Entries {
 			if name := string(entry.Name); name == "" || name == "." || name == ".." || len(name) > maxName || strings.ContainsAny(name, "/\x00") {
 				return nil, malformed(errors.New("a file has an impossible name"))
+			} else if name <= string(request.After) {
+				// With one name twice, an archive could hold a link and then a folder in its place.
+				return nil, malformed(errors.New("a folder's names are out of order"))
 			}
 			described := describeEntry(entry)
 			request.After, size, entries = entry.Name, size+described.Weight(), append(entries, described)

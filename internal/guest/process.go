@@ -7,6 +7,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"io"
+	"math"
 	"strings"
 	"syscall"
 	"time"
@@ -73,7 +74,7 @@ func (c *Client) follow(ctx context.Context, request protocol.Output, emit func(
 		}
 		for i, stream := range []api.EventType{api.EventStdout, api.EventStderr} {
 			length, skipped := reply.Length[i], reply.From[i]-request.From[i]
-			if length < 0 || length > len(data) || skipped < 0 {
+			if length < 0 || length > len(data) || reply.From[i] < request.From[i] || reply.From[i] > math.MaxInt64-protocol.MaxData {
 				return api.Exit{}, malformed(errors.New("output at an impossible offset"))
 			}
 			if length == 0 {

@@ -23,6 +23,8 @@ import (
 const (
 	// maxBytes bounds the files of all layers together.
 	maxBytes = 64 << 30
+	// maxUnpacked also counts their headers, and what is skipped.
+	maxUnpacked = 2 * maxBytes
 
 	overlayRecord = "SCHILY.xattr.trusted.overlay."
 )
@@ -37,6 +39,8 @@ type flattener struct {
 	*tree
 	spool   *os.File
 	spooled int64
+	// unpacked is all that has been read of the layers.
+	unpacked int64
 }
 
 func flatten(ctx context.Context, onto *tree, layers []Layer, path string) error {
@@ -88,13 +92,13 @@ func (f *flattener) addLayer(ctx context.Context, open Layer) error {
 		return readError{err}
 	}
 	defer stream.Close()
-	source := layerReader{ctx, stream}
+	source := layerReader{ctx, stream, &f.unpacked}
 	buffer := make([]byte, 256<<10)
 	for archive := tar.NewReader(source); ; {
 		header, err := archive.Next()
 		if errors.Is(err, io.EOF) {
 			// A digest is checked only at the very end of its stream.
-			_, err = io.Copy(io.Discard, io.LimitReader(source, maxBytes))
+			_, err = io.Copy(io.Discard, source)
 			return err
 		} else if err != nil {
 			return err
@@ -118,11 +122,15 @@ func (f *flattener) addLayer(ctx context.Context, open Layer) error {
 type layerReader struct {
 	ctx    context.Context
 	stream io.Reader
+	total  *int64
 }
 
 func (r layerReader) Read(p []byte) (n int, err error) {
-	if err = r.ctx.Err(); err == nil {
+	if *r.total > maxUnpacked {
+		return 0, fmt.Errorf("the layers unpack to over %d GiB", maxUnpacked>>30)
+	} else if err = r.ctx.Err(); err == nil {
 		n, err = r.stream.Read(p)
+		*r.total += int64(n)
 	}
 	if err != nil && err != io.EOF { //nolint:errorlint // io.EOF is never wrapped
 		err = readError{err}

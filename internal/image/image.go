@@ -130,6 +130,9 @@ func runnable(p v1.Platform) bool {
 
 // choose picks the image for linux/amd64 out of an index.
 func choose(index v1.ImageIndex, depth int) (v1.Image, error) {
+	if err := checkDocument(index.RawManifest()); err != nil {
+		return nil, err
+	}
 	manifest, err := index.IndexManifest()
 	if err != nil {
 		return nil, err

@@ -16,7 +16,11 @@ import (
 	"mitos.run/mitos/internal/store"
 )
 
-const blobFile = "blob"
+const (
+	blobFile = "blob"
+	// maxWindow is the most that the zstd program takes, unless it is told otherwise.
+	maxWindow = 128 << 20
+)
 
 // openLayer pulls a layer only if the store does not hold it whole.
 func (r Registries) openLayer(ctx context.Context, layer v1.Layer) (io.ReadCloser, error) {
@@ -72,7 +76,7 @@ func Decompress(r io.Reader) (io.Reader, error) {
 		return gzip.NewReader(buffered)
 	case bytes.HasPrefix(start, []byte("\x28\xb5\x2f\xfd")):
 		// With one decoder it starts no goroutine, and so needs no closing.
-		return zstd.NewReader(buffered, zstd.WithDecoderConcurrency(1))
+		return zstd.NewReader(buffered, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxWindow))
 	case bytes.HasPrefix(start, []byte("\xfd7zXZ\x00")):
 		return xz.NewReader(buffered, 0)
 	case len(start) == 6 && bytes.HasPrefix(start, []byte("BZh")) && bytes.HasSuffix(start, []byte("1A")):

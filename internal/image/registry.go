@@ -1,6 +1,7 @@
 package image
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -123,7 +124,7 @@ func (s registrySource) open(ctx context.Context, reference name.Reference) (ima
 			return err
 		}
 		digest, err := oci.Digest()
-		if err != nil {
+		if err = cmp.Or(err, checkDocuments(oci)); err != nil {
 			return err
 		}
 		if image, err = describe(digest.String(), oci, s.openLayer); err == nil {

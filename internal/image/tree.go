@@ -17,6 +17,8 @@ const (
 	maxPath      = 4095
 	maxName      = 255
 	maxLinkDepth = 40
+	// maxText bounds all paths, link targets and extended attributes together, which compress to nearly nothing.
+	maxText = 512 << 20
 )
 
 // inode is a file's metadata, and where its content lies in the spool. Hard links share one.
@@ -42,6 +44,7 @@ type tree struct {
 	root    *node
 	layer   int
 	entries int
+	text    int
 	// overlay says that it will lie over another filesystem, and so must record what is removed.
 	overlay bool
 }
@@ -58,6 +61,9 @@ func implicitFolder() *inode {
 
 // apply adds one entry of the current layer.
 func (t *tree) apply(entry *inode) error {
+	if len(entry.header.Name) > maxPath {
+		return errors.New("its name is too long")
+	}
 	dir, name := path.Split(path.Clean("/" + entry.header.Name))
 	if name == "" {
 		return nil // the guest's root has its own owner and mode
@@ -109,6 +115,13 @@ func (t *tree) put(parent *node, name string, entry *inode) (*node, error) {
 	}
 	if name == "" || name == "." || name == ".." || len(name) > maxName || n.pathLength > maxPath || len(entry.header.Linkname) > maxPath {
 		return nil, errors.New("its name is empty or too long")
+	}
+	t.text += max(n.pathLength, len(entry.header.Name)) + len(entry.header.Linkname)
+	for key, value := range entry.header.PAXRecords {
+		t.text += len(key) + len(value)
+	}
+	if t.text > maxText {
+		return nil, fmt.Errorf("the image has over %d MiB of names and attributes", maxText>>20)
 	}
 	if entry.header.Typeflag == tar.TypeDir {
 		if old := parent.children[name]; old != nil && old.children != nil {

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/bounded"
 )
 
 // A frame is a NUL byte, the cell's mark, one of these kinds, a payload and a newline. It lies among the cell's own
@@ -124,7 +125,7 @@ func (r *reply) frame(s *stream, kind byte, payload []byte) {
 
 func (r *reply) deliver() {
 	var m message
-	lost := r.oversized || json.Unmarshal(r.message, &m) != nil
+	lost := r.oversized || bounded.CheckJSON(r.message, bounded.MaxValues) != nil || json.Unmarshal(r.message, &m) != nil
 	r.message, r.oversized, r.truncated = nil, false, r.truncated || lost
 	if m.Error != nil {
 		r.failure = m.Error

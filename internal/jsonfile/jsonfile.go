@@ -8,11 +8,20 @@ import (
 	"os"
 	"path/filepath"
 
+	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/dirtree"
 )
 
 // ErrNewer marks a document from a later release, which must be left as it is.
-var ErrNewer = errors.New("written by a newer mitos")
+var ErrNewer = errors.New("written by a newer mitos, so upgrade this one")
+
+// Explain words ErrNewer for a caller of the API. Other errors pass through.
+func Explain(err error, what string) error {
+	if errors.Is(err, ErrNewer) {
+		return api.NewError(api.CodeIncompatibleSnapshot, "cannot open "+what, err.Error(), "Upgrade mitos. What is stored has not been touched.")
+	}
+	return err
+}
 
 // Write replaces the file at path. The change outlives the process but perhaps not the host.
 func Write(path string, document any) error {

@@ -12,6 +12,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/jsonfile"
+	"mitos.run/mitos/internal/sparse"
 	"mitos.run/mitos/internal/vmm"
 )
 
@@ -19,6 +20,12 @@ import (
 const Version = 1
 
 const manifestFile = "manifest.json"
+
+// These are far above what any VM has. They keep a manifest from elsewhere from sizing a buffer.
+const (
+	maxFiles = 1000
+	maxMiB   = 1 << 24
+)
 
 // Snapshot is a machine's memory, devices and disks at one instant.
 type Snapshot struct {
@@ -66,8 +73,20 @@ func Open(dir string) (*Snapshot, error) {
 	return s, err
 }
 
-// Check refuses a manifest whose disks make no sense.
+// Check refuses a manifest whose sizes, names or disks make no sense.
 func (s *Snapshot) Check() error {
+	sizes := append([]int{s.Shape.MemoryMiB, s.Shape.DiskMiB}, s.Shape.VolumesMiB[:]...)
+	outside := func(e sparse.Extent) bool {
+		return min(e.Offset, e.Length) < 0 || e.Offset > s.Shape.MemoryBytes()-e.Length
+	}
+	switch {
+	case slices.Min(sizes) < 0 || slices.Max(sizes) > maxMiB || slices.ContainsFunc(s.Upper, outside):
+		return errors.New("impossible sizes")
+	case max(len(s.Layers), len(s.Encrypted)) > maxFiles:
+		return fmt.Errorf("it has over %d files", maxFiles)
+	case slices.ContainsFunc(s.Encrypted, func(name string) bool { return !filepath.IsLocal(name) || name != filepath.Base(name) }):
+		return errors.New("an encrypted file lies outside its folder")
+	}
 	disks, listed := len(s.Shape.DiskSizes()), 0
 	for disk := range disks {
 		if layers := s.LayersOf(disk); len(layers) > 0 && layers[0].IsFirst() {

@@ -17,6 +17,8 @@ const (
 	MaxChunk = 2 << 20
 	// MaxCompressed is the most that it takes up.
 	MaxCompressed = MaxChunk + MaxChunk/64
+	// maxRatio is zstd's best: four bytes for a block of 128 KiB.
+	maxRatio = 32 << 10
 )
 
 // ErrCorrupt marks what is not as it was written.
@@ -77,6 +79,8 @@ func Expand(compressed []byte, limit uint64) ([]byte, error) {
 	}
 	if size > limit {
 		return nil, fmt.Errorf("%w: it holds over %d MiB", ErrCorrupt, limit>>20)
+	} else if size > maxRatio*uint64(len(compressed)) {
+		return nil, fmt.Errorf("%w: it is too short for the size that it states", ErrCorrupt)
 	}
 	content, err := decoder().DecodeAll(compressed, make([]byte, 0, size))
 	if err != nil {

@@ -1,12 +1,12 @@
 package store
 
 import (
-	"bytes"
 	"encoding/json"
 	"fmt"
 	"maps"
 	"slices"
 
+	"mitos.run/mitos/internal/bounded"
 	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/store/backend"
 )
@@ -14,7 +14,10 @@ import (
 // Version is the format of the manifests that this release writes. It reads every earlier one.
 const Version = 1
 
-const maxMeta = 16 << 20
+const (
+	maxMeta       = 16 << 20
+	maxMetaValues = 1_000_000
+)
 
 // Manifest is a set of files made of chunks. It keeps those chunks in the store.
 type Manifest struct {
@@ -93,26 +96,39 @@ func DecodeManifest(encoded []byte) (m Manifest, _ error) {
 	if err != nil {
 		return m, err
 	}
-	// A real chunk takes a hundred bytes. Empty ones would take far more memory than text.
-	if bytes.Count(text, []byte("{")) > len(text)/64+maxMeta/64 {
-		return m, fmt.Errorf("%w: it has too many entries for its size", ErrCorrupt)
-	}
-	if err := jsonfile.Decode(text, Version, &m); err != nil {
+	if tooDense(text) {
+		return m, fmt.Errorf("%w: it has too many entries for its size, or nests too deeply", ErrCorrupt)
+	} else if err := jsonfile.Decode(text, Version, &m); err != nil {
 		return m, err
-	} else if len(m.Meta) > maxMeta {
-		return m, fmt.Errorf("%w: its description is over %d MiB", ErrCorrupt, maxMeta>>20)
+	} else if len(m.Meta) > maxMeta || bounded.CheckJSON(m.Meta, maxMetaValues) != nil {
+		return m, fmt.Errorf("%w: its description is over %d MiB, or %d values", ErrCorrupt, maxMeta>>20, maxMetaValues)
 	}
 	for name, file := range m.Files {
 		end := int64(0)
 		for _, ref := range file.Chunks {
-			if ref.Offset < end || ref.Offset > file.Size || ref.Length < 1 || ref.Length > MaxChunk {
+			if ref.Offset < end || ref.Offset > file.Size || int64(ref.Length) > file.Size-ref.Offset || ref.Length < 1 || ref.Length > MaxChunk {
 				return m, fmt.Errorf("%w: the chunks of %.80q overlap, or lie outside it", ErrCorrupt, name)
 			}
 			end = ref.End()
 		}
-		if end > file.Size {
-			return m, fmt.Errorf("%w: %.80q is shorter than its chunks", ErrCorrupt, name)
+		if file.Size < 0 {
+			return m, fmt.Errorf("%w: %.80q has a negative size", ErrCorrupt, name)
 		}
 	}
 	return m, nil
+}
+
+// tooDense counts files and chunks. A real chunk takes a hundred bytes, and empty ones would take far more memory than text.
+func tooDense(text []byte) bool {
+	const filesDepth = 2
+	room := len(text)/64 + maxMeta/64
+	for depth, inArray := range bounded.Values(text) {
+		if inArray || depth <= filesDepth {
+			room--
+		}
+		if room < 0 || depth > bounded.MaxDepth {
+			return true
+		}
+	}
+	return false
 }

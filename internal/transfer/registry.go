@@ -9,6 +9,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"strings"
 	"sync"
 	"time"
 
@@ -19,7 +20,9 @@ import (
 	"github.com/google/go-containerregistry/pkg/v1/remote/transport"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/bounded"
 	"mitos.run/mitos/internal/image"
+	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/store"
 	"mitos.run/mitos/internal/store/backend"
 )
@@ -30,6 +33,9 @@ const (
 	manifestType = "application/vnd.mitos.manifest.v1+zstd"
 	tableType    = "application/vnd.mitos.table.v1"
 	packType     = "application/vnd.mitos.pack.v1"
+
+	// anyConfigType begins that of every version.
+	anyConfigType = "application/vnd.mitos.template.v"
 
 	firstPack = 2
 	// packSize is the most that an interrupted transfer has to move again, for each request that was under way.
@@ -99,8 +105,13 @@ func (r *registry) readArtifact(ctx context.Context, reference name.Reference) (
 	if err != nil {
 		return nil, err
 	}
+	if bounded.CheckJSON(described.Manifest, bounded.MaxValues) != nil {
+		return nil, errNoTemplate
+	}
 	parsed, err := v1.ParseManifest(bytes.NewReader(described.Manifest))
-	if err != nil || parsed.Config.MediaType != configType || len(parsed.Layers) < firstPack {
+	if err == nil && parsed.Config.MediaType != configType && strings.HasPrefix(string(parsed.Config.MediaType), anyConfigType) {
+		return nil, jsonfile.Explain(fmt.Errorf("%.80s was %w", parsed.Config.MediaType, jsonfile.ErrNewer), "the template")
+	} else if err != nil || parsed.Config.MediaType != configType || len(parsed.Layers) < firstPack {
 		return nil, errNoTemplate
 	}
 	table, err := r.readBlob(ctx, parsed.Layers[1])

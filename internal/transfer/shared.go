@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/store"
 )
 
@@ -68,7 +69,7 @@ func damagedAtSource(err error) error {
 	if store.Damaged(err) {
 		return api.NewError(api.CodeCorrupt, "the template is damaged at its source", err.Error(), "Push it again.")
 	}
-	return err
+	return jsonfile.Explain(err, "the template")
 }
 
 func (s *shared) Fetch(ctx context.Context, ids []store.ID, got Sink) error {

@@ -15,6 +15,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/filetree"
+	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/store"
 )
 
@@ -78,7 +79,7 @@ func explain(err error) error {
 	if store.Damaged(err) {
 		return api.NewError(api.CodeCorrupt, "the revision is damaged", err.Error(), "Run `mitos check`. Revert to a revision that is whole, or restore the store from a backup.")
 	}
-	return err
+	return jsonfile.Explain(err, "the revision")
 }
 
 func (s *Store) describeRevision(r *record, rev revision) api.Revision {

@@ -45,7 +45,7 @@ func Link(name, target string) Entry {
 }
 
 // Tar returns an uncompressed layer.
-func Tar(t *testing.T, entries ...Entry) []byte {
+func Tar(t testing.TB, entries ...Entry) []byte {
 	var buffer bytes.Buffer
 	archive := tar.NewWriter(&buffer)
 	for _, entry := range entries {

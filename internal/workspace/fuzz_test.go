@@ -1,0 +1,52 @@
+package workspace
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"os"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"mitos.run/mitos/internal/home"
+	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/transfer"
+	"mitos.run/mitos/test/fuzztest"
+)
+
+// peer has this record, and an empty manifest for any revision.
+type peer struct {
+	transfer.Remote
+	record string
+}
+
+func (p peer) Manifest(context.Context) (store.Manifest, error) {
+	return store.Manifest{Meta: []byte(p.record)}, nil
+}
+
+func FuzzPeerRecord(f *testing.F) {
+	f.Add(`{"version":1,"name":"../other","id":"same","head":"b","revisions":[{"id":"a"},{"id":"b","parent":"a","push":{"error":{}}},{"id":"b","push":{}}]}`)
+	f.Add(`{"version":1,"id":"same","revisions":[{"id":"../../templates/a"}]}`)
+	f.Fuzz(func(t *testing.T, theirs string) {
+		options := Options{Home: home.Dir(t.TempDir()), Log: slog.New(slog.DiscardHandler), Own: store.New(&fuzztest.Memory{}), Follows: true}
+		options.HasCheckpoint = func(string) bool { return false }
+		require.NoError(t, os.Mkdir(options.Home.Workspaces(), 0o700))
+		s, err := Open(options)
+		require.NoError(t, errors.Join(err, s.Ensure(t.Context(), "w", "same")))
+		_ = s.Merge(t.Context(), "w", func(string) (transfer.Remote, error) { return peer{record: theirs}, nil }) // what it did before a refusal counts too
+
+		history, err := s.History("w")
+		require.NoError(t, err)
+		var listed, stored []string
+		for _, rev := range history {
+			listed = append(listed, "workspaces/same/"+rev.ID)
+		}
+		require.NoError(t, options.Own.List(t.Context(), "", func(name string, _ time.Time) error { stored = append(stored, name); return nil }))
+		require.ElementsMatch(t, listed, stored)
+		reopened, err := Open(options)
+		require.NoError(t, err)
+		require.Equal(t, s.Digests(), reopened.Digests())
+	})
+}
