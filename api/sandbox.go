@@ -2,6 +2,9 @@ package api
 
 import "time"
 
+// DefaultPack is the image of a sandbox whose request names no source.
+const DefaultPack = "python"
+
 // Phase is where a sandbox stands in its life.
 type Phase string
 

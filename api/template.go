@@ -60,6 +60,9 @@ const (
 	ForkShare ForkPolicy = "Share"
 )
 
+// MaxVolumes is the most that a template may have.
+const MaxVolumes = 6
+
 // Volume is a folder with a size and a fork policy of its own.
 type Volume struct {
 	Name string   `json:"name"`

@@ -5,10 +5,6 @@ import (
 	"os"
 
 	"mitos.run/mitos/internal/cli"
-	"mitos.run/mitos/internal/vmm/jail"
 )
 
-func main() {
-	jail.Main() // `mitos doctor` tries one
-	os.Exit(cli.Main())
-}
+func main() { os.Exit(cli.Main()) }

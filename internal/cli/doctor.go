@@ -11,7 +11,6 @@ import (
 	"mitos.run/mitos/internal/display"
 	"mitos.run/mitos/internal/doctor"
 	"mitos.run/mitos/internal/home"
-	"mitos.run/mitos/internal/vmm/drivers"
 )
 
 func (a *app) doctorCommand() *cobra.Command {
@@ -25,7 +24,7 @@ func (a *app) doctorCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			results := doctor.Run(command.Context(), state, drivers.Choice())
+			results := doctor.Run(command.Context(), state)
 			if o := a.options; cmp.Or(o.URL, os.Getenv("MITOS_URL")) == "" || cmp.Or(o.Kubeconfig, o.Namespace) != "" {
 				results = append(results, doctor.Cluster(command.Context(), o.Kubeconfig, o.Namespace)...)
 			}

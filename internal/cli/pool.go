@@ -10,7 +10,6 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
-	"mitos.run/mitos/internal/pack"
 )
 
 func (a *app) poolCommand() *cobra.Command {
@@ -71,7 +70,7 @@ func (a *app) createPoolCommand() *cobra.Command {
 			}
 			spec := api.PoolSpec{Image: from.Image, Template: from.Template, Resources: from.Resources, Isolation: from.Isolation}
 			if spec.Image == "" && spec.Template == "" {
-				spec.Image = pack.Default
+				spec.Image = api.DefaultPack
 			}
 			if spec.PoolSize, err = size.size(); err != nil {
 				return err

@@ -1,3 +1,5 @@
+//go:build linux
+
 package cli
 
 import (
@@ -11,7 +13,6 @@ import (
 	"mitos.run/mitos/client"
 	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/kernel"
-	"mitos.run/mitos/internal/pack"
 	"mitos.run/mitos/internal/vmm/drivers"
 )
 
@@ -38,7 +39,7 @@ The kernel is the file that you give; else the distribution's package, from the 
 	}
 	command.Flags().StringVar(&given.Image, "kernel", "", "a vmlinuz or vmlinux to boot guests with")
 	command.Flags().StringVar(&given.Modules, "modules", "", "its folder of modules (default: lib/modules/RELEASE near it, or the host's)")
-	command.Flags().StringVar(&packName, "pack", pack.Default, "the pack to build: python or shell")
+	command.Flags().StringVar(&packName, "pack", api.DefaultPack, "the pack to build: python or shell")
 	return command
 }
 

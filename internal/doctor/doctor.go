@@ -2,12 +2,9 @@
 package doctor
 
 import (
-	"context"
 	"fmt"
-	"slices"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/home"
 )
 
 // Status is how a check went. Sandboxes run despite a warning, and not despite a failure.
@@ -36,13 +33,4 @@ func ok(name, format string, args ...any) Result {
 func failed(name string, err error) Result {
 	known := api.AsError(err)
 	return Result{name, Fail, known.Error(), known.Remediation}
-}
-
-// Run makes every check of this machine, for a daemon with this choice of VMM. It installs nothing.
-func Run(ctx context.Context, state home.Dir, choice string) []Result {
-	return slices.Concat(
-		[]Result{checkKVM(choice)}, checkModules(),
-		checkVMM(ctx, state, choice),
-		[]Result{checkConfinement(state), checkEgress(), checkCgroups(state), checkAgent(), checkKernel(state), checkTools(ctx), checkDisk(state)},
-	)
 }

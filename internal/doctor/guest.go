@@ -1,3 +1,5 @@
+//go:build linux
+
 package doctor
 
 import (
@@ -41,7 +43,7 @@ func checkTools(ctx context.Context) Result {
 		return ok(name, "packs come from public images")
 	}
 	if _, err := exec.LookPath(apt.Bootstrapper); err != nil {
-		return Result{name, Warn, "the python pack cannot be built without " + apt.Bootstrapper, "Run `sudo apt-get install " + apt.Bootstrapper + " uidmap`."}
+		return Result{name, Warn, "the python pack comes from a large public image, for lack of " + apt.Bootstrapper, "Run `sudo apt-get install " + apt.Bootstrapper + " uidmap`."}
 	}
 	return ok(name, "packs come from the apt mirror")
 }

@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"regexp"
+	"runtime"
 	"strconv"
 	"strings"
 	"syscall"
@@ -24,8 +25,20 @@ const (
 	poll     = 5 * time.Millisecond
 )
 
+// CheckHost returns nil on a system that can run a daemon. On any other, the programs are clients only.
+func CheckHost() error {
+	if runtime.GOOS == "linux" {
+		return nil
+	}
+	return api.NewError(api.CodeSetupFailed, "sandboxes cannot run on this machine", "forkd needs Linux, and this is "+runtime.GOOS,
+		"Run forkd on a Linux host and set MITOS_URL to it, or use a kubeconfig whose cluster serves mitos.")
+}
+
 // Start returns the running daemon. If there is none, it starts one with these flags.
 func Start(ctx context.Context, state home.Dir, flags []string) (*home.Owner, error) {
+	if err := CheckHost(); err != nil {
+		return nil, err
+	}
 	if owner, err := state.Owner(); err == nil && owner != nil && owner.URL != "" {
 		return owner, nil
 	}

@@ -20,7 +20,7 @@ const (
 	Python = "python"
 	Shell  = "shell"
 
-	Default = Python
+	Default = api.DefaultPack
 )
 
 // registryVariable names a mirror of the public images, for a host that cannot reach them.

@@ -44,7 +44,7 @@ func Overlay(dst, src *os.File) error {
 
 // Copy makes the empty file dst a copy of src: by reflink where the filesystem can, else extent by extent.
 func Copy(dst, src *os.File) error {
-	if unix.IoctlFileClone(int(dst.Fd()), int(src.Fd())) == nil {
+	if reflink(dst, src) {
 		return nil
 	}
 	info, err := src.Stat()
@@ -95,18 +95,4 @@ func Clone(path, source string) (*os.File, error) {
 		return nil, errors.Join(err, dst.Close(), os.Remove(path))
 	}
 	return dst, nil
-}
-
-// CanReflink reports whether the filesystem of a writable folder copies files in constant time.
-func CanReflink(dir string) bool {
-	var files [2]int
-	for i := range files {
-		fd, err := unix.Open(dir, unix.O_TMPFILE|unix.O_RDWR|unix.O_CLOEXEC, 0o600)
-		if err != nil {
-			return false
-		}
-		defer unix.Close(fd)
-		files[i] = fd
-	}
-	return unix.IoctlFileClone(files[0], files[1]) == nil
 }

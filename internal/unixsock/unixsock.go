@@ -7,7 +7,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
-	"syscall"
+	"runtime"
 )
 
 const maxPath = 100
@@ -36,7 +36,7 @@ func Dial(ctx context.Context, path string) (*net.UnixConn, error) {
 }
 
 func shortened[T any](path string, use func(short string) (*T, error)) (*T, error) {
-	if len(path) <= maxPath {
+	if len(path) <= maxPath || runtime.GOOS != "linux" {
 		return use(path)
 	}
 	dir, err := os.Open(filepath.Dir(path))
@@ -45,33 +45,4 @@ func shortened[T any](path string, use func(short string) (*T, error)) (*T, erro
 	}
 	defer dir.Close()
 	return use(fmt.Sprintf("/proc/self/fd/%d/%s", dir.Fd(), filepath.Base(path)))
-}
-
-// DialNoFollow is Dial for a socket in a folder that an untrusted process writes, which could put a link there.
-func DialNoFollow(ctx context.Context, path string) (*net.UnixConn, error) {
-	const pathOnly = 0x200000 // O_PATH
-	node, err := os.OpenFile(path, pathOnly|syscall.O_NOFOLLOW, 0)
-	if err != nil {
-		return nil, err
-	}
-	defer node.Close()
-	if info, err := node.Stat(); err != nil || info.Mode().Type() != os.ModeSocket {
-		return nil, fmt.Errorf("%s is no socket", path)
-	}
-	return Dial(ctx, fmt.Sprintf("/proc/self/fd/%d", node.Fd()))
-}
-
-// Pair returns a connection, and its other end as a file for a child process.
-func Pair() (*net.UnixConn, *os.File, error) {
-	ends, err := syscall.Socketpair(syscall.AF_UNIX, syscall.SOCK_STREAM|syscall.SOCK_CLOEXEC, 0)
-	if err != nil {
-		return nil, nil, os.NewSyscallError("socketpair", err)
-	}
-	ours, theirs := os.NewFile(uintptr(ends[0]), "ours"), os.NewFile(uintptr(ends[1]), "theirs")
-	defer ours.Close()
-	conn, err := net.FileConn(ours)
-	if err != nil {
-		return nil, theirs, err
-	}
-	return conn.(*net.UnixConn), theirs, nil
 }

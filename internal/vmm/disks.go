@@ -1,12 +1,16 @@
 package vmm
 
-import "fmt"
+import (
+	"fmt"
+
+	"mitos.run/mitos/api"
+)
 
 // A machine's disks are, in the guest's order: the root and its overlays, which are never written; then the scratch disk
 // and the volumes. The bounds are what Firecracker has interrupts for.
 const (
 	MaxOverlays = 6
-	MaxVolumes  = 6
+	MaxVolumes  = api.MaxVolumes
 
 	// RootFile is the image, as a read-only ext4 filesystem.
 	RootFile = "root.ext4"

@@ -85,7 +85,7 @@ func (d Disk) Stat(ctx context.Context, name string) (Object, error) {
 		return Object{}, fmt.Errorf("%s: %w", name, fs.ErrNotExist)
 	}
 	stat := info.Sys().(*syscall.Stat_t)
-	return Object{name, info.Size(), info.ModTime(), fmt.Sprint(stat.Ino, stat.Size, stat.Ctim)}, nil
+	return Object{name, info.Size(), info.ModTime(), fmt.Sprint(stat.Ino, stat.Size, changeTime(stat))}, nil
 }
 
 // Delete implements Backend.

@@ -8,7 +8,6 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/vmm"
 )
 
 const defaultVolumeSize = "1Gi"
@@ -30,8 +29,8 @@ func mergeVolumes(inherited, own []api.Volume) ([]api.Volume, error) {
 
 // CheckVolumes refuses volumes that could not be mounted together.
 func CheckVolumes(volumes []api.Volume) error {
-	if len(volumes) > vmm.MaxVolumes {
-		return api.Invalid("volumes", fmt.Sprintf("there are over %d", vmm.MaxVolumes), "Put several folders in one volume.")
+	if len(volumes) > api.MaxVolumes {
+		return api.Invalid("volumes", fmt.Sprintf("there are over %d", api.MaxVolumes), "Put several folders in one volume.")
 	}
 	within := func(a, b string) bool { return strings.HasPrefix(a+"/", b+"/") }
 	for i, v := range volumes {

@@ -1,0 +1,19 @@
+package doctor
+
+import (
+	"context"
+	"slices"
+
+	"mitos.run/mitos/internal/home"
+	"mitos.run/mitos/internal/vmm/drivers"
+)
+
+// Run makes every check of this machine, for the VMM that a daemon would choose. It installs nothing.
+func Run(ctx context.Context, state home.Dir) []Result {
+	choice := drivers.Choice()
+	return slices.Concat(
+		[]Result{checkKVM(choice)}, checkModules(),
+		checkVMM(ctx, state, choice),
+		[]Result{checkConfinement(state), checkEgress(), checkCgroups(state), checkAgent(), checkKernel(state), checkTools(ctx), checkDisk(state)},
+	)
+}

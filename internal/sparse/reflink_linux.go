@@ -1,0 +1,23 @@
+package sparse
+
+import (
+	"os"
+
+	"golang.org/x/sys/unix"
+)
+
+func reflink(dst, src *os.File) bool { return unix.IoctlFileClone(int(dst.Fd()), int(src.Fd())) == nil }
+
+// CanReflink reports whether the filesystem of a writable folder copies files in constant time.
+func CanReflink(dir string) bool {
+	var files [2]int
+	for i := range files {
+		fd, err := unix.Open(dir, unix.O_TMPFILE|unix.O_RDWR|unix.O_CLOEXEC, 0o600)
+		if err != nil {
+			return false
+		}
+		defer unix.Close(fd)
+		files[i] = fd
+	}
+	return unix.IoctlFileClone(files[0], files[1]) == nil
+}
