@@ -28,6 +28,8 @@ type Options struct {
 	Namespace string
 	// AllNamespaces acts as a cluster's operator, to whom names read NAME@NAMESPACE. Other servers are not affected.
 	AllNamespaces bool
+	// NoStart makes it an error that the local daemon does not run.
+	NoStart bool
 	// Progress, if set, is told of slow work, such as building an image on its first use.
 	Progress func(line string)
 }
@@ -40,6 +42,7 @@ type Choice struct {
 	// namespace is empty for all of a cluster's.
 	namespace string
 	token     string
+	noStart   bool
 }
 
 // New returns a client. It starts the local daemon if that is the server and does not run yet.
@@ -93,7 +96,7 @@ func chooseAddress(address string, options Options, why string) (*Choice, error)
 	if err != nil {
 		return nil, err
 	}
-	return &Choice{address: address, token: token}, nil
+	return &Choice{address: address, token: token, noStart: options.NoStart}, nil
 }
 
 func chooseCluster(cluster *kubeapi.Server, options Options) (*Choice, error) {
@@ -120,7 +123,7 @@ func (choice *Choice) Connect(ctx context.Context, progress func(line string)) (
 	}
 	address := choice.address
 	if address == Local {
-		if address, err = startLocal(ctx, progress); err != nil {
+		if address, err = choice.findLocal(ctx, progress); err != nil {
 			return nil, err
 		}
 	}

@@ -3,15 +3,22 @@ package client
 import (
 	"context"
 
+	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/localdaemon"
 	"mitos.run/mitos/internal/progress"
 )
 
-func startLocal(ctx context.Context, report func(string)) (url string, err error) {
+func (choice *Choice) findLocal(ctx context.Context, report func(string)) (url string, err error) {
 	state, err := home.Find()
 	if err != nil {
 		return "", err
+	}
+	if choice.noStart {
+		if owner, err := state.Owner(); err == nil && owner != nil && owner.URL != "" {
+			return owner.URL, nil
+		}
+		return "", api.NewError(api.CodeUnreachable, "no answer from the local daemon", "it does not run", "Run `mitos daemon start`.")
 	}
 	owner, err := localdaemon.Start(progress.To(ctx, report), state, nil)
 	if err != nil {

@@ -76,6 +76,7 @@ func newRoot() *cobra.Command {
 			Run: func(*cobra.Command, []string) { fmt.Println("mitos", version.String()) },
 		},
 	)
+	a.addCompletions(root)
 	return root
 }
 
