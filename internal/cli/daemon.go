@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/client"
 	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/localdaemon"
 	"mitos.run/mitos/internal/progress"
@@ -16,14 +17,24 @@ import (
 const notRunningCode = 3
 
 func (a *app) daemonCommand() *cobra.Command {
-	var terminate bool
+	var terminate, pause bool
 	stop := &cobra.Command{
 		Use: "stop", Short: "Stop the daemon; sandboxes keep running, and the next one adopts them", Args: cobra.NoArgs,
 		RunE: a.withOwner(func(ctx context.Context, state home.Dir, owner *home.Owner, _ []string) error {
-			return a.stopDaemon(ctx, state, owner, terminate)
+			switch {
+			case terminate:
+				return a.drainDaemon(ctx, state, terminateSandbox)
+			case pause:
+				return a.drainDaemon(ctx, state, pauseSandbox)
+			case owner == nil:
+				return nil
+			}
+			return localdaemon.Stop(ctx, state, owner)
 		}),
 	}
 	stop.Flags().BoolVar(&terminate, "terminate", false, "terminate every sandbox first")
+	stop.Flags().BoolVar(&pause, "pause", false, "pause every sandbox first, so that no VM runs and nothing is lost")
+	stop.MarkFlagsMutuallyExclusive("terminate", "pause")
 	return group("daemon", "Control the local daemon, which other commands start by themselves",
 		&cobra.Command{Use: "start [-- FORKD-FLAGS...]", Short: "Start the daemon, unless it runs", RunE: a.withOwner(startDaemon)},
 		&cobra.Command{Use: "status", Short: "Say whether the daemon runs; exit 3 if not", Args: cobra.NoArgs, RunE: a.withOwner(daemonStatus)},
@@ -34,6 +45,9 @@ func (a *app) daemonCommand() *cobra.Command {
 func (a *app) withOwner(body func(context.Context, home.Dir, *home.Owner, []string) error) func(*cobra.Command, []string) error {
 	return func(command *cobra.Command, args []string) error {
 		if err := a.refuseNamespace(command); err != nil {
+			return err
+		}
+		if err := localdaemon.CheckHost(); err != nil {
 			return err
 		}
 		state, err := home.Find()
@@ -68,30 +82,36 @@ func daemonStatus(_ context.Context, state home.Dir, owner *home.Owner, _ []stri
 	return nil
 }
 
-func (a *app) stopDaemon(ctx context.Context, state home.Dir, owner *home.Owner, terminate bool) (err error) {
-	if terminate {
-		// Sandboxes may be running without a daemon, and it takes one to end them.
-		if owner, err = localdaemon.Start(ctx, state, nil); err == nil {
-			err = a.terminateAll(ctx, owner.URL)
+// drainDaemon ends the VM of every sandbox, and then stops the daemon.
+func (a *app) drainDaemon(ctx context.Context, state home.Dir, end func(context.Context, *client.Client, api.Sandbox) error) error {
+	// Sandboxes may be running without a daemon, and it takes one to end them.
+	owner, err := localdaemon.Start(ctx, state, nil)
+	if err != nil {
+		return err
+	}
+	server, err := a.connect(ctx, owner.URL)
+	if err != nil {
+		return err
+	}
+	sandboxes, err := server.List(ctx)
+	for _, sandbox := range sandboxes {
+		if failure := end(ctx, server, sandbox); failure != nil && !api.HasCode(failure, api.CodeNotFound) {
+			err = failure
 		}
 	}
-	if err != nil || owner == nil {
+	if server.Close(); err != nil {
 		return err
 	}
 	return localdaemon.Stop(ctx, state, owner)
 }
 
-func (a *app) terminateAll(ctx context.Context, url string) error {
-	server, err := a.connect(ctx, url)
-	if err != nil {
-		return err
-	}
-	defer server.Close()
-	sandboxes, err := server.List(ctx)
-	for _, sandbox := range sandboxes {
-		if failure := server.Sandbox(sandbox.ID).Terminate(ctx); failure != nil && !api.HasCode(failure, api.CodeNotFound) {
-			err = failure
-		}
+func terminateSandbox(ctx context.Context, server *client.Client, sandbox api.Sandbox) error {
+	return server.Sandbox(sandbox.ID).Terminate(ctx)
+}
+
+func pauseSandbox(ctx context.Context, server *client.Client, sandbox api.Sandbox) (err error) {
+	if sandbox.Phase == api.PhaseReady {
+		_, err = server.Sandbox(sandbox.ID).Pause(ctx)
 	}
 	return err
 }
