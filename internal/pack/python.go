@@ -38,17 +38,16 @@ func openPython(ctx context.Context, id, work string) (*image.Image, error) {
 	pip := file{"etc/pip.conf", pipConfig}
 	mirror, err := apt.Find(ctx)
 	if errors.Is(err, apt.ErrNoMirror) {
-		public, err := openPublic(ctx, publicPython, work)
-		if err != nil {
-			return nil, err
-		}
-		// Each user is to have its own.
-		isHome := func(variable string) bool { return strings.HasPrefix(variable, "HOME=") }
-		return public.With(id, image.Config{Env: append(slices.DeleteFunc(public.Config.Env, isHome), env...)}, layerOf(pip)), nil
+		return openPublicPython(ctx, id, work, env, pip)
 	}
 	if _, err := exec.LookPath(apt.Bootstrapper); err != nil {
-		return nil, api.NewError(api.CodeSetupFailed, "cannot build the python pack", apt.Bootstrapper+" is not installed",
-			"Run `sudo apt-get install "+apt.Bootstrapper+" uidmap`.")
+		progress.Printf(ctx, "Without %s, the python pack comes from the image %s, which is larger.", apt.Bootstrapper, publicPython)
+		public, err := openPublicPython(ctx, id, work, env, pip)
+		if err != nil && ctx.Err() == nil {
+			return nil, api.NewError(api.CodeSetupFailed, "cannot build the python pack", apt.Bootstrapper+" is not installed, and "+err.Error(),
+				"Run `sudo apt-get install "+apt.Bootstrapper+" uidmap`.")
+		}
+		return public, err
 	}
 	return image.FromLayers(id, image.Config{Env: env}, bootstrapLayer(mirror), layerOf(
 		pip,
@@ -58,6 +57,16 @@ func openPython(ctx context.Context, id, work string) (*image.Image, error) {
 		file{name: "etc/.wh.hostname"},
 		file{name: "etc/.wh.resolv.conf"},
 	)), nil
+}
+
+func openPublicPython(ctx context.Context, id, work string, env []string, pip file) (*image.Image, error) {
+	public, err := openPublic(ctx, publicPython, work)
+	if err != nil {
+		return nil, err
+	}
+	// Each user is to have its own.
+	isHome := func(variable string) bool { return strings.HasPrefix(variable, "HOME=") }
+	return public.With(id, image.Config{Env: append(slices.DeleteFunc(public.Config.Env, isHome), env...)}, layerOf(pip)), nil
 }
 
 func bootstrapLayer(mirror *apt.Mirror) image.Layer {
