@@ -100,7 +100,8 @@ func (in *installation) source(name string) string { return filepath.Join(in.che
 func (in *installation) wheel(extras string, others ...string) {
 	pip := filepath.Join(in.dir, "venv", "bin", "pip")
 	in.run(in.dir, "python3", "-m", "venv", "venv")
-	in.run(in.dir, pip, "wheel", "--no-deps", in.source("sdk/python"))
+	// The suites bring their own programs.
+	in.run(in.dir, "env", "MITOS_WHEEL_PROGRAMS=none", pip, "wheel", "--no-deps", in.source("sdk/python"))
 	in.run(in.dir, pip, append([]string{"install", in.built("mitos-*.whl") + extras}, others...)...)
 }
 

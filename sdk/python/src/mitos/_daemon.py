@@ -3,6 +3,8 @@
 import re
 import shutil
 import subprocess
+from importlib import metadata
+from pathlib import Path
 
 from ._errors import AgentRunError
 
@@ -12,11 +14,11 @@ _PATIENCE = 150
 
 def start_daemon() -> tuple[str, list[str]]:
     """Start the daemon unless it runs. Return its URL, and any notes for the user."""
-    program = shutil.which("mitos")
+    program = _installed_cli() or shutil.which("mitos")
     if program is None:
         raise _failure(
-            "there is no `mitos` program on PATH",
-            "Run `make build` in the mitos repository and put its bin/ on PATH, or set MITOS_URL to a server.",
+            "there is no `mitos` program in this package, or on PATH",
+            "Set MITOS_URL to a server. Or, on Linux, install the wheel for Linux, or put mitos's programs on PATH.",
         )
     try:
         done = subprocess.run(
@@ -33,6 +35,19 @@ def start_daemon() -> tuple[str, list[str]]:
     if url is None:
         raise _failure(done.stderr.strip() or f"{program} exited with {done.returncode}, and printed no URL")
     return url[1], done.stderr.splitlines()
+
+
+def _installed_cli() -> str | None:
+    """The CLI that came in this package's wheel. It is not on PATH while its environment is not activated."""
+    site = Path(__file__).parent.parent
+    # `pip install --target` moves it there, after recording another path.
+    if moved := shutil.which(f"{site}/bin/mitos"):
+        return moved
+    for package in metadata.distributions(name="mitos", path=[str(site)]):
+        for file in package.files or []:
+            if file.name == "mitos":
+                return shutil.which(str(file.locate()))
+    return None
 
 
 def _failure(cause: str, remediation: str = "Run `mitos doctor`.") -> AgentRunError:
