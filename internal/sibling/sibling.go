@@ -20,5 +20,5 @@ func Find(name string) (string, error) {
 		return filepath.Abs(path)
 	}
 	return "", api.NewError(api.CodeSetupFailed, name+" is not installed", "it is neither beside this program nor on the PATH",
-		"Install all of the programs together, with `make build` or `go install ./cmd/...`.")
+		"Install all of the programs together: from a package, or with `make build` or `go install ./cmd/...`.")
 }

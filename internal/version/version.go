@@ -3,10 +3,17 @@ package version
 
 import "runtime/debug"
 
-// String returns the module's version as the Go toolchain recorded it.
+// Release is the version of the programs and of every package. The SDKs and the chart repeat it.
+const Release = "0.1.0"
+
+// String returns Release, with the commit if the Go toolchain recorded one.
 func String() string {
-	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
-		return info.Main.Version
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Path == "mitos.run/mitos" {
+		for _, setting := range info.Settings {
+			if setting.Key == "vcs.revision" {
+				return Release + "+" + setting.Value[:min(7, len(setting.Value))]
+			}
+		}
 	}
-	return "(devel)"
+	return Release
 }
