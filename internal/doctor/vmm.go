@@ -51,7 +51,7 @@ func checkReflink(state home.Dir) Result {
 	if sparse.CanReflink(nearest(state)) {
 		return ok(name, "a fork shares its parent's disk")
 	}
-	return Result{name, Warn, "a fork copies all that its parent wrote to disk, for each child", "Put MITOS_HOME on XFS or Btrfs. docs/install.md shows how, with a loop device."}
+	return Result{name, Warn, "a fork copies all that its parent wrote to disk, for each child", "Put MITOS_HOME on XFS or Btrfs. docs/forkd.md shows how, with a loop device."}
 }
 
 func checkTracking() Result {
