@@ -10,6 +10,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/service/precheck"
 	"mitos.run/mitos/internal/template"
 	"mitos.run/mitos/internal/vmm/jail"
 )
@@ -98,7 +99,7 @@ func (e *Engine) Census() Census {
 // PutPool makes or changes a pool, whose VMs run where the caller's do. A change of anything but its size replaces its spares,
 // and batch is there only to be changed.
 func (e *Engine) PutPool(ctx context.Context, request api.PoolRequest, batch string) error {
-	err := CheckPool(&request)
+	err := precheck.Pool(&request)
 	if err == nil {
 		err = e.withSnapshot(ctx, request.PoolSpec, func(*template.Lease) error { return nil })
 	}

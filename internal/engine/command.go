@@ -10,11 +10,9 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/guest"
+	"mitos.run/mitos/internal/service/precheck"
 	"mitos.run/mitos/internal/template"
 )
-
-// maxArgument is Linux's MAX_ARG_STRLEN, less a separator and a terminator.
-const maxArgument = 128<<10 - 2
 
 // interactiveShell is no login shell, whose profile would replace the image's PATH.
 const interactiveShell = "command -v bash > /dev/null && exec bash; exec " + template.Shell
@@ -30,7 +28,7 @@ func (r *record) command(request api.ProcessRequest) (guest.Command, error) {
 		}
 	}
 	argv, err := r.argv(request.ExecRequest)
-	if err = cmp.Or(err, checkEnv(request.Env), checkStdin(request), checkTimeout(request.TimeoutMS)); err != nil {
+	if err = cmp.Or(err, precheck.Env(request.Env), checkStdin(request), checkTimeout(request.TimeoutMS)); err != nil {
 		return guest.Command{}, err
 	}
 	command := guest.Command{
@@ -82,7 +80,7 @@ func (r *record) argv(request api.ExecRequest) ([]string, error) {
 	if slices.ContainsFunc(given[0], func(arg string) bool { return strings.ContainsRune(arg, 0) }) {
 		return nil, api.Invalid("command", "it holds a NUL byte", "Pass binary data as standard input or as a file.")
 	}
-	if slices.ContainsFunc(given[0], func(arg string) bool { return len(arg) > maxArgument }) {
+	if slices.ContainsFunc(given[0], func(arg string) bool { return len(arg) > precheck.MaxArgument }) {
 		return nil, api.Invalid("command", "an argument is over 128 KiB, which no program could be given", "Pass it as standard input or as a file.")
 	}
 	return given[0], nil
@@ -92,19 +90,6 @@ func checkStdin(request api.ProcessRequest) error {
 	given := min(len(request.Stdin), 1) + min(len(request.StdinBytes), 1)
 	if given > 1 || given == 1 && (request.OpenStdin || request.Terminal != nil) {
 		return api.Invalid("request", "it gives standard input in more than one way", "Set at most one of stdin, stdin_base64, and open_stdin or terminal.")
-	}
-	return nil
-}
-
-// checkEnv quotes neither names nor values, since either may hold a secret by mistake.
-func checkEnv(env map[string]string) error {
-	for name, value := range env {
-		if len(name)+len(value) > maxArgument {
-			return api.Invalid("env", "a variable is over 128 KiB, which no program could be given", "Put the value in a file.")
-		}
-		if name == "" || strings.ContainsAny(name, "=\x00") || strings.ContainsRune(value, 0) {
-			return api.Invalid("env", "a name is empty or holds '=', or a variable holds a NUL byte", `Give each variable as {"NAME": "value"}.`)
-		}
 	}
 	return nil
 }

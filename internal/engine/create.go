@@ -4,30 +4,26 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"maps"
 	"slices"
-	"strings"
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/interpreter"
 	"mitos.run/mitos/internal/pack"
-	"mitos.run/mitos/internal/secret"
 	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/service/precheck"
 	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/span"
 	"mitos.run/mitos/internal/telemetry"
 	"mitos.run/mitos/internal/template"
 )
 
-const idPrefix = "sb-"
-
 // Create implements service.Service.
 func (e *Engine) Create(ctx context.Context, request api.CreateRequest) (_ api.Sandbox, err error) {
 	ctx, end := e.Telemetry.Trace(ctx, telemetry.Claim)
 	defer end(&err)
-	if err := cmp.Or(CheckCreate(request), e.checkAllow(ctx, askedFor(request)), e.Host.Offers(request.Isolation)); err != nil {
+	if err := cmp.Or(precheck.Create(request), e.checkAllow(ctx, askedFor(request)), e.Host.Offers(request.Isolation)); err != nil {
 		return api.Sandbox{}, err
 	}
 	caller := service.CallerOf(ctx)
@@ -199,40 +195,4 @@ func (e *Engine) lease(ctx context.Context, source api.PoolSpec) (_ *template.Le
 		return e.templates.ForTemplate(ctx, source.Template, source.Resources)
 	}
 	return e.templates.ForImage(ctx, source.Image, source.Resources)
-}
-
-// CheckCreate refuses a request that no node could serve.
-func CheckCreate(request api.CreateRequest) error {
-	sources := 0
-	for _, source := range []string{request.Image, request.Template, request.Pool, request.Snapshot, request.LanguagePack} {
-		sources += min(len(source), 1)
-	}
-	switch {
-	case sources > 1:
-		return api.Invalid("request", "it names more than one source", "Set at most one of image, template, pool, snapshot and language_pack.")
-	case request.Pool != "" && request.Resources != api.Resources{}:
-		return api.Invalid("request", "a pool's sandboxes have the pool's size", "Leave out cpu, memory and disk, or name the pool's template instead.")
-	case request.LanguagePack != "" && pack.Find(request.LanguagePack) == nil:
-		return api.Invalid("language_pack", fmt.Sprintf("there is no pack %.80q", request.LanguagePack), "Use python or shell, or set image instead.")
-	case request.Snapshot != "" && request.Resources != api.Resources{}:
-		return api.Invalid("request", "a sandbox from a checkpoint has the checkpoint's size", "Leave out cpu, memory and disk.")
-	case request.Snapshot+request.Workspace == "" && request.DiscardMemory:
-		return api.Invalid("discard_memory", "it applies only to a checkpoint or a workspace", "Set snapshot too, or leave it out.")
-	case request.Snapshot+request.Workspace == "" && request.AllowSecretInheritance:
-		return api.Invalid("allow_secret_inheritance", "it applies only to a checkpoint or a workspace", "Set snapshot too, or leave it out. A fork takes it in its own request.")
-	case request.Workspace == "" && len(request.Outputs) > 0:
-		return api.Invalid("outputs", "they apply only to a workspace", "Set workspace too, or leave them out.")
-	case strings.HasPrefix(request.Name, idPrefix):
-		return api.Invalid("name", "ids begin with "+idPrefix, "Choose a name that does not.")
-	case request.Name != "":
-		if err := api.CheckQualifiedName(request.Name); err != nil {
-			return err
-		}
-	}
-	for name := range request.Secrets {
-		if _, both := request.Env[name]; both {
-			return api.Invalid("request", "a name is in both env and secrets", "Give it in one of them.")
-		}
-	}
-	return cmp.Or(secret.Check(request.Secrets), api.CheckSeconds("ttl_seconds", request.TTLSeconds), checkIdleness(request.Idleness), checkEnv(request.Env), request.Metadata.Check())
 }

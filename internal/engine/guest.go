@@ -9,6 +9,7 @@ import (
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/interpreter"
 	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/service/precheck"
 	"mitos.run/mitos/internal/socket"
 )
 
@@ -73,7 +74,7 @@ func (g inside) Processes(ctx context.Context) ([]api.Process, error) {
 }
 
 func (g inside) RunCode(ctx context.Context, request api.CodeRequest, emit func(api.Event) error) (api.CodeResult, error) {
-	if err := cmp.Or(checkEnv(request.Env), checkTimeout(request.TimeoutMS)); err != nil {
+	if err := cmp.Or(precheck.Env(request.Env), checkTimeout(request.TimeoutMS)); err != nil {
 		return api.CodeResult{}, err
 	}
 	if strings.ContainsRune(request.Code, 0) {

@@ -96,19 +96,6 @@ func expiryAfter(seconds int64) time.Time {
 	return time.Now().Add(time.Duration(seconds) * time.Second).UTC()
 }
 
-func checkIdleness(idleness api.Idleness) error {
-	switch idleness.OnIdle {
-	case "":
-	case api.OnIdlePause, api.OnIdleTerminate:
-		if idleness.IdleTimeoutSeconds == 0 {
-			return api.Invalid("on_idle", "there is no idle timeout", "Set idle_timeout_seconds too.")
-		}
-	default:
-		return api.Invalid("on_idle", "it is neither pause nor terminate", "Give one of those, or leave it out.")
-	}
-	return api.CheckSeconds("idle_timeout_seconds", idleness.IdleTimeoutSeconds)
-}
-
 // use returns a sandbox that runs, and keeps it from being idle until ctx ends. One that idleness has paused is resumed.
 func (e *Engine) use(ctx context.Context, id string) (*sandbox, error) {
 	e.mu.Lock()

@@ -13,13 +13,11 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/jsonfile"
+	"mitos.run/mitos/internal/service/precheck"
 	"mitos.run/mitos/internal/template"
 )
 
-const (
-	poolVersion = 1
-	maxSpares   = 1000
-)
+const poolVersion = 1
 
 type poolRecord struct {
 	Version int `json:"version"`
@@ -38,7 +36,7 @@ func (e *Engine) loadPools() error {
 			continue
 		}
 		failure := jsonfile.Read(filepath.Join(e.Home.Pools(), entry.Name()), poolVersion, &record)
-		if failure = cmp.Or(failure, CheckSize(&record.PoolSize)); failure != nil {
+		if failure = cmp.Or(failure, precheck.PoolSize(&record.PoolSize)); failure != nil {
 			e.Log.Warn("leaving a pool that cannot be read", "error", failure)
 			continue
 		}
@@ -63,7 +61,7 @@ func (e *Engine) storePool(request api.PoolRequest) (api.Pool, error) {
 
 // CreatePool implements service.Service. It may take the place of the pool that an image got on its first use.
 func (e *Engine) CreatePool(ctx context.Context, request api.PoolRequest) (api.Pool, error) {
-	if err := CheckPool(&request); err != nil {
+	if err := precheck.Pool(&request); err != nil {
 		return api.Pool{}, err
 	}
 	if err := e.withSnapshot(ctx, request.PoolSpec, func(*template.Lease) error { return nil }); err != nil {
@@ -78,30 +76,6 @@ func (e *Engine) CreatePool(ctx context.Context, request api.PoolRequest) (api.P
 		e.emptyPool(old)
 	}
 	return e.storePool(request)
-}
-
-// CheckPool refuses a request that no node could serve, and fills in its size.
-func CheckPool(request *api.PoolRequest) error {
-	if (request.Template == "") == (request.Image == "") {
-		return api.Invalid("pool", "it needs one source", "Set exactly one of template and image.")
-	}
-	return cmp.Or(api.CheckQualifiedName(request.Name), CheckSize(&request.PoolSize))
-}
-
-// CheckSize is that for a size alone.
-func CheckSize(size *api.PoolSize) error {
-	const remedy = "Set replicas, or autoscale with 0 ≤ min_warm ≤ max_warm."
-	if size.Replicas != nil && size.Autoscale != nil {
-		return api.Invalid("pool size", "it has both replicas and autoscale", remedy)
-	}
-	if size.Replicas == nil && size.Autoscale == nil {
-		size.Replicas = new(1)
-	}
-	scale, cooldown := (&pool{PoolRequest: api.PoolRequest{PoolSpec: api.PoolSpec{PoolSize: *size}}}).scaling()
-	if min(scale.MinWarm, scale.TargetSpare, int(cooldown)) < 0 || scale.MinWarm > scale.MaxWarm || max(scale.MaxWarm, scale.TargetSpare) > maxSpares {
-		return api.Invalid("pool size", fmt.Sprintf("a number is negative or over %d, or the minimum is over the maximum", maxSpares), remedy)
-	}
-	return nil
 }
 
 // withPool runs use under the lock.
@@ -133,7 +107,7 @@ func (e *Engine) ListPools(context.Context) ([]api.Pool, error) {
 
 // ScalePool implements service.Service.
 func (e *Engine) ScalePool(_ context.Context, name string, size api.PoolSize) (api.Pool, error) {
-	if err := CheckSize(&size); err != nil {
+	if err := precheck.PoolSize(&size); err != nil {
 		return api.Pool{}, err
 	}
 	return e.withPool(name, func(p *pool) (api.Pool, error) {

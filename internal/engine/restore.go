@@ -16,13 +16,16 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/scope"
+	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/span"
 	"mitos.run/mitos/internal/vm"
 )
 
 // newDir returns the folder of a VM to come. A new sandbox takes its name as its id.
-func newDir(family *scope.Scope) string { return filepath.Join(family.VMs(), idPrefix+randomID()) }
+func newDir(family *scope.Scope) string {
+	return filepath.Join(family.VMs(), service.SandboxIDPrefix+randomID())
+}
 
 func randomID() string { return strings.ToLower(rand.Text()[:12]) }
 

@@ -8,6 +8,9 @@ import (
 	"mitos.run/mitos/api"
 )
 
+// SandboxIDPrefix begins every sandbox's id, and no name.
+const SandboxIDPrefix = "sb-"
+
 // SandboxTokenPrefix begins every token that opens a single sandbox.
 const SandboxTokenPrefix = "mst_"
 

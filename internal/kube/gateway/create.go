@@ -9,10 +9,10 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/api/v1alpha1"
-	"mitos.run/mitos/internal/engine"
 	"mitos.run/mitos/internal/kube/cluster"
 	"mitos.run/mitos/internal/pack"
 	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/service/precheck"
 	"mitos.run/mitos/internal/store"
 	"mitos.run/mitos/internal/telemetry"
 )
@@ -24,7 +24,7 @@ func (g *Gateway) Create(ctx context.Context, request api.CreateRequest) (_ api.
 	namespace := service.CallerOf(ctx).Org
 	if namespace == "" {
 		return api.Sandbox{}, noNamespace()
-	} else if err := engine.CheckCreate(request); err != nil {
+	} else if err := precheck.Create(request); err != nil {
 		return api.Sandbox{}, err
 	}
 	head, err := g.cluster.HeadFor(ctx, request)

@@ -14,8 +14,8 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/api/v1alpha1"
-	"mitos.run/mitos/internal/engine"
 	"mitos.run/mitos/internal/kube/cluster"
+	"mitos.run/mitos/internal/service/precheck"
 	"mitos.run/mitos/internal/template"
 )
 
@@ -53,7 +53,7 @@ func (g *Gateway) buildFor(ctx context.Context, p *v1alpha1.SandboxPool) error {
 // CreatePool implements service.Service. It opts in to emulation if its isolation says so, or else if its namespace does.
 func (g *Gateway) CreatePool(ctx context.Context, request api.PoolRequest) (api.Pool, error) {
 	key, err := keyFor(request.Name)
-	if err = cmp.Or(err, engine.CheckPool(&request)); err != nil {
+	if err = cmp.Or(err, precheck.Pool(&request)); err != nil {
 		return api.Pool{}, err
 	}
 	p := &v1alpha1.SandboxPool{ObjectMeta: cluster.Meta(key), Spec: v1alpha1.SandboxPoolSpec{Resources: cluster.ObjectResources(request.Resources)}}
@@ -129,7 +129,7 @@ func (g *Gateway) changePool(ctx context.Context, name string, edit func(*v1alph
 
 // ScalePool implements service.Service.
 func (g *Gateway) ScalePool(ctx context.Context, name string, size api.PoolSize) (api.Pool, error) {
-	if err := engine.CheckSize(&size); err != nil {
+	if err := precheck.PoolSize(&size); err != nil {
 		return api.Pool{}, err
 	}
 	p, err := g.changePool(ctx, name, func(p *v1alpha1.SandboxPool) { resize(&p.Spec, size) })
