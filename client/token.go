@@ -34,11 +34,16 @@ func cleanToken(token string) (string, error) {
 	return token, nil
 }
 
+// CredentialsVersion is the format that a login writes.
+const CredentialsVersion = 1
+
 // Credentials is what a login stores.
 type Credentials struct {
-	Token string `json:"token"`
-	Email string `json:"email,omitempty"`
-	Org   string `json:"org,omitempty"`
+	// Version is 1 if left out, as in a file that was written by hand.
+	Version int    `json:"version,omitempty"`
+	Token   string `json:"token"`
+	Email   string `json:"email,omitempty"`
+	Org     string `json:"org,omitempty"`
 }
 
 // CredentialsFile returns where they are, or nothing for a user who has no home.
@@ -65,6 +70,9 @@ func storedToken() (string, error) {
 	}
 	if err != nil {
 		return "", api.Invalid("credentials file", err.Error(), "Run `mitos auth login` again, or `mitos auth logout`.")
+	}
+	if credentials.Version > CredentialsVersion {
+		return "", api.Invalid("credentials file", path+" was written by a newer mitos", "Upgrade mitos, or run `mitos auth login` again.")
 	}
 	return credentials.Token, nil
 }

@@ -10,6 +10,9 @@ import (
 	"mitos.run/mitos/api"
 )
 
+// lineVersion is for those who read the log. mitos itself never does.
+const lineVersion = 1
+
 // Entry tells what was asked, and never what was read, written or printed. Fields may be added, and none changes its meaning.
 type Entry struct {
 	Time time.Time `json:"time"`
@@ -71,7 +74,10 @@ func (l *Log) follow() error {
 
 // Write adds a line.
 func (l *Log) Write(entry Entry) error {
-	line, err := json.Marshal(entry)
+	line, err := json.Marshal(struct {
+		Version int `json:"version"`
+		Entry
+	}{lineVersion, entry})
 	if err != nil {
 		return err
 	}

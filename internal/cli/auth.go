@@ -45,7 +45,7 @@ func (a *app) login(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	credentials := client.Credentials{}
+	credentials := client.Credentials{Version: client.CredentialsVersion}
 	if credentials.Token, err = client.FindToken(a.options.Token); err != nil {
 		return err
 	}

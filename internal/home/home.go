@@ -2,12 +2,20 @@
 package home
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/jsonfile"
+)
+
+// The mark gives the version of the folder's layout. One that has only its first line is of version 1.
+const (
+	markText      = "mitos keeps its state in this folder.\nversion %d\n"
+	layoutVersion = 1
 )
 
 // Dir is the absolute path of a state folder.
@@ -36,7 +44,9 @@ func (d Dir) Create() error {
 			err = os.MkdirAll(path, 0o700)
 		}
 	}
-	if err != nil {
+	if errors.Is(err, jsonfile.ErrNewer) {
+		return api.NewError(api.CodeSetupFailed, fmt.Sprintf("cannot open %s", d), err.Error(), "Upgrade mitos, or set MITOS_HOME to another folder.")
+	} else if err != nil {
 		return api.NewError(api.CodeSetupFailed, fmt.Sprintf("cannot keep state in %s", d), err.Error(),
 			"Set MITOS_HOME to a new or empty folder that you can write.")
 	}
@@ -55,7 +65,11 @@ func (d Dir) folders() []string {
 func (d Dir) mark() error {
 	// Read before the mark is looked for, since another process may be doing the same, and makes the mark first.
 	entries, _ := os.ReadDir(string(d))
-	if _, err := os.Stat(d.Mark()); err == nil {
+	if text, err := os.ReadFile(d.Mark()); err == nil {
+		var version int
+		if _, err := fmt.Sscanf(string(text), markText, &version); err == nil && version > layoutVersion {
+			return fmt.Errorf("layout %d was %w", version, jsonfile.ErrNewer)
+		}
 		return nil
 	}
 	ours := append(d.folders(), d.Kernel(), d.Kernel()+".new", d.Firecracker(), d.Busybox(), d.SecretKey(), d.Containers(), d.DataKeys())
@@ -67,7 +81,7 @@ func (d Dir) mark() error {
 	if err := os.MkdirAll(string(d), 0o700); err != nil {
 		return err
 	}
-	return os.WriteFile(d.Mark(), []byte("mitos keeps its state in this folder.\n"), 0o600)
+	return os.WriteFile(d.Mark(), fmt.Appendf(nil, markText, layoutVersion), 0o600)
 }
 
 // Mark is the file that shows the folder to be ours.

@@ -44,10 +44,12 @@ func Open(ctx context.Context, location string) (k KMS, err error) {
 	return k, err
 }
 
+const purpose = "mitos-kms-v1"
+
 type keyFile struct{ cipher.AEAD }
 
 func openFile(path string) (KMS, error) {
-	wrapper, err := aead.FromFile(path, "mitos-kms-v1")
+	wrapper, err := aead.FromFile(path, purpose)
 	if err != nil {
 		return nil, api.Invalid("--kms", err.Error(), "Give awskms:KEY, or a key file. Put a missing file back; or for a new key, run `openssl rand -hex 32 > FILE`.")
 	}

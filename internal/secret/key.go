@@ -4,19 +4,26 @@ import (
 	"crypto/cipher"
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"filippo.io/age"
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/aead"
 	"mitos.run/mitos/internal/dirtree"
+	"mitos.run/mitos/internal/jsonfile"
 )
 
-const stanzaType = "mitos-key-v1"
+const (
+	stanzaType = "mitos-key-v1"
+	// anyStanzaType begins that of every version.
+	anyStanzaType = "mitos-key-v"
+)
 
 // Key encrypts what a node stores of secrets, in the age format. Each file has a key of its own, which this one wraps.
 type Key struct {
@@ -52,7 +59,9 @@ func (k *Key) Encrypt(w io.Writer) (io.WriteCloser, error) { return age.Encrypt(
 // Decrypt returns a reader that fails on any change to what was written.
 func (k *Key) Decrypt(r io.Reader) (io.Reader, error) {
 	plain, err := age.Decrypt(r, k)
-	if err != nil {
+	if errors.Is(err, jsonfile.ErrNewer) {
+		return nil, jsonfile.Explain(err, "the sandbox's secrets")
+	} else if err != nil {
 		return nil, api.NewError(api.CodeSetupFailed, "cannot decrypt the sandbox's secrets", "this daemon's key is not the one that encrypted them, or they are damaged",
 			"Start the daemon with the earlier secret.key, or the earlier --secret-key-file.")
 	}
@@ -67,6 +76,9 @@ func (k *Key) Wrap(fileKey []byte) ([]*age.Stanza, error) {
 // Unwrap implements age.Identity.
 func (k *Key) Unwrap(stanzas []*age.Stanza) ([]byte, error) {
 	for _, stanza := range stanzas {
+		if stanza.Type != stanzaType && strings.HasPrefix(stanza.Type, anyStanzaType) {
+			return nil, fmt.Errorf("their encryption was %w", jsonfile.ErrNewer)
+		}
 		if fileKey, err := k.wrapper.Open(nil, nil, stanza.Body, nil); err == nil && stanza.Type == stanzaType {
 			return fileKey, nil
 		}

@@ -183,9 +183,9 @@ func TestCLILoginOverTLS(t *testing.T) {
 	term.stdin = "\ufeff" + token + "\r\n"
 	term.mitos("auth", "login")
 	stored := filepath.Join(string(term.home), "credentials.json")
-	var credentials map[string]string
+	var credentials map[string]any
 	readJSON(t, stored, &credentials)
-	require.Equal(t, map[string]string{"token": token, "email": "ops@example.com", "org": "acme"}, credentials)
+	require.Equal(t, map[string]any{"version": 1.0, "token": token, "email": "ops@example.com", "org": "acme"}, credentials)
 	info, err := os.Stat(stored)
 	require.NoError(t, err)
 	require.Equal(t, os.FileMode(0o600), info.Mode())

@@ -26,6 +26,11 @@ def test_token_order(sdk, monkeypatch, tmp_path):
     for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"):
         ask(stored=right, encoding=encoding)
 
+    (tmp_path / "credentials.json").write_text(json.dumps({"version": 2, "token": right}))
+    with fails_with("invalid_input") as failure:
+        sdk.AgentRun().list()
+    assert "newer mitos" in failure.value.cause
+
     for code, tokens in [
         ("unauthorized", {"argument": wrong, "variable": right}),
         ("unauthorized", {"variable": wrong, "stored": right}),

@@ -64,6 +64,8 @@ test("a bad URL, token or credentials file is refused without being quoted", asy
     const connect = Promise.resolve().then(() => new AgentRun(options));
     assert.doesNotMatch(inspect(await failure("invalid_input", connect)), /secret/);
   }
+  await writeFile(join(folder, "credentials.json"), '{"version": 2, "token": "k"}');
+  assert.throws(() => new AgentRun(), /newer mitos/);
 });
 
 test("the local daemon's failures say what to do", async (t) => {

@@ -34,6 +34,8 @@ def _stored_token() -> str:
     except ValueError:
         cause = f"{path} is not valid JSON"
     else:
+        if isinstance(credentials, dict) and isinstance(version := credentials.get("version"), int) and version > 1:
+            raise invalid("credentials file", f"{path} was written by a newer mitos", "Upgrade this SDK.")
         if isinstance(credentials, dict) and isinstance(token := credentials.get("token") or "", str):
             return token
         cause = f"{path} is JSON of another shape"

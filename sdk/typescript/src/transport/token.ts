@@ -24,12 +24,15 @@ function storedToken(): string {
   const unusable = (why: string) =>
     invalid("credentials file", `${path} ${why}`, 'Make it read {"token": "…"}, or delete it.');
 
-  let token: unknown;
+  let token: unknown, version: unknown;
   try {
-    ({ token } = JSON.parse(decodeText(readFileSync(path))) as { token?: unknown });
+    ({ token, version } = JSON.parse(decodeText(readFileSync(path))) as { token?: unknown; version?: unknown });
   } catch (error) {
     if (codeOf(error) === "ENOENT") return "";
     throw unusable(codeOf(error) ? `cannot be read (${String(codeOf(error))})` : "is not a JSON object");
+  }
+  if (typeof version === "number" && version > 1) {
+    throw invalid("credentials file", `${path} was written by a newer mitos`, "Upgrade this SDK.");
   }
   token ??= "";
   if (typeof token !== "string") throw unusable("has a token that is not a string");
