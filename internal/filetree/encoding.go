@@ -13,7 +13,7 @@ import (
 	"mitos.run/mitos/internal/store"
 )
 
-// A tree is two files of a manifest. docs/snapshot-format.md gives their layout.
+// A tree is two files of a manifest. docs/formats.md gives their layout.
 const (
 	listingFile = "listing"
 	indexFile   = "index"

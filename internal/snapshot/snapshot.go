@@ -1,5 +1,5 @@
 // Package snapshot is the one stored form of a machine: a folder of files that never change, and a manifest.
-// docs/snapshot-format.md describes it.
+// docs/formats.md describes it.
 package snapshot
 
 import (

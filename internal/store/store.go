@@ -1,5 +1,5 @@
 // Package store keeps content as compressed chunks, which are named by their SHA-256 and held by manifests.
-// docs/snapshot-format.md describes it.
+// docs/formats.md describes it.
 package store
 
 import (

@@ -1,0 +1,11 @@
+package template
+
+import (
+	"testing"
+
+	"mitos.run/mitos/test/formats"
+)
+
+func TestStoredRecords(t *testing.T) {
+	formats.Record[record](t, "template", recordVersion)
+}

@@ -1,0 +1,102 @@
+package main
+
+import (
+	"bytes"
+	"encoding/binary"
+	"encoding/json"
+	"errors"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"mitos.run/mitos/internal/guest/protocol"
+	"mitos.run/mitos/internal/home"
+	"mitos.run/mitos/internal/secret"
+	"mitos.run/mitos/internal/snapshot"
+	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/template/cache"
+	"mitos.run/mitos/internal/vmm"
+	"mitos.run/mitos/internal/vmm/pages"
+	"mitos.run/mitos/test/formats"
+)
+
+// shrink takes out of a state folder what cannot be committed: the kernel, guests' memory and devices, and the name of this CPU.
+func (g *generator) shrink(state home.Dir) {
+	glob := func(parts ...string) []string { return must(filepath.Glob(filepath.Join(parts...))) }
+	doomed := slices.Concat([]string{state.Kernel(), state.Busybox()}, glob(string(state), "*.lock"), glob(state.Log()+"*"))
+	for _, memory := range glob(state.Cache(), "*", vmm.MemoryFile) {
+		doomed = append(doomed, filepath.Dir(memory))
+	}
+	for _, path := range doomed {
+		check(os.RemoveAll(path))
+	}
+
+	ofTemplate := glob(state.Templates(), "*", "snapshots", "*")
+	for _, dir := range slices.Concat(ofTemplate, glob(state.Checkpoints(), "*"), glob(state.Paused(), "*")) {
+		s := must(snapshot.Open(dir))
+		for _, name := range s.OwnFiles() {
+			if name == vmm.DevicesFile || strings.HasPrefix(name, vmm.MemoryFile) {
+				check(errors.Join(os.Remove(s.Path(name)), sparse.WriteFile(s.Path(name), nil, 0)))
+			}
+		}
+		for _, document := range glob(dir, "*.json") {
+			check(os.WriteFile(document, withoutCPU(must(os.ReadFile(document)), s.Platform), 0o600))
+		}
+		if slices.Contains(ofTemplate, dir) {
+			check(cache.WriteIndex(g.ctx, dir, s.OwnFiles()...))
+		}
+	}
+	g.asFirecracker(must(snapshot.Open(filepath.Join(state.Checkpoints(), g.facts.RawCheckpoint))))
+}
+
+func withoutCPU(document []byte, platform vmm.Platform) []byte {
+	return bytes.ReplaceAll(document, must(json.Marshal(platform.CPU)), must(json.Marshal(formats.CPU)))
+}
+
+// asFirecracker gives a snapshot the layout of that VMM, which needs KVM: one memory file, and one raw file for each disk.
+func (g *generator) asFirecracker(s *snapshot.Snapshot) {
+	flat := must(s.WithOwnCopies(g.folder(), []int{0, 1}))
+	flat.Upper, flat.Delta = nil, false
+	flat.Platform = vmm.Platform{VMM: "firecracker", Format: "0.0.0", CPU: formats.CPU, HostKernel: "0.0", Hardware: true}
+	for _, name := range s.OwnFiles() {
+		check(os.Remove(s.Path(name)))
+	}
+	check(vmm.Link(flat.Dir, s.Dir, flat.OwnFiles()...))
+	flat.Dir = s.Dir
+	check(flat.WriteManifest())
+}
+
+// encryptedSnapshot is one of a sandbox that holds a secret. Its memory is three pages, of which each file replaces one more.
+func (g *generator) encryptedSnapshot() {
+	page := func(letters string) (content []byte) {
+		for _, letter := range []byte(letters) {
+			content = append(content, bytes.Repeat([]byte{letter}, pages.Size)...)
+		}
+		return content
+	}
+	state := vmm.State{
+		Place: vmm.Place{Dir: g.folder(), Vault: vmm.Vault{}}, Shape: vmm.Shape{CPUs: 1, MemoryMiB: 1, DiskMiB: 1},
+		Upper: []sparse.Extent{{Offset: pages.Size, Length: 2 * pages.Size}}, Delta: true, Layers: []vmm.Layer{1},
+	}
+	defer state.Vault.Close()
+	for name, content := range map[string][]byte{vmm.MemoryFile: page("bbb"), vmm.UpperFile: page("xuu"), vmm.RootFile: nil, "scratch.1": []byte("a disk")} {
+		check(sparse.WriteFile(state.Path(name), content, 1<<20))
+	}
+	// Only a VMM's memory gives a new delta, so this one is read from a file, and saved again.
+	drafted := filepath.Join(g.folder(), "delta")
+	check(os.WriteFile(drafted, append(must(binary.Append(nil, binary.LittleEndian, []int64{1, 2 * pages.Size, pages.Size})), page("d")...), 0o600))
+	delta := must(pages.OpenDelta(drafted))
+	defer delta.Close()
+	check(errors.Join(state.Write(vmm.DeltaFile, delta.Save), state.WriteBytes(vmm.DevicesFile, []byte("devices"))))
+
+	s := must(snapshot.Seal(state, vmm.Platform{VMM: "qemu", Format: "0.0", CPU: formats.CPU}, snapshot.Guest{Protocol: protocol.Version}))
+	check(s.Encrypt(must(secret.ReadKey(g.keyFile()))))
+	g.pack("encrypted-snapshot", s.Dir)
+}
+
+func (g *generator) keyFile() string {
+	path := filepath.Join(g.folder(), "key")
+	check(os.WriteFile(path, []byte(formats.TestKey+"\n"), 0o600))
+	return path
+}

@@ -1,0 +1,124 @@
+package formats
+
+import (
+	"bytes"
+	"compress/gzip"
+	"crypto/sha256"
+	"fmt"
+	"io/fs"
+	"path"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"mitos.run/mitos/internal/store"
+)
+
+// released holds the digest of each release's SHA256SUMS. A line is added for each new release, and none ever changes.
+var released = map[string]string{
+	"0.1.0": "d4acfd8dcf6f8c0faccfbf51ffab485679f675d85c4f2e7aed727195c98dd2c5",
+}
+
+// sampleOf says which sample is written in the format that each constant gives the version of.
+var sampleOf = map[string]string{
+	"client.CredentialsVersion":               "credentials.json",
+	"internal/audit.lineVersion":              "audit.jsonl",
+	"internal/engine.checkpointVersion":       "records/checkpoint.json",
+	"internal/engine.poolVersion":             "records/pool.json",
+	"internal/engine.recordVersion":           "records/sandbox.json",
+	"internal/filetree.listingVersion":        "home.tar.gz",
+	"internal/guest/protocol.Version":         "agent-frames.bin",
+	"internal/home.layoutVersion":             "home.tar.gz",
+	"internal/kernel.recordVersion":           "records/kernel.json",
+	"internal/keys.recordVersion":             "records/key.json",
+	"internal/kms.purpose":                    "encrypted-store.tar.gz",
+	"internal/kms.recordVersion":              "encrypted-store.tar.gz",
+	"internal/secret.stanzaType":              "encrypted-snapshot.tar.gz",
+	"internal/snapshot.Version":               "records/snapshot.json",
+	"internal/store.Version":                  "store.tar.gz",
+	"internal/store.sealVersion":              "encrypted-store.tar.gz",
+	"internal/template.recordVersion":         "records/template.json",
+	"internal/transfer.configType":            "registry.tar.gz",
+	"internal/transfer.manifestType":          "registry.tar.gz",
+	"internal/transfer.packType":              "registry.tar.gz",
+	"internal/transfer.tableType":             "registry.tar.gz",
+	"internal/vmm/firecracker.machineVersion": "records/firecracker.json",
+	"internal/vmm/process.groupVersion":       "records/cgroup.json",
+	"internal/vmm/process.identityVersion":    "records/process.json",
+	"internal/vmm/qemu.machineVersion":        "records/qemu.json",
+	"internal/workspace.recordVersion":        "records/workspace.json",
+}
+
+func TestEveryVersionOfEveryFormatHasASample(t *testing.T) {
+	versions, err := Versions("../..")
+	require.NoError(t, err)
+	var sampled []string
+	Each(t, func(t *testing.T, release fs.FS) {
+		for line := range strings.Lines(string(Read(t, release, "versions.txt"))) {
+			constant, _, _ := strings.Cut(line, " ")
+			if _, err := fs.Stat(release, sampleOf[constant]); err == nil {
+				sampled = append(sampled, strings.TrimSpace(line))
+			}
+		}
+	})
+	for _, version := range versions {
+		assert.True(t, slices.Contains(sampled, version), "%s has no sample. See docs/formats.md.", version)
+	}
+	require.Len(t, sampleOf, len(versions), "sampleOf names each constant once")
+}
+
+func TestSamplesNeverChange(t *testing.T) {
+	found := map[string]string{}
+	Each(t, func(t *testing.T, release fs.FS) {
+		var sums []byte
+		for name, content := range filesOf(t, release) {
+			if name != "SHA256SUMS" {
+				sums = fmt.Appendf(sums, "%x  %s\n", sha256.Sum256(content), name)
+			}
+		}
+		stored := Read(t, release, "SHA256SUMS")
+		require.ElementsMatch(t, strings.Split(string(stored), "\n"), strings.Split(string(sums), "\n"))
+		found[path.Base(t.Name())] = fmt.Sprintf("%x", sha256.Sum256(stored))
+	})
+	require.Equal(t, released, found)
+}
+
+func filesOf(t *testing.T, folder fs.FS) map[string][]byte {
+	files := map[string][]byte{}
+	require.NoError(t, fs.WalkDir(folder, ".", func(name string, entry fs.DirEntry, err error) error {
+		if err == nil && !entry.IsDir() {
+			files[name] = Read(t, folder, name)
+		}
+		return err
+	}))
+	return files
+}
+
+// requireOwn looks for other people's programs, a test bed's paths and the secret, also in what is compressed.
+func requireOwn(t *testing.T, name string, content []byte) {
+	if unzipped, err := gzip.NewReader(bytes.NewReader(content)); err == nil {
+		files, _ := Entries(t, unzipped)
+		for _, file := range files {
+			requireOwn(t, path.Join(name, file.Name), []byte(file.Content))
+		}
+	} else if expanded, err := store.Expand(content, store.MaxChunk); err == nil {
+		content = expanded
+	}
+	for _, foreign := range []string{"BusyBox", "Linux version", "mitos-test", "/home/", "/tmp/", TestSecret} {
+		require.False(t, bytes.Contains(content, []byte(foreign)), "%s holds %q", name, foreign)
+	}
+}
+
+func TestSamplesAreSmallAndOurOwn(t *testing.T) {
+	Each(t, func(t *testing.T, release fs.FS) {
+		size := 0
+		for name, content := range filesOf(t, release) {
+			size += len(content)
+			requireOwn(t, name, content)
+		}
+		require.Less(t, size, 512<<10)
+	})
+}

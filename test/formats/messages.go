@@ -1,0 +1,58 @@
+package formats
+
+import (
+	"mitos.run/mitos/internal/guest/protocol"
+)
+
+// Messages returns an empty request and reply for each operation of the agent that has either. A sample's frames have the ids 1 and 2 for those.
+func Messages() map[protocol.Op][2]any {
+	return map[protocol.Op][2]any{
+		protocol.OpError:     {nil, &protocol.Error{}},
+		protocol.OpHello:     {&protocol.Hello{}, &protocol.HelloReply{}},
+		protocol.OpHandshake: {&protocol.Handshake{}},
+		protocol.OpClock:     {&protocol.Clock{}},
+		protocol.OpMount:     {&protocol.Mount{}},
+		protocol.OpVolume:    {&protocol.Volume{}},
+		protocol.OpVitals:    {nil, &protocol.Vitals{}},
+		protocol.OpHome:      {&protocol.User{}, &protocol.Path{}},
+		protocol.OpStart:     {&protocol.Start{}, &protocol.Process{}},
+		protocol.OpOutput:    {&protocol.Output{}, &protocol.OutputReply{}},
+		protocol.OpInput:     {&protocol.Input{}, &protocol.InputReply{}},
+		protocol.OpSignal:    {&protocol.Signal{}},
+		protocol.OpForget:    {&protocol.ProcessRef{}},
+		protocol.OpProcesses: {nil, &protocol.ProcessList{}},
+		protocol.OpDetach:    {&protocol.ProcessRef{}},
+		protocol.OpResize:    {&protocol.Resize{}},
+		protocol.OpOpen:      {&protocol.Open{}},
+		protocol.OpRead:      {&protocol.Read{}},
+		protocol.OpCreate:    {&protocol.Create{}},
+		protocol.OpWrite:     {&protocol.Handle{}},
+		protocol.OpCommit:    {&protocol.Handle{}},
+		protocol.OpClose:     {&protocol.Handle{}},
+		protocol.OpRemove:    {&protocol.Path{}},
+		protocol.OpReadDir:   {&protocol.ReadDir{}, &protocol.ReadDirReply{}},
+		protocol.OpMkdir:     {&protocol.Mkdir{}},
+		protocol.OpBuffer:    {&protocol.Handle{}},
+		protocol.OpStat:      {&protocol.Path{}, &protocol.Entry{}},
+		protocol.OpMove:      {&protocol.Move{}},
+		protocol.OpLink:      {&protocol.Link{}},
+		protocol.OpDial:      {&protocol.Dial{}},
+		protocol.OpWatch:     {&protocol.Watch{}, &protocol.Change{}},
+		protocol.OpReceive:   {&protocol.Read{}, &protocol.Received{}},
+		protocol.OpSend:      {&protocol.Send{}, &protocol.InputReply{}},
+	}
+}
+
+// Tools returns an empty request for each of the agent's tools.
+func Tools() map[string]any {
+	return map[string]any{
+		protocol.ToolPack: &protocol.Pack{}, protocol.ToolUnpack: &protocol.Unpack{}, protocol.ToolChanges: &protocol.Changes{}, protocol.ToolEdits: &protocol.Edits{},
+	}
+}
+
+// Member returns the one in the samples.
+func Member() protocol.Member {
+	m := protocol.Member{Name: "name", Target: "target", Attributes: protocol.Attributes{Size: 1, Modified: 2, Mode: 3, UID: 4, GID: 5, Device: 6, Flags: protocol.HardLink | protocol.Opaque}}
+	m.Extend("user.a", "b")
+	return m
+}
