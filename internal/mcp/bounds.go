@@ -1,6 +1,6 @@
 package mcp
 
-// What one result may take of a model's context. docs/mcp.md states these.
+// What one result may take of a model's context. docs/limits.md states these.
 const (
 	// maxText is in bytes, for each of a result's sections.
 	maxText       = 16 << 10
