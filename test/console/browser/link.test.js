@@ -86,8 +86,8 @@ test("the console, by its link", async (t) => {
       await screen.getByText("tinted", { exact: true }).evaluate((span) => getComputedStyle(span).color),
       "rgb(1, 2, 3)",
     );
-    await enter("echo asleep; sleep 600");
-    await shows(/^asleep$/);
+    await enter("echo waiting | cat - /dev/tty");
+    await shows(/^waiting$/);
     await page.keyboard.press("Control+C");
     await shows("^C");
   });
@@ -99,7 +99,7 @@ test("the console, by its link", async (t) => {
     await page.keyboard.press("ArrowUp");
     await page.keyboard.type("\ntwo");
     await page.keyboard.press("Escape");
-    await shows(/^- poem/);
+    await shows(/^- poem \[Modified\]/);
     await enter(":wq");
     await shows(/^tinted/);
     assert.equal(await mitos("sandbox", "exec", "origin", "cat poem"), "one\ntwo\nthree");

@@ -6,7 +6,7 @@ import { test } from "node:test";
 import { eventually, launch, mitos, open, stepsOf } from "./harness.js";
 
 const { MITOS_URL, MITOS_API_KEY } = process.env;
-const MARKUP = `<img src=//elsewhere.invalid onerror=alert(1)><b>"bold'`;
+const MARKUP = `<img src=none onerror=alert(1)><b>"bold'`;
 
 async function api(token, path, body) {
   const request = {
@@ -30,6 +30,7 @@ test("the console, with a token", async (t) => {
     image: "shell",
     name: "ours",
     workspace: "marked",
+    secrets: { PASSWORD: "a-held-secret" },
     metadata: { [MARKUP]: MARKUP },
   });
   t.after(() => mitos("sandbox", "terminate", "--force", id));
@@ -75,21 +76,31 @@ test("the console, with a token", async (t) => {
     await see("The shell has ended, with code 3");
   });
 
-  await step("an error comes with its remedy", async () => {
+  await step("a fork gets secrets only by choice, and a refusal comes with its remedy", async () => {
     await go("Sandboxes");
     await row("ours").click();
     await press("Fork");
-    await page.getByLabel("Children").fill("1000000");
     await answer("Fork");
-    const failure = await fetch(`${MITOS_URL}/v1/sandboxes/${id}/fork`, {
-      method: "POST",
-      headers: { Authorization: `Bearer ${user.token}` },
-      body: JSON.stringify({ replicas: 1000000 }),
-    });
     await page
       .getByRole("alert")
-      .getByText((await failure.json()).error.remediation.replaceAll("`", ""))
+      .getByText(/allow.secret.inheritance/)
       .waitFor();
+    await press("Fork");
+    await page.getByLabel("Give them its secrets: PASSWORD").check();
+    await answer("Fork");
+    await see("into 1 child");
+  });
+
+  await step("terminate can discard a workspace's changes", async () => {
+    const child = (await api(user.token, "sandboxes")).sandboxes.find(({ parent }) => parent === id).id;
+    await api(user.token, `sandboxes/${child}/exec`, { command: "touch unwanted" });
+    await row(child).click();
+    await page.getByRole("heading", { name: child }).waitFor();
+    await press("Terminate");
+    await page.getByLabel("Discard").check();
+    await answer("Terminate");
+    await eventually(tree, ["1 ours"]);
+    assert.equal((await api(user.token, "workspaces/marked")).revisions, 1);
   });
 
   await step("a read-only key may only look, until it is revoked", async () => {

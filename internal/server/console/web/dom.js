@@ -65,7 +65,7 @@ export function patch(parent, ...children) {
   const unused = new Map();
   for (const node of parent.childNodes) {
     const kind = kindOf(drawn.get(node));
-    unused.set(kind, [...(unused.get(kind) ?? []), node]);
+    if (!unused.get(kind)?.push(node)) unused.set(kind, [node]);
   }
   const nodes = present(children).map((view) => {
     const node = unused.get(kindOf(view))?.shift();

@@ -21,13 +21,14 @@ const VIEWS = [
 
 const shownView = () => VIEWS.find(({ view }) => view === place().view) ?? SANDBOXES;
 
-/** Moves the secret of a link from `mitos console` out of the address bar. */
+/** Moves the secret of a link from `mitos console` out of the address bar, and says whether there was one. */
 function takeSecret() {
   const secret = new URLSearchParams(location.hash.slice(1)).get("secret");
-  if (!secret) return;
+  if (!secret) return false;
   history.replaceState(null, "", location.pathname);
   // Elsewhere, a stranger's link could sign the user in as that stranger.
   if (["127.0.0.1", "localhost"].includes(location.hostname)) token.set(secret);
+  return true;
 }
 
 function header() {
@@ -65,6 +66,11 @@ function render() {
 }
 
 events.addEventListener("change", render);
-addEventListener("hashchange", () => (takeSecret(), change(), refreshNow()));
+addEventListener("hashchange", () => {
+  // A new link to the same port may lead to another server.
+  if (takeSecret()) return location.reload();
+  change();
+  refreshNow();
+});
 takeSecret();
 void poll(() => shownView().load());

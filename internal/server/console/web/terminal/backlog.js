@@ -1,6 +1,6 @@
 const SLICE_BYTES = 1024;
 const TURN_MS = 10;
-export const MAX_BACKLOG_BYTES = 4 << 20;
+export const MAX_BACKLOG_BYTES = 1 << 20;
 
 /** Feeds output to a terminal in short turns, so that no flood stalls the page. Of too much, the oldest is dropped. */
 export class Backlog {
@@ -19,8 +19,12 @@ export class Backlog {
   add(bytes) {
     this.#chunks.push(bytes);
     this.#size += bytes.length;
-    while (this.#size > MAX_BACKLOG_BYTES) this.#size -= this.#chunks.shift()?.length ?? 0;
+    while (this.#size > MAX_BACKLOG_BYTES && this.#chunks.length > 1) this.#size -= this.#chunks.shift()?.length ?? 0;
     if (!this.#waiting) this.#wait();
+  }
+
+  get behind() {
+    return this.#size > 0;
   }
 
   #wait() {

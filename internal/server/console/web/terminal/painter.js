@@ -7,8 +7,8 @@ import { PLAIN } from "./style.js";
 
 const ATTRIBUTES = /** @type {const} */ (["bold", "faint", "italic", "underline", "concealed", "struck"]);
 
-/** Past this, the older lines of a frame lose their colours, so that a flood of those cannot stall the page. */
-const MAX_SPANS_A_FRAME = 20_000;
+/** Past this, lines that a frame adds to the scrollback lose their colours, so that a flood cannot stall the page. */
+const MAX_SPANS_A_FRAME = 4000;
 
 /**
  * @param {Style} style
@@ -51,19 +51,24 @@ export class Painter {
   /** @type {WeakMap<Line, HTMLElement>} */
   #rows = new WeakMap();
   #target;
+  #cursor;
 
-  /** @param {HTMLElement} target */
-  constructor(target) {
+  /**
+   * @param {HTMLElement} target
+   * @param {HTMLElement} cursor
+   */
+  constructor(target, cursor) {
     this.#target = target;
+    this.#cursor = cursor;
   }
 
   /** @param {Emulator} terminal */
   paint({ screen, modes }) {
     let budget = MAX_SPANS_A_FRAME;
-    const newestFirst = [...screen.scrollback, ...screen.lines].reverse().map((line) => {
+    const newestFirst = [...screen.scrollback, ...screen.lines].reverse().map((line, age) => {
       const row = this.#rows.get(line) ?? document.createElement("div");
       if (line.changed) {
-        const spans = budget > 0 ? spansOf(line) : [line.cells.map((cell) => cell.text).join("")];
+        const spans = budget > 0 || age < screen.rows ? spansOf(line) : [line.cells.map((cell) => cell.text).join("")];
         budget -= spans.length;
         row.replaceChildren(...spans);
         this.#rows.set(line, row);
@@ -72,9 +77,9 @@ export class Painter {
       return row;
     });
     arrange(this.#target, newestFirst.reverse());
-    const { style } = /** @type {HTMLElement} */ (this.#target.parentElement);
+    const { style } = this.#cursor;
     style.setProperty("--x", String(screen.x));
     style.setProperty("--y", String(screen.scrollback.length + screen.y));
-    style.setProperty("--cursor", modes.cursor ? "visible" : "hidden");
+    style.opacity = modes.cursor ? "1" : "0";
   }
 }

@@ -12,6 +12,7 @@ import { Painter } from "./painter.js";
  */
 
 const PROBE_COLS = 100;
+const FLOOD_BYTES_A_FRAME = 1 << 18;
 
 /** A terminal on the page: its screen, its keyboard and its size. */
 export class TerminalView {
@@ -29,13 +30,17 @@ export class TerminalView {
   );
   #probe = create(h("div", { class: "probe", "aria-hidden": "true" }));
   element = create(h("div", { class: "terminal", tabindex: -1 }));
-  #painter = new Painter(this.#lines);
+  #cursor = create(h("div", { class: "cursor" }));
+  #painter = new Painter(this.#lines, this.#cursor);
   #backlog = new Backlog((bytes) => {
     this.#emulator.write(bytes);
-    this.#repaint();
+    // Drawing costs far more than reading, so in a flood it must leave time to catch up.
+    if (!this.#backlog.behind) this.#repaint();
+    else if (!this.#dirty && (this.#unpainted += bytes.length) > FLOOD_BYTES_A_FRAME) this.#repaint();
   });
   #sizes = new ResizeObserver(() => this.fit());
   #dirty = false;
+  #unpainted = 0;
   #following = true;
   #emulator;
   #peer;
@@ -45,7 +50,8 @@ export class TerminalView {
     this.#peer = peer;
     this.#emulator = new Emulator(peer.answer);
     const { element } = this;
-    element.append(this.#probe, this.#lines, create(h("div", { class: "cursor" })), this.#input);
+    this.#cursor.append(this.#input);
+    element.append(this.#probe, this.#lines, this.#cursor);
     element.addEventListener("keydown", (event) => this.#press(event));
     element.addEventListener("click", () => getSelection()?.toString() || this.focus());
     element.addEventListener("paste", (event) => {
@@ -122,7 +128,7 @@ export class TerminalView {
     if (this.#dirty) return;
     this.#dirty = true;
     requestAnimationFrame(() => {
-      this.#dirty = false;
+      [this.#dirty, this.#unpainted] = [false, 0];
       this.#painter.paint(this.#emulator);
       if (this.#following) this.element.scrollTop = this.element.scrollHeight;
     });

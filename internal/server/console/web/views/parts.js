@@ -6,6 +6,8 @@ import { relative, sentence } from "../format.js";
 /** @import { Child } from "../dom.js" */
 /** @import { Problem } from "../types.js" */
 
+const EXACT = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "medium" });
+
 export const brand = () => h("span", { class: "brand" }, h("img", { src: "icon.svg", alt: "" }), "mitos");
 
 /** @param {string} text What stands in backticks is something to type. */
@@ -31,7 +33,7 @@ export const emptyState = (title, text, command) =>
 export const badge = (text, tone = text.toLowerCase()) => h("span", { class: `badge ${tone}` }, text);
 
 /** @param {string} time */
-export const when = (time) => h("time", { datetime: time, title: new Date(time).toLocaleString() }, relative(time));
+export const when = (time) => h("time", { datetime: time, title: EXACT.format(new Date(time)) }, relative(time));
 
 /**
  * @param {number} whole
