@@ -1075,7 +1075,7 @@ components:
         name: {type: string}
         token: {type: string, description: "Opens this sandbox only. Given once, by the call that made it"}
         phase: {type: string, enum: [Ready, Paused, Lost]}
-        reason: {type: string, description: "Why it was lost, or kept after its end"}
+        reason: {type: string, description: "Why it was lost, stands still, or was kept after its end"}
         workspace: {type: string}
         revision: {type: string, description: What its next commit builds on}
         notice: {type: string, description: Why it did not carry on from a resumable head}

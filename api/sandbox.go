@@ -108,7 +108,7 @@ type Sandbox struct {
 	// Token opens this sandbox only. It is given once, by the call that made the sandbox.
 	Token string `json:"token,omitempty"`
 	Phase Phase  `json:"phase"`
-	// Reason says why a sandbox was lost, or kept after its end.
+	// Reason says why a sandbox was lost, stands still, or was kept after its end.
 	Reason    string    `json:"reason,omitempty"`
 	Isolation Isolation `json:"isolation"`
 	Image     string    `json:"image"`

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -76,7 +77,7 @@ func (s *sandbox) checkRuns() error {
 	case s.lost():
 		return s.vm.Loss()
 	}
-	return s.Secrets.Err()
+	return cmp.Or(s.Secrets.Err(), s.vm.Stall())
 }
 
 func pausedError(id string) error {
@@ -94,6 +95,8 @@ func (s *sandbox) describe() api.Sandbox {
 	described.Workspace, described.Revision, described.Notice, described.Reason = s.Workspace.Name, s.Workspace.Revision, s.Workspace.Notice, s.Workspace.Failure
 	if described.Phase == api.PhaseLost {
 		described.Reason = s.vm.Loss().Cause
+	} else if described.Phase == api.PhaseReady && s.vm.Stall() != nil {
+		described.Reason = s.vm.Stall().Error()
 	}
 	return described
 }

@@ -54,7 +54,9 @@ func (e *Engine) commitAndEnd(ctx context.Context, s *sandbox, request api.Commi
 		}
 	}
 	if now, gone := e.find(s.ID); err == nil && gone == nil {
-		done, err = e.commit(ctx, now, request, outputs)
+		if err = now.vm.Stall(); err == nil {
+			done, err = e.commit(ctx, now, request, outputs)
+		}
 	}
 	if err != nil {
 		return done, e.keepForRetry(ctx, s.ID, err)

@@ -53,7 +53,7 @@ func (c *Client) Handshake(ctx context.Context, as Identity) error {
 	if err != nil || time.Since(began) < clockTolerance {
 		return err
 	}
-	return c.advanceClock(ctx)
+	return c.AdvanceClock(ctx)
 }
 
 // Mount makes the disks the root of a guest that has only booted.
@@ -128,12 +128,13 @@ func (c *Client) thaw(ctx context.Context, floorHeld bool) error {
 	_, err := c.do(ctx, call{op: protocol.OpThaw, floorHeld: floorHeld})
 	if err == nil {
 		// Nobody need wait for this, and a guest that fails it fails the next caller too.
-		go func() { _ = c.advanceClock(context.WithoutCancel(ctx)) }()
+		go func() { _ = c.AdvanceClock(context.WithoutCancel(ctx)) }()
 	}
 	return err
 }
 
-func (c *Client) advanceClock(ctx context.Context) error {
+// AdvanceClock makes up for a time in which the guest stood still.
+func (c *Client) AdvanceClock(ctx context.Context) error {
 	_, err := c.do(ctx, call{op: protocol.OpClock, request: protocol.Clock{Time: time.Now().UnixNano()}})
 	return err
 }

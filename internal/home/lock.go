@@ -44,7 +44,8 @@ func (d Dir) Claim() (*Claim, error) {
 		return nil, api.NewError(api.CodeConflict, fmt.Sprintf("cannot serve %s", d), "another forkd serves it",
 			"Stop that one with `mitos daemon stop`, or set another MITOS_HOME.")
 	}
-	return &Claim{file}, file.Truncate(0)
+	// The file keeps its block, so that a daemon can start on a full disk.
+	return &Claim{file}, file.Truncate(1)
 }
 
 // Owner returns the running daemon, or nil. The daemon itself must not call it, as that would drop its lock.

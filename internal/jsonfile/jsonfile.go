@@ -40,10 +40,10 @@ func Write(path string, document any) error {
 // WriteDurably is Write for a document that must also outlive a crash of the host.
 func WriteDurably(path string, document any) error {
 	staged := path + ".staged"
-	if err := errors.Join(Write(staged, document), dirtree.Sync(staged)); err != nil {
+	if err := errors.Join(Write(staged, document), dirtree.SyncOne(staged)); err != nil {
 		return errors.Join(err, os.RemoveAll(staged))
 	}
-	return errors.Join(os.Rename(staged, path), dirtree.Sync(filepath.Dir(path)))
+	return errors.Join(os.Rename(staged, path), dirtree.SyncOne(filepath.Dir(path)))
 }
 
 // Read fills document from a file whose "version" field lies between 1 and newest.

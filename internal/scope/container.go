@@ -78,7 +78,7 @@ func (set *Set) add(id string, dir home.Dir, holders int) (*Scope, error) {
 	if s.is(templateKind) || s.is(nodeKind) {
 		folders = append(folders, s.lent())
 	}
-	err := os.RemoveAll(s.Staging())
+	err := empty(s.Staging())
 	for _, folder := range folders {
 		err = errors.Join(err, os.MkdirAll(folder, 0o700))
 	}

@@ -3,7 +3,6 @@ package vm
 import (
 	"context"
 	"errors"
-	"os"
 
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/snapshot"
@@ -25,7 +24,7 @@ type Blank struct {
 func (h *Host) Prestart(ctx context.Context, dir string, platform vmm.Platform, shape vmm.Shape) (_ *Blank, err error) {
 	ctx, end := span.Begin(ctx, "vmm.start")
 	defer end(&err)
-	if err := os.Mkdir(dir, 0o700); err != nil {
+	if err := makeDir(dir); err != nil {
 		return nil, err
 	}
 	starting, cancel := h.withBootTimeout(ctx, platform)
@@ -50,6 +49,9 @@ func (b *Blank) Fits(platform vmm.Platform, shape vmm.Shape) bool {
 
 // Restore resumes a snapshot that fits.
 func (b *Blank) Restore(ctx context.Context, from *snapshot.Snapshot, as guest.Identity) (*VM, error) {
+	if err := checkRoom(b.dir); err != nil {
+		return nil, errors.Join(err, b.Destroy())
+	}
 	return b.host.start(ctx, b.dir, b.platform, from.Guest, as, func(ctx context.Context) (vmm.Machine, error) { return b.vmm.Restore(ctx, from.State) })
 }
 

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
 	"slices"
 	"time"
@@ -72,7 +71,7 @@ func (h *Host) withBootTimeout(ctx context.Context, platform vmm.Platform) (cont
 
 // Boot starts a kernel in the new folder dir, and waits for its agent.
 func (h *Host) Boot(ctx context.Context, dir string, spec vmm.BootSpec, software snapshot.Guest, hostname string) (*VM, error) {
-	if err := os.Mkdir(dir, 0o700); err != nil {
+	if err := makeDir(dir); err != nil {
 		return nil, err
 	}
 	ctx = jail.Renting(ctx, nil) // a bare kernel is nobody's

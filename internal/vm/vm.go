@@ -32,6 +32,9 @@ type VM struct {
 	// unsettled means that a snapshot may have been left half done. It belongs to that lock.
 	unsettled bool
 
+	// stalled means that the guest waits for room on the host's disk.
+	stalled atomic.Bool
+
 	done   chan struct{}
 	finish func()
 }
@@ -50,6 +53,7 @@ func newVM(machine vmm.Machine, client *guest.Client, dir string, platform vmm.P
 		case <-v.done:
 		}
 	}()
+	go v.rideOutFullDisks()
 	return v
 }
 

@@ -53,6 +53,10 @@ type Machine interface {
 	// Settle makes sure that the machine runs, after a Capture that failed or that an earlier daemon may have begun.
 	// It must not overlap a Capture.
 	Settle() error
+	// AwaitStall returns true once the guest has been stopped so that no write of its fails on a full disk, or false once done is closed.
+	AwaitStall(done <-chan struct{}) bool
+	// Proceed lets such a guest go on. It may overlap a Capture.
+	Proceed() error
 	// UniqueMemory returns the bytes that would be freed if the machine ended: the guest's own pages, and the VMM's.
 	UniqueMemory() (int64, error)
 	// GuestMemory returns the guest's part of that. It is slower to measure.

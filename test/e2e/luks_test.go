@@ -278,17 +278,8 @@ func TestWithEncryptionAFullDiskLosesNothingThatWasStored(t *testing.T) {
 	requireCode(t, api.CodeDiskFull, err)
 	_, err = b.api().Pause(ctx)
 	requireCode(t, api.CodeDiskFull, err)
-	b.commit(api.Output{Path: "file"})
-
-	// A guest that writes now loses its filesystem, until it boots from what is on its disk.
-	b.sh("while touch /tmp/more; do sync; done")
-	_, err = b.api().Commit(ctx, api.CommitRequest{})
-	require.Contains(t, requireCode(t, api.CodeCommitFailed, err).Remediation, "--discard-memory")
 	resize("4G", false)
-	b.pause()
-	_, err = b.api().Resume(ctx, api.ResumeRequest{DiscardMemory: true})
-	require.NoError(t, err)
-	b.sh("touch /tmp/more")
+	b.awaitGoingOn()
 	b.commit()
 
 	// This is what ext4 does to itself when it cannot write its journal. Without the sync, b might come back as it was paused.

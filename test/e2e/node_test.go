@@ -79,9 +79,9 @@ func startNode(t *testing.T, state home.Dir, token string, command func() *exec.
 
 func (n *node) start(state home.Dir) {
 	n.t.Helper()
-	var err error
-	n.Daemon, err = testbed.Start(n.command(), state)
+	daemon, err := testbed.Start(n.command(), state)
 	require.NoError(n.t, err)
+	n.Daemon = daemon
 	n.Client = n.clientWith(n.token)
 }
 

@@ -56,6 +56,9 @@ func (d *Daemon) Stop(signal syscall.Signal) {
 	<-d.exited
 }
 
+// ExitCode is that of a daemon which has been stopped, or -1 if a signal ended it.
+func (d *Daemon) ExitCode() int { return d.cmd.ProcessState.ExitCode() }
+
 // Log returns what daemons have printed on this state folder.
 func (d *Daemon) Log() string {
 	log, _ := os.ReadFile(d.Home.Log())

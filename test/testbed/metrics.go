@@ -29,7 +29,8 @@ func ParseSeries(text string) Series {
 
 // Scrape reads the metrics at an address that takes no token.
 func Scrape(address string) (Series, error) {
-	reply, err := http.Get("http://" + address + "/metrics")
+	once := http.Client{Transport: &http.Transport{DisableKeepAlives: true}}
+	reply, err := once.Get("http://" + address + "/metrics")
 	if err != nil {
 		return nil, err
 	}

@@ -216,7 +216,11 @@ func (policy Policy) CheckNetwork() error {
 }
 
 func (policy Policy) try(tap TapMode) error {
-	dir, err := os.MkdirTemp("", "jail-")
+	// In memory if it can be, so that a daemon can start on a full disk.
+	dir, err := os.MkdirTemp("/dev/shm", "jail-")
+	if err != nil {
+		dir, err = os.MkdirTemp("", "jail-")
+	}
 	if err != nil {
 		return err
 	}

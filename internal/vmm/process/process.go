@@ -205,9 +205,14 @@ func (p *Process) Exited() <-chan struct{} { return p.exited }
 // Console returns the last that the process printed.
 func (p *Process) Console() []byte { return p.console.bytes() }
 
+// Signal sends one. A process that has just ended is no error, but one that was let go of is.
+func (p *Process) Signal(signal syscall.Signal) error {
+	return p.control(func(pidfd int) { _ = unix.PidfdSendSignal(pidfd, signal, nil, 0) })
+}
+
 // Kill ends the process and waits for that.
 func (p *Process) Kill() {
-	if p.control(func(pidfd int) { _ = unix.PidfdSendSignal(pidfd, syscall.SIGKILL, nil, 0) }) == nil {
+	if p.Signal(syscall.SIGKILL) == nil {
 		<-p.exited
 		_ = p.Group.Remove() // Reclaim tries again, and tells
 	}

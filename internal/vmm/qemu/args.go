@@ -90,7 +90,7 @@ func (c *commandLine) writableDisk(top vmm.Layer) func(*os.File, error) {
 		c.fdset(int(top), readWrite)(writer, err)
 		c.fdset(int(top), readOnly)(os.Open(filepath.Join(c.dir, top.File())))
 		c.blockdev(layerNode(top, 0, true))
-		c.add("-device", "virtio-blk-device,werror=report,drive="+nodeName(top))
+		c.add("-device", "virtio-blk-device,werror=enospc,drive="+nodeName(top))
 	}
 }
 

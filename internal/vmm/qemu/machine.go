@@ -29,6 +29,9 @@ type machine struct {
 	disks   disks
 	memory  *memory
 
+	// pausing is held while the machine is stopped to be saved.
+	pausing sync.Mutex
+
 	mu        sync.Mutex
 	firstConn *net.UnixConn
 }
@@ -46,6 +49,22 @@ func (m *machine) Settle() error {
 		return err
 	}
 	return m.disks.each((*disk).reconcile)
+}
+
+// AwaitStall leaves it to QEMU, which stops at the first write that finds the disk full, and repeats that when it goes on.
+func (m *machine) AwaitStall(done <-chan struct{}) bool {
+	select {
+	case <-m.monitor.stalls:
+		return true
+	case <-done:
+		return false
+	}
+}
+
+func (m *machine) Proceed() error {
+	m.pausing.Lock()
+	defer m.pausing.Unlock()
+	return m.monitor.run("cont", nil, nil)
 }
 
 // findRAM asks where the guest's memory lies in QEMU's own.
@@ -126,6 +145,8 @@ func (m *machine) pauseAndRead(ctx context.Context, useFiles bool, hold vmm.Hold
 		return nil, nil, err
 	}
 	pause := func() error {
+		m.pausing.Lock()
+		defer m.pausing.Unlock()
 		if err := m.monitor.run("stop", nil, nil); err != nil {
 			return err
 		}

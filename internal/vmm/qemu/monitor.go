@@ -9,6 +9,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -24,21 +25,33 @@ const (
 // object is a JSON object of the QEMU Machine Protocol.
 type object = map[string]any
 
-// monitor speaks the QEMU Machine Protocol, for one goroutine at a time. It connects when it has to.
+// monitor speaks the QEMU Machine Protocol. It connects when it has to.
 type monitor struct {
-	path   string
-	life   context.Context
-	close  context.CancelFunc
-	lastID int64
+	path  string
+	life  context.Context
+	close context.CancelFunc
+	// stalls tells that QEMU has stopped at a write that failed.
+	stalls chan struct{}
 
-	conn   *net.UnixConn
-	lines  *bufio.Scanner
-	hangUp func()
+	mu      sync.Mutex
+	lastID  int64
+	conn    *net.UnixConn
+	replies chan reply
+	hangUp  func()
+}
+
+// reply is also the greeting, or an event.
+type reply struct {
+	ID     int64
+	Return json.RawMessage
+	Error  *struct{ Desc string }
+	Event  string
+	Data   struct{ Action string }
 }
 
 func newMonitor(path string) *monitor {
 	// Ids start afresh, since QEMU may still owe a reply to the last daemon.
-	m := &monitor{path: path, lastID: time.Now().UnixMicro()}
+	m := &monitor{path: path, lastID: time.Now().UnixMicro(), stalls: make(chan struct{}, 1)}
 	m.life, m.close = context.WithCancel(context.Background())
 	return m
 }
@@ -55,10 +68,32 @@ func (m *monitor) connect() error {
 }
 
 func (m *monitor) use(conn *net.UnixConn) error {
-	stop := context.AfterFunc(m.life, func() { conn.Close() })
-	m.conn, m.lines, m.hangUp = conn, bufio.NewScanner(conn), func() { stop(); conn.Close(); m.conn = nil }
-	m.lines.Buffer(nil, maxMonitorLine)
-	return m.run("qmp_capabilities", nil, nil)
+	connected, end := context.WithCancel(m.life)
+	context.AfterFunc(connected, func() { conn.Close() })
+	m.conn, m.replies, m.hangUp = conn, make(chan reply), func() { end(); m.conn = nil }
+	go m.read(connected, conn, m.replies)
+	return m.ask("qmp_capabilities", nil, nil, nil)
+}
+
+func (m *monitor) read(connected context.Context, conn io.Reader, replies chan<- reply) {
+	defer close(replies)
+	lines := bufio.NewScanner(conn)
+	lines.Buffer(nil, maxMonitorLine)
+	for lines.Scan() {
+		var r reply
+		switch err := json.Unmarshal(lines.Bytes(), &r); {
+		case err == nil && r.ID != 0:
+			select {
+			case replies <- r:
+			case <-connected.Done():
+			}
+		case r.Event == "BLOCK_IO_ERROR" && r.Data.Action == "stop":
+			select {
+			case m.stalls <- struct{}{}:
+			default:
+			}
+		}
+	}
 }
 
 // refusal is QEMU's answer to a command that failed. After any other error the connection is of no more use.
@@ -85,9 +120,15 @@ func (m *monitor) giveFile(name string, file *os.File) error {
 }
 
 func (m *monitor) exchange(command string, arguments object, rights []byte, result any) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
 	if err := m.connect(); err != nil {
 		return err
 	}
+	return m.ask(command, arguments, rights, result)
+}
+
+func (m *monitor) ask(command string, arguments object, rights []byte, result any) error {
 	m.lastID++
 	request := object{"execute": command, "id": m.lastID}
 	if arguments != nil {
@@ -95,7 +136,7 @@ func (m *monitor) exchange(command string, arguments object, rights []byte, resu
 	}
 	wire, err := json.Marshal(request)
 	if err == nil {
-		err = m.conn.SetDeadline(time.Now().Add(monitorTimeout))
+		err = m.conn.SetWriteDeadline(time.Now().Add(monitorTimeout))
 	}
 	if err == nil {
 		_, _, err = m.conn.WriteMsgUnix(wire, rights, nil)
@@ -112,26 +153,24 @@ func (m *monitor) exchange(command string, arguments object, rights []byte, resu
 	return nil
 }
 
-// receive skips the greeting and events.
 func (m *monitor) receive(result any) error {
-	for m.lines.Scan() {
-		var reply struct {
-			ID     int64
-			Return json.RawMessage
-			Error  *struct{ Desc string }
-		}
-		switch err := json.Unmarshal(m.lines.Bytes(), &reply); {
-		case err != nil || reply.ID != m.lastID:
-		case reply.Error != nil:
-			return refusal(reply.Error.Desc)
-		case result == nil:
-			return nil
-		default:
-			return json.Unmarshal(reply.Return, result)
+	timeout := time.After(monitorTimeout)
+	for {
+		select {
+		case <-timeout:
+			return os.ErrDeadlineExceeded
+		case r, open := <-m.replies:
+			switch {
+			case !open:
+				return io.ErrUnexpectedEOF
+			case r.ID != m.lastID:
+			case r.Error != nil:
+				return refusal(r.Error.Desc)
+			case result == nil:
+				return nil
+			default:
+				return json.Unmarshal(r.Return, result)
+			}
 		}
 	}
-	if err := m.lines.Err(); err != nil {
-		return err
-	}
-	return io.ErrUnexpectedEOF
 }

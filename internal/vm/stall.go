@@ -1,0 +1,48 @@
+package vm
+
+import (
+	"context"
+	"os"
+	"path/filepath"
+	"time"
+
+	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/vmm"
+)
+
+// rideOutFullDisks lets the guest go on whenever there is room again for the writes that it was stopped before.
+func (v *VM) rideOutFullDisks() {
+	for v.Machine.AwaitStall(v.done) {
+		v.stalled.Store(true)
+		// The first wait keeps a disk that only seems to have room, as under a quota, from making this spin.
+		for v.AwaitClose(100*time.Millisecond) == nil && (vmm.Room(v.Dir) < 0 || v.Machine.Proceed() != nil) {
+			continue
+		}
+		v.stalled.Store(false)
+		go func() { _ = v.AdvanceClock(context.Background()) }() // a guest that fails this fails the next caller too
+	}
+}
+
+// Stall says so if the guest waits for room on the host's disk.
+func (v *VM) Stall() error {
+	if !v.stalled.Load() {
+		return nil
+	}
+	return api.NewError(api.CodeDiskFull, "the sandbox stands still", "the host's disk has no room for what it writes",
+		"Free space under MITOS_HOME, for instance with `mitos gc --all`. It then goes on by itself, with nothing lost.")
+}
+
+func checkRoom(dir string) error {
+	if vmm.Room(dir) >= 0 {
+		return nil
+	}
+	return api.NewError(api.CodeDiskFull, "cannot start a VM", "the host's disk is all but full", "Free space under MITOS_HOME, for instance with `mitos gc --all` or `mitos template rm`.")
+}
+
+// makeDir makes the folder of a VM, if there is room for one to run.
+func makeDir(dir string) error {
+	if err := checkRoom(filepath.Dir(dir)); err != nil {
+		return err
+	}
+	return os.Mkdir(dir, 0o700)
+}

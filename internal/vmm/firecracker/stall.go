@@ -1,0 +1,31 @@
+package firecracker
+
+import (
+	"syscall"
+	"time"
+
+	"mitos.run/mitos/internal/vmm"
+)
+
+// fastestFill, in bytes a millisecond, decides how often the disk is looked at.
+const fastestFill = 4 << 20
+
+// AwaitStall stops the VMM before the disk is quite full, since Firecracker hands any write that fails to its guest.
+// It uses a signal, because a pause with no snapshot can hang vsock.
+func (m *machine) AwaitStall(done <-chan struct{}) bool {
+	for first := true; ; first = false {
+		room := vmm.Room(m.dir)
+		if room < 0 {
+			return m.Signal(syscall.SIGSTOP) == nil
+		} else if first {
+			_ = m.Proceed() // an earlier daemon may have stopped it
+		}
+		select {
+		case <-time.After(min(max(time.Duration(room/fastestFill)*time.Millisecond, 20*time.Millisecond), 5*time.Second)):
+		case <-done:
+			return false
+		}
+	}
+}
+
+func (m *machine) Proceed() error { return m.Signal(syscall.SIGCONT) }

@@ -1,0 +1,69 @@
+package e2e
+
+import (
+	"context"
+	"errors"
+	"os"
+	"os/exec"
+	"strconv"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"mitos.run/mitos/api"
+)
+
+// awaitGoingOn waits until a sandbox no longer stands still for a full disk.
+func (b *box) awaitGoingOn() {
+	b.node.t.Helper()
+	eventually(b.node.t, func(c *assert.CollectT) {
+		_, err := b.api().Stat(context.Background(), "/")
+		assert.NoError(c, err)
+	})
+}
+
+func TestAGuestWaitsOutAFullHostDisk(t *testing.T) {
+	t.Parallel()
+	if os.Geteuid() != 0 {
+		t.Skip("SKIPPED: mounting a disk takes root")
+	}
+	disk, err := bed.NewDisk(t.Context(), "1G")
+	require.NoError(t, err)
+	t.Cleanup(func() { assert.NoError(t, errors.Join(bed.Demolish(context.Background(), disk.Home), disk.Close())) })
+	n := startNode(t, disk.Home, "", func() *exec.Cmd { return bed.Daemon(disk.Home) })
+	b := n.shell()
+	b.sh("head -c 200000 /dev/urandom > seed")
+	writer := b.start("until [ -e /dev/shm/stop ]; do i=$((i+1)); cp seed $i.copy && sync && sleep 0.1 || exit 1; done", false)
+	awaitStall := func() {
+		eventually(t, func(c *assert.CollectT) {
+			described, err := b.api().Get(t.Context())
+			require.NoError(c, err)
+			assert.Contains(c, described.Reason, "stands still")
+		})
+	}
+
+	require.NoError(t, disk.Fill())
+	awaitStall()
+	_, err = b.api().Exec(t.Context(), api.ExecRequest{Command: "true"})
+	assert.Contains(t, requireCode(t, api.CodeDiskFull, err).Remediation, "goes on by itself")
+	_, err = n.Create(t.Context(), api.CreateRequest{Image: "shell"})
+	requireCode(t, api.CodeDiskFull, err)
+	n.restart(syscall.SIGKILL)
+	awaitStall()
+	time.Sleep(3 * time.Second) // which its clock must make up for
+
+	require.NoError(t, disk.Free())
+	b.awaitGoingOn()
+	eventually(t, func(c *assert.CollectT) {
+		before := time.Now().Unix()
+		now, _ := strconv.ParseInt(b.sh("date +%s"), 10, 64)
+		assert.GreaterOrEqual(c, now, before-1)
+	})
+	b.sh("touch /dev/shm/stop")
+	output, exit := b.finish(writer, "")
+	require.Zero(t, exit.ExitCode, output)
+	assert.Equal(t, "1", b.fork(1)[0].sh("echo 3 > /proc/sys/vm/drop_caches; md5sum seed *.copy | cut -c1-32 | uniq | wc -l"))
+}

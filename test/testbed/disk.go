@@ -1,0 +1,63 @@
+package testbed
+
+import (
+	"context"
+	"errors"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"syscall"
+	"time"
+
+	"mitos.run/mitos/internal/home"
+	"mitos.run/mitos/internal/sbin"
+)
+
+// Disk is a small ext4 that holds a state folder, for tests that fill it. It needs root.
+type Disk struct {
+	// Home has the seed's kernel, and no template.
+	Home home.Dir
+	dir  string
+}
+
+// NewDisk mounts one of a size such as 2G.
+func (b *Bed) NewDisk(ctx context.Context, size string) (*Disk, error) {
+	mkfs, missing := sbin.Mkfs()
+	dir, err := os.MkdirTemp(b.Scratch, "disk-")
+	if err = errors.Join(missing, err); err != nil {
+		return nil, err
+	}
+	d := &Disk{home.Dir(filepath.Join(dir, "home")), dir}
+	// Nothing is reserved for root, or the daemon would never find it full.
+	err = run(exec.CommandContext(ctx, mkfs, "-q", "-m0", "-Elazy_journal_init", dir+".img", size))
+	if err == nil {
+		err = errors.Join(run(exec.CommandContext(ctx, "mount", "-oloop,noinit_itable", dir+".img", dir)), os.Remove(dir+".img"), os.Mkdir(string(d.Home), 0o700))
+	}
+	if err == nil {
+		err = run(exec.CommandContext(ctx, "cp", "-a", b.Seed.Mark(), b.Seed.Kernel(), b.Seed.Busybox(), string(d.Home)))
+	}
+	return d, err
+}
+
+func (d *Disk) filler() string { return filepath.Join(d.dir, "filler") }
+
+// Fill takes every free block, at about the speed of a fast disk.
+func (d *Disk) Fill() error {
+	file, err := os.Create(d.filler())
+	for offset, step := int64(0), int64(16<<20); err == nil && step >= 1024; time.Sleep(10 * time.Millisecond) {
+		if err = syscall.Fallocate(int(file.Fd()), 0, offset, step); errors.Is(err, syscall.ENOSPC) {
+			step, err = step/8, nil
+		} else if errors.Is(err, syscall.EINTR) {
+			err = nil
+		} else {
+			offset += step
+		}
+	}
+	return errors.Join(err, file.Close())
+}
+
+// Free undoes Fill.
+func (d *Disk) Free() error { return os.RemoveAll(d.filler()) }
+
+// Close unmounts it.
+func (d *Disk) Close() error { return syscall.Unmount(d.dir, syscall.MNT_DETACH) }
