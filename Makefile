@@ -2,13 +2,14 @@ GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 CONTROLLER_GEN := go run sigs.k8s.io/controller-tools/cmd/controller-gen@v0.23.0 object crd paths=./api/v1alpha1
 
 SDK_TOOLS := python3:python3-venv:python3 npm:npm:nodejs-npm openssl:openssl:openssl
+SOAK := go test -tags soak -count=1 -timeout=2h -v ./test/soak
 PYTHON_LINT := .cache/lint/bin
 
 export CGO_ENABLED := 0
 # The programs, the tests and the linter then share what is compiled.
 export GOFLAGS := $(shell go env GOFLAGS) -trimpath
 
-.PHONY: build images generate deps demo test test-sdk test-kvm test-cluster bench bench-cluster lint clean
+.PHONY: build images generate deps demo test test-sdk test-kvm test-cluster test-race soak bench bench-cluster lint clean
 
 build: ## Build the programs into bin/
 	go build -o bin/ ./cmd/...
@@ -43,6 +44,15 @@ test-cluster: deps ## Run the tests on a sealed Kubernetes cluster, as root
 	@hack/install-deps.sh $(SDK_TOOLS) git:git:git
 	go test -tags cluster -count=1 -timeout=60m -v ./test/cluster
 
+test-race: deps ## Run forkd's unit tests and a short soak with the race detector, as root
+	@hack/install-deps.sh gcc:gcc:gcc
+	CGO_ENABLED=1 go test -race -count=1 $$(go list -deps ./cmd/forkd | grep ^mitos.run/)
+	CGO_ENABLED=1 go build -race -o .cache/race/ ./cmd/forkd
+	$(SOAK) -operations 150 -seed 1 -forkd $(CURDIR)/.cache/race/forkd
+
+soak: deps ## Run 2,000 operations among faults, as root. SEED repeats a run's
+	$(SOAK) -seed $(or $(SEED),0)
+
 bench: deps build ## Measure speed, as ratios within one run
 	go run ./bench -json bin/bench.json -chart bin/bench.svg
 
@@ -52,7 +62,7 @@ bench-cluster: deps ## The same for a sealed Kubernetes cluster, as root
 
 lint: ## Run the linters
 	@hack/install-deps.sh shellcheck:shellcheck:ShellCheck $(SDK_TOOLS)
-	go run $(GOLANGCI_LINT) run --build-tags sdk,kvm,cluster
+	go run $(GOLANGCI_LINT) run --build-tags sdk,kvm,cluster,soak
 	shellcheck .ci/run hack/*.sh test/kvmhost/emulated/*.sh test/clusterbed/scripts/*.sh internal/interpreter/drivers/*.sh internal/server/e2b/*.sh
 	go mod tidy -diff
 	rm -rf .cache/generated && $(CONTROLLER_GEN) output:crd:dir=.cache/generated/crds output:object:dir=.cache/generated

@@ -1,0 +1,61 @@
+package e2e
+
+import (
+	"cmp"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"syscall"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"mitos.run/mitos/api"
+)
+
+// earlierVariable names a folder with the programs of an earlier release. Without it, these programs upgrade to a copy that differs.
+const earlierVariable = "MITOS_TEST_EARLIER"
+
+func TestAnUpgradeKeepsSandboxes(t *testing.T) {
+	t.Parallel()
+	state, installed := newHome(t), t.TempDir()
+	install := func(from, mark string) {
+		for _, name := range []string{"forkd", "mitos-agent"} {
+			program, err := os.ReadFile(filepath.Join(from, name))
+			require.NoError(t, err)
+			// As a package manager does it: the running daemon keeps its own file.
+			require.NoError(t, os.WriteFile(filepath.Join(installed, "new"), append(program, mark...), 0o755))
+			require.NoError(t, exec.Command("sh", "-c", `cp "$0/new" "$0/copy" && mv "$0/copy" "$0/$1"`, installed, name).Run())
+		}
+	}
+	install(cmp.Or(os.Getenv(earlierVariable), bed.Bin), "")
+	n := startNode(t, state, "", func() *exec.Cmd {
+		cmd := bed.Daemon(state)
+		cmd.Path = filepath.Join(installed, "forkd")
+		return cmd
+	})
+	running := n.bound()
+	process := running.start("echo before; read word; echo $word", true)
+	running.sh("echo committed > file; echo remembered > /dev/shm/note")
+	revision, checkpoint := running.commit().Revision.ID, running.checkpoint()
+	paused := running.fork(1)[0]
+	paused.pause()
+	vmm := running.pid()
+
+	install(bed.Bin, "another release")
+	assert.Equal(t, "ok", running.fork(1)[0].sh("echo ok"), "the old daemon still starts VMs")
+	n.Stop(syscall.SIGTERM)
+	require.Zero(t, n.ExitCode())
+	n.start(state)
+
+	require.Equal(t, vmm, running.pid())
+	paused.resume()
+	for _, b := range []*box{running.fork(1)[0], paused, n.create(api.CreateRequest{Snapshot: checkpoint}), running} {
+		output, _ := b.finish(process, "after\n")
+		assert.Equal(t, "before\nafter\nremembered", output+b.sh("cat /dev/shm/note"))
+	}
+	assert.Equal(t, "committed", n.exported(revision, false)["file"])
+	const agent = "md5sum /proc/1/exe"
+	assert.NotEqual(t, running.sh(agent), n.shell().sh(agent), "a new sandbox has the new agent")
+}
