@@ -1,22 +1,10 @@
 package cluster
 
 import (
-	"bytes"
-	"cmp"
-	"context"
-	"encoding/json"
-	"fmt"
-	"maps"
-	"unicode/utf8"
-
-	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/util/intstr"
-	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/api/v1alpha1"
-	"mitos.run/mitos/internal/image"
-	"mitos.run/mitos/internal/textfile"
 )
 
 func quantity(amount *intstr.IntOrString) api.Quantity {
@@ -71,73 +59,4 @@ func ObjectTemplate(s api.TemplateSpec) v1alpha1.SandboxTemplateSpec {
 		spec.Volumes = append(spec.Volumes, v1alpha1.Volume{Name: v.Name, Size: amount(v.Size), MountPath: v.MountPath, ForkPolicy: string(v.ForkPolicy)})
 	}
 	return spec
-}
-
-// RequestOf returns what a Sandbox asks for besides its source, with the values of its Secrets.
-func (c *Cluster) RequestOf(ctx context.Context, s *v1alpha1.Sandbox) (request api.CreateRequest, err error) {
-	spec := s.Spec
-	request = api.CreateRequest{
-		Name: NameOf(s), Env: map[string]string{}, Secrets: map[string]api.Secret{}, AllowSecretInheritance: spec.AllowSecretInheritance,
-		TTLSeconds: spec.TTLSeconds, Idleness: api.Idleness{IdleTimeoutSeconds: spec.IdleTimeoutSeconds, OnIdle: spec.OnIdle},
-	}
-	if spec.Network != nil {
-		request.Network.Allow = spec.Network.Allow
-	}
-	if spec.WorkspaceRef != nil {
-		request.Workspace = Qualify(client.ObjectKey{Namespace: s.Namespace, Name: spec.WorkspaceRef.Name})
-	}
-	for _, variable := range spec.Env {
-		request.Env[variable.Name] = variable.Value
-	}
-	for _, secret := range spec.Secrets {
-		value, unread := c.readSecret(ctx, s.Namespace, secret.SecretRef)
-		request.Secrets[secret.Name], err = api.Secret{Value: value, Hosts: secret.Hosts}, cmp.Or(err, unread)
-	}
-	for _, given := range spec.Outputs {
-		output := api.Output{Path: given.Path, Diff: given.Diff}
-		if git := given.Git; git != nil {
-			if output.Git = (&api.GitOutput{Remote: git.Remote, Branch: git.Branch, Base: git.Base, Username: git.Username}); git.PasswordRef != nil && err == nil {
-				output.Git.Password, err = c.readSecret(ctx, s.Namespace, *git.PasswordRef)
-			}
-		}
-		request.Outputs = append(request.Outputs, output)
-	}
-	return request, err
-}
-
-func (c *Cluster) readSecret(ctx context.Context, namespace string, ref v1alpha1.KeyReference) (string, error) {
-	var secret corev1.Secret
-	err := c.Live.Get(ctx, client.ObjectKey{Namespace: namespace, Name: ref.Name}, &secret)
-	if client.IgnoreNotFound(err) != nil {
-		return "", err
-	}
-	value, found := secret.Data[ref.Key]
-	if !found {
-		return "", api.NewError(api.CodeNotFound, fmt.Sprintf("no Secret %q with the key %q", ref.Name, ref.Key), "the namespace has none", "Create it; it is then read by itself.")
-	}
-	// JSON would change bytes that are no text.
-	text, err := textfile.Decode(value)
-	if err != nil {
-		return "", api.Invalid("secret", fmt.Sprintf("the key %q of the Secret %q holds no text", ref.Key, ref.Name), "Encode binary data, as with base64.")
-	} else if utf8.Valid(value) && !bytes.HasPrefix(value, []byte("\ufeff")) {
-		text = value
-	}
-	return string(text), nil
-}
-
-// loginsOf reads a template's pull secrets.
-func (c *Cluster) loginsOf(ctx context.Context, t *v1alpha1.SandboxTemplate) (image.Logins, error) {
-	logins := image.Logins{}
-	for _, ref := range t.Spec.ImagePullSecrets {
-		text, err := c.readSecret(ctx, t.Namespace, v1alpha1.KeyReference{Reference: ref, Key: corev1.DockerConfigJsonKey})
-		if err != nil {
-			return nil, err
-		}
-		var config struct{ Auths image.Logins }
-		if json.Unmarshal([]byte(text), &config) != nil {
-			return nil, api.Invalid("pull secret", ref.Name+" holds no Docker config", "Make it with `kubectl create secret docker-registry`.")
-		}
-		maps.Copy(logins, config.Auths)
-	}
-	return logins, nil
 }

@@ -3,7 +3,10 @@ package cluster
 import (
 	"context"
 
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/controller/controllerutil"
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/api/v1alpha1"
@@ -69,4 +72,45 @@ func Target(p *v1alpha1.SandboxPool, inUse int) int {
 		return int(*p.Spec.Replicas)
 	}
 	return 1
+}
+
+// TemplateKey names a pool's template.
+func TemplateKey(p *v1alpha1.SandboxPool) client.ObjectKey {
+	if p.Spec.TemplateRef != nil {
+		return client.ObjectKey{Namespace: p.Namespace, Name: p.Spec.TemplateRef.Name}
+	}
+	return client.ObjectKeyFromObject(p)
+}
+
+// TemplateOf returns a pool's template. For an inline one, it first brings the object that the pool owns up to date.
+func (c *Cluster) TemplateOf(ctx context.Context, p *v1alpha1.SandboxPool) (*v1alpha1.SandboxTemplate, error) {
+	t, err := c.FindTemplate(ctx, TemplateKey(p))
+	switch {
+	case p.Spec.Template == nil:
+		return t, err
+	case api.HasCode(err, api.CodeNotFound):
+		t = &v1alpha1.SandboxTemplate{ObjectMeta: Meta(TemplateKey(p))}
+		follow(t, p)
+		if err = controllerutil.SetControllerReference(p, t, c.Scheme()); err == nil {
+			err = c.Add(ctx, t)
+		}
+		if apierrors.IsAlreadyExists(err) {
+			return c.TemplateOf(ctx, p)
+		}
+		return t, Explain(err)
+	case err != nil:
+		return nil, err
+	}
+	if owner := metav1.GetControllerOf(t); owner == nil || owner.Kind != "SandboxPool" {
+		return nil, api.NewError(api.CodeConflict, "the pool's template needs the pool's name", "another template has that", "Use templateRef, or rename the pool.")
+	}
+	// A pool that was made again takes over what the one before has left.
+	return t, Explain(c.Amend(ctx, t, func() { follow(t, p); t.OwnerReferences[0].UID = p.UID }))
+}
+
+// follow also has a refresh build the template again, since its image's tag may have moved.
+func follow(t *v1alpha1.SandboxTemplate, owner *v1alpha1.SandboxPool) {
+	if t.Spec = *owner.Spec.Template; owner.Annotations[v1alpha1.AnnotationRefresh] != "" {
+		metav1.SetMetaDataAnnotation(&t.ObjectMeta, v1alpha1.AnnotationBuild, owner.Annotations[v1alpha1.AnnotationRefresh])
+	}
 }

@@ -70,10 +70,6 @@ func (g *Gateway) Fork(ctx context.Context, id string, request api.ForkRequest) 
 	return placed.ForkResult, err
 }
 
-func reference(name string) *v1alpha1.Reference {
-	return &v1alpha1.Reference{Name: cluster.KeyOf(name).Name}
-}
-
 // make has place start count VMs, and gives each an object. A request that is repeated goes to the node that served it, which knows its key.
 func (g *Gateway) make(ctx context.Context, namespace, key, name string, count int, spec v1alpha1.SandboxSpec, place func(cluster.Attempt) (cluster.Placed, error)) (placed cluster.Placed, err error) {
 	attempt, digest := cluster.Attempt{}, ""

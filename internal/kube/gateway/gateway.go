@@ -117,3 +117,15 @@ func fromObject(s *v1alpha1.Sandbox, why error) api.Sandbox {
 	}
 	return named(vm, s)
 }
+
+func (g *Gateway) remove(ctx context.Context, object client.Object) error {
+	err := g.cluster.Remove(ctx, object)
+	if err == nil {
+		g.cluster.AwaitGone(ctx, object)
+	}
+	return cluster.Explain(err)
+}
+
+func reference(name string) *v1alpha1.Reference {
+	return &v1alpha1.Reference{Name: cluster.KeyOf(name).Name}
+}

@@ -193,11 +193,3 @@ func (g *Gateway) removePool(ctx context.Context, p *v1alpha1.SandboxPool) error
 	}
 	return nil
 }
-
-func (g *Gateway) remove(ctx context.Context, object client.Object) error {
-	err := g.cluster.Remove(ctx, object)
-	if err == nil {
-		g.cluster.AwaitGone(ctx, object)
-	}
-	return cluster.Explain(err)
-}

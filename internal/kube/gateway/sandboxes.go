@@ -104,28 +104,6 @@ func (g *Gateway) Authenticate(ctx context.Context, token string) (api.Sandbox, 
 	})
 }
 
-// Guest implements service.Service.
-func (g *Gateway) Guest(ctx context.Context, id string) (service.Guest, error) {
-	return on(ctx, g, id, func(at located) (service.Guest, error) {
-		return guest{at.Guest(at.vm.ID, len(at.vm.Secrets) > 0), g.cluster, at.Member}, nil
-	})
-}
-
-// guest sees to the commit of a command that ends its sandbox.
-type guest struct {
-	service.Guest
-	cluster *cluster.Cluster
-	member  *fleet.Member
-}
-
-func (g guest) Run(ctx context.Context, request api.StreamRequest, emit func(api.Event) error) (api.Exit, error) {
-	exit, err := g.Guest.Run(ctx, request, emit)
-	if exit.Commit != nil {
-		g.cluster.Settle(ctx, g.member, exit.Commit)
-	}
-	return exit, err
-}
-
 // Logs implements service.Service.
 func (g *Gateway) Logs(ctx context.Context, id string) ([]byte, error) {
 	return on(ctx, g, id, func(at located) ([]byte, error) { return at.Logs(ctx, at.vm.ID) })
@@ -166,24 +144,4 @@ func (g *Gateway) Resume(ctx context.Context, id string, request api.ResumeReque
 // Rollback implements service.Service.
 func (g *Gateway) Rollback(ctx context.Context, id string, request api.RollbackRequest) (api.Sandbox, error) {
 	return g.describing(ctx, id, func(at located) (api.Sandbox, error) { return at.Rollback(ctx, at.vm.ID, request) })
-}
-
-// Metering implements service.Service. Each node counts its shared memory once, and one that is silent is left out.
-func (g *Gateway) Metering(ctx context.Context) (api.Metering, error) {
-	answers, _ := cluster.Gather(g.cluster.Fleet.Answering(), func(m *fleet.Member) (api.Metering, error) { return m.Metering(ctx) })
-	sum := api.Metering{Sandboxes: []api.SandboxUsage{}}
-	for _, one := range answers {
-		sum.Sandboxes, sum.Total, sum.Spares = append(sum.Sandboxes, one.Sandboxes...), plus(sum.Total, one.Total), plus(sum.Spares, one.Spares)
-		sum.CommittedMemoryBytes += one.CommittedMemoryBytes
-		sum.BudgetMemoryBytes += one.BudgetMemoryBytes
-	}
-	slices.SortFunc(sum.Sandboxes, func(a, b api.SandboxUsage) int { return cmp.Compare(a.ID, b.ID) })
-	return sum, nil
-}
-
-func plus(a, b api.Usage) api.Usage {
-	return api.Usage{
-		UniqueMemoryBytes: a.UniqueMemoryBytes + b.UniqueMemoryBytes, GuestMemoryBytes: a.GuestMemoryBytes + b.GuestMemoryBytes,
-		SharedMemoryBytes: a.SharedMemoryBytes + b.SharedMemoryBytes, UniqueDiskBytes: a.UniqueDiskBytes + b.UniqueDiskBytes,
-	}
 }

@@ -33,29 +33,6 @@ func (g *Gateway) BuildTemplate(ctx context.Context, request api.TemplateRequest
 	return built, err
 }
 
-// PullTemplate implements service.Service.
-func (g *Gateway) PullTemplate(ctx context.Context, request api.PullRequest) (pulled api.Transfer, err error) {
-	if api.CheckQualifiedName(request.Ref) == nil {
-		return pulled, noStore()
-	}
-	err = g.replaceTemplate(ctx, request.Name, v1alpha1.SandboxTemplateSpec{}, func(t *v1alpha1.SandboxTemplate) error {
-		m, err := g.cluster.Builder(ctx, t)
-		if err != nil {
-			return err
-		}
-		defer g.cluster.Fleet.Refresh(ctx, m)
-		edition := cluster.EditionOf(t)
-		if pulled, err = m.Pull(g.cluster.ActIn(ctx, t.Namespace), request, edition); err != nil {
-			return err
-		}
-		described, err := m.GetTemplate(ctx, request.Name)
-		t.Spec = cluster.ObjectTemplate(described.TemplateSpec)
-		cluster.Seal(t, edition)
-		return err
-	})
-	return pulled, err
-}
-
 // replaceTemplate lets produce put a new edition on a node, then stores the object that it was given, and leaves a pool of the same name.
 func (g *Gateway) replaceTemplate(ctx context.Context, name string, spec v1alpha1.SandboxTemplateSpec, produce func(*v1alpha1.SandboxTemplate) error) error {
 	key, err := keyFor(name)
@@ -174,34 +151,4 @@ func (g *Gateway) RemoveTemplate(ctx context.Context, name string) error {
 		}
 	}
 	return g.remove(ctx, t)
-}
-
-// PushTemplate implements service.Service. Its own name as the Ref stands for every node.
-func (g *Gateway) PushTemplate(ctx context.Context, name string, request api.PushRequest) (api.Transfer, error) {
-	t, from, err := g.holderOf(ctx, name)
-	switch {
-	case err != nil:
-		return api.Transfer{}, err
-	case api.CheckQualifiedName(request.Ref) != nil:
-		return from.PushTemplate(g.cluster.ActIn(ctx, t.Namespace), name, request)
-	case request.Ref != t.Name && request.Ref != name:
-		return api.Transfer{}, noStore()
-	}
-	sum := api.Transfer{Template: name}
-	members, err := g.cluster.TemplateNodes(ctx, t)
-	for _, m := range members {
-		copied, err := g.cluster.CopyTemplate(ctx, t, m)
-		if sum.TotalBytes, sum.MovedBytes = max(sum.TotalBytes, copied.TotalBytes), sum.MovedBytes+copied.MovedBytes; err != nil {
-			return sum, err
-		}
-	}
-	sum.Ref = fmt.Sprintf("%d nodes", len(members))
-	return sum, err
-}
-
-// UnpublishTemplate implements service.Service.
-func (*Gateway) UnpublishTemplate(context.Context, string) error { return noStore() }
-
-func noStore() error {
-	return api.Invalid("reference", "it names a store, and a cluster has none besides its nodes", "Give an OCI reference. A push with none goes to every node.")
 }

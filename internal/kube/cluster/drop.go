@@ -1,0 +1,96 @@
+package cluster
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/controller/controllerutil"
+
+	"mitos.run/mitos/api"
+	"mitos.run/mitos/api/v1alpha1"
+	"mitos.run/mitos/internal/kube/fleet"
+)
+
+// DropWorkspace removes the copies of a workspace whose object is deleted, or gone. A node that is away loses its own when it is back.
+func (c *Cluster) DropWorkspace(ctx context.Context, key client.ObjectKey) error {
+	yield, err := c.workspaces.Take(ctx, Qualify(key))
+	if err != nil {
+		return err
+	}
+	defer yield()
+	var w v1alpha1.Workspace
+	if err := c.Live.Get(ctx, key, &w); client.IgnoreNotFound(err) != nil || err == nil && w.DeletionTimestamp == nil {
+		return err
+	} else if err := c.CheckUnbound(ctx, key); err != nil {
+		return err
+	}
+	c.settled.Delete(Qualify(key))
+	_, err = Gather(c.holdersOf(key), func(m *fleet.Member) (struct{}, error) {
+		defer c.Fleet.Refresh(ctx, m)
+		return struct{}{}, IgnoreNotFound(m.RemoveWorkspace(ctx, Qualify(key)))
+	})
+	if err != nil || w.UID == "" {
+		return err
+	}
+	return client.IgnoreNotFound(c.Amend(ctx, &w, func() { controllerutil.RemoveFinalizer(&w, v1alpha1.Finalizer) }))
+}
+
+// CheckUnbound refuses a workspace that a sandbox has, or may have on a node that is silent for the moment.
+func (c *Cluster) CheckUnbound(ctx context.Context, key client.ObjectKey) error {
+	for _, m := range c.Fleet.All() {
+		if m.Answers() || m.Lost() {
+			continue
+		}
+		var w v1alpha1.Workspace
+		if c.Get(ctx, key, &w) == nil && (slices.Contains(w.Status.Nodes, m.Name) || len(c.Indexed(ctx, IndexNode, m.Name)) > 0) {
+			return m.Err()
+		}
+	}
+	_, _ = Gather(c.holdersOf(key), func(m *fleet.Member) (*fleet.Member, error) { return c.Fleet.Refresh(ctx, m), nil })
+	if bound := c.boundTo(Qualify(key)); bound != nil {
+		return api.NewError(api.CodeConflict, fmt.Sprintf("cannot remove the workspace %q", key.Name), "the sandbox "+slices.Min(bound)+" is bound to it", "Terminate that first.")
+	}
+	return nil
+}
+
+func (c *Cluster) boundTo(workspace string) (sandboxes []string) {
+	for _, m := range c.Fleet.Answering() {
+		for id, resident := range m.Holds.Sandboxes {
+			if resident.Workspace == workspace && resident.Phase != api.PhaseLost {
+				sandboxes = append(sandboxes, cmp.Or(KeyOf(resident.Name).Name, id))
+			}
+		}
+	}
+	return sandboxes
+}
+
+func (c *Cluster) holdersOf(key client.ObjectKey) []*fleet.Member {
+	return slices.DeleteFunc(c.Fleet.Answering(), func(m *fleet.Member) bool { return m.Holds.Workspaces[Qualify(key)] == "" })
+}
+
+// DropTemplate removes from every node a template that has no object any more, with the spares of its pools.
+func (c *Cluster) DropTemplate(ctx context.Context, key client.ObjectKey) error {
+	name := Qualify(key)
+	return c.WithTemplate(ctx, key, func() error {
+		if err := c.Live.Get(ctx, key, &v1alpha1.SandboxTemplate{}); !apierrors.IsNotFound(err) {
+			return err
+		}
+		c.moved.Delete(name)
+		holders := slices.DeleteFunc(c.Fleet.Answering(), func(m *fleet.Member) bool { return m.Holds.Templates[name] == "" })
+		_, err := Gather(holders, func(m *fleet.Member) (_ struct{}, err error) {
+			defer c.Fleet.Refresh(ctx, m)
+			for pool, stock := range m.Holds.Pools {
+				if stock.Template == name {
+					err = errors.Join(err, IgnoreNotFound(m.RemovePool(ctx, pool)))
+				}
+			}
+			return struct{}{}, errors.Join(err, IgnoreNotFound(m.RemoveTemplate(ctx, name)))
+		})
+		return err
+	})
+}

@@ -1,0 +1,99 @@
+package cluster
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"k8s.io/apimachinery/pkg/api/equality"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	"k8s.io/apimachinery/pkg/util/resourceversion"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	"mitos.run/mitos/api"
+)
+
+// Find reads an object. kind is what users call it, and command the one that lists them.
+func (c *Cluster) Find(ctx context.Context, key client.ObjectKey, into client.Object, kind, command string) error {
+	err := c.Get(ctx, key, into)
+	if apierrors.IsNotFound(err) && api.CheckName(key.Name) == nil && key.Namespace != "" {
+		// One that kubectl has just made.
+		if err = c.Live.Get(ctx, key, into); err == nil {
+			c.AwaitCache(ctx, into)
+		}
+	}
+	if apierrors.IsNotFound(err) {
+		return api.NewError(api.CodeNotFound, fmt.Sprintf("no %s %.80q", kind, key.Name), "none of that name exists in the namespace", fmt.Sprintf("List them with `%s`.", command))
+	}
+	return Explain(err)
+}
+
+// Add creates an object, and waits for the cache.
+func (c *Cluster) Add(ctx context.Context, object client.Object) error {
+	err := c.Create(ctx, object)
+	if err == nil {
+		c.AwaitCache(ctx, object)
+	}
+	return err
+}
+
+// Remove deletes just this object, and no later one of its name.
+func (c *Cluster) Remove(ctx context.Context, object client.Object) error {
+	err := c.Delete(ctx, object, client.Preconditions{UID: new(object.GetUID())})
+	if apierrors.IsConflict(err) {
+		return nil
+	}
+	return client.IgnoreNotFound(err)
+}
+
+// Amend lets edit change an object's spec or metadata, and writes what it has changed.
+func (c *Cluster) Amend(ctx context.Context, object client.Object, edit func()) error {
+	return c.write(ctx, object, edit, func(before client.Object) error {
+		return c.Patch(ctx, object, client.MergeFromWithOptions(before, client.MergeFromWithOptimisticLock{}))
+	})
+}
+
+// Note is Amend for the status.
+func (c *Cluster) Note(ctx context.Context, object client.Object, edit func()) error {
+	return c.write(ctx, object, edit, func(before client.Object) error {
+		// Naming the UID keeps the patch from a later object of the same name.
+		before.SetUID("")
+		return c.Status().Patch(ctx, object, client.MergeFrom(before))
+	})
+}
+
+func (c *Cluster) write(ctx context.Context, object client.Object, edit func(), patch func(before client.Object) error) error {
+	before := object.DeepCopyObject().(client.Object)
+	if edit(); equality.Semantic.DeepEqual(before, object) {
+		return nil
+	}
+	err := patch(before)
+	if err == nil && (object.GetDeletionTimestamp() == nil || len(object.GetFinalizers()) > 0) {
+		c.AwaitCache(ctx, object)
+	}
+	return err
+}
+
+// AwaitCache returns once the cache has caught up with an object that was just written, so that the next read finds it.
+func (c *Cluster) AwaitCache(ctx context.Context, written client.Object) {
+	c.await(ctx, written, func(cached client.Object, err error) bool {
+		order, _ := resourceversion.CompareResourceVersion(cached.GetResourceVersion(), written.GetResourceVersion())
+		return err == nil && order >= 0
+	})
+}
+
+// AwaitGone is AwaitCache for one that was deleted.
+func (c *Cluster) AwaitGone(ctx context.Context, deleted client.Object) {
+	c.await(ctx, deleted, func(cached client.Object, err error) bool { return err != nil || cached.GetUID() != deleted.GetUID() })
+}
+
+// await gives up after a while, since somebody else may have changed the object again.
+func (c *Cluster) await(ctx context.Context, object client.Object, done func(client.Object, error) bool) {
+	cached := object.DeepCopyObject().(client.Object)
+	for pause := 500 * time.Microsecond; pause < time.Second && ctx.Err() == nil; pause += pause / 2 {
+		if done(cached, c.Get(ctx, client.ObjectKeyFromObject(object), cached)) {
+			return
+		}
+		time.Sleep(pause)
+	}
+}

@@ -1,0 +1,50 @@
+package controller
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/meta"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/reconcile"
+
+	"mitos.run/mitos/api"
+	"mitos.run/mitos/api/v1alpha1"
+	"mitos.run/mitos/internal/kube/cluster"
+)
+
+// report writes a status, with its condition. A new reason is also an event.
+func (r reconciler) report(ctx context.Context, object client.Object, status *v1alpha1.Observed, ready metav1.Condition, edit func()) error {
+	old := meta.FindStatusCondition(status.Conditions, v1alpha1.ConditionReady)
+	news := old == nil || old.Reason != ready.Reason
+	ready.ObservedGeneration = object.GetGeneration()
+	err := r.Note(ctx, object, func() {
+		edit()
+		meta.SetStatusCondition(&status.Conditions, ready)
+	})
+	if err == nil && news && ready.Reason != cluster.ReasonWaiting {
+		kind := corev1.EventTypeWarning
+		if slices.Contains([]string{v1alpha1.ConditionReady, v1alpha1.PhaseTerminated, string(api.PhasePaused)}, ready.Reason) {
+			kind = corev1.EventTypeNormal
+		}
+		r.events.Eventf(object, nil, kind, ready.Reason, "Reconcile", "%.900s", cmp.Or(ready.Message, "It is ready"))
+	}
+	return client.IgnoreNotFound(err)
+}
+
+// conclude reports a failure, and says when to try again.
+func (r reconciler) conclude(ctx context.Context, object client.Object, status *v1alpha1.Observed, failure error, edit func()) (reconcile.Result, error) {
+	err := r.report(ctx, object, status, cluster.Condition(failure), edit)
+	switch {
+	case err != nil || failure == nil:
+		return reconcile.Result{}, err
+	case cluster.IsWaiting(failure):
+		return reconcile.Result{RequeueAfter: patience}, nil
+	}
+	// Only the code is logged, since a cause may quote a guest. The rest is in the condition.
+	return reconcile.Result{}, errors.New(string(api.AsError(cluster.Explain(failure)).Code))
+}
