@@ -19,7 +19,6 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/api/v1alpha1"
 	"mitos.run/mitos/internal/kube/cluster"
-	"mitos.run/mitos/internal/store"
 )
 
 // labelFacade is "true" on the pools that are made here. No other is ever changed.
@@ -115,4 +114,4 @@ func planOfTemplate(t *extensions.SandboxTemplate) (plan, error) {
 // build is the same for plans that one pool can serve.
 func (p plan) build() string { return digest(p.template, p.nodeSelector) }
 
-func digest(values ...any) string { return store.SumOf(values...).String()[:16] }
+func digest(values ...any) string { return cluster.Digest(values...)[:16] }

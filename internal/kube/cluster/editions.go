@@ -7,7 +7,6 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"mitos.run/mitos/api/v1alpha1"
-	"mitos.run/mitos/internal/store"
 )
 
 // EditionOf identifies the build that a template's object asks for.
@@ -24,7 +23,7 @@ func sealedAs(t *v1alpha1.SandboxTemplate) string {
 }
 
 func digestOf(t *v1alpha1.SandboxTemplate) string {
-	return store.SumOf(APITemplate(t.Spec), t.Annotations[v1alpha1.AnnotationBuild]).String()[:16]
+	return Digest(APITemplate(t.Spec), t.Annotations[v1alpha1.AnnotationBuild])[:16]
 }
 
 // Seal notes that a template's spec, as it now is, stands for an edition that it cannot make.

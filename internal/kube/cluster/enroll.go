@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 
+	"golang.org/x/sync/errgroup"
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
@@ -13,39 +14,44 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/api/v1alpha1"
 	"mitos.run/mitos/internal/span"
-	"mitos.run/mitos/internal/store"
 )
+
+// enrollers is how many objects of one fork are written at once.
+const enrollers = 16
 
 // Enroll creates an object, with the Secret of its token, for each new VM. shape names the one for a VM, and gives it its spec.
 // An object that exists already, for the same VM, is kept.
 func (c *Cluster) Enroll(ctx context.Context, placed Placed, shape func(i int, s *v1alpha1.Sandbox)) (err error) {
 	ctx, end := span.Begin(ctx, "objects")
 	defer end(&err)
-	order := make([]int, len(placed.Sandboxes))
-	for i := range order {
-		order[i] = i
+	writes, ctx := errgroup.WithContext(ctx)
+	writes.SetLimit(enrollers)
+	for i := range placed.Sandboxes {
+		writes.Go(func() error { return c.enrollOne(ctx, placed, i, shape) })
 	}
-	return Explain(store.Each(ctx, order, func(ctx context.Context, i int) error {
-		vm := placed.Sandboxes[i]
-		origin, _ := json.Marshal(placed.StatusAt(i))
-		s := &v1alpha1.Sandbox{ObjectMeta: metav1.ObjectMeta{
-			Namespace: vm.Org, Name: vm.ID, Finalizers: []string{v1alpha1.Finalizer},
-			Labels: map[string]string{}, Annotations: map[string]string{v1alpha1.AnnotationOrigin: string(origin)},
-		}}
-		shape(i, s)
-		LabelWithPool(s, placed.Pool)
-		err := c.Create(ctx, s)
-		if apierrors.IsAlreadyExists(err) && c.Live.Get(ctx, client.ObjectKeyFromObject(s), s) == nil && StatusOf(s).ID == vm.ID {
-			err = nil
-		}
-		if err == nil {
-			err = c.KeepToken(ctx, s, vm.Token)
-		}
-		if err == nil {
-			c.AwaitCache(ctx, s)
-		}
-		return err
-	}))
+	return Explain(writes.Wait())
+}
+
+func (c *Cluster) enrollOne(ctx context.Context, placed Placed, i int, shape func(int, *v1alpha1.Sandbox)) error {
+	vm := placed.Sandboxes[i]
+	origin, _ := json.Marshal(placed.StatusAt(i))
+	s := &v1alpha1.Sandbox{ObjectMeta: metav1.ObjectMeta{
+		Namespace: vm.Org, Name: vm.ID, Finalizers: []string{v1alpha1.Finalizer},
+		Labels: map[string]string{}, Annotations: map[string]string{v1alpha1.AnnotationOrigin: string(origin)},
+	}}
+	shape(i, s)
+	LabelWithPool(s, placed.Pool)
+	err := c.Create(ctx, s)
+	if apierrors.IsAlreadyExists(err) && c.Live.Get(ctx, client.ObjectKeyFromObject(s), s) == nil && StatusOf(s).ID == vm.ID {
+		err = nil
+	}
+	if err == nil {
+		err = c.KeepToken(ctx, s, vm.Token)
+	}
+	if err == nil {
+		c.AwaitCache(ctx, s)
+	}
+	return err
 }
 
 // KeepToken puts a sandbox's token into its Secret. It replaces one of an earlier sandbox of that name, and no other.

@@ -7,6 +7,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/store"
 )
 
 // Qualify returns the name that an object has on a node.
@@ -25,3 +26,6 @@ func KeyOf(qualified string) client.ObjectKey {
 func Meta(key client.ObjectKey) metav1.ObjectMeta {
 	return metav1.ObjectMeta{Namespace: key.Namespace, Name: key.Name}
 }
+
+// Digest returns one of values that marshal as JSON, in hex. Objects keep parts of it, so it must never change.
+func Digest(values ...any) string { return store.SumOf(values...).String() }

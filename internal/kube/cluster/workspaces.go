@@ -14,7 +14,6 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/api/v1alpha1"
 	"mitos.run/mitos/internal/kube/fleet"
-	"mitos.run/mitos/internal/store"
 )
 
 // Workspace is one whose turn is held. A sandbox commits to its own node's copy; the head is decided here, and kept in the object.
@@ -33,7 +32,7 @@ func ownIdentity(w *v1alpha1.Workspace) string {
 
 // identityOf tells a workspace from an earlier one of its name, and from a copy of its object under another. Nodes store its files under that.
 func identityOf(w *v1alpha1.Workspace) string {
-	return store.SumOf(NameOf(w), ownIdentity(w)).String()[:32]
+	return Digest(NameOf(w), ownIdentity(w))[:32]
 }
 
 // FindWorkspace reads one.

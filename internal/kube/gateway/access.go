@@ -17,7 +17,6 @@ import (
 	"mitos.run/mitos/internal/keys"
 	"mitos.run/mitos/internal/kube/cluster"
 	"mitos.run/mitos/internal/server"
-	"mitos.run/mitos/internal/store"
 )
 
 // grantLife is how long a right outlasts its binding at most.
@@ -96,7 +95,7 @@ var inside = map[string]string{"sandboxes": "sandboxes/exec", "workspaces": "wor
 
 func (a *Access) check(ctx context.Context, subject authorizationv1.SubjectAccessReviewSpec, right authorizationv1.ResourceAttributes) error {
 	subject.ResourceAttributes = &right
-	key := store.SumOf(subject)
+	key := cluster.Digest(subject)
 	if _, known := a.granted.Get(key); known {
 		return nil
 	}

@@ -13,7 +13,6 @@ import (
 	"mitos.run/mitos/internal/pack"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/service/precheck"
-	"mitos.run/mitos/internal/store"
 	"mitos.run/mitos/internal/telemetry"
 )
 
@@ -75,8 +74,8 @@ func (g *Gateway) make(ctx context.Context, namespace, key, name string, count i
 	attempt, digest := cluster.Attempt{}, ""
 	if key != "" {
 		// Callers through the API server have no API key to keep their requests apart.
-		attempt.Key = store.SumOf(namespace, key).String()
-		digest = store.SumOf(attempt.Key).String()[:32]
+		attempt.Key = cluster.Digest(namespace, key)
+		digest = cluster.Digest(attempt.Key)[:32]
 		yield, err := g.requests.Take(ctx, digest)
 		if err != nil {
 			return placed, err
