@@ -133,7 +133,10 @@ func (g *Gateway) SetNetwork(ctx context.Context, id string, network api.Network
 
 // Pause implements service.Service.
 func (g *Gateway) Pause(ctx context.Context, id string) (api.Sandbox, error) {
-	return g.describing(ctx, id, func(at located) (api.Sandbox, error) { return at.Pause(ctx, at.vm.ID) })
+	return g.describing(ctx, id, func(at located) (api.Sandbox, error) {
+		defer g.cluster.Fleet.Refresh(ctx, at.Member) // so that the next Guest knows
+		return at.Pause(ctx, at.vm.ID)
+	})
 }
 
 // Resume implements service.Service.
