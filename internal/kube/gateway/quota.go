@@ -13,10 +13,24 @@ import (
 
 // quotaAdmits refuses what cannot fit, before that uses up a spare or pauses a parent. Only a node knows the size of a VM to come.
 func (g *Gateway) quotaAdmits(ctx context.Context, count int) error {
-	if service.CallerOf(ctx).Quota.MaxSandboxes == 0 {
+	caller := service.CallerOf(ctx)
+	if caller.Quota.MaxSandboxes == 0 || g.reported(caller.Key)+count <= caller.Quota.MaxSandboxes {
 		return nil
 	}
+	// A report may still have a sandbox that has ended.
 	return g.checkQuota(ctx, nil, count)
+}
+
+// reported counts a key's sandboxes without asking any node.
+func (g *Gateway) reported(key string) (count int) {
+	for _, m := range g.cluster.Fleet.Answering() {
+		for _, vm := range m.Holds.Sandboxes {
+			if vm.Key == key {
+				count++
+			}
+		}
+	}
+	return count
 }
 
 // withinQuota runs enroll unless the new VMs take their key over its quota.
