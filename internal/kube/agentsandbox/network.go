@@ -10,14 +10,12 @@ import (
 	networkingv1 "k8s.io/api/networking/v1"
 	agents "sigs.k8s.io/agent-sandbox/api/v1beta1"
 	extensions "sigs.k8s.io/agent-sandbox/extensions/api/v1beta1"
+
+	"mitos.run/mitos/internal/egress"
 )
 
-const (
-	// annotationAllow, on a pod template, holds further rules of an allowlist, with commas between them.
-	annotationAllow = "mitos.run/allow"
-	// public is the rule for every name and every public address.
-	public = "*"
-)
+// annotationAllow, on a pod template, holds further rules of an allowlist, with commas between them.
+const annotationAllow = "mitos.run/allow"
 
 // allowlist says what a sandbox may reach, and names the parts of its template's policy that it leaves out. The template may be nil.
 // What cannot be said exactly is not allowed.
@@ -29,13 +27,18 @@ func allowlist(blueprint agents.SandboxBlueprint, t *extensions.SandboxTemplate)
 	case t.Spec.NetworkPolicyManagement == extensions.NetworkPolicyManagementUnmanaged:
 		return allow, []string{"the template's networkPolicyManagement (no NetworkPolicy applies, so nothing is allowed)"}
 	case t.Spec.NetworkPolicy == nil:
-		return append(allow, public), nil
+		return append(allow, egress.Anything), nil
 	case len(t.Spec.NetworkPolicy.Ingress) > 0:
 		ignored = []string{"the template's networkPolicy.ingress"}
 	}
+	opened, excepted := countAnything(allow), false
 	for i, rule := range t.Spec.NetworkPolicy.Egress {
-		hosts, allHosts := each(rule.To, public, hostOf)
+		hosts, allHosts := each(rule.To, egress.Anything, hostsOf)
 		ports, allPorts := each(rule.Ports, "", portOf)
+		if len(ports) > 0 {
+			opened += countAnything(hosts)
+			excepted = excepted || slices.ContainsFunc(hosts, func(host string) bool { return strings.HasPrefix(host, egress.Except) })
+		}
 		for _, host := range hosts {
 			for _, port := range ports {
 				allow = append(allow, host+port)
@@ -47,50 +50,74 @@ func allowlist(blueprint agents.SandboxBlueprint, t *extensions.SandboxTemplate)
 			}
 		}
 	}
+	// A policy's exception belongs to one block, and an allowlist's to every rule for all public addresses.
+	if excepted && opened > 1 {
+		ignored = append(ignored, "any rule for all public addresses, where an ipBlock excepts the same address and port")
+	}
 	slices.Sort(ignored)
 	return allow, ignored
 }
 
-// each translates a list, in which nothing stands for everything.
-func each[T any](items []T, everything string, translate func(T) (string, bool)) (texts []string, all bool) {
+func countAnything(rules []string) (count int) {
+	for _, rule := range rules {
+		if rule == egress.Anything || strings.HasPrefix(rule, egress.Anything+":") {
+			count++
+		}
+	}
+	return count
+}
+
+// each translates a list, in which nothing stands for everything. An item that cannot be translated gives no text.
+func each[T any](items []T, everything string, translate func(T) []string) (texts []string, all bool) {
 	if len(items) == 0 {
 		return []string{everything}, true
 	}
+	all = true
 	for _, item := range items {
-		if text, possible := translate(item); possible {
-			texts = append(texts, text)
-		}
+		some := translate(item)
+		texts, all = append(texts, some...), all && len(some) > 0
 	}
-	return texts, len(texts) == len(items)
+	return texts, all
 }
 
-func hostOf(peer networkingv1.NetworkPolicyPeer) (string, bool) {
+// hostsOf can take exceptions only out of the block of all addresses.
+func hostsOf(peer networkingv1.NetworkPolicyPeer) []string {
 	if peer.IPBlock == nil {
-		return "", false
+		return nil
 	}
 	block, err := netip.ParsePrefix(peer.IPBlock.CIDR)
-	if err != nil || !block.Addr().Is4() {
-		return "", false
-	} else if block.Bits() == 0 {
-		return public, !slices.ContainsFunc(peer.IPBlock.Except, holdsPublic)
+	if err != nil || !block.Addr().Is4() || block.Bits() > 0 && len(peer.IPBlock.Except) > 0 {
+		return nil
+	} else if block.Bits() > 0 {
+		return []string{block.String()}
 	}
-	return block.String(), len(peer.IPBlock.Except) == 0
+	hosts := []string{egress.Anything}
+	for _, cidr := range peer.IPBlock.Except {
+		if exception, err := netip.ParsePrefix(cidr); err != nil || !exception.Addr().Is4() {
+			return nil
+		} else if holdsPublic(exception) {
+			hosts = append(hosts, egress.Except+exception.String())
+		}
+	}
+	return hosts
 }
 
 // holdsPublic is false for the exceptions that the rule for all public addresses makes by itself.
-func holdsPublic(cidr string) bool {
-	block, err := netip.ParsePrefix(cidr)
-	return err != nil || !slices.ContainsFunc([]string{"10.0.0.0/8", "100.64.0.0/10", "127.0.0.0/8", "169.254.0.0/16", "172.16.0.0/12", "192.168.0.0/16"}, func(text string) bool {
+func holdsPublic(block netip.Prefix) bool {
+	return !slices.ContainsFunc([]string{"10.0.0.0/8", "100.64.0.0/10", "127.0.0.0/8", "169.254.0.0/16", "172.16.0.0/12", "192.168.0.0/16"}, func(text string) bool {
 		private := netip.MustParsePrefix(text)
 		return private.Contains(block.Addr()) && private.Bits() <= block.Bits()
 	})
 }
 
-func portOf(port networkingv1.NetworkPolicyPort) (string, bool) {
-	if port.Protocol != nil && *port.Protocol != corev1.ProtocolTCP || port.EndPort != nil {
-		return "", false
-	} else if port.Port == nil {
-		return "", true
+func portOf(port networkingv1.NetworkPolicyPort) []string {
+	switch {
+	case port.Protocol != nil && *port.Protocol != corev1.ProtocolTCP || port.EndPort != nil:
+		return nil
+	case port.Port == nil:
+		return []string{""}
+	case port.Port.IntValue() > 0:
+		return []string{fmt.Sprint(":", port.Port.IntValue())}
 	}
-	return fmt.Sprint(":", port.Port.IntValue()), port.Port.IntValue() > 0
+	return nil
 }

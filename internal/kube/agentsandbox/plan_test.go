@@ -10,6 +10,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/api/v1alpha1"
+	"mitos.run/mitos/internal/egress"
 	"mitos.run/mitos/internal/kube/cluster"
 )
 
@@ -121,13 +122,19 @@ func TestAPolicyAllowsNoMoreThanItSays(t *testing.T) {
 		`networkPolicy: {egress: [{ports: [{port: 443}, {port: 53, protocol: UDP}, {port: web}]}]}`:                      {[]string{"*:443"}, 1},
 		`networkPolicy: {egress: [{to: [{podSelector: {}}]}, {ports: [{port: 1, endPort: 9}]}]}`:                         {nil, 2},
 		`networkPolicy: {egress: [{to: [{ipBlock: {cidr: 0.0.0.0/0, except: [10.0.0.0/8]}}]}]}`:                          {[]string{"*"}, 0},
-		`networkPolicy: {egress: [{to: [{ipBlock: {cidr: 0.0.0.0/0, except: [203.0.113.0/24]}}]}]}`:                      {nil, 1},
+		`networkPolicy: {egress: [{to: [{ipBlock: {cidr: 0.0.0.0/0, except: [203.0.113.0/24]}}]}]}`:                      {[]string{"*", "!203.0.113.0/24"}, 0},
+		`networkPolicy: {egress: [{to: [{ipBlock: {cidr: 0.0.0.0/0, except: [192.0.2.0/24]}}], ports: [{port: 80}]}]}`:   {[]string{"*:80", "!192.0.2.0/24:80"}, 0},
+		`networkPolicy: {egress: [{to: [{ipBlock: {cidr: 0.0.0.0/0, except: [192.0.2.0/24]}}]}, {ports: [{port: 80}]}]}`: {[]string{"*", "!192.0.2.0/24", "*:80"}, 1},
+		`networkPolicy: {egress: [{to: [{ipBlock: {cidr: 0.0.0.0/0, except: [typo]}}]}]}`:                                {nil, 1},
+		`networkPolicy: {egress: [{to: [{ipBlock: {cidr: 192.0.2.0/24, except: [192.0.2.0/25]}}]}]}`:                     {nil, 1},
 		`networkPolicy: {egress: [{to: [{ipBlock: {cidr: 203.0.113.0/24}}], ports: [{port: 80}]}]}`:                      {[]string{"203.0.113.0/24:80"}, 0},
 	} {
 		template := &extensions.SandboxTemplate{Spec: parse[extensions.SandboxTemplateSpec](t, spec)}
 		allow, ignored := allowlist(template.Spec.SandboxBlueprint, template)
 		assert.ElementsMatch(t, want.allow, allow, spec)
 		assert.Len(t, ignored, want.ignored, spec)
+		_, err := egress.Presets{"pypi": func() ([]string, error) { return nil, nil }}.Parse(allow)
+		assert.NoError(t, err, spec)
 	}
 }
 
