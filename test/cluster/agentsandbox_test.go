@@ -55,13 +55,6 @@ func (s *space) enableAgentSandbox() {
 		output, err := s.try(manifest, append(verb, "-f", "-")...)
 		require.NoError(s.t, err, output)
 	}
-	awaitController := func() {
-		s.awaitInstall()
-		s.eventually(func(c *assert.CollectT) {
-			assert.Len(c, strings.Fields(s.cluster("-n", "mitos", "get", "pods", "-l", "app.kubernetes.io/component=controller", "-o", "name")), 1)
-		})
-		s.awaitInstall()
-	}
 	const values = "--set=agentSandbox.enabled=true,agentSandbox.openRouterHost=0.0.0.0"
 	added, plain := chart(values, "-s", "templates/agent-sandbox.yaml"), chart("-s", "templates/controller.yaml")
 	crds := looseCRD(agentsGroup, "Sandbox", "sandboxes") + looseCRD(extensionsGroup, "SandboxTemplate", "sandboxtemplates") +
@@ -76,9 +69,9 @@ func (s *space) enableAgentSandbox() {
 		do(added+crds, "delete", "--ignore-not-found")
 		// Or kubectl would go on taking "sandbox" for theirs.
 		require.NoError(s.t, os.RemoveAll(os.Getenv("KUBECACHEDIR")))
-		awaitController()
+		s.awaitNewController()
 	})
-	awaitController()
+	s.awaitNewController()
 	do(crds, "apply")
 	do(crds, "wait", "--for=condition=Established")
 }

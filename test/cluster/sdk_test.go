@@ -4,7 +4,6 @@ package cluster
 
 import (
 	"fmt"
-	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -18,11 +17,7 @@ import (
 func TestSDKs(t *testing.T) {
 	s := newSpace(t, emulating, private)
 	s.cluster("-n", "mitos", "set", "env", "deployment/mitos-controller", "MITOS_PREVIEW_ADDR=:8082", "MITOS_PREVIEW_URL=http://*.localhost:8082")
-	s.awaitInstall()
-	s.eventually(func(c *assert.CollectT) {
-		assert.Len(c, strings.Fields(s.cluster("-n", "mitos", "get", "pods", "-l", "app.kubernetes.io/component=controller", "-o", "name")), 1)
-	})
-	s.awaitInstall()
+	s.awaitNewController()
 	installed := sdks(cluster.Bed)
 	withKubeconfig := func(s *space) sdkbed.Target {
 		return sdkbed.Target{Kubeconfig: s.user("user", "mitos-user"), Host: cluster.Address, Bin: cluster.Bed.Bin, Without: sdkbed.NeedURL}

@@ -70,6 +70,16 @@ func (s *space) awaitInstall() {
 	})
 }
 
+// awaitNewController is awaitInstall after a rollout, during which the old one may still lead.
+func (s *space) awaitNewController() {
+	s.t.Helper()
+	s.awaitInstall()
+	s.eventually(func(c *assert.CollectT) {
+		assert.Len(c, strings.Fields(s.cluster("-n", "mitos", "get", "pods", "-l", "app.kubernetes.io/component=controller", "-o", "name")), 1)
+	})
+	s.awaitInstall()
+}
+
 // leave deletes the namespace, and checks that nothing of it is left on any node.
 func (s *space) leave() {
 	defer s.Close()
