@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"syscall"
 	"testing"
 
@@ -36,7 +37,7 @@ func TestInChromium(t *testing.T) {
 	need(t, "node", "npm", "chromium")
 	run(t, nil, "npm", "ci", "--prefer-offline", "--no-audit", "--no-fund")
 	suite := func(t *testing.T, state home.Dir, file string, env ...string) {
-		env = append(bed.Command(t.Context(), state, "mitos").Env, append(env, "PATH="+bed.Bin+":"+os.Getenv("PATH"))...)
+		env = slices.Concat(bed.Command(t.Context(), state, "mitos").Env, env, []string{"PATH=" + bed.Bin + ":" + os.Getenv("PATH")})
 		run(t, env, "node", "--test", "--test-reporter=spec", file)
 	}
 	t.Run("by the link, to the local daemon", func(t *testing.T) {
