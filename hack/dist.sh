@@ -103,7 +103,7 @@ in_background() {
 in_background npm_tarball
 linux=$work/linux-amd64
 compile linux amd64 '-s -w' forkd "${clients[@]}"
-# Snapshots are made anew for an agent whose bytes differ, so this is the one that `make build` gives.
+# Snapshots are made anew for an agent whose bytes differ, so it is linked just as pip links it from source.
 compile linux amd64 '' mitos-agent
 read -r _ version < <("$linux/bin/mitos" version)
 furnish linux amd64

@@ -99,7 +99,7 @@ report_missing() {
     need newuidmap uidmap ''
   fi
   [ -n "$programs" ] || return 0
-  echo "Local sandboxes need these programs, which are missing:$programs"
+  echo "Local sandboxes use these programs, which are missing:$programs"
   if have apt-get; then
     echo "  sudo apt-get install --no-install-recommends$apt_packages"
   elif have dnf; then

@@ -45,11 +45,12 @@ func prepareAndRun(m *testing.M) (code int, err error) {
 	}
 	defer os.RemoveAll(scratch)
 	// What `go install` gives is also what seeds the state folders, which saves linking it all twice.
+	// Its flags are those of the other tests, whose seed then still fits.
 	err = script(`chmod 755 . && git init -q repository
 		git -C "$CHECKOUT" ls-files -zco --exclude-standard | tar -C "$CHECKOUT" --null --ignore-failed-read -T - -c | tar -C repository -x
 		git -C repository add -A && git -C repository -c user.name=test -c user.email=test@localhost -c commit.gpgsign=false commit -qm test
 		git clone -q "file://$PWD/repository" clone
-		GOBIN=$PWD/go-bin go -C clone install ./cmd/...
+		GOBIN=$PWD/go-bin go -C clone install -trimpath -buildvcs=false ./cmd/...
 		rm -rf clone`)
 	if err == nil {
 		err = os.Setenv(testbed.BinVariable, filepath.Join(scratch, "go-bin"))
