@@ -88,7 +88,8 @@ wheels() {
 npm_tarball() {
   # In a copy, so as to leave the checkout's node_modules alone.
   mkdir "$work/npm"
-  tar -C sdk/typescript --exclude=./node_modules -c . | tar -C "$work/npm" -x --no-same-permissions
+  tar -C sdk/typescript --exclude=./node_modules -c . | tar -C "$work/npm" -x
+  chmod -R u=rwX,go=rX "$work/npm"
   cd "$work/npm"
   npm ci --prefer-offline --no-audit --no-fund --loglevel=error >&2
   npm pack --loglevel=error --foreground-scripts=false --pack-destination "$packages" >&2
