@@ -111,7 +111,8 @@ func newUser(t *testing.T, folders ...string) *user {
 
 func (u *user) command(argv ...string) *exec.Cmd {
 	cmd := exec.CommandContext(u.t.Context(), "env", argv...)
-	cmd.Dir, cmd.Env = u.dir, append(bed.Command(u.t.Context(), u.state, "mitos").Env, "PATH="+u.path)
+	cmd.Dir, cmd.Env = u.dir, bed.Command(u.t.Context(), u.state, "mitos").Env
+	cmd.Env = append(cmd.Env, "PATH="+u.path)
 	return cmd
 }
 
