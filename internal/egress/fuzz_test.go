@@ -26,7 +26,7 @@ func FuzzAllowlist(f *testing.F) {
 		{"*", "a.test", "::ffff:169.254.169.254"}, {"0.0.0.0/0", "", "127.0.0.1"},
 		{"!203.0.113.0/24", "a.test", "64:ff9b::203.0.113.1"}, {"!::ffff:203.0.113.0/120", "", "203.0.113.1"},
 	} {
-		f.Add(seed[0], seed[1], []byte(netip.MustParseAddr(seed[2]).AsSlice()), uint16(443))
+		f.Add(seed[0], seed[1], netip.MustParseAddr(seed[2]).AsSlice(), uint16(443))
 	}
 	f.Fuzz(func(t *testing.T, text, name string, raw []byte, port uint16) {
 		rules, err := Presets(nil).Parse([]string{text})

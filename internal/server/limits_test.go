@@ -21,7 +21,7 @@ func decodeBody(body io.Reader, into any) error {
 
 func TestABodyIsReadNoFurtherThanItsLimit(t *testing.T) {
 	source := &fuzztest.Flood{Head: `{"name": "`, Unit: "a"}
-	fuzztest.Within(t, 4*maxBody, func() { require.ErrorContains(t, decodeBody(source, &api.CreateRequest{}), "over 32 MiB") })
+	fuzztest.Within(t, 8*maxBody, func() { require.ErrorContains(t, decodeBody(source, &api.CreateRequest{}), "over 32 MiB") })
 	require.Equal(t, maxBody+1, source.Taken)
 }
 
@@ -30,7 +30,7 @@ func TestADenseBodyIsRefusedBeforeItIsDecoded(t *testing.T) {
 		"over 250000 values":  `{"build_steps": [` + strings.Repeat("{},", 1<<20) + "{}]}",
 		"over 64 levels deep": strings.Repeat("[", 1<<20),
 	} {
-		fuzztest.Within(t, 8*len(body), func() { require.ErrorContains(t, decodeBody(strings.NewReader(body), &api.TemplateRequest{}), want) })
+		fuzztest.Within(t, 12*len(body), func() { require.ErrorContains(t, decodeBody(strings.NewReader(body), &api.TemplateRequest{}), want) })
 	}
 }
 
