@@ -7,7 +7,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
-	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -23,20 +22,15 @@ func TestE2B(t *testing.T) {
 	sdks := sdkbed.Bed(t.TempDir())
 	require.NoError(t, sdks.InstallE2B(t.Context()))
 
-	// The server and the SDKs share a network namespace that has loopback and nothing else.
-	seal, join := []string{"unshare", "--net"}, []string{"nsenter", "--net"}
-	if os.Geteuid() != 0 {
-		seal, join = append(seal, "--map-root-user"), append(join, "--user", "--preserve-credentials")
-	}
+	join := sealedNetwork(t)
 	state, tokenFile := newHome(t), filepath.Join(t.TempDir(), "token")
 	require.NoError(t, os.WriteFile(tokenFile, []byte(serverToken), 0o600))
 	forkd := bed.Daemon(state, "--addr", "127.0.0.1:0", "--token-file", tokenFile)
-	sealed := exec.Command(seal[0], slices.Concat(seal[1:], []string{"sh", "-c", `ip link set lo up && exec "$@"`, "sh"}, forkd.Args)...)
+	sealed := exec.Command(join[0], slices.Concat(join[1:], forkd.Args)...)
 	sealed.Env = forkd.Env
 	daemon, err := testbed.Start(sealed, state)
 	require.NoError(t, err)
 	t.Cleanup(func() { daemon.Stop(syscall.SIGTERM) })
-	join = append(join, "--target", strconv.Itoa(daemon.PID))
 
 	issue := bed.Command(t.Context(), state, "mitos", "--url", daemon.URL, "--token", serverToken, "auth", "keys", "create", "--org", "acme", "--format", "e2b")
 	key := strings.Fields(run(t, "", issue.Env, slices.Concat(join, []string{"sh", "-c", `"$@" 2> /dev/null`, "sh"}, issue.Args)...))[0]

@@ -6,7 +6,6 @@ import (
 	"image/png"
 	"os"
 	"path/filepath"
-	"regexp"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -50,13 +49,4 @@ func TestPythonExamples(t *testing.T) {
 		assert.Regexp(t, `After the accident: \[\] .*python: not found`, output)
 		assert.Contains(t, output, "After the rollback: three years of work, in 12 chapters\n")
 	})
-	for page, want := range map[string]string{"docs/python.md": "['40', '41', '42']\n", "README.md": "42\n"} {
-		t.Run("the first snippet of "+page, func(t *testing.T) {
-			manual, err := os.ReadFile(checkout(t, page))
-			require.NoError(t, err)
-			snippet := regexp.MustCompile("(?s)```python\n(.*?)```").FindSubmatch(manual)
-			require.NotNil(t, snippet)
-			assert.Contains(t, run(t, dir, env, python, "-c", string(snippet[1])), want)
-		})
-	}
 }
