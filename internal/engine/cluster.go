@@ -3,9 +3,6 @@ package engine
 import (
 	"cmp"
 	"context"
-	"maps"
-	"path/filepath"
-	"slices"
 	"time"
 
 	"mitos.run/mitos/api"
@@ -38,62 +35,6 @@ func (e *Engine) atBerth(ctx context.Context, berth string) context.Context {
 		return ctx
 	}
 	return jail.Renting(ctx, e.Husks.In(berth))
-}
-
-// Census is what a node holds.
-type Census struct {
-	Isolation api.Isolation `json:"isolation"`
-	Capacity
-	CommittedMemory int64               `json:"committed_memory"`
-	Sandboxes       map[string]Resident `json:"sandboxes"`
-	Pools           map[string]Stock    `json:"pools"`
-	// Templates holds the edition of each that has one, and Workspaces the digest of each one's history.
-	Templates  map[string]string `json:"templates"`
-	Workspaces map[string]string `json:"workspaces"`
-}
-
-// Resident is a sandbox, and what its VM costs.
-type Resident struct {
-	api.Sandbox
-	// Cell is the name under which its landlord knows it, if it has one.
-	Cell         string `json:"cell,omitempty"`
-	UniqueMemory int64  `json:"unique_memory,omitempty"`
-}
-
-// Stock is a pool, and how it was asked for.
-type Stock struct {
-	api.Pool
-	InHusks bool   `json:"in_husks,omitempty"`
-	Batch   string `json:"batch,omitempty"`
-}
-
-// censusGrain rounds memory up, so that a census does not change with every page.
-const censusGrain = 64 << 20
-
-func coarse(bytes int64) int64 { return (bytes + censusGrain - 1) / censusGrain * censusGrain }
-
-// Census takes one.
-func (e *Engine) Census() Census {
-	census := Census{
-		Isolation: e.Host.Platform().Isolation(), Capacity: e.Capacity, Templates: e.templates.Editions(), Workspaces: e.workspaces.Digests(),
-		Sandboxes: map[string]Resident{}, Pools: map[string]Stock{},
-	}
-	e.mu.Lock()
-	unique := e.uniqueMemories()
-	census.CommittedMemory = coarse(e.committedGiven(unique))
-	for name, p := range e.pools {
-		census.Pools[name] = Stock{e.describePool(p), p.berth != "", p.batch}
-	}
-	all := slices.Collect(maps.Values(e.sandboxes))
-	e.mu.Unlock()
-	for _, s := range all {
-		resident := Resident{Sandbox: s.describe()}
-		if s.runs() && s.Berth != "" {
-			resident.Cell, resident.UniqueMemory = filepath.Base(s.vm.Dir), coarse(unique[s])
-		}
-		census.Sandboxes[s.ID] = resident
-	}
-	return census
 }
 
 // PutPool makes or changes a pool, whose VMs run where the caller's do. A change of anything but its size replaces its spares,

@@ -161,3 +161,13 @@ func (e *Engine) lookup(idOrName string) *sandbox {
 	}
 	return nil
 }
+
+// running needs the lock.
+func (e *Engine) running() (running []*sandbox) {
+	for _, s := range e.sandboxes {
+		if s.runs() {
+			running = append(running, s)
+		}
+	}
+	return running
+}

@@ -67,8 +67,6 @@ func (h *Host) withBootTimeout(ctx context.Context, platform vmm.Platform) (cont
 	return context.WithTimeoutCause(ctx, timeout, fmt.Errorf("%w within %s", errBootTimeout, timeout))
 }
 
-// A guest whose identity has no host name is named after its folder.
-
 // Boot starts a kernel in the new folder dir, and waits for its agent.
 func (h *Host) Boot(ctx context.Context, dir string, spec vmm.BootSpec, software snapshot.Guest, hostname string) (*VM, error) {
 	if err := makeDir(dir); err != nil {
@@ -91,6 +89,7 @@ func (h *Host) Restore(ctx context.Context, dir string, from *snapshot.Snapshot,
 }
 
 // start leaves nothing behind if it fails. In particular, a guest that was not reseeded is never returned.
+// One whose identity has no host name is named after its folder.
 func (h *Host) start(ctx context.Context, dir string, platform vmm.Platform, software snapshot.Guest, as guest.Identity, launch func(context.Context) (vmm.Machine, error)) (*VM, error) {
 	booting, cancel := h.withBootTimeout(ctx, platform)
 	defer cancel()
