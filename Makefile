@@ -9,13 +9,17 @@ export CGO_ENABLED := 0
 # The programs, the tests and the linter then share what is compiled.
 export GOFLAGS := $(shell go env GOFLAGS) -trimpath
 
-.PHONY: build images generate deps demo test test-sdk test-kvm test-cluster test-race soak bench bench-cluster lint clean
+.PHONY: build images generate deps demo test test-sdk test-kvm test-cluster test-console test-dist test-race soak fuzz dist bench bench-cluster lint clean
 
 build: ## Build the programs into bin/
 	go build -o bin/ ./cmd/...
 
 images: deps ## Build the container images into bin/images, with no container engine
 	go run ./hack/images
+
+dist: ## Build the packages into dist/
+	@hack/install-deps.sh $(SDK_TOOLS) dpkg-deb:dpkg:dpkg
+	hack/dist.sh
 
 generate: ## Derive the CRDs from api/v1alpha1, and deploy/mitos.yaml from the chart, which needs helm
 	$(CONTROLLER_GEN) output:crd:dir=deploy/crds
@@ -32,8 +36,8 @@ test: deps ## Run the tests, on real VMs
 	@hack/install-deps.sh node:nodejs:nodejs git:git:git
 	go test -count=1 -timeout=30m -parallel=3 ./...
 
-test-sdk: deps ## Test the SDKs, the MCP server and the examples, as installed
-	@hack/install-deps.sh $(SDK_TOOLS) ip:iproute2:iproute
+test-sdk: deps ## Test the SDKs, the MCP server and the manual's examples, as installed
+	@hack/install-deps.sh $(SDK_TOOLS) ip:iproute2:iproute curl:curl:curl jq:jq:jq
 	go test -tags sdk -count=1 -timeout=40m -parallel=2 ./test/sdk
 
 test-kvm: deps ## Run the tests on KVM, in an emulated host if need be
@@ -44,14 +48,25 @@ test-cluster: deps ## Run the tests on a sealed Kubernetes cluster, as root
 	@hack/install-deps.sh $(SDK_TOOLS) git:git:git
 	go test -tags cluster -count=1 -timeout=60m -v ./test/cluster
 
-test-race: deps ## Run forkd's unit tests and a short soak with the race detector, as root
+test-console: deps ## Test the web console in Chromium, on real VMs
+	@hack/install-deps.sh chromium:chromium:chromium node:nodejs:nodejs npm:npm:nodejs-npm
+	go test -tags console -count=1 -timeout=20m ./test/console
+
+test-dist: deps ## Fork a sandbox from each package, as root
+	@hack/install-deps.sh $(SDK_TOOLS) git:git:git curl:curl:curl systemd-analyze:systemd:systemd
+	go test -tags dist -count=1 -timeout=20m -parallel=3 ./test/dist
+
+test-race: deps ## Run the concurrent packages' tests and a short soak with the race detector, as root
 	@hack/install-deps.sh gcc:gcc:gcc
-	CGO_ENABLED=1 go test -race -count=1 $$(go list -deps ./cmd/forkd | grep ^mitos.run/)
+	CGO_ENABLED=1 go test -race -count=1 -skip ^Fuzz $(addprefix ./internal/,egress guest/... kube/rpc store transfer)
 	CGO_ENABLED=1 go build -race -o .cache/race/ ./cmd/forkd
 	$(SOAK) -operations 150 -seed 1 -forkd $(CURDIR)/.cache/race/forkd
 
 soak: deps ## Run 2,000 operations among faults, as root. SEED repeats a run's
 	$(SOAK) -seed $(or $(SEED),0)
+
+fuzz: ## Fuzz each parser for FUZZTIME
+	hack/fuzz.sh
 
 bench: deps build ## Measure speed, as ratios within one run
 	go run ./bench -json bin/bench.json -chart bin/bench.svg
@@ -62,12 +77,12 @@ bench-cluster: deps ## The same for a sealed Kubernetes cluster, as root
 
 lint: ## Run the linters
 	@hack/install-deps.sh shellcheck:shellcheck:ShellCheck $(SDK_TOOLS)
-	go run $(GOLANGCI_LINT) run --build-tags sdk,kvm,cluster,soak
-	shellcheck .ci/run hack/*.sh test/kvmhost/emulated/*.sh test/clusterbed/scripts/*.sh internal/interpreter/drivers/*.sh internal/server/e2b/*.sh
+	go run $(GOLANGCI_LINT) run --build-tags sdk,kvm,cluster,console,dist,soak
+	shellcheck .ci/run deploy/package/deb/p* $$(find deploy hack internal test -name node_modules -prune -o -name '*.sh' -print)
 	go mod tidy -diff
 	rm -rf .cache/generated && $(CONTROLLER_GEN) output:crd:dir=.cache/generated/crds output:object:dir=.cache/generated
 	diff -r .cache/generated/crds deploy/crds && diff .cache/generated/zz_generated.deepcopy.go api/v1alpha1
-	python3 -m venv .cache/lint && $(PYTHON_LINT)/pip install -q './sdk/python[lint]'
+	python3 -m venv .cache/lint && MITOS_WHEEL_PROGRAMS=none $(PYTHON_LINT)/pip install -q './sdk/python[lint]'
 	$(PYTHON_LINT)/ruff check --no-cache
 	$(PYTHON_LINT)/ruff format --no-cache --check
 	$(PYTHON_LINT)/mypy --config-file sdk/python/pyproject.toml --cache-dir .cache/mypy sdk/python/src examples/*.py
@@ -75,4 +90,4 @@ lint: ## Run the linters
 	cd sdk/typescript && npm ci --no-audit --no-fund && npm run lint && npm run lint:others
 
 clean:
-	rm -rf bin
+	rm -rf bin dist

@@ -15,7 +15,7 @@ func Within(t *testing.T, most int, work func()) {
 	runtime.ReadMemStats(&before)
 	work()
 	runtime.ReadMemStats(&after)
-	require.LessOrEqual(t, int(after.TotalAlloc-before.TotalAlloc), most, "bytes allocated")
+	require.LessOrEqual(t, int(after.TotalAlloc-before.TotalAlloc), slack*most, "bytes allocated")
 }
 
 // Flood is a reader of Head, and then of Unit over and over. It never ends.
