@@ -3,9 +3,10 @@ package guest
 import (
 	"archive/tar"
 	"bytes"
+	"encoding/base64"
 	"encoding/json"
+	"fmt"
 	"io"
-	"math"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -32,10 +33,18 @@ func pagesOf(count int, served *int) func(protocol.Frame) protocol.Frame {
 }
 
 func TestAListingThatNeverEndsIsRefused(t *testing.T) {
+	const pageSize = 5000
 	served := 0
-	_, err := connectTo(t, pagesOf(math.MaxInt, &served)).ReadDir(t.Context(), "/")
-	require.ErrorContains(t, err, "32 MiB of names")
-	require.Less(t, served, maxDirBytes+protocol.MaxMeta)
+	_, err := connectTo(t, func(protocol.Frame) protocol.Frame {
+		page := []byte(`{"more":true,"entries":[`)
+		for range pageSize {
+			served++
+			page = fmt.Appendf(page, `{"name":%q},`, base64.StdEncoding.EncodeToString(fmt.Appendf(nil, "%09d", served)))
+		}
+		return protocol.Frame{Meta: append(page[:len(page)-1], "]}"...)}
+	}).ReadDir(t.Context(), "/")
+	require.ErrorContains(t, err, "more than 100000 entries")
+	require.Equal(t, maxDirEntries+pageSize, served)
 }
 
 func TestFoldersThatNeverEndAreRefused(t *testing.T) {

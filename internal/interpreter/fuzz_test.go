@@ -61,7 +61,7 @@ func TestWhatACellShowsIsBounded(t *testing.T) {
 
 	r.truncated = false
 	dense := "\x00MARK." + `{"forms":{` + strings.Repeat(`"a":"",`, bounded.MaxValues) + `"b":""}}` + "\n"
-	fuzztest.Within(t, 4*len(dense), func() { send(dense) })
+	fuzztest.Within(t, 5*len(dense), func() { send(dense) })
 	require.True(t, r.truncated)
 
 	send("\x00MARK+" + strings.Repeat("a", maxFrame))

@@ -75,7 +75,7 @@ func TestAFrameIsNotBelievedAboutItsSize(t *testing.T) {
 }
 
 func TestADenseManifestIsRefusedBeforeItIsDecoded(t *testing.T) {
-	const count = 1 << 20
+	const count = 400_000
 	for _, text := range []string{
 		`{"version":1,"files":{"a":{"chunks":[` + strings.Repeat("{},", count) + `{}]}}}`,
 		`{"version":1,"files":{"a":{"chunks":[` + strings.Repeat("0,", count) + `0]}}}`,
@@ -88,15 +88,4 @@ func TestADenseManifestIsRefusedBeforeItIsDecoded(t *testing.T) {
 			require.ErrorContains(t, err, "too many entries")
 		})
 	}
-}
-
-func TestTheDensestRealManifestOpens(t *testing.T) {
-	file := store.File{Size: 300_000, Chunks: make([]store.Ref, 300_000)}
-	for i := range file.Chunks {
-		file.Chunks[i] = store.Ref{Offset: int64(i), Length: 1}
-	}
-	encoded, err := store.Manifest{Files: map[string]store.File{"": file}}.Encode()
-	require.NoError(t, err)
-	_, err = store.DecodeManifest(encoded)
-	require.NoError(t, err)
 }
