@@ -6,18 +6,13 @@
 package guest
 
 import (
-	"bytes"
 	"context"
 	"crypto/rand"
 	"encoding/binary"
-	"encoding/json"
-	"errors"
-	"fmt"
 	"net"
 	"sync/atomic"
 	"time"
 
-	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/guest/protocol"
 )
 
@@ -84,49 +79,6 @@ func randomID() uint64 {
 	return binary.BigEndian.Uint64(raw[:])>>1 + 1
 }
 
-// call is one request, and where its reply goes.
-type call struct {
-	op      protocol.Op
-	request any
-	data    []byte
-	reply   any
-	// floorHeld is set when the caller holds the floor across several calls.
-	floorHeld bool
-}
-
-func (c *Client) do(ctx context.Context, call call) ([]byte, error) {
-	ctx, cancel := c.bound(ctx, callTimeout)
-	defer cancel()
-	id := c.lastID.Add(1)
-	wire, err := encode(call.op, id, call.request, call.data)
-	if err != nil {
-		return nil, api.Invalid("request", err.Error(), "Pass large input as standard input or as a file.")
-	}
-	for {
-		link, answer, err := c.send(ctx, id, wire, call.floorHeld)
-		if err != nil {
-			return nil, err
-		}
-		frame, err := link.await(ctx, id, answer)
-		if err == nil {
-			return frame.Data, decode(frame, call.reply)
-		} else if !errors.Is(err, errCut) {
-			return nil, err
-		}
-	}
-}
-
-// bound ends ctx, with a cause fit for the caller, on a timeout or when the client closes.
-func (c *Client) bound(ctx context.Context, timeout time.Duration) (context.Context, func()) {
-	ctx, cancel := context.WithCancelCause(ctx)
-	timer := time.AfterFunc(timeout, func() {
-		cancel(api.NewError(api.CodeGuestUnresponsive, "the guest does not answer", fmt.Sprintf("its agent was silent for %s", timeout),
-			"Read its console with `mitos sandbox logs`. If the host is not overloaded, terminate the sandbox."))
-	})
-	stop := context.AfterFunc(c.life, func() { cancel(context.Cause(c.life)) })
-	return ctx, func() { timer.Stop(); stop(); cancel(nil) }
-}
-
 func (c *Client) takeFloor(ctx context.Context) error {
 	select {
 	case c.floor <- struct{}{}:
@@ -137,21 +89,6 @@ func (c *Client) takeFloor(ctx context.Context) error {
 }
 
 func (c *Client) yieldFloor() { <-c.floor }
-
-func (c *Client) send(ctx context.Context, id uint64, wire []byte, floorHeld bool) (*link, <-chan protocol.Frame, error) {
-	if !floorHeld {
-		if err := c.takeFloor(ctx); err != nil {
-			return nil, nil, err
-		}
-		defer c.yieldFloor()
-	}
-	if err := c.connect(ctx); err != nil {
-		return nil, nil, err
-	}
-	answer := c.link.expect(id)
-	c.torn = !c.link.write(wire)
-	return c.link, answer, nil
-}
 
 // connect leaves a live link in place. It retries, because an agent may be booting.
 func (c *Client) connect(ctx context.Context) error {
@@ -199,35 +136,4 @@ func (c *Client) greet(ctx context.Context, conn net.Conn) (*link, error) {
 	}
 	c.version = reply.Version
 	return link, nil
-}
-
-func encode(op protocol.Op, id uint64, request any, data []byte) ([]byte, error) {
-	var meta bytes.Buffer
-	encoder := json.NewEncoder(&meta)
-	encoder.SetEscapeHTML(false)
-	if err := encoder.Encode(request); err != nil {
-		return nil, err
-	}
-	return protocol.Frame{Op: op, ID: id, Meta: meta.Bytes(), Data: data}.Encode()
-}
-
-func decode(frame protocol.Frame, reply any) error {
-	if frame.Op == protocol.OpError {
-		refusal := &protocol.Error{}
-		if err := json.Unmarshal(frame.Meta, refusal); err != nil {
-			return malformed(err)
-		}
-		return refusal
-	}
-	if reply != nil {
-		if err := json.Unmarshal(frame.Meta, reply); err != nil {
-			return malformed(err)
-		}
-	}
-	return nil
-}
-
-func malformed(cause error) error {
-	return api.NewError(api.CodeGuestUnresponsive, "the guest's reply makes no sense", cause.Error(),
-		"Something in the sandbox has tampered with its agent. Terminate the sandbox.")
 }

@@ -57,3 +57,8 @@ func explainLaunch(err error) error {
 	return api.NewError(api.CodeLaunchFailed, "cannot launch the command", refusal.Message,
 		"Check that the program, the working directory and the user exist in the image.").With("exit_code", exitCode)
 }
+
+func malformed(cause error) error {
+	return api.NewError(api.CodeGuestUnresponsive, "the guest's reply makes no sense", cause.Error(),
+		"Something in the sandbox has tampered with its agent. Terminate the sandbox.")
+}

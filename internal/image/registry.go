@@ -5,14 +5,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
-	"os"
 	"regexp"
 	"slices"
 	"strings"
-	"syscall"
-	"time"
 
 	"github.com/google/go-containerregistry/pkg/name"
 	v1 "github.com/google/go-containerregistry/pkg/v1"
@@ -162,24 +158,4 @@ func ExplainPull(reference name.Reference, err error) error {
 	}
 	return api.NewError(api.CodePullFailed, fmt.Sprintf("cannot pull %s", reference), err.Error(),
 		fmt.Sprintf("Check that the daemon can reach %s, and try again. What has arrived is not pulled twice.", reference.Context().RegistryStr()))
-}
-
-// Retry repeats a transfer that was cut short, or that the other end is too busy for.
-func Retry(ctx context.Context, transfer func() error) error {
-	const attempts = 4
-	for attempt := 1; ; attempt++ {
-		err := transfer()
-		refusal, refused := errors.AsType[*transport.Error](err)
-		passing := refused && (refusal.StatusCode == http.StatusTooManyRequests || refusal.StatusCode >= http.StatusInternalServerError) ||
-			errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE) || errors.Is(err, os.ErrDeadlineExceeded)
-		if !passing || attempt == attempts {
-			return err
-		}
-		progress.Printf(ctx, "  trying again: %v", err)
-		select {
-		case <-time.After(time.Second << attempt / 4):
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		}
-	}
 }

@@ -193,19 +193,3 @@ func (w *Writer) Close() {
 	_ = Each(ctx, w.pins, w.store.backend.Delete)
 	w.pins = nil
 }
-
-// Each runs do on several items at once, until one fails.
-func Each[T any](ctx context.Context, items []T, do func(context.Context, T) error) error {
-	group, running := errgroup.WithContext(ctx)
-	group.SetLimit(Parallelism)
-	for _, item := range items {
-		if running.Err() != nil {
-			break
-		}
-		group.Go(func() error { return do(running, item) })
-	}
-	if err := group.Wait(); err != nil {
-		return err
-	}
-	return context.Cause(ctx)
-}

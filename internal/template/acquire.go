@@ -42,17 +42,6 @@ func (s *Store) ForImage(ctx context.Context, imageName string, resources api.Re
 	}
 }
 
-// discard removes a template, unless another has taken its name.
-func (s *Store) discard(t *template) {
-	finish := func() {}
-	s.mu.Lock()
-	if s.byName[t.Name] == t {
-		finish, _ = s.retire(t.Name) // if it stays, its next user learns that it is damaged
-	}
-	s.mu.Unlock()
-	finish()
-}
-
 // Refresh builds an image's template again, if the image is a tag that may have moved. Other images are always current.
 func (s *Store) Refresh(ctx context.Context, imageName string, resources api.Resources) error {
 	source, err := s.findSource(imageName, nil)

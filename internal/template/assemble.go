@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"sync"
 
+	"mitos.run/mitos/internal/scope"
 	"mitos.run/mitos/internal/sparse"
 	"mitos.run/mitos/internal/store"
 	"mitos.run/mitos/internal/template/cache"
@@ -121,4 +122,33 @@ func (s *shelf) write(ctx context.Context, file store.File, path string) (bad []
 		return err
 	})
 	return bad, errors.Join(err, out.Truncate(file.Size), out.Close())
+}
+
+func pullName(m store.Manifest) string { return store.Cached("pulls", store.SumOf(m.Files)) }
+
+// assembleAll first leaves a manifest in the cache, which keeps the chunks that arrive for it.
+func (s *Store) assembleAll(ctx context.Context, site *scope.Scope, m store.Manifest, folders map[string]cache.Index) (missing []store.ID, err error) {
+	writer := s.Chunks.In(site.ID).NewWriter(ctx)
+	defer writer.Close()
+	if err := writer.Commit(pullName(m), store.Manifest{Files: m.Files, Partial: true}); err != nil {
+		return nil, err
+	}
+	all, release := s.useAll()
+	defer release()
+	local := s.newShelf(all...)
+	for _, files := range folders {
+		lacking, unknown := local.lacking(ctx, store.Manifest{Files: files}.IDs())
+		missing, err = append(missing, lacking...), errors.Join(err, unknown)
+	}
+	for dir, files := range folders {
+		if err == nil && len(missing) == 0 {
+			if err = os.MkdirAll(dir, 0o700); err == nil {
+				missing, err = local.assemble(ctx, files, dir)
+			}
+		}
+		if err == nil && len(missing) == 0 {
+			err = files.Write(dir)
+		}
+	}
+	return missing, err
 }

@@ -4,22 +4,18 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/dirtree"
 	"mitos.run/mitos/internal/egress"
 	"mitos.run/mitos/internal/filetree"
 	"mitos.run/mitos/internal/kernel"
 	"mitos.run/mitos/internal/progress"
 	"mitos.run/mitos/internal/scope"
 	"mitos.run/mitos/internal/store"
-	"mitos.run/mitos/internal/template/cache"
 	"mitos.run/mitos/internal/template/recipe"
 	"mitos.run/mitos/internal/vm"
 	"mitos.run/mitos/internal/vmm"
@@ -57,37 +53,6 @@ func (s *Store) Build(ctx context.Context, org string, request api.TemplateReque
 		return api.Template{}, err
 	}
 	return s.build(ctx, org, request, api.Resources{})
-}
-
-// CheckName refuses a name that users may not give a template.
-func CheckName(name string) error { return checkName(name, "") }
-
-// checkName leaves the names of images' own templates to a cluster, which makes one for each namespace.
-func checkName(name, edition string) error {
-	if strings.HasPrefix(name, defaultPrefix) && edition == "" {
-		return api.Invalid("name", "names that begin with "+defaultPrefix+" belong to images' own templates", "Choose another name.")
-	}
-	return api.CheckQualifiedName(name)
-}
-
-func checkSpec(spec api.TemplateSpec) error {
-	switch {
-	case (spec.Image == "") == (spec.Dockerfile == ""):
-		return api.Invalid("template", "it has no image, or both an image and a Dockerfile", "Set image to python, shell, an OCI reference or a file. Or give a Dockerfile.")
-	case spec.Dockerfile != "" && len(spec.BuildSteps) > 0:
-		return api.Invalid("template", "it has both a Dockerfile and build_steps", "Add the steps to the Dockerfile.")
-	case spec.Dockerfile == "" && (len(spec.BuildArgs) > 0 || spec.Target != ""):
-		return api.Invalid("template", "build_args and target are for a Dockerfile", "Leave them out.")
-	case len(spec.BuildSteps)+len(spec.Init) > recipe.MaxSteps:
-		return api.Invalid("template", fmt.Sprintf("it has over %d steps", recipe.MaxSteps), "Join some of them.")
-	}
-	for i, line := range spec.Init {
-		if strings.TrimSpace(line) == "" || strings.ContainsRune(line, 0) {
-			return api.Invalid("template", fmt.Sprintf("init[%d] is empty or holds a NUL byte", i), "Give each step as a shell line.")
-		}
-	}
-	_, err := resolveShape(settle(spec.Resources))
-	return err
 }
 
 // takeTurn makes builds and pulls of one name follow each other, so that each finds the work of the last in the cache.
@@ -219,17 +184,4 @@ func (b *build) repeats(t, old *template) bool {
 	defer old.replacing.RUnlock()
 	found, err := b.openSnapshot(old, shape)
 	return err == nil && found.Guest.Agent == b.Agent.id && store.SumOf(same) == store.SumOf(old.record)
-}
-
-func (b *build) giveDisks(t *template, built outcome) error {
-	disks, err := b.disksOf(built)
-	index := cache.Index{}
-	for number, d := range disks {
-		name := vmm.ReadOnlyFile(number)
-		t.Overlays, index[name], err = number, d.File, errors.Join(err, dirtree.Link(d.path, filepath.Join(t.dir, name)))
-	}
-	if err != nil {
-		return err
-	}
-	return index.Write(t.dir)
 }

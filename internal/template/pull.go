@@ -3,27 +3,18 @@ package template
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
-	"path"
-	"slices"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/progress"
 	"mitos.run/mitos/internal/scope"
-	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/store"
 	"mitos.run/mitos/internal/template/cache"
-	"mitos.run/mitos/internal/template/recipe"
 	"mitos.run/mitos/internal/transfer"
 	"mitos.run/mitos/internal/vmm"
 )
-
-// maxPulled bounds the content of a template from elsewhere.
-const maxPulled = 512 << 30
 
 // Arrival says how to take in a template from elsewhere.
 type Arrival struct {
@@ -146,71 +137,4 @@ func (s *Store) Import(ctx context.Context, m store.Manifest, arrival Arrival) (
 		return nil, err
 	}
 	return nil, s.publish(t)
-}
-
-func pick(m store.Manifest, folder string, names []string) cache.Index {
-	index := cache.Index{}
-	for _, name := range names {
-		index[name] = m.Files[path.Join(folder, name)]
-	}
-	return index
-}
-
-func pullName(m store.Manifest) string { return store.Cached("pulls", store.SumOf(m.Files)) }
-
-// assembleAll first leaves a manifest in the cache, which keeps the chunks that arrive for it.
-func (s *Store) assembleAll(ctx context.Context, site *scope.Scope, m store.Manifest, folders map[string]cache.Index) (missing []store.ID, err error) {
-	writer := s.Chunks.In(site.ID).NewWriter(ctx)
-	defer writer.Close()
-	if err := writer.Commit(pullName(m), store.Manifest{Files: m.Files, Partial: true}); err != nil {
-		return nil, err
-	}
-	all, release := s.useAll()
-	defer release()
-	local := s.newShelf(all...)
-	for _, files := range folders {
-		lacking, unknown := local.lacking(ctx, store.Manifest{Files: files}.IDs())
-		missing, err = append(missing, lacking...), errors.Join(err, unknown)
-	}
-	for dir, files := range folders {
-		if err == nil && len(missing) == 0 {
-			if err = os.MkdirAll(dir, 0o700); err == nil {
-				missing, err = local.assemble(ctx, files, dir)
-			}
-		}
-		if err == nil && len(missing) == 0 {
-			err = files.Write(dir)
-		}
-	}
-	return missing, err
-}
-
-// readBundle trusts nothing in the manifest.
-func readBundle(m store.Manifest) (r record, taken *snapshot.Snapshot, _ error) {
-	var meta bundle
-	taken = &snapshot.Snapshot{}
-	if err := cmp.Or(json.Unmarshal(m.Meta, &meta), jsonfile.Decode(meta.Template, recordVersion, &r), jsonfile.Decode(meta.Snapshot, snapshot.Version, taken)); err != nil {
-		return r, nil, err
-	}
-	if err := cmp.Or(taken.Check(), checkSpec(r.Spec), recipe.CheckVolumes(r.Defaults.Volumes)); err != nil {
-		return r, nil, err
-	} else if r.Overlays != taken.Shape.Overlays || len(r.Defaults.Interpreter) == 0 || taken.Delta || len(taken.Upper)+len(taken.Encrypted) > 0 {
-		return r, nil, errors.New("its record and its snapshot do not belong together")
-	}
-	if len(m.Files) != len(taken.Files()) {
-		return r, nil, errors.New("it has other files than its snapshot")
-	}
-	total, readOnly := int64(0), taken.Shape.ReadOnlyFiles()
-	for _, name := range taken.Files() {
-		if !slices.Contains(readOnly, name) {
-			name = path.Join(snapshotFolder, name)
-		}
-		file, present := m.Files[name]
-		if total += file.Bytes(); !present || file.Index || file.Size > 2<<40 || total > maxPulled {
-			return r, nil, fmt.Errorf("it lacks %s, or holds over %d GiB", name, maxPulled>>30)
-		}
-	}
-	// What it claims about its content must not pass for anything that was built here.
-	r.ID, r.ImageID = store.SumOf(pick(m, "", readOnly)), ""
-	return r, taken, nil
 }

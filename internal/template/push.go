@@ -2,28 +2,13 @@ package template
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
-	"maps"
-	"path"
-	"strings"
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/progress"
-	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/store"
-	"mitos.run/mitos/internal/template/cache"
 	"mitos.run/mitos/internal/transfer"
 )
-
-// snapshotFolder holds, in a manifest, the files of the snapshot that travels with a template.
-const snapshotFolder = "snapshot"
-
-// bundle is what such a manifest says besides its files.
-type bundle struct {
-	Template json.RawMessage `json:"template"`
-	Snapshot json.RawMessage `json:"snapshot"`
-}
 
 // Export lends use a template as a manifest, and the means to read its chunks.
 func (s *Store) Export(ctx context.Context, name string, use func(store.Manifest, transfer.Reader) error) error {
@@ -52,24 +37,6 @@ func (s *Store) Export(ctx context.Context, name string, use func(store.Manifest
 		}
 		return store.Compress(content), err
 	})
-}
-
-func (t *template) manifest(taken *snapshot.Snapshot) (m store.Manifest, _ error) {
-	disks, err := cache.ReadIndex(t.dir)
-	own, unread := cache.ReadIndex(taken.Dir)
-	m.Files = map[string]store.File{}
-	maps.Copy(m.Files, disks)
-	for name, file := range own {
-		m.Files[path.Join(snapshotFolder, name)] = file
-	}
-	described := t.record
-	described.Name, _, _ = strings.Cut(t.Name, api.OrgSeparator)
-	described.Origin, described.Edition, described.Spec.Context = "", "", ""
-	var meta bundle
-	meta.Template, _ = json.Marshal(described)
-	meta.Snapshot, _ = json.Marshal(taken)
-	m.Meta, _ = json.Marshal(meta)
-	return m, errors.Join(err, unread)
 }
 
 func describeTransfer(name string, m store.Manifest, other transfer.Remote) api.Transfer {

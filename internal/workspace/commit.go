@@ -81,10 +81,6 @@ func (s *Store) pendingIn(name string) (list []api.Revision) {
 	return list
 }
 
-func (r *record) has(id string) bool {
-	return slices.ContainsFunc(r.Revisions, func(rev revision) bool { return rev.ID == id })
-}
-
 // Has reports whether a revision was committed.
 func (s *Store) Has(name, id string) bool {
 	r, err := s.find(name)

@@ -3,33 +3,11 @@ package workspace
 import (
 	"context"
 	"errors"
-	"io/fs"
 	"os"
 	"path"
 	"strings"
 	"time"
-
-	"mitos.run/mitos/internal/jsonfile"
 )
-
-// removedSuffix ends the file of a workspace whose manifests are being deleted.
-const removedSuffix = ".removed"
-
-// finishRemoval needs the name's turn.
-func (s *Store) finishRemoval(ctx context.Context, name string) error {
-	var r record
-	if err := jsonfile.Read(s.file(name)+removedSuffix, recordVersion, &r); errors.Is(err, fs.ErrNotExist) {
-		return nil
-	} else if err != nil {
-		return err
-	}
-	r.Revisions = nil
-	// Its key is on this node, and goes even if the store cannot be reached.
-	if err := errors.Join(s.removeStrays(ctx, &r), s.Own.Shred(context.WithoutCancel(ctx), r.scope())); err != nil {
-		return err
-	}
-	return os.Remove(s.file(name) + removedSuffix)
-}
 
 // removeStrays deletes the manifests that a record does not list. It needs the name's turn, under which they are written.
 func (s *Store) removeStrays(ctx context.Context, r *record) error {

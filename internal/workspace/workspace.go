@@ -11,7 +11,6 @@ import (
 	"log/slog"
 	"maps"
 	"os"
-	"path"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -19,7 +18,6 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/dirtree"
 	"mitos.run/mitos/internal/egress"
 	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/jsonfile"
@@ -28,8 +26,6 @@ import (
 	"mitos.run/mitos/internal/store"
 	"mitos.run/mitos/internal/turns"
 )
-
-const recordVersion = 1
 
 // Options configures a Store.
 type Options struct {
@@ -59,47 +55,6 @@ type Store struct {
 	pending map[string]api.Revision
 }
 
-// record never changes once it is listed.
-type record struct {
-	Version int    `json:"version"`
-	Name    string `json:"name"`
-	// ID keeps apart workspaces of one name in a store that several nodes share.
-	ID string `json:"id"`
-	// Configured says that it is in that store, and not in the node's own.
-	Configured bool      `json:"configured,omitempty"`
-	CreatedAt  time.Time `json:"created_at"`
-	Head       string    `json:"head,omitempty"`
-	// Revisions are oldest first.
-	Revisions []revision `json:"revisions,omitempty"`
-
-	// digest is worked out once, since a node reports it several times a second.
-	digest string
-}
-
-type revision struct {
-	ID        string       `json:"id"`
-	Parent    string       `json:"parent,omitempty"`
-	Lineage   string       `json:"lineage"`
-	Message   string       `json:"message,omitempty"`
-	Files     int          `json:"files"`
-	SizeBytes int64        `json:"size_bytes"`
-	CreatedAt time.Time    `json:"created_at"`
-	Snapshot  Snapshot     `json:"snapshot,omitzero"`
-	Push      *api.GitPush `json:"push,omitempty"`
-	// Retry is what it takes to repeat a push that failed.
-	Retry *Target `json:"retry,omitempty"`
-}
-
-// Snapshot pairs a revision with the memory of the sandbox that committed it.
-type Snapshot struct {
-	Checkpoint string `json:"checkpoint"`
-	// Mark is what the guest in it calls the revision.
-	Mark string `json:"mark"`
-}
-
-// NewID returns one for a revision.
-func NewID() string { return "rev-" + strings.ToLower(rand.Text()[:12]) }
-
 // Open reads the stored workspaces.
 func Open(options Options) (*Store, error) {
 	s := &Store{Options: options, byName: map[string]*record{}, pending: map[string]api.Revision{}}
@@ -121,12 +76,6 @@ func Open(options Options) (*Store, error) {
 }
 
 func (s *Store) file(name string) string { return filepath.Join(s.Home.Workspaces(), name+".json") }
-
-func (r *record) folder() string { return path.Join("workspaces", r.ID) }
-
-func (r *record) scope() string { return "workspace-" + r.ID }
-
-func (r *record) manifest(revision string) string { return path.Join(r.folder(), revision) }
 
 func (s *Store) chunksOf(r *record) (*store.Store, error) {
 	if !r.Configured {
@@ -250,43 +199,6 @@ func (s *Store) List() []api.Workspace {
 		list = append(list, s.describe(r))
 	}
 	return list
-}
-
-// Remove deletes a workspace, if guard calls what it is given. It returns the checkpoints that its revisions had.
-// The chunks go with the next collection.
-func (s *Store) Remove(ctx context.Context, name string, guard func(remove func() error) error) (checkpoints []string, _ error) {
-	yield, err := s.changing.Take(ctx, name)
-	if err != nil {
-		return nil, err
-	}
-	defer yield()
-	r, err := s.find(name)
-	if err == nil {
-		_, err = s.chunksOf(r)
-	}
-	if err != nil {
-		return nil, err
-	}
-	err = guard(func() error {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		// A rename needs no room, so this works on a full disk.
-		err := os.Rename(s.file(name), s.file(name)+removedSuffix)
-		if err == nil {
-			delete(s.byName, name)
-		}
-		return err
-	})
-	if err != nil {
-		return nil, err
-	}
-	for _, rev := range r.Revisions {
-		checkpoints = append(checkpoints, rev.Snapshot.Checkpoint)
-	}
-	if err := dirtree.SyncOne(s.Home.Workspaces()); err != nil {
-		return nil, err
-	}
-	return checkpoints, s.finishRemoval(ctx, name)
 }
 
 // Needs reports whether a revision is paired with a checkpoint.

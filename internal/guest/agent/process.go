@@ -17,9 +17,6 @@ import (
 // rememberedProcesses bounds the background commands that are kept after their end.
 const rememberedProcesses = 128
 
-// listedArgv bounds each command line in a list, which has to fit one frame.
-const listedArgv = 512
-
 // processTable owns every command. Commands outlive connections, so a snapshot may cut one at any time.
 type processTable struct {
 	workload *workload
@@ -150,40 +147,6 @@ func (t *processTable) find(id string) (found *process, err error) {
 	return found, err
 }
 
-func (t *processTable) output(request protocol.Output, _ []byte) (protocol.OutputReply, []byte, error) {
-	p, err := t.find(request.ID)
-	if err != nil {
-		return protocol.OutputReply{}, nil, err
-	}
-	reply, data := p.output.read(request)
-	return reply, data, nil
-}
-
-func (t *processTable) input(request protocol.Input, data []byte) (reply protocol.InputReply, _ []byte, err error) {
-	p, err := t.find(request.ID)
-	if err != nil {
-		return reply, nil, err
-	}
-	if request.Attach {
-		reply.From = p.output.attach()
-	}
-	if reply.Written, err = writeSome(p.stdin, data); err != nil {
-		return reply, nil, fmt.Errorf("standard input is closed: %w", syscall.EPIPE)
-	}
-	switch {
-	case !request.Close || reply.Written < len(data):
-	case p.terminal:
-		_, _ = writeSome(p.stdin, []byte(endOfInput)) // it may have ended
-	default:
-		p.stdin.Close()
-	}
-	return reply, nil, nil
-}
-
-func (t *processTable) detach(request protocol.ProcessRef) error {
-	return t.with(request.ID, func(p *process) error { p.output.detach(); return nil })
-}
-
 // reseed runs while the workload is frozen, so the signal is the first thing that each process meets.
 func (t *processTable) reseed() (err error) {
 	t.mu.Lock()
@@ -214,37 +177,4 @@ func (t *processTable) forget(request protocol.ProcessRef) error {
 		}
 		return p.group.kill()
 	})
-}
-
-func (t *processTable) list(struct{}) (list protocol.ProcessList, _ error) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for _, p := range t.processes {
-		list.Processes = append(list.Processes, p.describe())
-	}
-	return list, nil
-}
-
-func (t *processTable) detachAll() {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for _, p := range t.processes {
-		p.output.detach()
-	}
-}
-
-func (p *process) describe() protocol.Process {
-	exit, _ := p.output.status()
-	return protocol.Process{ID: p.id, PID: p.pid, Argv: p.argv, Dir: p.dir, Terminal: p.terminal, Started: p.started.UnixNano(), Printed: p.output.printed(), Exit: exit}
-}
-
-func abbreviate(argv []string) (short []string) {
-	room := listedArgv
-	for _, arg := range argv {
-		if len(arg) >= room {
-			return append(short, arg[:room]+"…")
-		}
-		short, room = append(short, arg), room-len(arg)-1
-	}
-	return short
 }

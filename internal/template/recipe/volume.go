@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"path"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -55,4 +56,20 @@ func CheckVolumes(volumes []api.Volume) error {
 		}
 	}
 	return nil
+}
+
+var notInName = regexp.MustCompile(`[^a-z0-9]+`)
+
+// addVolumes makes each folder a volume of the size that a sandbox's disk has by default.
+func (s *stageScope) addVolumes(paths []string) (_ Action, err error) {
+	made := Mkdir{User: s.User}
+	for _, dir := range paths {
+		dir = path.Clean(s.resolve(dir))
+		name := strings.Trim(fmt.Sprintf("%.60s", notInName.ReplaceAllString(strings.ToLower(dir), "-")), "-")
+		if s.Volumes, err = mergeVolumes(s.Volumes, []api.Volume{{Name: name, MountPath: dir, Size: "8Gi"}}); err != nil {
+			return nil, err
+		}
+		made.Paths = append(made.Paths, dir)
+	}
+	return made, nil
 }

@@ -5,19 +5,16 @@
 package jail
 
 import (
-	"bytes"
 	"context"
 	"encoding/json"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
-	"strings"
 	"syscall"
 
 	"golang.org/x/sys/unix"
 
-	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/vmm/cgroup"
 	"mitos.run/mitos/internal/vmm/process"
 )
@@ -170,69 +167,4 @@ func (o *order) createGroup(record func(cgroup.Group) error) error {
 	}
 	o.Limits.DiskBytesPerSecond = o.DiskBytesPerSecond
 	return group.Create(o.Limits, cgroup.BlockDevice(o.Dir))
-}
-
-// Privileged reports whether this process is the host's real root, and so can give each VM a UID of its own.
-func Privileged() bool {
-	mapping, _ := os.ReadFile("/proc/self/uid_map")
-	var capabilities [2]unix.CapUserData
-	err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &capabilities[0])
-	const needed = 1<<unix.CAP_SYS_ADMIN | 1<<unix.CAP_SYS_PTRACE | 1<<unix.CAP_NET_ADMIN | 1<<unix.CAP_MKNOD
-	return err == nil && capabilities[0].Effective&needed == needed &&
-		strings.Join(strings.Fields(string(mapping)), " ") == "0 0 4294967295"
-}
-
-// CheckTap returns nil if a jail can have a tap device.
-func CheckTap() error {
-	device, err := os.OpenFile(TunDevice, os.O_RDWR, 0)
-	if err != nil {
-		return err
-	}
-	return device.Close()
-}
-
-// Check builds a jail around nothing, to learn whether this host allows it.
-func (policy Policy) Check() error {
-	if err := policy.try(NoTap); err != nil {
-		return api.NewError(api.CodeSetupFailed, "cannot confine a VMM", err.Error(),
-			"Allow unprivileged user namespaces (on Ubuntu: `sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0`), "+
-				"or run as root. A container needs --privileged.")
-	}
-	return nil
-}
-
-// CheckNetwork returns nil if a jail can have a tap and its firewall.
-func (policy Policy) CheckNetwork() error {
-	const message = "sandboxes have no network"
-	if err := CheckTap(); err != nil {
-		return api.NewError(api.CodeSetupFailed, message, err.Error(), "Run `sudo modprobe tun` and `sudo chmod 666 /dev/net/tun`, and restart the daemon.")
-	}
-	policy.Firewall = true
-	if err := policy.try(TapAsFile); err != nil {
-		return api.NewError(api.CodeSetupFailed, message, err.Error(),
-			"Run `sudo modprobe -a nft_chain_nat nft_redir nft_ct nft_limit nft_reject_inet`, and restart the daemon.")
-	}
-	return nil
-}
-
-func (policy Policy) try(tap TapMode) error {
-	// In memory if it can be, so that a daemon can start on a full disk.
-	dir, err := os.MkdirTemp("/dev/shm", "jail-")
-	if err != nil {
-		dir, err = os.MkdirTemp("", "jail-")
-	}
-	if err != nil {
-		return err
-	}
-	defer os.RemoveAll(dir)
-	p, err := policy.Start(context.Background(), dir, Spec{Tap: tap, Limits: cgroup.Limits{MemoryBytes: 256 << 20, CPUs: 1, Tasks: 64}})
-	if err != nil {
-		return err
-	}
-	<-p.Exited()
-	p.Kill()
-	if complaint := bytes.TrimSpace(p.Console()); len(complaint) > 0 {
-		return fmt.Errorf("%s", complaint)
-	}
-	return nil
 }

@@ -7,7 +7,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -19,29 +18,6 @@ import (
 	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/vmm/cgroup"
 )
-
-const (
-	identityFile    = "process.json"
-	identityVersion = 1
-	groupFile       = "cgroup.json"
-	groupVersion    = 1
-)
-
-// ErrGone means that the process which a folder names no longer runs.
-var ErrGone = errors.New("the VMM no longer runs")
-
-// identity tells a process from any later one with the same PID.
-type identity struct {
-	Version   int    `json:"version"`
-	PID       int    `json:"pid"`
-	StartTime string `json:"start_time"`
-	BootID    string `json:"boot_id"`
-}
-
-type groupRecord struct {
-	Version int `json:"version"`
-	cgroup.Group
-}
 
 // Process is a running VMM. It is held by a pidfd, so a signal can never reach another process.
 type Process struct {
@@ -102,71 +78,6 @@ func Enlist(dir string, pid int) (_ *Process, output *os.File, _ error) {
 		return nil, nil, errors.Join(err, output.Close())
 	}
 	return p, output, nil
-}
-
-func register(dir string, pid int) (*Process, error) {
-	self, err := identify(pid)
-	if err == nil {
-		err = jsonfile.Write(filepath.Join(dir, identityFile), self)
-	}
-	if err != nil {
-		return nil, err
-	}
-	return attach(dir, self)
-}
-
-// recordedGroup returns the zero Group if there is no record.
-func recordedGroup(dir string) cgroup.Group {
-	var record groupRecord
-	_ = jsonfile.Read(filepath.Join(dir, groupFile), groupVersion, &record)
-	return record.Group
-}
-
-// Find returns the process that dir records, or ErrGone.
-func Find(dir string) (*Process, error) {
-	var recorded identity
-	if err := jsonfile.Read(filepath.Join(dir, identityFile), identityVersion, &recorded); errors.Is(err, jsonfile.ErrNewer) {
-		return nil, err
-	} else if err != nil {
-		return nil, ErrGone
-	}
-	return attach(dir, recorded)
-}
-
-func attach(dir string, want identity) (*Process, error) {
-	fd, err := unix.PidfdOpen(want.PID, unix.PIDFD_NONBLOCK)
-	if errors.Is(err, unix.EMFILE) || errors.Is(err, unix.ENOMEM) {
-		return nil, err
-	} else if err != nil {
-		return nil, ErrGone
-	}
-	p := &Process{PID: want.PID, Group: recordedGroup(dir), pidfd: os.NewFile(uintptr(fd), "pidfd"), exited: make(chan struct{})}
-	// Checked after the pidfd is open, so that both name the same process.
-	if found, err := identify(want.PID); err != nil || found != want {
-		p.pidfd.Close()
-		return nil, ErrGone
-	}
-	if p.console, err = openConsole(dir); err != nil {
-		p.pidfd.Close()
-		return nil, err
-	}
-	go p.watch()
-	return p, nil
-}
-
-func identify(pid int) (identity, error) {
-	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
-	if err != nil {
-		return identity{}, err
-	}
-	// The command's name may hold spaces, so fields are counted from its closing bracket.
-	fields := bytes.Fields(stat[bytes.LastIndexByte(stat, ')')+1:])
-	const startTime = 19
-	if len(fields) <= startTime {
-		return identity{}, fs.ErrInvalid
-	}
-	boot, err := os.ReadFile("/proc/sys/kernel/random/boot_id")
-	return identity{identityVersion, pid, string(fields[startTime]), string(bytes.TrimSpace(boot))}, err
 }
 
 func (p *Process) watch() {
@@ -249,37 +160,3 @@ func (p *Process) Attempt(ctx context.Context, steps func() error) error {
 
 // NeverSaveConsole keeps a Detach from writing the console to disk.
 func (p *Process) NeverSaveConsole() { p.console.unsaved.Store(true) }
-
-// Reclaim kills the process that dir records, if it still runs, and removes its cgroup and dir.
-func Reclaim(dir string) error {
-	if p, err := Find(dir); err == nil {
-		p.Kill()
-	} else if !errors.Is(err, ErrGone) {
-		return err
-	}
-	return errors.Join(recordedGroup(dir).Remove(), os.RemoveAll(dir))
-}
-
-// KillAllIn ends the processes of all folders in parent, and waits for that. It knows them by their consoles, and so needs to read no record.
-func KillAllIn(parent string) {
-	consoles, _ := filepath.Glob("/proc/[0-9]*/fd/2")
-	for _, console := range consoles {
-		inside := func() bool {
-			path, _ := os.Readlink(console)
-			return filepath.Dir(filepath.Dir(path)) == parent && filepath.Base(path) == consolePipe
-		}
-		var pid int
-		if _, err := fmt.Sscanf(console, "/proc/%d/", &pid); err != nil || !inside() {
-			continue
-		}
-		// Checked again once the pidfd is open, so that both name the same process.
-		if pidfd, err := unix.PidfdOpen(pid, 0); err == nil {
-			if inside() && unix.PidfdSendSignal(pidfd, syscall.SIGKILL, nil, 0) == nil {
-				for deadline := time.Now().Add(time.Minute); !hasExited(uintptr(pidfd)) && time.Now().Before(deadline); {
-					time.Sleep(time.Millisecond)
-				}
-			}
-			unix.Close(pidfd)
-		}
-	}
-}

@@ -1,0 +1,90 @@
+package qemu
+
+import (
+	"context"
+	"errors"
+	"io"
+	"os"
+
+	"golang.org/x/sys/unix"
+
+	"mitos.run/mitos/internal/vmm"
+	"mitos.run/mitos/internal/vmm/pages"
+)
+
+func (m *machine) Capture(ctx context.Context, into vmm.Place, hold vmm.Hold) (vmm.State, error) {
+	state := vmm.State{Place: into, Shape: m.shape}
+	if err := m.disks.each(func(d *disk) error { return d.shorten(ctx) }); err != nil {
+		return state, err
+	}
+	delta, devices, err := m.pauseAndRead(ctx, into.Vault == nil, hold)
+	if err != nil {
+		return state, err
+	}
+	defer delta.Close()
+	if err := m.disks.each((*disk).reconcile); err != nil {
+		return state, err
+	}
+	for _, d := range m.disks {
+		frozen, err := d.share(into.Dir)
+		if state.Layers = append(state.Layers, frozen...); err != nil {
+			return state, err
+		}
+	}
+	if err := m.memory.save(delta, &state); err != nil {
+		return state, err
+	}
+	return state, errors.Join(into.WriteBytes(vmm.DevicesFile, devices), vmm.Link(m.dir, into.Dir, m.shape.ReadOnlyFiles()...))
+}
+
+func (m *machine) pauseAndRead(ctx context.Context, useFiles bool, hold vmm.Hold) (_ *pages.Delta, devices []byte, err error) {
+	// QEMU writes into a file of its own, and what is shared is a copy.
+	memfd, err := unix.MemfdCreate("devices", unix.MFD_CLOEXEC)
+	if err != nil {
+		return nil, nil, os.NewSyscallError("memfd_create", err)
+	}
+	saved := os.NewFile(uintptr(memfd), "devices")
+	defer saved.Close()
+	fd, err := m.monitor.addFile(stateSet, readWrite, saved)
+	if err != nil {
+		return nil, nil, err
+	}
+	delta, err := m.memory.prepare(ctx, useFiles)
+	if err != nil {
+		return nil, nil, err
+	}
+	pause := func() error {
+		m.pausing.Lock()
+		defer m.pausing.Unlock()
+		if err := m.monitor.run("stop", nil, nil); err != nil {
+			return err
+		}
+		read := make(chan error)
+		go func() { read <- m.memory.readChanged(delta) }()
+		return errors.Join(
+			m.disks.each((*disk).cut),
+			// Despite its name this needs no Xen: it saves all but RAM. With live set, QEMU would give up the disks.
+			m.monitor.run("xen-save-devices-state", object{"filename": jailPath(fd), "live": false}, nil),
+			<-read,
+			m.monitor.run("cont", nil, nil),
+		)
+	}
+	if err = m.disks.each((*disk).cut); err == nil {
+		err = hold(pause)
+	}
+	if err == nil {
+		devices, err = io.ReadAll(io.LimitReader(saved, vmm.MaxDevicesSize))
+	}
+	if err != nil {
+		delta.Close()
+		return nil, nil, err
+	}
+	return delta, devices, nil
+}
+
+func (m *machine) Settle() error {
+	if err := m.monitor.run("cont", nil, nil); err != nil {
+		return err
+	}
+	return m.disks.each((*disk).reconcile)
+}
