@@ -83,12 +83,16 @@ func Within(path, folder string) bool {
 	return folder == "." || strings.HasPrefix(path, folder) && (len(path) == len(folder) || path[len(folder)] == '/')
 }
 
+func (t Tree) search(path string) (at int, found bool) {
+	return slices.BinarySearchFunc(t, path, func(e Entry, path string) int { return Compare(e.Path, path) })
+}
+
 // Subtree returns the entry at a path with all that lies below it, or nothing.
 func (t Tree) Subtree(path string) Tree {
 	if path == "." {
 		return t
 	}
-	start, _ := slices.BinarySearchFunc(t, path, func(e Entry, path string) int { return Compare(e.Path, path) })
+	start, _ := t.search(path)
 	end := start
 	for end < len(t) && Within(t[end].Path, path) {
 		end++
@@ -98,7 +102,7 @@ func (t Tree) Subtree(path string) Tree {
 
 // Find returns the entry at a path, or nil.
 func (t Tree) Find(path string) *Entry {
-	if i, found := slices.BinarySearchFunc(t, path, func(e Entry, path string) int { return Compare(e.Path, path) }); found {
+	if i, found := t.search(path); found {
 		return &t[i]
 	}
 	return nil

@@ -8,10 +8,12 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+
+	"mitos.run/mitos/internal/guest/protocol"
 )
 
 // driverDir is in memory, so that an interpreter also starts when the disk is full.
-const driverDir = "/dev/.mitos/"
+const driverDir = protocol.MemoryDir
 
 //go:embed drivers/*.py drivers/*.js drivers/*.sh
 var drivers embed.FS

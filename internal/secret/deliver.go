@@ -9,12 +9,13 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/bounded"
 	"mitos.run/mitos/internal/guest"
+	"mitos.run/mitos/internal/guest/protocol"
 )
 
 // Both are in the guest's memory, and not on its disk.
 const (
 	guestDir    = "/dev/secrets/"
-	guestBundle = "/dev/.mitos/ca-bundle.pem"
+	guestBundle = protocol.MemoryDir + "ca-bundle.pem"
 
 	maxBundle = 4 << 20
 )

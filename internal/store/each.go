@@ -9,7 +9,7 @@ import (
 // Each runs do on several items at once, until one fails.
 func Each[T any](ctx context.Context, items []T, do func(context.Context, T) error) error {
 	group, running := errgroup.WithContext(ctx)
-	group.SetLimit(Parallelism)
+	group.SetLimit(parallelism)
 	for _, item := range items {
 		if running.Err() != nil {
 			break

@@ -14,7 +14,7 @@ func (s *Store) Ahead(ctx context.Context, ids []ID) (next func() ([]byte, error
 		content []byte
 		err     error
 	}
-	queue := make(chan chan fetched, Parallelism)
+	queue := make(chan chan fetched, parallelism)
 	go func() {
 		defer close(queue)
 		for _, id := range ids {

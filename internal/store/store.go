@@ -23,8 +23,8 @@ const (
 	corruptFolder   = "corrupt"
 )
 
-// Parallelism is how many objects are read or written at once. It hides a disk's syncs, and a network's delay.
-const Parallelism = 16
+// parallelism is how many objects are read or written at once. It hides a disk's syncs, and a network's delay.
+const parallelism = 16
 
 // Store is safe for concurrent use, also by several daemons.
 type Store struct {

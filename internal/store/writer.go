@@ -44,7 +44,7 @@ type Writer struct {
 // NewWriter returns a writer whose work ends with ctx.
 func (s *Store) NewWriter(ctx context.Context) *Writer {
 	w := &Writer{store: s, ctx: ctx, began: time.Now(), known: map[ID]bool{}, batch: map[ID]func() ([]byte, error){}}
-	w.putting.SetLimit(Parallelism)
+	w.putting.SetLimit(parallelism)
 	return w
 }
 

@@ -8,9 +8,9 @@ import (
 	"io"
 	"os"
 	"slices"
-	"strings"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/filetree"
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/guest/protocol"
 	"mitos.run/mitos/internal/template/recipe"
@@ -42,7 +42,7 @@ func volumeFailure(index int, volume api.Volume, err error) error {
 // fillVolumes mounts each disk, and gives it what the steps have put at its path.
 func (p provisioner) fillVolumes(ctx context.Context, work string) error {
 	for index, volume := range p.defaults.Volumes {
-		if volume.ForkPolicy == api.ForkFresh && strings.HasPrefix(p.defaults.Dir()+"/", volume.MountPath+"/") {
+		if volume.ForkPolicy == api.ForkFresh && filetree.Within(p.defaults.Dir(), volume.MountPath) {
 			return api.Invalid(fmt.Sprintf("volume %q", volume.Name), "it is Fresh and holds the working directory, so it would always be busy", "Mount it elsewhere.")
 		}
 		err := p.guest.Mkdir(ctx, volume.MountPath, p.defaults.User)

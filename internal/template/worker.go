@@ -20,7 +20,7 @@ import (
 )
 
 // scriptPath is in memory, and so in no layer.
-const scriptPath = "/dev/.mitos/script"
+const scriptPath = protocol.MemoryDir + "script"
 
 // worker runs a stage's steps in one VM, which it starts for the first that is not cached.
 type worker struct {

@@ -2,8 +2,8 @@ package vmm
 
 import "golang.org/x/sys/unix"
 
-// LeastRoom is the free space below which the host's disk counts as full for guests.
-const LeastRoom = 128 << 20
+// leastRoom is the free space below which the host's disk counts as full for guests.
+const leastRoom = 128 << 20
 
 // Room returns the bytes that are free beyond that, on the filesystem of dir. It is negative if that counts as full.
 func Room(dir string) int64 {
@@ -11,5 +11,5 @@ func Room(dir string) int64 {
 	if unix.Statfs(dir, &disk) != nil || disk.Blocks == 0 {
 		return 1 << 40 // one that cannot tell must not stop every guest
 	}
-	return int64(disk.Bavail)*disk.Bsize - LeastRoom
+	return int64(disk.Bavail)*disk.Bsize - leastRoom
 }

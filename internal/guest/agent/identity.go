@@ -16,7 +16,7 @@ import (
 
 // identityDir holds the files of /etc that differ between clones.
 // They live in memory, so a handshake touches no disk and works when the disk is full.
-const identityDir = "/dev/.mitos/"
+const identityDir = protocol.MemoryDir
 
 func identityFiles() []string { return []string{"hostname", "machine-id", "hosts", "resolv.conf"} }
 

@@ -78,6 +78,9 @@ const (
 // ModulesDir is the folder of the initramfs whose kernel modules the agent loads, in order of name.
 const ModulesDir = "modules"
 
+// MemoryDir is the folder of a guest that holds our own files. It is on no disk, and so in no layer.
+const MemoryDir = "/dev/.mitos/"
+
 // Error is the reply to a call that failed.
 type Error struct {
 	// Errno is the Linux error number, where there is one. An unknown operation gives ENOSYS.

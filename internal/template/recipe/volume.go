@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/filetree"
 )
 
 const defaultVolumeSize = "1Gi"
@@ -33,7 +34,6 @@ func CheckVolumes(volumes []api.Volume) error {
 	if len(volumes) > api.MaxVolumes {
 		return api.Invalid("volumes", fmt.Sprintf("there are over %d", api.MaxVolumes), "Put several folders in one volume.")
 	}
-	within := func(a, b string) bool { return strings.HasPrefix(a+"/", b+"/") }
 	for i, v := range volumes {
 		refuse := func(cause, remedy string) error {
 			return api.Invalid(fmt.Sprintf("volume %.70q", v.Name), cause, remedy)
@@ -47,10 +47,10 @@ func CheckVolumes(volumes []api.Volume) error {
 		case (v.Size != "" || v.ForkPolicy != api.ForkShare) && (badSize != nil || size < 16 || size > 1<<20):
 			return refuse(fmt.Sprintf("its size is %.40q", v.Size), `Give an amount from "16Mi" to "1Ti".`)
 		case !path.IsAbs(v.MountPath) || strings.ContainsAny(v.MountPath, "\x00*?[\\") || slices.Contains([]string{"/", "/etc"}, v.MountPath) ||
-			slices.ContainsFunc([]string{"/proc", "/sys", "/dev"}, func(system string) bool { return within(v.MountPath, system) }):
+			slices.ContainsFunc([]string{"/proc", "/sys", "/dev"}, func(system string) bool { return filetree.Within(v.MountPath, system) }):
 			return refuse(fmt.Sprintf("it cannot be mounted at %.200q", v.MountPath), "Give an absolute path without wildcards, other than / and /etc, and outside /proc, /sys and /dev.")
 		case slices.ContainsFunc(volumes[:i], func(o api.Volume) bool {
-			return o.Name == v.Name || within(o.MountPath, v.MountPath) || within(v.MountPath, o.MountPath)
+			return o.Name == v.Name || filetree.Within(o.MountPath, v.MountPath) || filetree.Within(v.MountPath, o.MountPath)
 		}):
 			return refuse("another has its name, or one lies within the other", "Give each volume a name and a folder of its own.")
 		}
