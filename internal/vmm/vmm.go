@@ -54,6 +54,7 @@ type Machine interface {
 	// It must not overlap a Capture.
 	Settle() error
 	// AwaitStall returns true once the guest has been stopped so that no write of its fails on a full disk, or false once done is closed.
+	// It may also return false once the VMM has ended.
 	AwaitStall(done <-chan struct{}) bool
 	// Proceed lets such a guest go on. It may overlap a Capture.
 	Proceed() error

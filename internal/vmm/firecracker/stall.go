@@ -14,6 +14,14 @@ const fastestFill = 4 << 20
 // It uses a signal, because a pause with no snapshot can hang vsock.
 func (m *machine) AwaitStall(done <-chan struct{}) bool {
 	for first := true; ; first = false {
+		// A signal to a process that has ended succeeds, so on a full disk that would count as a stall again and again.
+		select {
+		case <-done:
+			return false
+		case <-m.Exited():
+			return false
+		default:
+		}
 		room := vmm.Room(m.dir)
 		if room < 0 {
 			return m.Signal(syscall.SIGSTOP) == nil
@@ -23,7 +31,6 @@ func (m *machine) AwaitStall(done <-chan struct{}) bool {
 		select {
 		case <-time.After(min(max(time.Duration(room/fastestFill)*time.Millisecond, 20*time.Millisecond), 5*time.Second)):
 		case <-done:
-			return false
 		}
 	}
 }

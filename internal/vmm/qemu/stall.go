@@ -13,5 +13,10 @@ func (m *machine) AwaitStall(done <-chan struct{}) bool {
 func (m *machine) Proceed() error {
 	m.pausing.Lock()
 	defer m.pausing.Unlock()
+	// Each write that failed has told of it, and this repeats them all.
+	select {
+	case <-m.monitor.stalls:
+	default:
+	}
 	return m.monitor.run("cont", nil, nil)
 }
