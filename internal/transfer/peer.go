@@ -45,8 +45,10 @@ func (r Remotes) Peer(host string, kind Kind, name string) (Remote, error) {
 		return nil, api.Invalid("reference", "it names a node, and this one has no certificate to show it", "Start forkd with --peer-tls.")
 	}
 	secure, err := r.Identity.config()
+	// A peer that builds a snapshot is silent for long, so it is probes, and no deadline, that tell when it is cut off.
+	dialer := &net.Dialer{Timeout: 10 * time.Second, KeepAliveConfig: net.KeepAliveConfig{Enable: true, Idle: 15 * time.Second, Interval: 5 * time.Second, Count: 6}}
 	return &peer{ref: api.PeerScheme + host + "/" + name, host: host, path: kind.route() + url.PathEscape(name), client: &http.Client{Transport: &http.Transport{
-		DialContext: (&net.Dialer{Timeout: 10 * time.Second}).DialContext, TLSClientConfig: secure, TLSHandshakeTimeout: 10 * time.Second, DisableKeepAlives: true,
+		DialContext: dialer.DialContext, TLSClientConfig: secure, TLSHandshakeTimeout: 10 * time.Second, DisableKeepAlives: true,
 	}}}, err
 }
 
