@@ -1,7 +1,6 @@
 package client
 
 import (
-	"encoding/json"
 	"io"
 	"log"
 	"net/http"
@@ -9,6 +8,7 @@ import (
 	"net/url"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/httpserve"
 )
 
 // Relay passes a request for a route of /v1 on to the server, WebSockets included, with this client's credentials in place
@@ -44,9 +44,7 @@ func (c *Client) Relay(w http.ResponseWriter, request *http.Request) {
 			if refusal == nil {
 				err = c.broken(request.Context(), err)
 			}
-			w.Header().Set("Content-Type", "application/json")
-			w.WriteHeader(status)
-			_ = json.NewEncoder(w).Encode(api.ErrorResponse{Error: api.AsError(err)}) // the caller may have gone
+			httpserve.Fail(w, status, api.AsError(err))
 		},
 	}).ServeHTTP(w, request)
 }

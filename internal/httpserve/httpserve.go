@@ -1,8 +1,9 @@
-// Package httpserve runs an HTTP server that stops gracefully.
+// Package httpserve runs an HTTP server that stops gracefully, and answers with errors as the API does.
 package httpserve
 
 import (
 	"context"
+	"encoding/json"
 	"log/slog"
 	"net"
 	"net/http"
@@ -51,4 +52,11 @@ func Run(ctx context.Context, listener net.Listener, handler http.Handler, log *
 	active.Lock()
 	defer active.Unlock()
 	return nil
+}
+
+// Fail answers with an error of the API.
+func Fail(w http.ResponseWriter, status int, failure *api.Error) {
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(api.ErrorResponse{Error: failure}) // the caller may have gone
 }

@@ -2,7 +2,6 @@ package mcp
 
 import (
 	"context"
-	"encoding/json"
 	"log/slog"
 	"net"
 	"net/http"
@@ -11,7 +10,8 @@ import (
 	sdk "github.com/modelcontextprotocol/go-sdk/mcp"
 
 	"mitos.run/mitos/api"
-	apiserver "mitos.run/mitos/internal/server"
+	"mitos.run/mitos/internal/httpauth"
+	"mitos.run/mitos/internal/httpserve"
 )
 
 const endpoint = "/mcp"
@@ -20,7 +20,7 @@ func (s *server) serveHTTP(ctx context.Context) error {
 	if _, _, err := net.SplitHostPort(s.HTTP); err != nil {
 		return api.Invalid("--http", err.Error(), "Give HOST:PORT, such as 127.0.0.1:7071.")
 	}
-	if s.token == "" && !apiserver.IsLoopback(s.HTTP) {
+	if s.token == "" && !httpauth.IsLoopback(s.HTTP) {
 		return api.Invalid("--http", "other machines could reach "+s.HTTP+", and there is no token", "Listen on 127.0.0.1, or set MITOS_API_KEY.")
 	}
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", s.HTTP)
@@ -71,14 +71,12 @@ func requireToken(token string, next http.Handler) http.Handler {
 		return next
 	}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if apiserver.EqualSecrets(apiserver.BearerToken(r.Header), token) {
+		if httpauth.EqualSecrets(httpauth.BearerToken(r.Header), token) {
 			next.ServeHTTP(w, r)
 			return
 		}
 		w.Header().Set("WWW-Authenticate", "Bearer")
-		w.Header().Set("Content-Type", "application/json")
-		w.WriteHeader(http.StatusUnauthorized)
-		_ = json.NewEncoder(w).Encode(api.ErrorResponse{Error: api.NewError(api.CodeUnauthorized, "not authorized",
-			"the token is missing or wrong", "Send `Authorization: Bearer TOKEN`, with the token that mitos-mcp was given.")})
+		httpserve.Fail(w, http.StatusUnauthorized, api.NewError(api.CodeUnauthorized, "not authorized",
+			"the token is missing or wrong", "Send `Authorization: Bearer TOKEN`, with the token that mitos-mcp was given."))
 	})
 }

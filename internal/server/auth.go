@@ -1,16 +1,11 @@
 package server
 
 import (
-	"crypto/sha256"
-	"crypto/subtle"
-	"encoding/base64"
 	"fmt"
-	"net"
-	"net/http"
-	"net/netip"
 	"strings"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/httpauth"
 	"mitos.run/mitos/internal/keys"
 	"mitos.run/mitos/internal/service"
 )
@@ -31,7 +26,7 @@ func (s *server) authorize(x *exchange, r route, token string) error {
 			return x.actAsVouched(vouched)
 		}
 	}
-	if s.Token != "" && EqualSecrets(token, s.Token) || !strings.HasPrefix(token, service.SandboxTokenPrefix) {
+	if s.Token != "" && httpauth.EqualSecrets(token, s.Token) || !strings.HasPrefix(token, service.SandboxTokenPrefix) {
 		return s.authorizeMember(x, r, token)
 	}
 	sandbox, err := s.service.Authenticate(x.Context(), token)
@@ -71,7 +66,7 @@ func (s *server) authorizeMember(x *exchange, r route, token string) error {
 		} else if err := x.require(r.scope); err != nil {
 			return err
 		}
-	case s.Token == "" || EqualSecrets(token, s.Token):
+	case s.Token == "" || httpauth.EqualSecrets(token, s.Token):
 		x.entry.Caller = "operator"
 	default:
 		return unauthorized("the token is missing or wrong", "Send `Authorization: Bearer TOKEN`. The CLI reads MITOS_API_KEY, or what `mitos auth login` stored.")
@@ -111,26 +106,6 @@ func unauthorized(cause, remediation string) error {
 	return api.NewError(api.CodeUnauthorized, "not authorized", cause, remediation)
 }
 
-// BearerToken returns the token that a request carries, if any.
-func BearerToken(header http.Header) string {
-	if scheme, token, _ := strings.Cut(header.Get("Authorization"), " "); strings.EqualFold(scheme, "Bearer") {
-		return strings.TrimSpace(token)
-	}
-	for _, protocol := range socketProtocols(header) {
-		if encoded, found := strings.CutPrefix(protocol, api.SocketTokenPrefix); found {
-			token, _ := base64.RawURLEncoding.DecodeString(strings.TrimRight(encoded, "=")) // what does not decode matches nothing
-			return string(token)
-		}
-	}
-	return ""
-}
-
-// EqualSecrets compares digests, so that its time does not even tell the secret's length.
-func EqualSecrets(a, b string) bool {
-	x, y := sha256.Sum256([]byte(a)), sha256.Sum256([]byte(b))
-	return subtle.ConstantTimeCompare(x[:], y[:]) == 1
-}
-
 // crossSite reports whether another site's page made a browser send this request.
 // A host name that is not loopback gives away DNS rebinding, which looks same-origin.
 func (s *server) crossSite(x *exchange) bool {
@@ -140,15 +115,8 @@ func (s *server) crossSite(x *exchange) bool {
 	if origin := x.Header.Get("Origin"); origin != "" && origin != "http://"+x.Host {
 		return true
 	}
-	return !s.Local && !IsLoopback(x.Host)
+	return !s.Local && !httpauth.IsLoopback(x.Host)
 }
 
-// IsLoopback reports whether a host, with or without a port, can only be this machine.
-func IsLoopback(address string) bool {
-	host, _, err := net.SplitHostPort(address)
-	if err != nil {
-		host = strings.Trim(address, "[]")
-	}
-	ip, err := netip.ParseAddr(host)
-	return strings.EqualFold(host, "localhost") || err == nil && ip.IsLoopback()
-}
+// IsLoopback reports whether an address may be served without a token.
+func IsLoopback(address string) bool { return httpauth.IsLoopback(address) }

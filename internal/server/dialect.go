@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/httpauth"
 	"mitos.run/mitos/internal/service"
 )
 
@@ -114,7 +115,7 @@ func (c Call) Proxy(guest service.Guest, port int, ownOrigin bool) error {
 	c.entry.Path = "/" // the rest is content of the guest's server
 	maps.DeleteFunc(c.Header, func(_ string, values []string) bool {
 		return slices.ContainsFunc(values, func(value string) bool {
-			return anyToken.MatchString(value) || c.server.Token != "" && EqualSecrets(value, c.server.Token)
+			return anyToken.MatchString(value) || c.server.Token != "" && httpauth.EqualSecrets(value, c.server.Token)
 		})
 	})
 	if ownOrigin {

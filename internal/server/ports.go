@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/httpauth"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/socket"
 )
@@ -87,7 +88,7 @@ func actsOnOrigin(header string) bool {
 // withinGuest returns the clean path and the query that a redirect leads to, if it stays on the guest's server.
 func withinGuest(reply *http.Response, location string) (string, bool) {
 	target, err := reply.Request.URL.Parse(location)
-	if err != nil || target.Port() != reply.Request.URL.Port() || !IsLoopback(target.Host) {
+	if err != nil || target.Port() != reply.Request.URL.Port() || !httpauth.IsLoopback(target.Host) {
 		return "", false
 	}
 	clean := path.Clean("/" + target.Path)
@@ -117,7 +118,7 @@ func (x *exchange) proxy(guest service.Guest, port int, escapedPath string, onRe
 			target := &url.URL{Scheme: "http", Host: fmt.Sprint("localhost:", port), RawPath: escapedPath, RawQuery: r.In.URL.RawQuery}
 			target.Path, _ = url.PathUnescape(escapedPath) // it came from a URL that parsed
 			r.Out.URL, r.Out.Host = target, ""
-			hideSocketToken(r.Out.Header)
+			httpauth.HideSocketToken(r.Out.Header)
 			onRequest(r.Out)
 		},
 		ModifyResponse: func(reply *http.Response) error { onReply(reply); return nil },
@@ -128,13 +129,6 @@ func (x *exchange) proxy(guest service.Guest, port int, escapedPath string, onRe
 			"Check the server there. For another protocol, use `mitos sandbox port-forward`.")
 	}
 	return failure
-}
-
-func hideSocketToken(header http.Header) {
-	offered := slices.DeleteFunc(socketProtocols(header), func(protocol string) bool { return strings.HasPrefix(protocol, api.SocketTokenPrefix) })
-	if header.Del(protocolHeader); len(offered) > 0 {
-		header.Set(protocolHeader, strings.Join(offered, ", "))
-	}
 }
 
 // guestConn is enough of a net.Conn for an http.Transport, which uses neither addresses nor deadlines.

@@ -13,6 +13,7 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/httpauth"
 	"mitos.run/mitos/internal/keys"
 	"mitos.run/mitos/internal/service"
 )
@@ -83,7 +84,7 @@ func (p *Previews) serve(x *exchange) error {
 	number, rest, _ := strings.Cut(label, "-")
 	port, err := ParsePort("port", number)
 	id := rest[:max(strings.LastIndex(rest, "-"), 0)]
-	if err != nil || !EqualSecrets(label, p.label(id, port)) {
+	if err != nil || !httpauth.EqualSecrets(label, p.label(id, port)) {
 		return api.NewError(api.CodeNotFound, "no such preview", "the URL is wrong, or the server has restarted since it was made", "Ask for a new one.")
 	}
 	sandbox, err := p.service.Get(x.Context(), id)
@@ -103,7 +104,7 @@ func (p *Previews) serve(x *exchange) error {
 // proxyOnOwnOrigin is for a host name that is one port's alone. The guest never sees the API's token.
 func (x *exchange) proxyOnOwnOrigin(guest service.Guest, port int, apiToken string) error {
 	return x.proxy(guest, port, x.URL.EscapedPath(), func(request *http.Request) {
-		if token := BearerToken(x.Header); anyToken.MatchString(token) || apiToken != "" && EqualSecrets(token, apiToken) {
+		if token := httpauth.BearerToken(x.Header); anyToken.MatchString(token) || apiToken != "" && httpauth.EqualSecrets(token, apiToken) {
 			request.Header.Del("Authorization")
 		}
 		// The guest's server should see its own pages as its own.

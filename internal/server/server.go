@@ -10,6 +10,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/audit"
+	"mitos.run/mitos/internal/httpauth"
 	"mitos.run/mitos/internal/keys"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/telemetry"
@@ -77,7 +78,7 @@ func (s *server) serve(r route) http.HandlerFunc {
 		if s.Audit != nil && r.access != anyone {
 			defer s.record(x)()
 		}
-		err := s.authorize(x, r, BearerToken(x.Header))
+		err := s.authorize(x, r, httpauth.BearerToken(x.Header))
 		if _, malformed := url.ParseQuery(request.URL.RawQuery); err == nil && malformed != nil && r.pattern != portRoute {
 			err = api.Invalid("query", malformed.Error(), "Percent-encode each value.")
 		}

@@ -3,7 +3,6 @@ package server
 import (
 	"context"
 	"errors"
-	"net/http"
 	"strings"
 
 	"github.com/coder/websocket"
@@ -11,12 +10,6 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/socket"
 )
-
-const protocolHeader = "Sec-WebSocket-Protocol"
-
-func socketProtocols(header http.Header) []string {
-	return strings.FieldsFunc(strings.Join(header.Values(protocolHeader), ","), func(r rune) bool { return r == ',' || r == ' ' })
-}
 
 // upgrade turns the exchange into a WebSocket. From then on an error is told there, as an event.
 func (x *exchange) upgrade(use func(context.Context, *socket.Socket) error) error {

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/httpauth"
 	"mitos.run/mitos/internal/server"
 	"mitos.run/mitos/internal/service"
 )
@@ -50,7 +51,7 @@ func Target(header http.Header) (name, namespace string) {
 func route(c server.Call, sandboxes service.Service) error {
 	name, namespace := Target(c.Header)
 	c.NoteSandbox(name)
-	id, err := c.AdmitTo(name, server.BearerToken(c.Header))
+	id, err := c.AdmitTo(name, httpauth.BearerToken(c.Header))
 	if err = cmp.Or(err, api.CheckName(name), api.CheckName(namespace)); err != nil {
 		return err
 	}

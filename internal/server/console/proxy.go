@@ -2,15 +2,13 @@ package console
 
 import (
 	"crypto/rand"
-	"crypto/subtle"
-	"encoding/base64"
-	"encoding/json"
 	"net/http"
 	"path"
-	"slices"
 	"strings"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/httpauth"
+	"mitos.run/mitos/internal/httpserve"
 )
 
 // proxiedHeader tells the page not to ask for a token, which would be of no use here.
@@ -35,8 +33,8 @@ func NewProxy(host string, relay http.HandlerFunc) *Proxy {
 	} {
 		routes.HandleFunc(pattern, func(w http.ResponseWriter, request *http.Request) {
 			switch decoded := request.URL.Path; {
-			case !p.admits(request.Header):
-				fail(w, http.StatusUnauthorized, api.NewError(api.CodeUnauthorized, "not authorized", "this tab does not have the link's secret",
+			case !httpauth.EqualSecrets(httpauth.BearerToken(request.Header), p.secret):
+				httpserve.Fail(w, http.StatusUnauthorized, api.NewError(api.CodeUnauthorized, "not authorized", "this tab does not have the link's secret",
 					"Open the whole link that `mitos console` printed."))
 			// An API server decodes a name, and could so come to another route.
 			case decoded != path.Clean(decoded) || strings.Count(decoded, "/") != strings.Count(pattern, "/"):
@@ -61,30 +59,13 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, request *http.Request) {
 	// Any other name gives away DNS rebinding. The port may differ, as it does through `ssh -L`.
 	name, _, _ := strings.Cut(request.Host, ":")
 	if origin := request.Header.Get("Origin"); name != "127.0.0.1" && name != "localhost" || origin != "" && origin != "http://"+request.Host {
-		fail(w, http.StatusForbidden, api.NewError(api.CodeForbidden, "the request was refused", "it comes from a web page of another site",
+		httpserve.Fail(w, http.StatusForbidden, api.NewError(api.CodeForbidden, "the request was refused", "it comes from a web page of another site",
 			"Open the link that `mitos console` printed."))
 		return
 	}
 	p.handler.ServeHTTP(w, request)
 }
 
-// admits looks for the secret where the page would put a token.
-func (p *Proxy) admits(header http.Header) bool {
-	is := func(wanted string) func(string) bool {
-		return func(given string) bool {
-			return subtle.ConstantTimeCompare([]byte(strings.TrimSpace(given)), []byte(wanted)) == 1
-		}
-	}
-	protocol := api.SocketTokenPrefix + base64.RawURLEncoding.EncodeToString([]byte(p.secret))
-	return is("Bearer "+p.secret)(header.Get("Authorization")) || slices.ContainsFunc(strings.Split(header.Get("Sec-WebSocket-Protocol"), ","), is(protocol))
-}
-
 func noRoute(w http.ResponseWriter, _ *http.Request) {
-	fail(w, http.StatusNotFound, api.NewError(api.CodeNotFound, "no such route", "`mitos console` passes on only what the console calls", "Call the server itself."))
-}
-
-func fail(w http.ResponseWriter, status int, failure *api.Error) {
-	w.Header().Set("Content-Type", "application/json")
-	w.WriteHeader(status)
-	_ = json.NewEncoder(w).Encode(api.ErrorResponse{Error: failure}) // the caller may have gone
+	httpserve.Fail(w, http.StatusNotFound, api.NewError(api.CodeNotFound, "no such route", "`mitos console` passes on only what the console calls", "Call the server itself."))
 }

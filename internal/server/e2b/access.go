@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/httpauth"
 	"mitos.run/mitos/internal/server"
 )
 
@@ -70,7 +71,7 @@ func (a *API) checkSignature(c server.Call, named string) (id, key string, _ err
 			token, err := a.token(accessToken, s.ID, key)
 			switch {
 			case err != nil:
-			case !server.EqualSecrets(signature(c.Method, query.Get("path"), query.Get("username"), token, expiry), query.Get("signature")):
+			case !httpauth.EqualSecrets(signature(c.Method, query.Get("path"), query.Get("username"), token, expiry), query.Get("signature")):
 				continue
 			case expiry >= 0 && expiry < time.Now().Unix():
 				err = unauthorized("signature is already expired", "")

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/httpauth"
 	"mitos.run/mitos/internal/server"
 	"mitos.run/mitos/internal/turns"
 )
@@ -69,7 +70,7 @@ func (a *API) controlPlane() *http.ServeMux {
 	mux := http.NewServeMux()
 	route := func(pattern string, scope api.Scope, handle func(server.Call) error) {
 		mux.Handle(pattern, a.Serve(func(c server.Call) error {
-			if err := c.Admit(cmp.Or(c.Header.Get("X-API-Key"), server.BearerToken(c.Header)), scope); api.HasCode(err, api.CodeUnauthorized) {
+			if err := c.Admit(cmp.Or(c.Header.Get("X-API-Key"), httpauth.BearerToken(c.Header)), scope); api.HasCode(err, api.CodeUnauthorized) {
 				return unauthorized(api.AsError(err).Cause, "Set E2B_API_KEY to a key of this server, from `mitos auth keys create --format e2b`.")
 			} else if err != nil {
 				return err

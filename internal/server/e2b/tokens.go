@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/server"
+	"mitos.run/mitos/internal/httpauth"
 	"mitos.run/mitos/internal/service"
 )
 
@@ -29,7 +29,7 @@ func (a *API) token(kind, sandbox, key string) (string, error) {
 // holder returns the key that a token was given to, or nothing if it is no such token.
 func (a *API) holder(kind, sandbox, token string) string {
 	_, key, _ := strings.Cut(token, ".")
-	if genuine, err := a.token(kind, sandbox, key); err != nil || !server.EqualSecrets(genuine, token) {
+	if genuine, err := a.token(kind, sandbox, key); err != nil || !httpauth.EqualSecrets(genuine, token) {
 		return ""
 	}
 	return key

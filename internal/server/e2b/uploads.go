@@ -15,6 +15,7 @@ import (
 	"sync"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/httpauth"
 	"mitos.run/mitos/internal/server"
 	"mitos.run/mitos/internal/service"
 )
@@ -72,7 +73,7 @@ func (a *API) receiveUpload(c server.Call) error {
 	if !known {
 		return noBuild()
 	}
-	if seal, err := a.Seal("upload " + id); err != nil || !server.EqualSecrets(seal, c.URL.Query().Get("seal")) {
+	if seal, err := a.Seal("upload " + id); err != nil || !httpauth.EqualSecrets(seal, c.URL.Query().Get("seal")) {
 		return cmp.Or(err, noBuild())
 	}
 	return found.value.uploads.add(c.PathValue("hash"), c.Body)
