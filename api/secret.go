@@ -1,12 +1,12 @@
 package api
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"log/slog"
-	"strings"
 )
 
 // Secret is a value that is never logged, and never stored in the clear. In JSON, a string is short for one without hosts.
@@ -19,7 +19,7 @@ type Secret struct {
 // UnmarshalJSON never quotes its input.
 func (s *Secret) UnmarshalJSON(text []byte) error {
 	type fields Secret
-	decoder := json.NewDecoder(strings.NewReader(string(text)))
+	decoder := json.NewDecoder(bytes.NewReader(text))
 	decoder.DisallowUnknownFields()
 	if json.Unmarshal(text, &s.Value) != nil && decoder.Decode((*fields)(s)) != nil {
 		return errors.New(`a secret is a string, or {"value": "…", "hosts": ["…"]}`)

@@ -1,9 +1,7 @@
 package client
 
 import (
-	"cmp"
 	"context"
-	"crypto/rand"
 	"io"
 	"net/http"
 	"net/url"
@@ -20,17 +18,6 @@ type Sandbox struct {
 // Create makes a sandbox that is ready for use.
 func (c *Client) Create(ctx context.Context, request api.CreateRequest) (api.Sandbox, error) {
 	return call[api.Sandbox](ctx, c, http.MethodPost, "/v1/sandboxes", request)
-}
-
-// idempotencyKey gives every create and fork a key. With one, package http sends it again if a kept connection turns out dead.
-func idempotencyKey(body any) string {
-	switch request := body.(type) {
-	case api.CreateRequest:
-		return cmp.Or(request.IdempotencyKey, rand.Text())
-	case api.ForkRequest:
-		return cmp.Or(request.IdempotencyKey, rand.Text())
-	}
-	return ""
 }
 
 // List describes every sandbox, oldest first.

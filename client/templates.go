@@ -5,9 +5,6 @@ import (
 	"io"
 	"net/http"
 	"net/url"
-	"os"
-	"path/filepath"
-	"strings"
 
 	"mitos.run/mitos/api"
 )
@@ -57,22 +54,4 @@ func (c *Client) Check(ctx context.Context) (api.CheckResult, error) {
 // Collect removes what the server has stored and no longer needs.
 func (c *Client) Collect(ctx context.Context, request api.CollectRequest) (api.CollectResult, error) {
 	return call[api.CollectResult](ctx, c, http.MethodPost, "/v1/store/gc", request)
-}
-
-// ResolveImage turns an image as a user typed it in the folder dir into what a server takes.
-// It is a file if it exists or begins like a path. A folder counts only if it is an OCI layout,
-// so that a project's own python/ does not hide the pack.
-func ResolveImage(image, dir string) (string, error) {
-	if image == "" || filepath.IsAbs(image) {
-		return image, nil
-	}
-	path := filepath.Join(dir, image)
-	info, err := os.Stat(path)
-	if err == nil && info.IsDir() {
-		_, err = os.Stat(filepath.Join(path, "index.json"))
-	}
-	if err == nil || strings.HasPrefix(image, "./") || strings.HasPrefix(image, "../") {
-		return filepath.Abs(path)
-	}
-	return image, nil
 }

@@ -34,7 +34,7 @@ func listerOf[T any](fetch func(*client.Client, context.Context) ([]T, error), n
 
 func listRevisions(ctx context.Context, server *client.Client, args []string) ([]string, error) {
 	revisions, err := server.Workspace(args[0]).Log(ctx)
-	ids := []string{"head"}
+	ids := []string{api.Head}
 	for _, revision := range revisions {
 		ids = append(ids, revision.ID)
 	}
@@ -70,7 +70,7 @@ func listerFor(command *cobra.Command, word string) lister {
 func (a *app) addCompletions(parent *cobra.Command) {
 	fixed := map[string][]string{
 		"image": {api.DefaultPack, "shell"}, "pack": {api.DefaultPack, "shell"}, "output": {"table", "json"},
-		"isolation": {"hardware"}, "on-idle": {"pause", "terminate"},
+		"isolation": {string(api.IsolationHardware)}, "on-idle": {api.OnIdlePause, api.OnIdleTerminate},
 	}
 	for _, command := range parent.Commands() {
 		if command.HasSubCommands() {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strconv"
 	"strings"
 	"time"
 
@@ -70,64 +69,6 @@ func (a *app) createCommand() *cobra.Command {
 	access.addTo(command)
 	workspace.addTo(command)
 	return command
-}
-
-// meteredSandbox is a line of `sandbox ls`. One that does not run has no usage.
-type meteredSandbox struct {
-	api.Sandbox
-	Usage *api.Usage `json:"usage,omitempty"`
-}
-
-func listMetered(ctx context.Context, server *client.Client) ([]meteredSandbox, error) {
-	sandboxes, err := server.List(ctx)
-	if err != nil {
-		return nil, err
-	}
-	metering, err := server.Metering(ctx)
-	usage := map[string]*api.Usage{}
-	for _, entry := range metering.Sandboxes {
-		usage[entry.ID] = &entry.Usage
-	}
-	list := make([]meteredSandbox, len(sandboxes))
-	for i, sandbox := range sandboxes {
-		list[i] = meteredSandbox{sandbox, usage[sandbox.ID]}
-	}
-	return list, err
-}
-
-func (a *app) listSandboxesCommand() *cobra.Command {
-	var as format
-	command := &cobra.Command{
-		Use: "ls", Aliases: []string{"list"}, Short: "List sandboxes, with what each costs the host", Args: cobra.NoArgs,
-		RunE: a.withClient(func(ctx context.Context, server *client.Client, _ []string) error {
-			sandboxes, err := listMetered(ctx, server)
-			if err != nil {
-				return err
-			}
-			header := []string{"ID", "NAME", "PHASE", "IMAGE", "PARENT", "CPU", "MEMORY", "UNIQUE-MEM", "SHARED-MEM", "UNIQUE-DISK", "ISOLATION", "AGE"}
-			if !a.options.AllNamespaces || !server.InCluster() {
-				return printList(as, sandboxes, header, meteredSandbox.row)
-			}
-			return printList(as, sandboxes, append([]string{"NAMESPACE"}, header...), func(s meteredSandbox) []string {
-				s.Name, _, _ = strings.Cut(s.Name, api.OrgSeparator)
-				return append([]string{s.Org}, s.row()...)
-			})
-		}),
-	}
-	addFormatFlag(command, &as)
-	command.Flags().BoolVarP(&a.options.AllNamespaces, "all-namespaces", "A", false, "list those of every namespace of a cluster")
-	return command
-}
-
-func (s meteredSandbox) row() []string {
-	var unique, shared, disk string
-	if s.Usage != nil {
-		unique, shared, disk = display.Mebibytes(s.Usage.UniqueMemoryBytes), display.Mebibytes(s.Usage.SharedMemoryBytes), display.Mebibytes(s.Usage.UniqueDiskBytes)
-	}
-	return []string{
-		s.ID, s.Name, string(s.Phase), s.Image, s.Parent, strconv.Itoa(s.CPU), string(s.Memory),
-		unique, shared, disk, string(s.Isolation), display.Age(s.CreatedAt),
-	}
 }
 
 func (a *app) forkCommand() *cobra.Command {

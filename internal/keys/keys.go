@@ -8,7 +8,6 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"encoding/json"
-	"fmt"
 	"log/slog"
 	"slices"
 	"strings"
@@ -29,20 +28,6 @@ type record struct {
 	api.Key
 	Digest     string `json:"token_sha256"`
 	SealingKey string `json:"sealing_key,omitempty"`
-}
-
-// Key is a key as it was when it was looked up.
-type Key struct {
-	api.Key
-	limiter *rate.Limiter
-	// life ends when it is revoked.
-	life context.Context
-	end  context.CancelFunc
-}
-
-// StandIn returns a key that is stored nowhere, for a caller whom somebody else has vouched for.
-func StandIn(org, name string, scopes ...api.Scope) *Key {
-	return &Key{Key: api.Key{KeyRequest: api.KeyRequest{Org: org, Name: name, Scopes: scopes}}, life: context.Background()}
 }
 
 // Store is safe for concurrent use.
@@ -165,34 +150,4 @@ func (s *Store) Revoke(id string, by *Key) error {
 		key.end()
 	}
 	return err
-}
-
-// Revoked reports whether the key has been.
-func (k Key) Revoked() bool { return !k.RevokedAt.IsZero() }
-
-// Bound returns a context that also ends when the key is revoked, or else an error if it has been. ctx must end.
-func (k Key) Bound(ctx context.Context) (context.Context, error) {
-	revoked := api.NewError(api.CodeUnauthorized, "not authorized", "the API key has been revoked", "Ask for a new one.")
-	if k.Revoked() {
-		return nil, revoked
-	}
-	ctx, cancel := context.WithCancelCause(ctx)
-	stop := context.AfterFunc(k.life, func() { cancel(revoked) })
-	context.AfterFunc(ctx, func() { stop() })
-	return ctx, nil
-}
-
-// Has reports whether the key has a scope.
-func (k Key) Has(scope api.Scope) bool {
-	return scope == api.ScopeRead || slices.Contains(k.Scopes, scope)
-}
-
-// Spend counts one request, or else says how long to wait.
-func (k Key) Spend() error {
-	if k.limiter == nil || k.limiter.Allow() {
-		return nil
-	}
-	wait := 1 + int((1-k.limiter.Tokens())/float64(k.limiter.Limit()))
-	return api.NewError(api.CodeRateLimited, "too many requests", fmt.Sprintf("this key may make %d a minute", k.RequestsPerMinute),
-		fmt.Sprintf("Try again in %d s.", wait)).With("retry_after_seconds", wait)
 }

@@ -1,8 +1,6 @@
 package server
 
 import (
-	"context"
-	"errors"
 	"maps"
 	"net/http"
 	"slices"
@@ -45,16 +43,6 @@ func (g Gate) Serve(handle func(Call) error, fail func(Call, *api.Error)) http.H
 
 // Seal returns a token that only this server can make, and that is always the same for the same subject.
 func (g Gate) Seal(subject string) (string, error) { return g.server.Keys.Seal(subject) }
-
-// failure notes why an exchange failed.
-func (s *server) failure(x *exchange, err error) *api.Error {
-	if api.AsError(err).Code == api.CodeInternal && x.Context().Err() == nil {
-		s.Log.Error("request failed", "route", x.Pattern, "error", err)
-	}
-	failure := api.AsError(errors.Join(err, context.Cause(x.Context())))
-	x.entry.Error = failure.Code
-	return failure
-}
 
 // Failure notes an error. It is for a handler that tells the caller itself.
 func (c Call) Failure(err error) *api.Error { return c.server.failure(c.exchange, err) }

@@ -100,24 +100,3 @@ func (p *Previews) serve(x *exchange) error {
 	}
 	return x.proxyOnOwnOrigin(guest, port, p.token)
 }
-
-// proxyOnOwnOrigin is for a host name that is one port's alone. The guest never sees the API's token.
-func (x *exchange) proxyOnOwnOrigin(guest service.Guest, port int, apiToken string) error {
-	return x.proxy(guest, port, x.URL.EscapedPath(), func(request *http.Request) {
-		if token := httpauth.BearerToken(x.Header); anyToken.MatchString(token) || apiToken != "" && httpauth.EqualSecrets(token, apiToken) {
-			request.Header.Del("Authorization")
-		}
-		// The guest's server should see its own pages as its own.
-		if _, host, _ := strings.Cut(request.Header.Get("Origin"), "://"); strings.EqualFold(host, x.Host) {
-			request.Header.Set("Origin", "http://"+request.URL.Host)
-		}
-	}, func(reply *http.Response) {
-		// Or a link would give the URL away.
-		reply.Header.Set("Referrer-Policy", "same-origin")
-		if location := reply.Header.Get("Location"); location != "" {
-			if within, ours := withinGuest(reply, location); ours {
-				reply.Header.Set("Location", within)
-			}
-		}
-	})
-}

@@ -6,8 +6,8 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// MaxDisplays bounds the bytes of all that one cell shows.
-const MaxDisplays = 32 << 20
+// maxDisplays bounds the bytes of all that one cell shows.
+const maxDisplays = 32 << 20
 
 // RunCode runs a cell and gathers its whole result. It also hands each event on to emit.
 func RunCode(ctx context.Context, guest Guest, request api.CodeRequest, emit func(api.Event) error) (api.CodeResult, error) {
@@ -17,7 +17,7 @@ func RunCode(ctx context.Context, guest Guest, request api.CodeRequest, emit fun
 	const displayOverhead = 64
 	var printed output
 	var text *string
-	displays, room := []api.Display{}, MaxDisplays
+	displays, room := []api.Display{}, maxDisplays
 	result, err := guest.RunCode(ctx, request, func(event api.Event) error {
 		printed.keep(event)
 		if shown := event.Display; shown != nil {

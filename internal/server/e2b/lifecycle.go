@@ -28,7 +28,8 @@ func (a *API) inTurn(ctx context.Context, id string, change func(api.Sandbox) er
 	return change(s)
 }
 
-// alone is on for a handler that needs the sandbox's turn.
+// alone is on for a handler that needs the sandbox's turn. The first look-up turns a name into the id that turns go by,
+// and keeps other orgs out of the queue. The second sees what the turn before has done.
 func (a *API) alone(handle func(server.Call, api.Sandbox) error) func(server.Call) error {
 	return a.on(func(c server.Call, s api.Sandbox) error {
 		return a.inTurn(c.Context(), s.ID, func(s api.Sandbox) error { return handle(c, s) })

@@ -56,8 +56,8 @@ func describe(s api.Sandbox) sandbox {
 		StartedAt: s.CreatedAt, EndAt: cmp.Or(s.ExpiresAt, never), Metadata: withoutNotes(s.Metadata),
 		Lifecycle: lifecycle{AutoResume: s.Metadata[noteAutoResume] != "", OnTimeout: "kill"},
 	}
-	// The server has written them, so they parse.
 	described.CPUCount = s.CPU
+	// The server has written them, so they parse.
 	described.MemoryMB, _ = s.Memory.MiB()
 	described.DiskSizeMB, _ = s.Disk.MiB()
 	if s.Phase == api.PhasePaused {

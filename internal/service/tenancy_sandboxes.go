@@ -1,0 +1,134 @@
+package service
+
+import (
+	"context"
+
+	"mitos.run/mitos/api"
+)
+
+func showSandbox(ctx context.Context, s *api.Sandbox) bool {
+	unqualify(ctx, &s.Name, &s.Template, &s.Pool, &s.Workspace)
+	return CallerOf(ctx).Sees(s.Org)
+}
+
+func showCheckpoint(ctx context.Context, c *api.Checkpoint) bool {
+	unqualify(ctx, &c.Template)
+	return CallerOf(ctx).Sees(c.Org)
+}
+
+// onSandbox runs call with the id of one of the caller's sandboxes.
+func onSandbox[T any](ctx context.Context, t tenancy, idOrName string, call func(id string) (T, error)) (none T, _ error) {
+	if CallerOf(ctx).Org == "" {
+		return call(idOrName)
+	}
+	for _, candidate := range []string{idOrName, qualified(ctx, idOrName)} {
+		if found, err := t.all.Get(ctx, candidate); err == nil && showSandbox(ctx, &found) {
+			return call(found.ID)
+		} else if err != nil && !api.HasCode(err, api.CodeNotFound) {
+			return none, err
+		}
+	}
+	return none, NoSandbox(idOrName)
+}
+
+func (t tenancy) Create(ctx context.Context, request api.CreateRequest) (api.Sandbox, error) {
+	if request.Snapshot != "" {
+		if _, err := t.GetCheckpoint(ctx, request.Snapshot); err != nil {
+			return api.Sandbox{}, err
+		}
+	}
+	qualify(ctx, &request.Name, &request.Template, &request.Pool, &request.Workspace)
+	return shown(ctx, showSandbox)(t.all.Create(ctx, request))
+}
+
+func (t tenancy) Fork(ctx context.Context, id string, request api.ForkRequest) (api.ForkResult, error) {
+	result, err := onSandbox(ctx, t, id, func(id string) (api.ForkResult, error) { return t.all.Fork(ctx, id, request) })
+	result.Sandboxes, err = allShown(ctx, showSandbox)(result.Sandboxes, err)
+	return result, err
+}
+
+func (t tenancy) Terminate(ctx context.Context, id string, request api.TerminateRequest) (api.Commit, error) {
+	return shown(ctx, showCommit)(onSandbox(ctx, t, id, func(id string) (api.Commit, error) { return t.all.Terminate(ctx, id, request) }))
+}
+
+// describing is onSandbox for a call that describes the sandbox.
+func (t tenancy) describing(ctx context.Context, id string, call func(id string) (api.Sandbox, error)) (api.Sandbox, error) {
+	return shown(ctx, showSandbox)(onSandbox(ctx, t, id, call))
+}
+
+func (t tenancy) Get(ctx context.Context, id string) (api.Sandbox, error) {
+	return t.describing(ctx, id, func(id string) (api.Sandbox, error) { return t.all.Get(ctx, id) })
+}
+
+func (t tenancy) SetTTL(ctx context.Context, id string, seconds int64) (api.Sandbox, error) {
+	return t.describing(ctx, id, func(id string) (api.Sandbox, error) { return t.all.SetTTL(ctx, id, seconds) })
+}
+
+func (t tenancy) SetMetadata(ctx context.Context, id string, request api.MetadataRequest) (api.Sandbox, error) {
+	return t.describing(ctx, id, func(id string) (api.Sandbox, error) { return t.all.SetMetadata(ctx, id, request) })
+}
+
+func (t tenancy) Pause(ctx context.Context, id string) (api.Sandbox, error) {
+	return t.describing(ctx, id, func(id string) (api.Sandbox, error) { return t.all.Pause(ctx, id) })
+}
+
+func (t tenancy) Resume(ctx context.Context, id string, request api.ResumeRequest) (api.Sandbox, error) {
+	return t.describing(ctx, id, func(id string) (api.Sandbox, error) { return t.all.Resume(ctx, id, request) })
+}
+
+func (t tenancy) Rollback(ctx context.Context, id string, request api.RollbackRequest) (api.Sandbox, error) {
+	return t.describing(ctx, id, func(id string) (api.Sandbox, error) { return t.all.Rollback(ctx, id, request) })
+}
+
+func (t tenancy) List(ctx context.Context) ([]api.Sandbox, error) {
+	return allShown(ctx, showSandbox)(t.all.List(ctx))
+}
+
+func (t tenancy) Logs(ctx context.Context, id string) ([]byte, error) {
+	return onSandbox(ctx, t, id, func(id string) ([]byte, error) { return t.all.Logs(ctx, id) })
+}
+
+func (t tenancy) GetNetwork(ctx context.Context, id string) (api.NetworkStatus, error) {
+	return onSandbox(ctx, t, id, func(id string) (api.NetworkStatus, error) { return t.all.GetNetwork(ctx, id) })
+}
+
+func (t tenancy) SetNetwork(ctx context.Context, id string, network api.Network) (api.NetworkStatus, error) {
+	return onSandbox(ctx, t, id, func(id string) (api.NetworkStatus, error) { return t.all.SetNetwork(ctx, id, network) })
+}
+
+func (t tenancy) Guest(ctx context.Context, id string) (Guest, error) {
+	return onSandbox(ctx, t, id, func(id string) (Guest, error) { return t.all.Guest(ctx, id) })
+}
+
+func (t tenancy) Authenticate(ctx context.Context, token string) (api.Sandbox, error) {
+	return t.all.Authenticate(ctx, token)
+}
+
+// Metering is narrowed by the service itself, which alone can count shared memory once.
+func (t tenancy) Metering(ctx context.Context) (api.Metering, error) { return t.all.Metering(ctx) }
+
+func (t tenancy) Checkpoint(ctx context.Context, id string, request api.CheckpointRequest) (api.Checkpoint, error) {
+	return onSandbox(ctx, t, id, func(id string) (api.Checkpoint, error) { return t.all.Checkpoint(ctx, id, request) })
+}
+
+func (t tenancy) ListCheckpoints(ctx context.Context, id string) ([]api.Checkpoint, error) {
+	if id == "" {
+		return allShown(ctx, showCheckpoint)(t.all.ListCheckpoints(ctx, ""))
+	}
+	return onSandbox(ctx, t, id, func(id string) ([]api.Checkpoint, error) { return t.all.ListCheckpoints(ctx, id) })
+}
+
+func (t tenancy) GetCheckpoint(ctx context.Context, checkpoint string) (api.Checkpoint, error) {
+	found, err := t.all.GetCheckpoint(ctx, checkpoint)
+	if err == nil && !showCheckpoint(ctx, &found) {
+		return api.Checkpoint{}, NoCheckpoint(checkpoint)
+	}
+	return found, err
+}
+
+func (t tenancy) RemoveCheckpoint(ctx context.Context, checkpoint string) error {
+	if _, err := t.GetCheckpoint(ctx, checkpoint); err != nil {
+		return err
+	}
+	return t.all.RemoveCheckpoint(ctx, checkpoint)
+}
