@@ -21,14 +21,25 @@ func onSandbox[T any](ctx context.Context, t tenancy, idOrName string, call func
 	if CallerOf(ctx).Org == "" {
 		return call(idOrName)
 	}
+	found, err := t.Get(ctx, idOrName)
+	if err != nil {
+		return none, err
+	}
+	return call(found.ID)
+}
+
+func (t tenancy) Get(ctx context.Context, idOrName string) (api.Sandbox, error) {
+	if CallerOf(ctx).Org == "" {
+		return t.all.Get(ctx, idOrName)
+	}
 	for _, candidate := range []string{idOrName, qualified(ctx, idOrName)} {
 		if found, err := t.all.Get(ctx, candidate); err == nil && showSandbox(ctx, &found) {
-			return call(found.ID)
+			return found, nil
 		} else if err != nil && !api.HasCode(err, api.CodeNotFound) {
-			return none, err
+			return api.Sandbox{}, err
 		}
 	}
-	return none, NoSandbox(idOrName)
+	return api.Sandbox{}, NoSandbox(idOrName)
 }
 
 func (t tenancy) Create(ctx context.Context, request api.CreateRequest) (api.Sandbox, error) {
@@ -54,10 +65,6 @@ func (t tenancy) Terminate(ctx context.Context, id string, request api.Terminate
 // describing is onSandbox for a call that describes the sandbox.
 func (t tenancy) describing(ctx context.Context, id string, call func(id string) (api.Sandbox, error)) (api.Sandbox, error) {
 	return shown(ctx, showSandbox)(onSandbox(ctx, t, id, call))
-}
-
-func (t tenancy) Get(ctx context.Context, id string) (api.Sandbox, error) {
-	return t.describing(ctx, id, func(id string) (api.Sandbox, error) { return t.all.Get(ctx, id) })
 }
 
 func (t tenancy) SetTTL(ctx context.Context, id string, seconds int64) (api.Sandbox, error) {
@@ -108,14 +115,18 @@ func (t tenancy) Authenticate(ctx context.Context, token string) (api.Sandbox, e
 func (t tenancy) Metering(ctx context.Context) (api.Metering, error) { return t.all.Metering(ctx) }
 
 func (t tenancy) Checkpoint(ctx context.Context, id string, request api.CheckpointRequest) (api.Checkpoint, error) {
-	return onSandbox(ctx, t, id, func(id string) (api.Checkpoint, error) { return t.all.Checkpoint(ctx, id, request) })
+	return shown(ctx, showCheckpoint)(onSandbox(ctx, t, id, func(id string) (api.Checkpoint, error) { return t.all.Checkpoint(ctx, id, request) }))
 }
 
 func (t tenancy) ListCheckpoints(ctx context.Context, id string) ([]api.Checkpoint, error) {
 	if id == "" {
 		return allShown(ctx, showCheckpoint)(t.all.ListCheckpoints(ctx, ""))
 	}
-	return onSandbox(ctx, t, id, func(id string) ([]api.Checkpoint, error) { return t.all.ListCheckpoints(ctx, id) })
+	own, err := onSandbox(ctx, t, id, func(id string) ([]api.Checkpoint, error) { return t.all.ListCheckpoints(ctx, id) })
+	for i := range own {
+		showCheckpoint(ctx, &own[i])
+	}
+	return own, err
 }
 
 func (t tenancy) GetCheckpoint(ctx context.Context, checkpoint string) (api.Checkpoint, error) {
