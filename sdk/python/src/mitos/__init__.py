@@ -11,7 +11,10 @@ from ._process import AsyncProcess, AsyncPty
 from ._results import CodeError, CodeResult, ExecResult, Result
 from ._revisions import Commit, Diff, GitPush, Revision, WorkspaceInfo
 from ._sandbox import AsyncSandbox
-from ._sync import AgentRun, CommandHandle, Commands, Files, Process, Pty, Sandbox, Template, Watch, Workspace
+from ._sync.client import AgentRun, Template
+from ._sync.commands import CommandHandle, Commands, Process, Pty
+from ._sync.files import Files, Watch, Workspace
+from ._sync.sandbox import Sandbox
 from ._template import AsyncTemplate
 from ._watch import AsyncWatch
 from ._workspace import AsyncWorkspace

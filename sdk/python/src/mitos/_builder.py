@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from ._call import Json
-from ._client import resolve_image
 from ._context import source_name
+from ._image import resolve_image
 
 if TYPE_CHECKING:
     from typing_extensions import Self

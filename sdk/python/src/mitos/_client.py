@@ -15,6 +15,7 @@ from ._callbacks import OnText
 from ._choice import Choice
 from ._commits import Output, output_fields
 from ._errors import AgentRunError, ignoring
+from ._image import resolve_image
 from ._models import Checkpoint, checkpoint_id, parse_checkpoints, parse_sandbox, parse_sandboxes
 from ._revisions import parse_workspace
 from ._runtime import Asyncio, Runtime
@@ -146,12 +147,6 @@ class AsyncAgentRun:
         return await self._api.fetch(
             Call("GET", "/v1/workspaces"), lambda body: [self.workspace(each["name"]) for each in body["workspaces"]]
         )
-
-
-def resolve_image(image: str) -> str:
-    """Make the path of an image that is a file absolute. A folder counts only if it is an OCI layout."""
-    exists = os.path.exists(os.path.join(image, "index.json") if os.path.isdir(image) else image)
-    return os.path.abspath(image) if exists or image.startswith(("./", "../")) else image
 
 
 async def _wait_for_interpreter(sandbox: AsyncSandbox) -> None:
