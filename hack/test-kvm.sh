@@ -5,6 +5,14 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 same_on_every_vmm='^Test(CLI|HTTP|Image|Agent|Engine)'
+# These are slow, and about disks, the agent or the engine. `make test` runs them on the same driver, without KVM.
+same_on_either_qemu='^Test(AVMHolds|ASecondDaemon|AForkCrosses|EachVolume|StepsRemove|ChangingAStep|TemplateLife|RandomEdits|ASandboxWhose'
+same_on_either_qemu+='|AnIdleDaemon|Admission|KillDuringTransfer|FullDisk|E2B|Terminal|AHeldSecret|ClaimsAndForks|AnUpgrade)'
+
+# left_out prints the pattern of the tests that an emulated host does not run on the VMM $1.
+left_out() {
+  if [[ $1 == qemu ]]; then echo "$same_on_every_vmm|$same_on_either_qemu"; else echo "$same_on_every_vmm"; fi
+}
 
 # as_nobody runs a command as a user without privileges, with a cache, and if it can a cgroup, of that user's own.
 as_nobody() {
@@ -33,7 +41,7 @@ on_kvm() {
   local vmm=$1 flags=(-test.v -test.timeout=80m -test.parallel=3) status=0
   shift
   if [[ -n ${MITOS_TEST_NESTED:-} ]]; then
-    flags+=(-test.short -test.parallel=1 -test.skip="$same_on_every_vmm$MITOS_TEST_OTHERS")
+    flags+=(-test.short -test.parallel=1 -test.skip="$(left_out "$vmm")$MITOS_TEST_OTHERS")
   fi
   export MITOS_VMM=${vmm%-unjailed}
   for suite in "$MITOS_TEST_BIN"/{driver,e2e}.test; do
@@ -46,9 +54,9 @@ on_kvm() {
   return "$status"
 }
 
-# others prints, as further branches of a pattern, the tests that are not in share $1 of $2.
+# others prints, as further branches of a pattern, the tests that are not in share $1 of $2 on the VMM $3.
 others() {
-  grep -ho '^func Test\w*' test/{driver,e2e}/*_test.go | cut -d' ' -f2 | grep -Ev "$same_on_every_vmm" |
+  grep -ho '^func Test\w*' test/{driver,e2e}/*_test.go | cut -d' ' -f2 | grep -Ev "$(left_out "$3")" |
     awk -v share="$1" -v shares="$2" 'NR % shares != share { printf "|^%s$", $0 }'
 }
 
@@ -60,7 +68,7 @@ run_share() {
   for _ in 1 2 3; do
     passed=$(awk '$2 $3 == "---PASS:" && $4 !~ "/" { printf "|^%s$", $4 }' "$log")
     status=0
-    MITOS_TEST_OTHERS=$(others "$share" "$shares")$passed "$tests/kvmhost" hack/test-kvm.sh --on-kvm "$vmm" "$@" </dev/null 2>&1 |
+    MITOS_TEST_OTHERS=$(others "$share" "$shares" "$vmm")$passed "$tests/kvmhost" hack/test-kvm.sh --on-kvm "$vmm" "$@" </dev/null 2>&1 |
       sed -u -E "/^=== /d; s/^/[$vmm] /" | tee -a "$log" || status=$?
     ((status == 124)) || break
     echo "[$vmm] THE EMULATED HOST HAS CRASHED"
