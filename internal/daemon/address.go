@@ -13,7 +13,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/home"
-	"mitos.run/mitos/internal/server"
+	"mitos.run/mitos/internal/httpauth"
 	"mitos.run/mitos/internal/unixsock"
 )
 
@@ -39,7 +39,7 @@ func parseAddress(text string, state home.Dir) (address, error) {
 	return address{tcp: text}, nil
 }
 
-func (a address) public() bool { return a.tcp != "" && !server.IsLoopback(a.tcp) }
+func (a address) public() bool { return a.tcp != "" && !httpauth.IsLoopback(a.tcp) }
 
 func (a address) listen(ctx context.Context, secure *tls.Config) (listener net.Listener, url string, err error) {
 	if a.socket != "" {

@@ -16,7 +16,6 @@ import (
 	"mitos.run/mitos/internal/pack"
 	"mitos.run/mitos/internal/pipe"
 	"mitos.run/mitos/internal/secret"
-	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/span"
 	"mitos.run/mitos/internal/template"
 	"mitos.run/mitos/internal/workspace"
@@ -45,7 +44,7 @@ func (b binding) forFork() binding {
 // newBinding also returns the head's snapshot, if it has one.
 func (e *Engine) newBinding(ctx context.Context, request api.BindRequest) (b binding, paired workspace.Snapshot, err error) {
 	b.Name = request.Workspace
-	if b.Outputs, err = e.workspaces.ReadOutputs(request.Outputs, service.CallerOf(ctx)); err == nil {
+	if b.Outputs, err = e.workspaces.ReadOutputs(request.Outputs, pusherOf(ctx)); err == nil {
 		b.Revision, paired, err = e.workspaces.Start(b.Name)
 	}
 	return b, paired, err

@@ -16,7 +16,6 @@ import (
 	"mitos.run/mitos/internal/filetree"
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/guest/protocol"
-	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/telemetry"
 	"mitos.run/mitos/internal/workspace"
 )
@@ -53,7 +52,7 @@ func (e *Engine) outputsOf(ctx context.Context, s *sandbox, request api.CommitRe
 	} else if err := workspace.CheckMessage(request.Message); err != nil || request.Outputs == nil {
 		return s.Workspace.Outputs, err
 	}
-	given, err := e.workspaces.ReadOutputs(request.Outputs, service.CallerOf(ctx))
+	given, err := e.workspaces.ReadOutputs(request.Outputs, pusherOf(ctx))
 	if len(request.Outputs) == 0 {
 		return given, err
 	}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/workspace"
 )
 
@@ -47,7 +48,7 @@ func (e *Engine) commitAndEnd(ctx context.Context, s *sandbox, request api.Commi
 	case err != nil:
 		return done, err
 	case s.lost():
-		return api.Commit{Unchanged: true, Notice: "The VM was lost, and with it what had not been committed."}, e.terminate(s.ID, why)
+		return api.Commit{Unchanged: true, Notice: service.LostUncommitted}, e.terminate(s.ID, why)
 	case s.paused():
 		if err = e.resume(ctx, s, api.ResumeRequest{}); api.HasCode(err, api.CodeIncompatibleSnapshot) {
 			err = e.resume(ctx, s, api.ResumeRequest{DiscardMemory: true})
@@ -73,7 +74,7 @@ func (e *Engine) keepForRetry(ctx context.Context, id string, cause error) error
 	case err != nil:
 		return err
 	case s.lost():
-		return commitFailure(s.vm.Loss(), "The VM was lost, and with it what had not been committed. Roll it back, or terminate it again.").With("sandbox", id)
+		return commitFailure(s.vm.Loss(), service.LostUncommitted+" Roll it back, or terminate it again.").With("sandbox", id)
 	case ctx.Err() != nil:
 		return commitFailure(cause, "The daemon is stopping, and the sandbox is kept. Terminate it again once that is back.").With("sandbox", id)
 	}

@@ -93,7 +93,7 @@ func (e *Engine) ExportFiles(ctx context.Context, name, revision string, archive
 func (e *Engine) PushRevision(ctx context.Context, name, revision string, request api.RevisionPushRequest) (pushed api.GitPush, err error) {
 	var target *workspace.Target
 	if request.Git != nil {
-		if target, err = e.workspaces.ReadTarget(*request.Git, service.CallerOf(ctx)); err != nil {
+		if target, err = e.workspaces.ReadTarget(*request.Git, pusherOf(ctx)); err != nil {
 			return pushed, err
 		}
 	}
@@ -101,4 +101,9 @@ func (e *Engine) PushRevision(ctx context.Context, name, revision string, reques
 		return pushed, pushed.Error
 	}
 	return pushed, err
+}
+
+func pusherOf(ctx context.Context) workspace.Pusher {
+	caller := service.CallerOf(ctx)
+	return workspace.Pusher{Tenant: caller.Org != "", PublicOnly: caller.PublicOnly}
 }

@@ -117,6 +117,3 @@ func (s *server) crossSite(x *exchange) bool {
 	}
 	return !s.Local && !httpauth.IsLoopback(x.Host)
 }
-
-// IsLoopback reports whether an address may be served without a token.
-func IsLoopback(address string) bool { return httpauth.IsLoopback(address) }

@@ -21,11 +21,6 @@ func NoCheckpoint(id string) error {
 	return api.NewError(api.CodeNotFound, fmt.Sprintf("no checkpoint %.80q", id), "none has that id; it may have been removed", "List them with `mitos snapshot ls`.")
 }
 
-// NotTheHead is the notice for a revision whose parent had been built on already.
-func NotTheHead(revision, head string) string {
-	return fmt.Sprintf("%s is kept, and is not the head: %s came first. To make it the head, revert to it.", revision, head)
-}
-
 // OverQuota is the error for a key that may have no more.
 func OverQuota(cause, remedy string) error {
 	return api.NewError(api.CodeQuotaExceeded, "the key's quota is used up", cause, remedy+", or ask the server's operator for a key with more.")
@@ -36,3 +31,6 @@ func TemplateInUse(template, pool string) error {
 	return api.NewError(api.CodeConflict, fmt.Sprintf("cannot remove the template %q", template), fmt.Sprintf("the pool %q uses it", pool),
 		fmt.Sprintf("Run `mitos pool rm %s` first.", pool))
 }
+
+// LostUncommitted is the notice for the end of a sandbox whose VM had gone before it.
+const LostUncommitted = "The VM was lost, and with it what had not been committed."

@@ -2,11 +2,11 @@ package transfer
 
 import (
 	"context"
-	"encoding/json"
 	"io"
 	"net/http"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/httpserve"
 	"mitos.run/mitos/internal/store"
 )
 
@@ -50,8 +50,7 @@ func Handler(node Node) http.Handler {
 			case err != nil && reply.begun:
 				panic(http.ErrAbortHandler) // the only way left to say that the body is not whole
 			case err != nil:
-				w.WriteHeader(http.StatusUnprocessableEntity)
-				_ = json.NewEncoder(w).Encode(api.ErrorResponse{Error: api.AsError(err)})
+				httpserve.Fail(w, http.StatusUnprocessableEntity, api.AsError(err))
 			}
 		})
 	}

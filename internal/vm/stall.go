@@ -12,7 +12,7 @@ import (
 
 // rideOutFullDisks lets the guest go on whenever there is room again for the writes that it was stopped before.
 func (v *VM) rideOutFullDisks() {
-	for v.Machine.AwaitStall(v.done) {
+	for v.AwaitClose(0) == nil && v.Machine.AwaitStall(v.done) {
 		v.stalled.Store(true)
 		// The first wait keeps a disk that only seems to have room, as under a quota, from making this spin.
 		for v.AwaitClose(100*time.Millisecond) == nil && (vmm.Room(v.Dir) < 0 || v.Machine.Proceed() != nil) {
@@ -29,7 +29,7 @@ func (v *VM) Stall() error {
 		return nil
 	}
 	return api.NewError(api.CodeDiskFull, "the sandbox stands still", "the host's disk has no room for what it writes",
-		"Free space under MITOS_HOME, for instance with `mitos gc --all`. It then goes on by itself, with nothing lost.")
+		"Free space under MITOS_HOME, for instance with `mitos gc --all`. It then goes on by itself.")
 }
 
 func checkRoom(dir string) error {

@@ -11,7 +11,6 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/filetree"
-	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/store"
 )
 
@@ -139,7 +138,7 @@ func (s *Store) Commit(ctx context.Context, d Draft) (api.Commit, error) {
 	}
 	done := api.Commit{Revision: new(s.describeRevision(now, made))}
 	if done.Revision.Diff = recorded.Diff; now.Head != d.ID {
-		done.Notice = service.NotTheHead(d.ID, now.Head)
+		done.Notice = NotTheHead(d.ID, now.Head)
 	}
 	return done, nil
 }
@@ -168,4 +167,9 @@ func (s *Store) Import(ctx context.Context, name, message string, archive io.Rea
 	return s.Commit(ctx, Draft{Workspace: name, ID: NewID(), Parent: head, Message: message, Edit: func(files *filetree.Builder) error {
 		return cmp.Or(files.Remove("."), files.AddTar(archive))
 	}})
+}
+
+// NotTheHead is the notice for a revision whose parent had been built on already.
+func NotTheHead(revision, head string) string {
+	return fmt.Sprintf("%s is kept, and is not the head: %s came first. To make it the head, revert to it.", revision, head)
 }

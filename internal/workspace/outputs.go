@@ -13,7 +13,6 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/filetree"
-	"mitos.run/mitos/internal/service"
 )
 
 const maxOutputs = 256
@@ -47,8 +46,11 @@ type Target struct {
 	PublicOnly bool `json:"public_only,omitempty"`
 }
 
+// Pusher is who asks for a push, as far as that bounds where it may go.
+type Pusher struct{ Tenant, PublicOnly bool }
+
 // ReadOutputs checks those of a request.
-func (s *Store) ReadOutputs(given []api.Output, caller service.Caller) (outputs Outputs, err error) {
+func (s *Store) ReadOutputs(given []api.Output, by Pusher) (outputs Outputs, err error) {
 	const remedy = `Give paths within /workspace, {"diff": true}, and at most one {"git": {"remote": "…"}}.`
 	if len(given) > maxOutputs {
 		return outputs, api.Invalid("outputs", fmt.Sprintf("there are over %d", maxOutputs), remedy)
@@ -58,7 +60,7 @@ func (s *Store) ReadOutputs(given []api.Output, caller service.Caller) (outputs 
 			return outputs, api.Invalid("outputs", "one is empty, or there are two remotes", remedy)
 		}
 		if outputs.Diff = outputs.Diff || output.Diff; output.Git != nil {
-			if outputs.Git, err = s.ReadTarget(*output.Git, caller); err != nil {
+			if outputs.Git, err = s.ReadTarget(*output.Git, by); err != nil {
 				return outputs, err
 			}
 		}
@@ -86,8 +88,8 @@ var (
 )
 
 // ReadTarget moves a password out of the remote's URL.
-func (s *Store) ReadTarget(given api.GitOutput, caller service.Caller) (*Target, error) {
-	t := &Target{Remote: strings.TrimSpace(given.Remote), Branch: cmp.Or(given.Branch, "mitos/{sandbox}"), Base: given.Base, Tenant: caller.Org != "", PublicOnly: caller.PublicOnly}
+func (s *Store) ReadTarget(given api.GitOutput, by Pusher) (*Target, error) {
+	t := &Target{Remote: strings.TrimSpace(given.Remote), Branch: cmp.Or(given.Branch, "mitos/{sandbox}"), Base: given.Base, Tenant: by.Tenant, PublicOnly: by.PublicOnly}
 	for _, branch := range []string{placeholder.ReplaceAllString(t.Branch, "x"), cmp.Or(t.Base, "x")} {
 		if !branchName.MatchString(branch) || strings.HasSuffix(branch, ".lock") || len(branch) > 200 {
 			return nil, api.Invalid("branch", fmt.Sprintf("%.80q is no name of one", branch), "Give one such as attempts/{sandbox}. It may also hold {workspace} and {revision}.")

@@ -55,8 +55,8 @@ func TestTheManualsExamples(t *testing.T) {
 		}
 		t.Run(filepath.Base(page), func(t *testing.T) {
 			t.Parallel()
-			r := reader{dir: t.TempDir(), python: python, enter: sealedNetwork(t)}
-			r.env = append(bed.Command(t.Context(), newHome(t), "mitos").Env, "PATH="+bed.Bin+":"+os.Getenv("PATH"), "MITOS_ALLOW_EMULATION=true", "no_proxy=*")
+			r := reader{dir: t.TempDir(), python: python, enter: sealedNetwork(t), env: bed.Command(t.Context(), newHome(t), "mitos").Env}
+			r.env = append(r.env, "PATH="+bed.Bin+":"+os.Getenv("PATH"), "MITOS_ALLOW_EMULATION=true", "no_proxy=*")
 			require.NoError(t, os.Symlink(filepath.Join(sdks.Project(), "node_modules"), filepath.Join(r.dir, "node_modules")))
 			for _, example := range examples {
 				t.Run(fmt.Sprint("line ", example.Line), func(t *testing.T) { r.follow(t, example) })
@@ -112,7 +112,7 @@ var (
 
 // checkFlags also covers the examples that cannot be run.
 func (r reader) checkFlags(t *testing.T, script string) {
-	for _, found := range ourCommand.FindAllStringSubmatch(script, -1) {
+	for _, found := range ourCommand.FindAllStringSubmatch(strings.ReplaceAll(script, "mitos daemon start --", "forkd"), -1) {
 		words := strings.Fields(found[1])
 		if flags := longFlag.FindAllStringSubmatch(found[2], -1); flags != nil && (len(words) > 1 || words[0] != "mitos") {
 			if words[0] == "mitos" {

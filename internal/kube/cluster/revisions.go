@@ -9,7 +9,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/kube/fleet"
-	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/workspace"
 )
 
 // Settle makes a commit on a member count, and corrects what that has said of the head.
@@ -30,7 +30,7 @@ func (c *Cluster) Settle(ctx context.Context, m *fleet.Member, done *api.Commit)
 func (w *Workspace) Judge(done *api.Commit) {
 	head := w.Object.Status.Head
 	if done.Revision.Head, done.Notice = done.Revision.ID == head, ""; !done.Revision.Head && !done.Unchanged {
-		done.Notice = service.NotTheHead(done.Revision.ID, head)
+		done.Notice = workspace.NotTheHead(done.Revision.ID, head)
 	} else if w.Uncopied != nil {
 		done.Notice = fmt.Sprintf("%s is only on %s so far: %v", done.Revision.ID, w.Holders[0].Name, w.Uncopied)
 	}

@@ -18,6 +18,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/httpserve"
 )
 
 const groupPath = "/apis/" + api.GatewayGroup + "/v1"
@@ -92,9 +93,7 @@ func (a *Aggregated) ServeHTTP(w http.ResponseWriter, request *http.Request) {
 	unescaped, err := url.PathUnescape("/" + route)
 	// The API server has decoded names such as "..", and passes on no redirect to a cleaner path.
 	if !found || err != nil || strings.TrimSuffix(unescaped, "/") != path.Clean(unescaped) {
-		w.Header().Set("Content-Type", "application/json")
-		w.WriteHeader(http.StatusNotFound)
-		_ = json.NewEncoder(w).Encode(api.ErrorResponse{Error: api.NewError(api.CodeNotFound, "no such route", "nothing is served at that path", "See GET /v1/openapi.yaml.")})
+		httpserve.Fail(w, http.StatusNotFound, api.NewError(api.CodeNotFound, "no such route", "nothing is served at that path", "See GET /v1/openapi.yaml."))
 		return
 	}
 	request = request.Clone(request.Context())

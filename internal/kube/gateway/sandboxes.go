@@ -78,7 +78,7 @@ func (g *Gateway) Terminate(ctx context.Context, id string, request api.Terminat
 	done, err := g.cluster.Terminate(ctx, s, request)
 	if api.HasCode(err, api.CodeSandboxLost) {
 		// A deleted Sandbox does not bring its claim a new one, and the VM is an orphan should it turn up again.
-		return api.Commit{Unchanged: true, Notice: "The VM was lost, and with it what had not been committed."}, cluster.Explain(g.cluster.Remove(ctx, s))
+		return api.Commit{Unchanged: true, Notice: service.LostUncommitted}, cluster.Explain(g.cluster.Remove(ctx, s))
 	} else if err == nil && madeHere(s) {
 		_ = g.cluster.Remove(context.WithoutCancel(ctx), s) // or else its reconciler does
 	}

@@ -82,11 +82,12 @@ func (a *API) receiveUpload(c server.Call) error {
 func (u *uploads) add(hash string, body io.Reader) error {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	if !word.MatchString(hash) || strings.Contains(hash, "/") {
+	switch {
+	case !word.MatchString(hash) || strings.Contains(hash, "/"):
 		return api.Invalid("hash", "it is no single word", "Upload to the URL that was given.")
-	} else if u.pipe == nil {
+	case u.pipe == nil:
 		return api.Invalid("upload", "the build has started without files", "Send them before the build starts.")
-	} else if !u.received[hash] {
+	case !u.received[hash]:
 		if err := u.copyBelow(hash, body); err != nil {
 			err = api.Invalid("upload", api.AsError(err).Cause, "Send a tar archive, gzipped or not, and before the build starts.")
 			u.pipe.CloseWithError(err)

@@ -11,6 +11,7 @@ export type ErrorCode =
   | "build_failed"
   | "commit_failed"
   | "push_failed"
+  | "corrupt"
   | "boot_failed"
   | "launch_failed"
   | "pull_failed"
