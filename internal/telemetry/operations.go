@@ -33,6 +33,9 @@ const (
 	abandoned = "canceled"
 )
 
+// otherRoute stands for a request that no pattern has matched.
+const otherRoute = "other"
+
 func (t *Telemetry) countOperations() {
 	t.operations = t.NewCounterVec(prometheus.CounterOpts{Name: "operations_total", Help: "Operations that have ended, by their error's code or ok."}, []string{"operation", "code"})
 	t.durations = t.NewHistogramVec(prometheus.HistogramOpts{
@@ -40,6 +43,7 @@ func (t *Telemetry) countOperations() {
 		Buckets: []float64{.001, .0025, .005, .01, .025, .05, .1, .25, .5, 1, 2.5, 5, 10, 30, 120, 600},
 	}, []string{"operation"})
 	t.requests = t.NewCounterVec(prometheus.CounterOpts{Name: "http_requests_total", Help: "Requests that have ended, by their error's code or ok."}, []string{"route", "code"})
+	t.requests.WithLabelValues(otherRoute, succeeded)
 }
 
 // Expect starts the series of some operations at zero. Prometheus sees no rise in a series that begins with its first event.
@@ -80,7 +84,7 @@ func (t *Telemetry) Root(ctx context.Context, name string) (context.Context, spa
 
 // Request counts one. Its route is a pattern, and never a path.
 func (t *Telemetry) Request(ctx context.Context, route string, failure api.Code) {
-	t.requests.WithLabelValues(cmp.Or(route, "other"), outcome(ctx, failure)).Inc()
+	t.requests.WithLabelValues(cmp.Or(route, otherRoute), outcome(ctx, failure)).Inc()
 }
 
 // outcome does not hold it against the server that a caller has hung up.

@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 	"testing"
 
@@ -16,6 +17,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/test/manual"
 )
 
 func TestOneFileGivesAClaimAndItsForks(t *testing.T) {
@@ -79,6 +81,16 @@ func TestAHusksRequestFollowsItsMemory(t *testing.T) {
 	assert.Equal(t, "64Mi", s.field(husk, request), "a quarter of the guest's size")
 	s.sh("c", "dd if=/dev/urandom of=/dev/shm/ballast bs=1M count=1 && for i in $(seq 100); do cp /dev/shm/ballast /dev/shm/$i; done")
 	s.await(husk, request, "192Mi")
+}
+
+func TestTheManualsObjectsAreAccepted(t *testing.T) {
+	s := newSpace(t)
+	examples, err := manual.Read("../../docs/kubernetes.md")
+	require.NoError(t, err)
+	at := slices.IndexFunc(examples, func(e manual.Example) bool { return e.Language == "yaml" })
+	output, err := s.try(examples[at].Code, "-n", s.name, "apply", "--dry-run=server", "--validate=strict", "-f", "-")
+	require.NoError(t, err, output)
+	assert.Contains(t, output, "sandboxfork.mitos.run/try created")
 }
 
 func TestTheAPIServerRefusesWhatCannotWork(t *testing.T) {

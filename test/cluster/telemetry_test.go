@@ -62,11 +62,16 @@ func TestTracesAndMetrics(t *testing.T) {
 		assert.Equal(t, value, all[name], name)
 	}
 	assert.NotContains(t, fmt.Sprint(all), s.name, "no label tells of a tenant")
+	served := map[string]bool{}
+	for series := range all {
+		name, _, _ := strings.Cut(series, "{")
+		served[name] = true
+	}
 	for _, file := range []string{"alerts.yaml", "dashboard.json"} {
 		text, err := os.ReadFile(filepath.Join("..", "..", "deploy", "monitoring", file))
 		require.NoError(t, err)
 		for _, name := range regexp.MustCompile(`\b(mitos|workqueue)_\w+`).FindAllString(string(text), -1) {
-			assert.Regexp(t, `[\[ ]`+name+`[{:]`, fmt.Sprint(all), "%s names a metric that nothing has", file)
+			assert.True(t, served[name], "%s names %s, which nothing has", file, name)
 		}
 	}
 
