@@ -78,7 +78,8 @@ func (set *Set) add(id string, dir home.Dir, holders int) (*Scope, error) {
 	if s.is(templateKind) || s.is(nodeKind) {
 		folders = append(folders, s.lent())
 	}
-	err := empty(s.Staging())
+	// The change of mode takes no room, and fails on a filesystem that has stopped, which may still be read from its cache.
+	err := errors.Join(empty(s.Staging()), os.Chmod(s.Staging(), 0o700))
 	for _, folder := range folders {
 		err = errors.Join(err, os.MkdirAll(folder, 0o700))
 	}
