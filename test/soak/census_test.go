@@ -43,6 +43,7 @@ func (c census) compare(t assert.TestingT, before census) {
 
 // settledCensus waits until what was kept warm has gone.
 func (h *host) settledCensus() census {
+	time.Sleep(idleTimeout + time.Second) // until then, more may yet be started
 	require.Eventually(h.t, func() bool { return len(h.descendants()) == 1 }, patience, 100*time.Millisecond)
 	time.Sleep(time.Second)
 	return h.census()

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -19,6 +20,9 @@ import (
 	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/test/testbed"
 )
+
+// idleTimeout ends what is kept warm soon after its last use, so that a census can wait for that.
+const idleTimeout = 5 * time.Second
 
 // host is one daemon after another, on a disk of their own. Only one goroutine at a time may restart it.
 type host struct {
@@ -60,8 +64,7 @@ func newHost(t *testing.T) *host {
 func (h *host) home() home.Dir { return h.disk.Home }
 
 func (h *host) start() error {
-	// What is kept warm goes soon after its last use, so that a census can wait for that.
-	cmd := bed.Daemon(h.home(), "--metrics-addr", h.metrics, "--spare-vmms", "2", "--idle-timeout", "5s")
+	cmd := bed.Daemon(h.home(), "--metrics-addr", h.metrics, "--spare-vmms", "2", "--idle-timeout", idleTimeout.String())
 	if *daemon != "" {
 		cmd.Path, cmd.Env = *daemon, append(cmd.Env, "PATH="+bed.Bin+":"+os.Getenv("PATH"))
 	}
