@@ -9,7 +9,6 @@ import (
 	"net/http"
 	"sync"
 
-	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/httpserve"
 )
 
@@ -35,9 +34,9 @@ func (l *listeners) close() {
 
 // open listens at the address of a flag, and has serve run in the background.
 func (l *listeners) open(what, flag, addr string, serve func(context.Context, net.Listener) error) (*net.TCPAddr, error) {
-	listener, err := new(net.ListenConfig).Listen(l.life, "tcp", addr)
+	listener, err := httpserve.Listen(l.life, what, flag, addr)
 	if err != nil {
-		return nil, api.NewError(api.CodeSetupFailed, "cannot listen for "+what, err.Error(), "Give a free HOST:PORT as "+flag+".")
+		return nil, err
 	}
 	l.log.Info("serving "+what, "address", listener.Addr().String())
 	l.serving.Go(func() {

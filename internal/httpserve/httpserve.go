@@ -16,6 +16,15 @@ import (
 // drainTime is how long requests get to finish by themselves at shutdown.
 const drainTime = 3 * time.Second
 
+// Listen opens the TCP address that a flag gave, to serve what.
+func Listen(ctx context.Context, what, flag, addr string) (net.Listener, error) {
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", addr)
+	if err != nil {
+		return nil, api.NewError(api.CodeSetupFailed, "cannot listen for "+what, err.Error(), "Give a free HOST:PORT as "+flag+".")
+	}
+	return listener, nil
+}
+
 // Run serves until ctx ends. It returns only when every handler has, so that each has cleaned up after itself.
 func Run(ctx context.Context, listener net.Listener, handler http.Handler, log *slog.Logger) error {
 	requests, abort := context.WithCancelCause(context.WithoutCancel(ctx))

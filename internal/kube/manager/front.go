@@ -5,7 +5,6 @@ import (
 	"crypto/rand"
 	"crypto/tls"
 	"errors"
-	"net"
 	"net/http"
 	"strings"
 	"time"
@@ -61,27 +60,27 @@ func (f *front) run(ctx context.Context) (err error) {
 	openRouter := server.New(backend, options, router.Alone)
 
 	serving, ctx := errgroup.WithContext(ctx)
-	serve := func(flag, addr string, handler http.Handler, secure *tls.Config) {
+	serve := func(what, flag, addr string, handler http.Handler, secure *tls.Config) {
 		if addr == "" {
 			return
 		}
-		listener, err := new(net.ListenConfig).Listen(ctx, "tcp", addr)
+		listener, err := httpserve.Listen(ctx, what, flag, addr)
 		serving.Go(func() error {
 			if err != nil {
-				return api.NewError(api.CodeSetupFailed, "cannot listen", err.Error(), "Give a free HOST:PORT as "+flag+".")
+				return err
 			} else if secure != nil {
 				listener = tls.NewListener(listener, secure)
 			}
 			return httpserve.Run(ctx, listener, handler, log)
 		})
 	}
-	serve("--tls-addr", f.TLSAddr, &f.aggregated, &tls.Config{
+	serve("the API server", "--tls-addr", f.TLSAddr, &f.aggregated, &tls.Config{
 		MinVersion: tls.VersionTLS12, ClientAuth: tls.RequestClientCert,
 		GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return f.keeper.Certificate(), nil },
 	})
-	serve("--addr", f.Addr, f.aggregated.V1, nil)
-	serve("--preview-addr", f.PreviewAddr, options.Previews, nil)
-	serve("--open-router-addr", f.OpenRouterAddr, openRouter, nil)
+	serve("clients", "--addr", f.Addr, f.aggregated.V1, nil)
+	serve("previews", "--preview-addr", f.PreviewAddr, options.Previews, nil)
+	serve("the open router", "--open-router-addr", f.OpenRouterAddr, openRouter, nil)
 	serving.Go(func() error {
 		log.Info("serving the gateway")
 		for retry(ctx, log, "keep the gateway reachable", f.upkeep) == nil {
