@@ -22,11 +22,10 @@ func TestAnUpgradeKeepsSandboxes(t *testing.T) {
 	state, installed := newHome(t), t.TempDir()
 	install := func(from, mark string) {
 		for _, name := range []string{"forkd", "mitos-agent"} {
-			program, err := os.ReadFile(filepath.Join(from, name))
-			require.NoError(t, err)
-			// As a package manager does it: the running daemon keeps its own file.
-			require.NoError(t, os.WriteFile(filepath.Join(installed, "new"), append(program, mark...), 0o755))
-			require.NoError(t, exec.Command("sh", "-c", `cp "$0/new" "$0/copy" && mv "$0/copy" "$0/$1"`, installed, name).Run())
+			// A new file, as a package manager makes it, so the running daemon keeps its own. If this process wrote it,
+			// another test's child could inherit it open, and it could not be run.
+			const replace = `cp "$0" "$1.new" && printf %s "$2" >> "$1.new" && mv "$1.new" "$1"`
+			require.NoError(t, exec.Command("sh", "-c", replace, filepath.Join(from, name), filepath.Join(installed, name), mark).Run())
 		}
 	}
 	install(cmp.Or(os.Getenv(earlierVariable), bed.Bin), "")
