@@ -12,15 +12,12 @@ import (
 	"golang.org/x/sys/unix"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/vmm"
 )
 
 // A filesystem in a sparse file cannot tell that the disk below it is full, and a write that fails there ends it.
 // So containers are made to count as full while the disk still has room for all that they have accepted.
-const (
-	leastRoom = 1 << 30
-	// fastestFill, in bytes a second, decides how often the disk is looked at.
-	fastestFill = 4 << 30
-)
+const leastRoom = 1 << 30
 
 // surplus returns the bytes that containers may still take.
 func (set *Set) surplus() int64 {
@@ -51,7 +48,7 @@ func (set *Set) guardRoom(ctx context.Context) {
 		}
 		told = now
 		select {
-		case <-time.After(min(max(time.Duration(surplus/(fastestFill/1000))*time.Millisecond, 50*time.Millisecond), 5*time.Second)):
+		case <-time.After(vmm.NextLook(surplus)):
 		case <-ctx.Done():
 			return
 		}

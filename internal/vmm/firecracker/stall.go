@@ -7,9 +7,6 @@ import (
 	"mitos.run/mitos/internal/vmm"
 )
 
-// fastestFill, in bytes a millisecond, decides how often the disk is looked at.
-const fastestFill = 4 << 20
-
 // AwaitStall stops the VMM before the disk is quite full, since Firecracker hands any write that fails to its guest.
 // It uses a signal, because a pause with no snapshot can hang vsock.
 func (m *machine) AwaitStall(done <-chan struct{}) bool {
@@ -29,7 +26,7 @@ func (m *machine) AwaitStall(done <-chan struct{}) bool {
 			_ = m.Proceed() // an earlier daemon may have stopped it
 		}
 		select {
-		case <-time.After(min(max(time.Duration(room/fastestFill)*time.Millisecond, 20*time.Millisecond), 5*time.Second)):
+		case <-time.After(vmm.NextLook(room)):
 		case <-done:
 		}
 	}
