@@ -151,17 +151,17 @@ func (c Container) mount() error {
 	return os.Chmod(c.Dir, 0o700)
 }
 
-// SetFull makes its filesystem refuse to take more space, or undoes that. The kernel's reserve does it, which not even root may use.
-func (c Container) SetFull(full bool) error {
+// LimitRoom leaves its filesystem at most so many bytes free, in place of an earlier limit. The kernel's reserve does it, which not even root may use.
+func (c Container) LimitRoom(room int64) error {
 	const usual = 4096
 	var filesystem unix.Statfs_t
 	device, err := os.Readlink(c.sysfs())
 	if err = errors.Join(err, unix.Statfs(c.Dir, &filesystem)); err != nil {
 		return err
 	}
-	reserve := min(usual, filesystem.Blocks/50)
-	if full {
-		reserve = filesystem.Blocks
+	reserve := max(min(usual, int64(filesystem.Blocks)/50), int64(filesystem.Bfree)-room/filesystem.Bsize)
+	if room == 0 {
+		reserve = int64(filesystem.Blocks) // also what it frees from now on
 	}
 	return os.WriteFile(filepath.Join("/sys/fs/ext4", filepath.Base(device), "reserved_clusters"), fmt.Append(nil, reserve), 0)
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
+	"math"
 	"os"
 	"path/filepath"
 	"slices"
@@ -130,7 +131,7 @@ func (set *Set) openContainer(ctx context.Context, id string) error {
 		err := c.Open(key)
 		if err == nil {
 			// An earlier daemon may have left it counting as full.
-			err = c.SetFull(false)
+			err = c.LimitRoom(math.MaxInt64)
 		}
 		if err == nil {
 			_, err = set.add(id, home.Dir(c.Dir), 0)

@@ -17,7 +17,11 @@ import (
 
 // A filesystem in a sparse file cannot tell that the disk below it is full, and a write that fails there ends it.
 // So containers are made to count as full while the disk still has room for all that they have accepted.
-const leastRoom = 1 << 30
+const (
+	leastRoom = 1 << 30
+	// roomGrain spares the containers the news of each small change.
+	roomGrain = 16 << 20
+)
 
 // surplus returns the bytes that containers may still take.
 func (set *Set) surplus() int64 {
@@ -37,13 +41,13 @@ func (set *Set) checkRoom() error {
 	return nil
 }
 
-// guardRoom runs until ctx ends.
+// guardRoom runs until ctx ends. A container's free space falls along with the disk's, so that a watch on that sees the end coming.
 func (set *Set) guardRoom(ctx context.Context) {
-	for told := map[*Scope]bool{}; ; {
-		surplus, now := set.surplus(), map[*Scope]bool{}
+	for told := map[*Scope]int64{}; ; {
+		surplus, now := max(set.surplus(), 0)/roomGrain*roomGrain, map[*Scope]int64{}
 		for _, s := range set.All() {
-			if was, known := told[s]; known && was == (surplus < 0) || set.container(s.ID, wholeSuffix).SetFull(surplus < 0) == nil {
-				now[s] = surplus < 0
+			if was, known := told[s]; known && was == surplus || set.container(s.ID, wholeSuffix).LimitRoom(surplus) == nil {
+				now[s] = surplus
 			}
 		}
 		told = now

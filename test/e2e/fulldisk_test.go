@@ -16,7 +16,17 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// awaitGoingOn waits until a sandbox no longer stands still for a full disk.
+// awaitStall waits until a sandbox stands still for a full disk.
+func (b *box) awaitStall() {
+	b.node.t.Helper()
+	eventually(b.node.t, func(c *assert.CollectT) {
+		described, err := b.api().Get(context.Background())
+		require.NoError(c, err)
+		assert.Contains(c, described.Reason, "stands still")
+	})
+}
+
+// awaitGoingOn waits until it no longer does.
 func (b *box) awaitGoingOn() {
 	b.node.t.Helper()
 	eventually(b.node.t, func(c *assert.CollectT) {
@@ -37,22 +47,15 @@ func TestAGuestWaitsOutAFullHostDisk(t *testing.T) {
 	b := n.shell()
 	b.sh("head -c 200000 /dev/urandom > seed")
 	writer := b.start("until [ -e /dev/shm/stop ]; do i=$((i+1)); cp seed $i.copy && sync && sleep 0.1 || exit 1; done", false)
-	awaitStall := func() {
-		eventually(t, func(c *assert.CollectT) {
-			described, err := b.api().Get(t.Context())
-			require.NoError(c, err)
-			assert.Contains(c, described.Reason, "stands still")
-		})
-	}
 
 	require.NoError(t, disk.Fill())
-	awaitStall()
+	b.awaitStall()
 	_, err = b.api().Exec(t.Context(), api.ExecRequest{Command: "true"})
 	assert.Contains(t, requireCode(t, api.CodeDiskFull, err).Remediation, "goes on by itself")
 	_, err = n.Create(t.Context(), api.CreateRequest{Image: "shell"})
 	requireCode(t, api.CodeDiskFull, err)
 	n.restart(syscall.SIGKILL)
-	awaitStall()
+	b.awaitStall()
 	time.Sleep(3 * time.Second) // which its clock must make up for
 
 	require.NoError(t, disk.Free())

@@ -9,6 +9,7 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"os"
@@ -17,6 +18,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -27,6 +29,7 @@ import (
 	"mitos.run/mitos/internal/luks"
 	"mitos.run/mitos/internal/store"
 	"mitos.run/mitos/internal/store/backend"
+	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/test/testbed"
 )
 
@@ -264,21 +267,37 @@ func TestWithEncryptionAFullDiskLosesNothingThatWasStored(t *testing.T) {
 	paused.pause()
 	b.sh("echo second > file; echo kept > other; sync")
 	family := "/run/mitos/" + n.scopes("family-")[0]
-	resize := func(size string, full bool) {
-		require.NoError(t, syscall.Mount("", disk, "", syscall.MS_REMOUNT, "size="+size))
-		eventually(t, func(c *assert.CollectT) {
-			var container syscall.Statfs_t
-			assert.NoError(c, syscall.Statfs(family, &container))
-			assert.Equal(c, full, container.Bavail == 0)
-		})
+	resize := func(mebibytes int) {
+		require.NoError(t, syscall.Mount("", disk, "", syscall.MS_REMOUNT, fmt.Sprintf("size=%dM", mebibytes)))
+	}
+	free := func(dir string) int64 {
+		var filesystem syscall.Statfs_t
+		assert.NoError(t, syscall.Statfs(dir, &filesystem))
+		return int64(filesystem.Bavail) * filesystem.Bsize
 	}
 
-	resize("1G", true)
+	busy := b.fork(1)[0]
+	writer := busy.start("until [ -e /dev/shm/stop ]; do head -c 50000 /dev/urandom >> written && sync && sleep 0.1 || exit 1; done", false)
+	// Firecracker can be stopped in time only if its container fills along with the disk.
+	for size := 2048; free(family) > 0; size -= 32 {
+		resize(size)
+		eventually(t, func(c *assert.CollectT) { assert.LessOrEqual(c, free(family), max(free(disk)-1<<30, 0)) })
+		time.Sleep(250 * time.Millisecond)
+	}
+	resize(1024)
+	busy.awaitStall()
 	_, err := n.Create(ctx, api.CreateRequest{Image: "shell"})
 	requireCode(t, api.CodeDiskFull, err)
 	_, err = b.api().Pause(ctx)
 	requireCode(t, api.CodeDiskFull, err)
-	resize("4G", false)
+	resize(4096)
+	eventually(t, func(c *assert.CollectT) { assert.Positive(c, vmm.Room(family)) })
+	busy.awaitGoingOn()
+	busy.sh("touch /dev/shm/stop")
+	output, exit := busy.finish(writer, "")
+	require.Zero(t, exit.ExitCode, output)
+	_, err = busy.api().Finish(ctx, api.TerminateRequest{Force: true})
+	require.NoError(t, err)
 	b.awaitGoingOn()
 	b.commit()
 
