@@ -53,10 +53,15 @@ export async function open(browser, address, options = {}) {
 
 function partsOf(page) {
   const screen = page.locator(".terminal:visible .lines");
+  const views = page.getByRole("navigation", { name: "Views" });
   return {
     screen,
     row: (title) => page.getByRole("treeitem").filter({ has: page.getByText(title, { exact: true }) }),
-    go: (name) => page.getByRole("navigation", { name: "Views" }).getByRole("link", { name }).click(),
+    /** The view changes only after the click has returned. */
+    go: async (name) => {
+      await views.getByRole("link", { name }).click();
+      await views.locator("[aria-current]", { hasText: name }).waitFor();
+    },
     press: (name) => page.getByRole("complementary").getByRole("button", { name }).click(),
     answer: (name) => page.getByRole("dialog").getByRole("button", { name }).click(),
     see: (text) => page.getByText(text).first().waitFor(),

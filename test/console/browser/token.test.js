@@ -64,7 +64,7 @@ test("the console, with a token", async (t) => {
     await api(user.token, `sandboxes/${id}/commit`, { message: MARKUP });
     await go("Workspaces");
     await page.getByText(MARKUP).click();
-    await see("<i>file");
+    await page.locator(".changes").getByText("<i>file").waitFor();
   });
 
   await step("a flood of output leaves a terminal bounded and usable", async () => {
