@@ -30,11 +30,11 @@ type bare struct {
 }
 
 func (l *lab) newBare() *bare {
-	b := &bare{lab: l, Host: &vm.Host{BootTimeout: 1 << 40, Drivers: must(drivers.Open(l.ctx, drivers.Choice(), l.home, jail.Policy{}))}}
+	b := &bare{lab: l, Host: &vm.Host{BootTimeout: 1 << 40, Drivers: must(drivers.Open(l.ctx, drivers.Choice(), l.home, jail.Policy{}, nil))}}
 	if b.Platform().VMM == firecracker.Name {
 		programs := must(firecracker.Find(l.ctx, l.home.Firecracker()))
 		programs.Jailer = ""
-		b.Drivers[0] = must(firecracker.New(jail.Policy{}, programs))
+		b.Drivers[0] = must(firecracker.New(jail.Policy{}, programs, nil))
 	}
 	found := must(filepath.Glob(filepath.Join(l.home.Templates(), template.DefaultName(image)+".*", "snapshots", "cpu1-memory512-*")))
 	b.template = must(snapshot.Open(found[0]))

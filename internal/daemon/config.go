@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/diskstore"
 	"mitos.run/mitos/internal/egress"
 	"mitos.run/mitos/internal/engine"
 	"mitos.run/mitos/internal/home"
@@ -72,7 +73,7 @@ func (c Config) serverOptions(addr address, log *slog.Logger) (options server.Op
 	return options, errors.Join(err, server.CheckPreviewURL(c.PreviewURL, c.PreviewAddr))
 }
 
-func (c Config) engineOptions(ctx context.Context, addr address, state home.Dir, log *slog.Logger) (options engine.Options, err error) {
+func (c Config) engineOptions(ctx context.Context, addr address, state home.Dir, disks *diskstore.Store, log *slog.Logger) (options engine.Options, err error) {
 	options = engine.Options{Options: template.Options{Home: state, Host: &vm.Host{BootTimeout: c.BootTimeout}, Log: log}, Warmth: c.Warmth}
 	if min(c.MaxSandboxes, c.DefaultSpares, c.SpareVMMs, int(c.BootTimeout), int(c.IdleTimeout)) < 0 {
 		return options, api.Invalid("command line", "a count or a time is negative", "See `forkd --help`.")
@@ -108,7 +109,7 @@ func (c Config) engineOptions(ctx context.Context, addr address, state home.Dir,
 	} else if err != nil {
 		log.Warn("Firecracker is not available, so QEMU runs the guests; `mitos setup` says why", "error", err)
 	}
-	if options.Host.Drivers, err = drivers.Open(ctx, c.VMM, state, policy); err != nil {
+	if options.Host.Drivers, err = drivers.Open(ctx, c.VMM, state, policy, disks); err != nil {
 		return options, err
 	}
 	if !options.Host.Platform().Hardware {

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 
 	"mitos.run/mitos/internal/audit"
+	"mitos.run/mitos/internal/diskstore"
 	"mitos.run/mitos/internal/engine"
 	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/httpserve"
@@ -56,7 +57,8 @@ func Run(ctx context.Context, config Config, log *slog.Logger) error {
 	if err != nil {
 		return err
 	}
-	engineOptions, err := config.engineOptions(ctx, addr, state, log)
+	disks := diskstore.New(state, log)
+	engineOptions, err := config.engineOptions(ctx, addr, state, disks, log)
 	if err != nil {
 		return err
 	}
@@ -71,6 +73,10 @@ func Run(ctx context.Context, config Config, log *slog.Logger) error {
 		return err
 	}
 	defer engineOptions.Scopes.Close()
+	if err := openDiskStore(ctx, disks, engineOptions); err != nil {
+		return err
+	}
+	defer disks.Close()
 	if err := config.openStorage(ctx, &engineOptions, wrapper); err != nil {
 		return err
 	}

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/diskstore"
 	"mitos.run/mitos/internal/engine"
 	"mitos.run/mitos/internal/filetree"
 	"mitos.run/mitos/internal/home"
@@ -15,6 +16,7 @@ import (
 	"mitos.run/mitos/internal/secret"
 	"mitos.run/mitos/internal/store"
 	"mitos.run/mitos/internal/store/backend"
+	"mitos.run/mitos/internal/vmm/drivers"
 )
 
 // openKMS returns nil without encryption.
@@ -30,6 +32,22 @@ func (c Config) openKMS(ctx context.Context, state home.Dir) (kms.KMS, error) {
 		return nil, api.Invalid("--kms", "it lies in the state folder, so whoever has the data would have the key", "Keep it on another disk, or in a tmpfs.")
 	}
 	return kms.Open(ctx, c.KMS)
+}
+
+// openDiskStore opens the store if it holds disks, or if forks would copy whole disks without it.
+// An encrypted node has none, since each family's disks must lie in that family's container.
+func openDiskStore(ctx context.Context, disks *diskstore.Store, options engine.Options) error {
+	options.Scopes.Disks = disks
+	if diskstore.Exists(options.Home) {
+		return disks.Open(ctx)
+	}
+	if options.Scopes.Encrypted() || !drivers.NeedsDiskStore(options.Host.Platform(), string(options.Home)) {
+		return nil
+	}
+	if err := disks.Open(ctx); err != nil {
+		options.Log.Warn("there is no disk store, so each fork copies its parent's disk; see `mitos doctor`", "error", err)
+	}
+	return nil
 }
 
 // openStorage gives an engine's options all that it stores with, besides their scopes.

@@ -5,8 +5,13 @@ package doctor
 import (
 	"context"
 
+	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/diskstore"
 	"mitos.run/mitos/internal/home"
+	"mitos.run/mitos/internal/kernel"
+	"mitos.run/mitos/internal/scope"
 	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/drivers"
 	"mitos.run/mitos/internal/vmm/firecracker"
 	"mitos.run/mitos/internal/vmm/jail"
@@ -16,7 +21,7 @@ import (
 // checkVMM checks the VMM that would run, and then what matters to that one.
 func checkVMM(ctx context.Context, state home.Dir, choice string) []Result {
 	const name = "vmm"
-	available, err := drivers.Open(ctx, choice, state, jail.Policy{})
+	available, err := drivers.Open(ctx, choice, state, jail.Policy{}, nil)
 	if err != nil {
 		return []Result{failed(name, err)}
 	}
@@ -26,13 +31,13 @@ func checkVMM(ctx context.Context, state home.Dir, choice string) []Result {
 		if err != nil {
 			return []Result{failed(name, err)}
 		}
-		return []Result{ok(name, "firecracker %s, isolation: %s", programs.Version, platform.Isolation()), checkJailer(programs), checkReflink(state)}
+		return []Result{ok(name, "firecracker %s, isolation: %s", programs.Version, platform.Isolation()), checkJailer(programs), checkTracing(), checkReflink(state, platform), checkBalloon(state, programs.ReportsFreePages)}
 	}
 	result := ok(name, "%s %s, isolation: %s", platform.VMM, platform.Format, platform.Isolation())
 	if platform.Hardware && choice == drivers.Auto {
 		result.Status, result.Remedy = Warn, "Run `mitos setup`, which installs Firecracker."
 	}
-	return []Result{result, checkTracking()}
+	return []Result{result, checkTracking(), checkBalloon(state, true)}
 }
 
 func checkJailer(programs firecracker.Programs) Result {
@@ -46,12 +51,41 @@ func checkJailer(programs firecracker.Programs) Result {
 	return Result{name, Warn, unjailed + "none of version " + programs.Version + " was found", "Put the jailer of that release beside " + programs.Firecracker + "."}
 }
 
-func checkReflink(state home.Dir) Result {
-	const name = "reflink"
-	if sparse.CanReflink(nearest(state)) {
-		return ok(name, "a fork shares its parent's disk")
+func checkTracing() Result {
+	const name = "ptrace"
+	if err := jail.CheckTracing(); err != nil {
+		return Result{name, Warn, "each snapshot copies all of its guest's memory: " + err.Error(),
+			"Allow ptrace: set kernel.yama.ptrace_scope to 1 or less, and permit it in the container's or the service's seccomp filter."}
 	}
-	return Result{name, Warn, "a fork copies all that its parent wrote to disk, for each child", "Put MITOS_HOME on XFS or Btrfs. docs/forkd.md shows how, with a loop device."}
+	return ok(name, "a snapshot stores only the memory that changed")
+}
+
+func checkReflink(state home.Dir, platform vmm.Platform) Result {
+	const name, copies, elsewhere = "reflink", "a fork copies its parent's disk, once for each child: ", ", or put MITOS_HOME on XFS or Btrfs."
+	switch {
+	case sparse.CanReflink(nearest(state)):
+		return ok(name, "a fork shares its parent's disk")
+	case scope.IsEncrypted(state):
+		return Result{name, Warn, copies + "encrypted containers have no reflinks", "Keep large data in the template's build steps, which every sandbox shares."}
+	case !drivers.NeedsDiskStore(platform, nearest(state)):
+		return Result{name, Warn, copies + "this filesystem has no reflinks", "Run the daemon as root, so that it sets up a disk store" + elsewhere}
+	}
+	if err := diskstore.Check(); err != nil && !diskstore.Exists(state) {
+		return Result{name, Warn, copies + "no disk store can be made: " + api.AsError(err).Cause, "Install xfsprogs and run `modprobe -a loop xfs`" + elsewhere}
+	}
+	return ok(name, "a fork shares its parent's disk, in the daemon's disk store")
+}
+
+func checkBalloon(state home.Dir, vmmReportsFreePages bool) Result {
+	const name, keeps = "balloon", "the host keeps the memory that guests free: "
+	if !vmmReportsFreePages {
+		return Result{name, Warn, keeps + "this Firecracker has no free page reporting", "Use Firecracker 1.14.2 or later."}
+	}
+	if installed, err := kernel.Installed(state); err == nil && installed.Balloon != nil && !*installed.Balloon {
+		return Result{name, Warn, keeps + "the guest kernel has no virtio_balloon",
+			"Give another with `mitos setup --kernel`, or remove " + state.Kernel() + " to get the distribution's. Templates are then built again."}
+	}
+	return ok(name, "guests give back the memory that they free")
 }
 
 func checkTracking() Result {

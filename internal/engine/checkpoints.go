@@ -8,7 +8,6 @@ import (
 	"slices"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/dirtree"
 	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/scope"
 	"mitos.run/mitos/internal/service"
@@ -71,10 +70,9 @@ func (e *Engine) GetCheckpoint(_ context.Context, id string) (api.Checkpoint, er
 	if err != nil {
 		return api.Checkpoint{}, err
 	}
-	_, size := dirtree.Size(e.checkpointDir(id))
 	return api.Checkpoint{
 		ID: c.ID, Sandbox: c.Sandbox, Image: c.Image, Template: c.Template, Org: c.Org,
-		CreatedAt: c.CreatedAt, Ephemeral: c.Ephemeral, Metadata: c.Metadata, SizeBytes: size,
+		CreatedAt: c.CreatedAt, Ephemeral: c.Ephemeral, Metadata: c.Metadata, SizeBytes: e.Scopes.UniqueBytes(e.checkpointDir(id)),
 	}, nil
 }
 

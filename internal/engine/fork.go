@@ -42,6 +42,7 @@ func (e *Engine) fork(ctx context.Context, parent *sandbox, request api.ForkRequ
 	defer room.release()
 	// The children link the files that they need, so the fork point itself can go.
 	err = withStage(parent.family, parent.Secrets, func(stage vmm.Place) error {
+		stage.Handover = vmm.NewHandover(room.count)
 		var point *snapshot.Snapshot
 		var paused time.Duration
 		err := e.change(ctx, parent.ID, func(now *sandbox) (err error) {

@@ -4,7 +4,6 @@ import (
 	"context"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/dirtree"
 	"mitos.run/mitos/internal/service"
 )
 
@@ -37,7 +36,7 @@ func (e *Engine) Metering(ctx context.Context) (api.Metering, error) {
 // meter measures one VM, and adds it to a sum.
 func (e *Engine) meter(s *sandbox, sum *api.Usage, counted map[fileID]int64) (usage api.Usage, present bool) {
 	if s.paused() {
-		_, usage.UniqueDiskBytes = dirtree.Size(s.dir())
+		usage.UniqueDiskBytes = e.Scopes.UniqueBytes(s.dir())
 		sum.UniqueDiskBytes += usage.UniqueDiskBytes
 		return usage, true
 	}
@@ -47,7 +46,7 @@ func (e *Engine) meter(s *sandbox, sum *api.Usage, counted map[fileID]int64) (us
 	if noUnique != nil || noGuest != nil || s.lost() {
 		return usage, false
 	}
-	_, usage.UniqueDiskBytes = dirtree.Size(s.vm.Dir)
+	usage.UniqueDiskBytes = e.Scopes.UniqueBytes(s.vm.Dir)
 	sum.UniqueMemoryBytes += usage.UniqueMemoryBytes
 	sum.GuestMemoryBytes += usage.GuestMemoryBytes
 	sum.UniqueDiskBytes += usage.UniqueDiskBytes

@@ -55,7 +55,7 @@ func (e *Engine) connect(s *sandbox) {
 	rules, _ := e.Host.Presets.Parse(s.Allow)
 	s.vm.Allow(egress.Policy{rules}, s.Secrets.Broker())
 	if s.vm.RedactWith(s.Secrets.Redact); s.Secrets.InGuest() {
-		s.vm.Machine.NeverSaveConsole()
+		s.vm.Machine.HoldsSecrets()
 	}
 }
 

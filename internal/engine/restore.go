@@ -94,7 +94,7 @@ func (e *Engine) restore(ctx context.Context, from *snapshot.Snapshot, as guest.
 		machine, err = e.Host.Restore(ctx, newDir(family), from, as)
 	}
 	// No caller has seen the guest yet, so one that crashed or was killed on the way can be started again.
-	if vm.Crashed(err) {
+	if vm.Crashed(err) && !from.Handover.Taken() {
 		e.Log.Warn("restoring again", "error", err)
 		machine, err = e.Host.Restore(ctx, newDir(family), from, as)
 	}

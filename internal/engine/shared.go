@@ -2,12 +2,10 @@ package engine
 
 import (
 	"maps"
-	"path/filepath"
 	"sync"
 	"syscall"
 	"time"
 
-	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/pages"
 )
 
@@ -20,9 +18,9 @@ type fileID struct{ device, inode uint64 }
 // sharedFiles returns the memory files that a VM maps.
 func (s *sandbox) sharedFiles() map[fileID]string {
 	files := map[fileID]string{}
-	for _, name := range []string{vmm.MemoryFile, vmm.UpperFile} {
+	for _, path := range s.vm.MappedFiles() {
 		var stat syscall.Stat_t
-		if path := filepath.Join(s.vm.Dir, name); syscall.Stat(path, &stat) == nil {
+		if syscall.Stat(path, &stat) == nil {
 			files[fileID{stat.Dev, stat.Ino}] = path
 		}
 	}

@@ -64,7 +64,7 @@ func (e *Engine) Collect(ctx context.Context, request api.CollectRequest) (resul
 		unused = time.Now()
 	}
 	result.FreedBytes, err = e.templates.Expire(unused)
-	err = errors.Join(err, e.Scopes.Expire(ctx, unused), e.Chunks.Expire(ctx, unused), e.workspaces.Tidy(ctx))
+	err = errors.Join(err, e.Scopes.Expire(ctx, unused), e.Chunks.Expire(ctx, unused), e.workspaces.Tidy(ctx), e.Scopes.Disks.Collect())
 	for _, chunks := range e.stores() {
 		collected, failure := chunks.Collect(ctx)
 		if store.Damaged(failure) || errors.Is(failure, jsonfile.ErrNewer) {

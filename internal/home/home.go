@@ -72,7 +72,7 @@ func (d Dir) mark() error {
 		}
 		return nil
 	}
-	ours := append(d.folders(), d.Kernel(), d.Kernel()+".new", d.Firecracker(), d.Busybox(), d.SecretKey(), d.Containers(), d.DataKeys())
+	ours := append(d.folders(), d.Kernel(), d.Kernel()+".new", d.Firecracker(), d.Busybox(), d.SecretKey(), d.Containers(), d.DataKeys(), d.Disks())
 	for _, entry := range entries {
 		if slices.Contains(ours, d.join(entry.Name())) {
 			return fmt.Errorf("it holds %q, which mitos did not make", entry.Name())
@@ -119,6 +119,9 @@ func (d Dir) SecretKey() string { return d.join("secret.key") }
 
 // Containers holds one encrypted file for each scope that has working files.
 func (d Dir) Containers() string { return d.join("containers") }
+
+// Disks holds the disk store, if the folder has one.
+func (d Dir) Disks() string { return d.join("disks") }
 
 // DataKeys holds each scope's wrapped key.
 func (d Dir) DataKeys() string { return d.join("data-keys") }

@@ -3,9 +3,7 @@ package kernel
 
 import (
 	"context"
-	"crypto/sha256"
 	"errors"
-	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -34,6 +32,8 @@ type Kernel struct {
 	Origin string `json:"origin"`
 	// Modules are file names, in the order in which they load.
 	Modules []string `json:"modules"`
+	// Balloon says whether the kernel has the balloon's driver. It is nil if the release that installed the kernel did not look.
+	Balloon *bool `json:"balloon,omitempty"`
 
 	dir string
 }
@@ -54,7 +54,9 @@ func Installed(state home.Dir) (*Kernel, error) {
 // Ensure returns the installed kernel. If there is none, it installs the distribution's, or else the host's own.
 func Ensure(ctx context.Context, state home.Dir) (*Kernel, error) {
 	return withLock(ctx, state, func(work string) (*Kernel, error) {
-		if k, err := Installed(state); !errors.Is(err, fs.ErrNotExist) {
+		if k, err := Installed(state); err == nil && k.Balloon == nil {
+			return addBalloon(ctx, state, k, work)
+		} else if !errors.Is(err, fs.ErrNotExist) {
 			return k, err
 		}
 		var failures error
@@ -101,7 +103,11 @@ func withLock(ctx context.Context, state home.Dir, job func(work string) (*Kerne
 }
 
 func install(ctx context.Context, state home.Dir, source Source, work string) error {
-	parts, err := source.Read(requiredModules()...)
+	parts, err := source.Read(append(requiredModules(), balloonModule)...)
+	hasBalloon := err == nil
+	if errors.Is(err, errNoModule) {
+		parts, err = source.Read(requiredModules()...)
+	}
 	if err != nil {
 		return err
 	}
@@ -110,8 +116,7 @@ func install(ctx context.Context, state home.Dir, source Source, work string) er
 	if err != nil {
 		return err
 	}
-	digest := sha256.Sum256(image)
-	k := Kernel{Version: recordVersion, Release: release, ID: fmt.Sprintf("%s %x", release, digest[:8]), Origin: source.Origin}
+	k := Kernel{Version: recordVersion, Release: release, ID: parts.id(), Origin: source.Origin, Balloon: &hasBalloon}
 	err = sparse.WriteFile(filepath.Join(staged, imageFile), image, 0)
 	for _, module := range parts.Modules {
 		k.Modules = append(k.Modules, module.Name+".ko")

@@ -3,6 +3,7 @@ package kernel
 import (
 	"bytes"
 	"debug/elf"
+	"errors"
 	"fmt"
 	"io/fs"
 	"os"
@@ -14,6 +15,9 @@ import (
 func requiredModules() []string {
 	return []string{"virtio_mmio", "virtio_blk", "virtio_console", "virtio_net", "vmw_vsock_virtio_transport", "ext4", "overlay"}
 }
+
+// errNoModule means that a kernel has a driver neither built in nor as a module.
+var errNoModule = errors.New("built in or as a module")
 
 // Module is an uncompressed kernel module.
 type Module struct {
@@ -71,7 +75,7 @@ func (s *moduleSet) add(name string) error {
 	}
 	s.present[name] = true
 	if s.paths[name] == "" {
-		return fmt.Errorf("kernel %s has no %s, built in or as a module", s.release, name)
+		return fmt.Errorf("kernel %s has no %s, %w", s.release, name, errNoModule)
 	}
 	code, info, err := readModule(s.paths[name])
 	if err != nil {

@@ -2,6 +2,7 @@ package kernel
 
 import (
 	"context"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"os"
@@ -22,6 +23,12 @@ type Source struct {
 	Origin  string
 }
 
+// The origins of a kernel that the user did not give.
+const (
+	packageOrigin = "the package "
+	hostOrigin    = "this host"
+)
+
 // Parts is a kernel in the form that boots.
 type Parts struct {
 	Release string
@@ -29,6 +36,11 @@ type Parts struct {
 	Image []byte
 	// Modules are in the order in which they load.
 	Modules []Module
+}
+
+func (p Parts) id() string {
+	digest := sha256.Sum256(p.Image)
+	return fmt.Sprintf("%s %x", p.Release, digest[:8])
 }
 
 // Read unpacks the kernel, and those of these modules that are not built in.
@@ -87,7 +99,7 @@ func FromPackage(ctx context.Context, index *apt.Index, root string, metapackage
 		boot, _ := os.ReadDir(filepath.Join(root, "boot"))
 		for _, entry := range boot {
 			if isImage, _ := filepath.Match("vmlinuz-*", entry.Name()); isImage {
-				return Source{Image: filepath.Join(root, "boot", entry.Name()), Origin: "the package " + meta}, nil
+				return Source{Image: filepath.Join(root, "boot", entry.Name()), Origin: packageOrigin + meta}, nil
 			}
 		}
 	}
@@ -113,7 +125,7 @@ func fromHost(context.Context, string) (Source, error) {
 	release := unix.ByteSliceToString(system.Release[:])
 	for _, path := range []string{"/lib/modules/" + release + "/vmlinuz", "/boot/vmlinuz-" + release} {
 		if exists(path) {
-			return Source{Image: path, Origin: "this host"}, nil
+			return Source{Image: path, Origin: hostOrigin}, nil
 		}
 	}
 	return Source{}, fmt.Errorf("this host's kernel is not at /boot/vmlinuz-%s", release)

@@ -26,7 +26,7 @@ import (
 func Open(ctx context.Context, state home.Dir, wrapper kms.KMS, log *slog.Logger) (_ *Set, err error) {
 	set := &Set{state: state, log: log, stopGuard: func() {}, byID: map[string]*Scope{}}
 	if wrapper == nil {
-		if hasContainers(state) || hasEntries(filepath.Join(state.DataKeys(), kms.Folder)) {
+		if IsEncrypted(state) {
 			return nil, api.NewError(api.CodeSetupFailed, fmt.Sprintf("cannot serve %s", state), "it is encrypted",
 				"Give forkd --enable-encryption and the earlier --kms, or set MITOS_ENABLE_ENCRYPTION=true and MITOS_KMS.")
 		}
@@ -51,6 +51,11 @@ func Open(ctx context.Context, state home.Dir, wrapper kms.KMS, log *slog.Logger
 	set.stopGuard = stop
 	go set.guardRoom(guarding)
 	return set, nil
+}
+
+// IsEncrypted reports whether a state folder has been served with encryption.
+func IsEncrypted(state home.Dir) bool {
+	return hasContainers(state) || hasEntries(filepath.Join(state.DataKeys(), kms.Folder))
 }
 
 func hasContainers(state home.Dir) bool {

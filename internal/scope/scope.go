@@ -69,7 +69,10 @@ func (s *Scope) Release() {
 // Settle is for whoever has removed files. Unless the scope is held, it gives back what it has borrowed and no longer uses,
 // and is shredded if it holds nothing.
 func (s *Scope) Settle() error {
-	if s == nil || s.ID == "" {
+	if s == nil {
+		return nil
+	} else if s.ID == "" {
+		s.set.Disks.NoteRemoval()
 		return nil
 	}
 	s.mu.Lock()

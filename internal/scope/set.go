@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"mitos.run/mitos/internal/dirtree"
+	"mitos.run/mitos/internal/diskstore"
 	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/kms"
 	"mitos.run/mitos/internal/turns"
@@ -24,6 +25,8 @@ type Set struct {
 	Node *Scope
 	// Keys is nil without encryption.
 	Keys *kms.Keyring
+	// Disks may hold the writable disks of a node without encryption. It may be nil.
+	Disks *diskstore.Store
 
 	state home.Dir
 	log   *slog.Logger
@@ -38,6 +41,12 @@ type Set struct {
 
 // Encrypted reports whether scopes lie apart.
 func (set *Set) Encrypted() bool { return set.Keys != nil }
+
+// UniqueBytes returns how much disk space the removal of a folder of working files would free.
+func (set *Set) UniqueBytes(dir string) int64 {
+	_, unique := dirtree.Size(dir)
+	return unique + set.Disks.UniqueBytes(dir)
+}
 
 // All returns the scopes, and holds none.
 func (set *Set) All() []*Scope {

@@ -30,7 +30,7 @@ func (s *Snapshot) WriteDisk(disk int, path string) error {
 // WithOwnCopies stages in the empty folder dir a snapshot in which these disks share no block with any other.
 func (s *Snapshot) WithOwnCopies(dir string, disks []int) (*Snapshot, error) {
 	twin := *s
-	twin.Dir = dir
+	twin.Dir, twin.Handover = dir, vmm.NewHandover(1)
 	twin.Layers = slices.DeleteFunc(slices.Clone(s.Layers), func(l vmm.Layer) bool { return slices.Contains(disks, l.Disk()) })
 	err := vmm.Link(s.Dir, dir, slices.DeleteFunc(twin.Files(), func(file string) bool { return s.Vault[file] != nil })...)
 	for _, disk := range disks {
@@ -97,6 +97,9 @@ func applyTable(raw, layer *os.File, table []byte, start, end int64) (err error)
 		case entry&compressedFlag != 0:
 			return errors.New("a cluster is compressed")
 		case entry&zeroFlag != 0:
+			if sparse.PunchHole(raw, sparse.Extent{Offset: offset, Length: cluster}) == nil {
+				continue
+			}
 			clear(data)
 		case entry&offsetMask != 0:
 			_, err = layer.ReadAt(data, int64(entry&offsetMask))

@@ -5,6 +5,7 @@ package snapshot
 import (
 	"errors"
 	"fmt"
+	"math"
 	"os"
 	"path/filepath"
 	"slices"
@@ -17,7 +18,7 @@ import (
 )
 
 // Version is the format that this release writes. It reads every earlier one.
-const Version = 1
+const Version = 2
 
 const manifestFile = "manifest.json"
 
@@ -82,8 +83,10 @@ func (s *Snapshot) Check() error {
 	switch {
 	case slices.Min(sizes) < 0 || slices.Max(sizes) > maxMiB || slices.ContainsFunc(s.Upper, outside):
 		return errors.New("impossible sizes")
-	case max(len(s.Layers), len(s.Encrypted)) > maxFiles:
+	case max(len(s.Layers), len(s.MemoryLayers), len(s.Encrypted)) > maxFiles:
 		return fmt.Errorf("it has over %d files", maxFiles)
+	case !risesFromOne(s.MemoryLayers):
+		return fmt.Errorf("impossible layers of memory: %v", s.MemoryLayers)
 	case slices.ContainsFunc(s.Encrypted, func(name string) bool { return !filepath.IsLocal(name) || name != filepath.Base(name) }):
 		return errors.New("an encrypted file lies outside its folder")
 	}
@@ -101,6 +104,17 @@ func (s *Snapshot) Check() error {
 	return nil
 }
 
+func risesFromOne(numbers []int) bool {
+	last := 0
+	for _, number := range numbers {
+		if number <= last || number > math.MaxInt32 {
+			return false
+		}
+		last = number
+	}
+	return true
+}
+
 // Discard unseals the snapshot, so that it no longer opens. Those who have opened it can still read its files.
 func (s *Snapshot) Discard() error { return os.RemoveAll(s.Path(manifestFile)) }
 
@@ -109,13 +123,7 @@ func (s *Snapshot) Files() []string { return append(s.OwnFiles(), s.Shape.ReadOn
 
 // OwnFiles leaves out the read-only disks, which are a template's.
 func (s *Snapshot) OwnFiles() []string {
-	files := []string{vmm.DevicesFile, vmm.MemoryFile}
-	if len(s.Upper) > 0 {
-		files = append(files, vmm.UpperFile)
-	}
-	if s.Delta {
-		files = append(files, vmm.DeltaFile)
-	}
+	files := append([]string{vmm.DevicesFile}, s.MemoryFiles()...)
 	for _, layer := range s.Layers {
 		files = append(files, layer.File())
 	}

@@ -42,7 +42,7 @@ func TestOpen(t *testing.T) {
 	require.NoError(t, os.Remove(s.Path("scratch.4")))
 	_, err = Open(dir)
 	assert.ErrorIs(t, err, os.ErrNotExist)
-	_, err = Open(store(t, `{"version": 2, "shape": "another"}`))
+	_, err = Open(store(t, `{"version": 3, "shape": "another"}`))
 	assert.ErrorIs(t, err, jsonfile.ErrNewer)
 }
 

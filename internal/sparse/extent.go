@@ -42,21 +42,49 @@ func Cover(extents []Extent, gap int64, most int) []Extent {
 	return extents
 }
 
-// Subtract returns the parts of extents that lie outside of others. Both are sorted, and neither overlaps itself.
+// Union returns the bytes that lie in any of the lists, as sorted extents.
+func Union(lists ...[]Extent) []Extent { return Bridge(slices.Concat(lists...), 0) }
+
+// Subtract returns the parts of extents that lie outside of others. Both lists are sorted, and neither overlaps itself.
 func Subtract(extents, others []Extent) (rest []Extent) {
 	for _, extent := range extents {
+		for len(others) > 0 && others[0].End() <= extent.Offset {
+			others = others[1:]
+		}
 		start := extent.Offset
 		for _, other := range others {
-			if other.End() > start && other.Offset < extent.End() {
-				if other.Offset > start {
-					rest = append(rest, Extent{start, other.Offset - start})
-				}
-				start = other.End()
+			if other.Offset >= extent.End() {
+				break
 			}
+			if other.Offset > start {
+				rest = append(rest, Extent{start, other.Offset - start})
+			}
+			start = other.End()
 		}
 		if start < extent.End() {
 			rest = append(rest, Extent{start, extent.End() - start})
 		}
 	}
 	return rest
+}
+
+// Intersect returns the parts of extents that lie inside of others. Both lists are sorted, and neither overlaps itself.
+func Intersect(extents, others []Extent) []Extent {
+	return Subtract(extents, Subtract(extents, others))
+}
+
+// Batches splits extents into groups of at most limit bytes.
+func Batches(extents []Extent, limit int64) (batches [][]Extent) {
+	var room int64
+	for _, extent := range extents {
+		for extent.Length > 0 {
+			if room == 0 {
+				batches, room = append(batches, nil), limit
+			}
+			length, last := min(extent.Length, room), len(batches)-1
+			batches[last] = append(batches[last], Extent{extent.Offset, length})
+			extent, room = Extent{extent.Offset + length, extent.Length - length}, room-length
+		}
+	}
+	return batches
 }

@@ -2,9 +2,11 @@
 package sparse
 
 import (
+	"bytes"
 	"errors"
 	"io"
 	"os"
+	"slices"
 
 	"golang.org/x/sys/unix"
 )
@@ -37,6 +39,34 @@ func Overlay(dst, src *os.File) error {
 		from := io.NewSectionReader(src, extent.Offset, extent.Length)
 		if _, err := io.CopyBuffer(io.NewOffsetWriter(dst, extent.Offset), from, buffer); err != nil {
 			return err
+		}
+	}
+	return nil
+}
+
+// Refresh makes dst, an earlier copy of src, equal to src again. It writes only the blocks that differ.
+func Refresh(dst, src *os.File) error {
+	const block, piece = 4096, 1 << 20
+	extents, err := Extents(src)
+	if err != nil {
+		return err
+	}
+	current, earlier := make([]byte, piece), make([]byte, piece)
+	for _, part := range slices.Concat(Batches(extents, piece)...) {
+		if _, err := src.ReadAt(current[:part.Length], part.Offset); err != nil {
+			return err
+		}
+		if _, err := dst.ReadAt(earlier[:part.Length], part.Offset); err != nil {
+			return err
+		}
+		for start := int64(0); start < part.Length; start += block {
+			end := min(start+block, part.Length)
+			if bytes.Equal(current[start:end], earlier[start:end]) {
+				continue
+			}
+			if _, err := dst.WriteAt(current[start:end], part.Offset+start); err != nil {
+				return err
+			}
 		}
 	}
 	return nil

@@ -57,7 +57,7 @@ func readBundle(m store.Manifest) (r record, taken *snapshot.Snapshot, _ error) 
 	}
 	if err := cmp.Or(taken.Check(), checkSpec(r.Spec), recipe.CheckVolumes(r.Defaults.Volumes)); err != nil {
 		return r, nil, err
-	} else if r.Overlays != taken.Shape.Overlays || len(r.Defaults.Interpreter) == 0 || taken.Delta || len(taken.Upper)+len(taken.Encrypted) > 0 {
+	} else if r.Overlays != taken.Shape.Overlays || len(r.Defaults.Interpreter) == 0 || len(taken.MemoryFiles()) > 1 || len(taken.Encrypted) > 0 {
 		return r, nil, errors.New("its record and its snapshot do not belong together")
 	}
 	if len(m.Files) != len(taken.Files()) {

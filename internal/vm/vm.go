@@ -11,6 +11,7 @@ import (
 	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/process"
+	"mitos.run/mitos/internal/vmm/ram"
 )
 
 // VM is a running guest, and the folder that holds it.
@@ -22,6 +23,8 @@ type VM struct {
 	Guest    snapshot.Guest
 	// NoNetwork says why Allow can open nothing.
 	NoNetwork error
+	// MappedFiles returns the paths of the memory files that the VM shares with others.
+	MappedFiles func() []string
 
 	proxy *egress.Proxy
 	// redact takes secrets out of the console.
@@ -41,6 +44,7 @@ type VM struct {
 
 func newVM(machine vmm.Machine, client *guest.Client, dir string, platform vmm.Platform, software snapshot.Guest) *VM {
 	v := &VM{Client: client, Machine: machine, Dir: dir, Platform: platform, Guest: software, done: make(chan struct{})}
+	v.MappedFiles = sync.OnceValue(func() []string { return ram.MappedFiles(dir) })
 	v.finish = sync.OnceFunc(func() {
 		if close(v.done); v.proxy != nil {
 			v.proxy.Close()

@@ -16,8 +16,10 @@ type Place struct {
 	Dir string
 	// Vault, if set, takes the files that hold what the guest has had in its memory since it was restored.
 	Vault Vault
-	// Flat asks for memory as one file, so that the many machines which will be restored from it share all of it.
+	// Flat asks for a state that stands alone, as a template's does: its memory is one file, and no disk lies in the disk store.
 	Flat bool
+	// Handover, if set, says that the state is thrown away after a known number of restores.
+	Handover *Handover
 }
 
 // Vault holds files in memory only, by name.

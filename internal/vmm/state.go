@@ -1,8 +1,11 @@
 package vmm
 
 import (
+	"fmt"
 	"path/filepath"
 	"slices"
+	"strconv"
+	"strings"
 
 	"mitos.run/mitos/internal/dirtree"
 	"mitos.run/mitos/internal/sparse"
@@ -13,13 +16,21 @@ import (
 const (
 	// DevicesFile is the VMM's own record of CPUs and devices.
 	DevicesFile = "devices"
-	// MemoryFile is guest RAM, as a sparse file.
+	// MemoryFile is the base of guest memory, as a sparse file. Package ram reads and writes the layers over it.
 	MemoryFile = "memory"
-	// UpperFile has the size of MemoryFile, and replaces the parts of it that State.Upper lists. Machines share it too.
+	// UpperFile and DeltaFile are the two layers that a snapshot of version 1 can have. Nothing writes them any more.
 	UpperFile = "memory.upper"
-	// DeltaFile holds a few pages that replace those of both, and is copied into each machine. Package pages reads it.
 	DeltaFile = "memory.delta"
 )
+
+// MemoryLayerFile names a layer of guest memory.
+func MemoryLayerFile(number int) string { return fmt.Sprint(MemoryFile, ".", number) }
+
+// MemoryLayerNumber is the reverse of MemoryLayerFile.
+func MemoryLayerNumber(file string) (number int, isLayer bool) {
+	number, err := strconv.Atoi(strings.TrimPrefix(file, MemoryFile+"."))
+	return number, err == nil && file == MemoryLayerFile(number)
+}
 
 // MaxDevicesSize bounds what is taken from a VMM as its DevicesFile. Real ones are tens of kilobytes.
 const MaxDevicesSize = 4 << 20
@@ -28,15 +39,32 @@ const MaxDevicesSize = 4 << 20
 type State struct {
 	Place `json:"-"`
 	Shape Shape `json:"shape"`
-	// Upper is empty if there is no UpperFile.
+	// MemoryLayers holds the numbers of the layers over MemoryFile, lowest first.
+	MemoryLayers []int `json:"memory_layers,omitempty"`
+	// Upper lists the parts of MemoryFile that UpperFile replaces. It is empty if there is no such file.
 	Upper []sparse.Extent `json:"upper,omitempty"`
 	// Delta says whether there is a DeltaFile.
-	Delta bool `json:"delta"`
+	Delta bool `json:"delta,omitempty"`
 	// Layers are those of every writable disk, in rising order.
 	Layers []Layer `json:"layers"`
 }
 
-// LayersOf returns one disk's, lowest first.
+// MemoryFiles lists the files of guest memory, lowest first.
+func (s State) MemoryFiles() []string {
+	files := []string{MemoryFile}
+	if len(s.Upper) > 0 {
+		files = append(files, UpperFile)
+	}
+	if s.Delta {
+		files = append(files, DeltaFile)
+	}
+	for _, number := range s.MemoryLayers {
+		files = append(files, MemoryLayerFile(number))
+	}
+	return files
+}
+
+// LayersOf returns one disk's layers, lowest first.
 func (s State) LayersOf(disk int) []Layer {
 	return slices.DeleteFunc(slices.Clone(s.Layers), func(l Layer) bool { return l.Disk() != disk })
 }

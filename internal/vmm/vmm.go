@@ -64,8 +64,8 @@ type Machine interface {
 	GuestMemory() (int64, error)
 	// Console returns the last that the guest and the VMM printed.
 	Console() []byte
-	// NeverSaveConsole keeps that off the disk, where it would otherwise wait for the next daemon.
-	NeverSaveConsole()
+	// HoldsSecrets says that the guest does. Its console then stays off the disk, where it would otherwise wait for the next daemon.
+	HoldsSecrets()
 	// Exited is closed when the VMM's process has ended.
 	Exited() <-chan struct{}
 	// Kill ends the machine and waits for that.

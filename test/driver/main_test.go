@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/rand"
 	"fmt"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"strings"
@@ -14,6 +15,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/diskstore"
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/snapshot"
@@ -39,6 +41,7 @@ type rig struct {
 	t        *testing.T
 	home     home.Dir
 	policy   jail.Policy
+	disks    *diskstore.Store
 	template *snapshot.Snapshot
 }
 
@@ -50,8 +53,13 @@ func newRig(t *testing.T, policy jail.Policy) *rig {
 	require.NoError(t, state.Create())
 	policy.Cgroups = cgroup.Find(string(state))
 	r := &rig{t: t, home: state, policy: policy, Host: &vm.Host{BootTimeout: 5 * time.Minute}}
-	r.Drivers, err = drivers.Open(t.Context(), drivers.Choice(), state, policy)
+	r.disks = diskstore.New(state, slog.Default())
+	r.Drivers, err = drivers.Open(t.Context(), drivers.Choice(), state, policy, r.disks)
 	require.NoError(t, err)
+	if drivers.NeedsDiskStore(r.Platform(), string(state)) {
+		require.NoError(t, r.disks.Open(t.Context()))
+		t.Cleanup(r.disks.Close)
+	}
 	found, err := filepath.Glob(filepath.Join(state.Templates(), "mitos-default-shell.*", "snapshots", "cpu1-memory256-*"))
 	require.NoError(t, err)
 	r.template, err = snapshot.Open(found[0])

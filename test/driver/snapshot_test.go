@@ -19,7 +19,6 @@ import (
 	"mitos.run/mitos/internal/unixsock"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/jail"
-	"mitos.run/mitos/internal/vmm/pages"
 )
 
 const readBack = "echo 3 > /proc/sys/vm/drop_caches; cat /dev/shm/mark /mark | xargs"
@@ -60,10 +59,7 @@ func TestPagesThatWereZeroedStayZero(t *testing.T) {
 	r := newRig(t, jail.Policy{})
 	parent := r.restore(r.template)
 	r.sh(parent, "head -c 1048576 /dev/urandom > /dev/shm/seed; cat $(yes /dev/shm/seed | head -n 20) > /dev/shm/data")
-	large := r.snapshot(parent)
-	if large.Platform.VMM == "qemu" && pages.CheckTracking() == nil {
-		require.NotEmpty(t, large.Upper, "the bulk was copied ahead of the pause")
-	}
+	r.snapshot(parent)
 	sum := r.sh(parent, "dd if=/dev/zero of=/dev/shm/data bs=1M count=18 conv=notrunc 2> /dev/null; md5sum /dev/shm/data")
 	require.Equal(t, sum, r.sh(r.restore(r.snapshot(parent)), "md5sum /dev/shm/data"))
 }

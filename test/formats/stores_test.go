@@ -26,13 +26,13 @@ import (
 	"mitos.run/mitos/internal/kms"
 	"mitos.run/mitos/internal/secret"
 	"mitos.run/mitos/internal/snapshot"
-	"mitos.run/mitos/internal/sparse"
 	"mitos.run/mitos/internal/store"
 	"mitos.run/mitos/internal/store/backend"
 	"mitos.run/mitos/internal/template/cache"
 	"mitos.run/mitos/internal/transfer"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/pages"
+	"mitos.run/mitos/internal/vmm/ram"
 )
 
 func keyFile(t *testing.T) string {
@@ -156,12 +156,10 @@ func TestEncryptedMemoryOpensAndLayers(t *testing.T) {
 		defer vault.Close()
 		require.NoError(t, s.Decrypt(secretKey(t), vault))
 
-		memory, noBase := sparse.Clone(s.Path("merged"), s.Path(vmm.MemoryFile))
-		upper, noUpper := os.Open(s.Path(vmm.UpperFile))
-		delta, noDelta := pages.OpenDelta(s.Path(vmm.DeltaFile))
-		require.NoError(t, errors.Join(noBase, noUpper, noDelta))
-		defer delta.Close()
-		require.NoError(t, errors.Join(pages.MergeParts(memory, upper, s.Upper), delta.MergeInto(memory), memory.Close(), upper.Close()))
+		memory, err := ram.Open(s.State)
+		require.NoError(t, err)
+		defer memory.Close()
+		require.NoError(t, vmm.Place{Dir: s.Dir}.Write("merged", memory.Flatten))
 
 		page := func(letter string) string { return strings.Repeat(letter, pages.Size) }
 		padded := func(text string) string { return text + strings.Repeat("\x00", 1<<20-len(text)) }

@@ -10,6 +10,7 @@ import (
 	"syscall"
 	"time"
 
+	"mitos.run/mitos/internal/diskstore"
 	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/vmm/process"
 )
@@ -72,7 +73,7 @@ func (b *Bed) Demolish(ctx context.Context, state home.Dir) error {
 	for _, entry := range entries {
 		err = errors.Join(err, process.Reclaim(filepath.Join(state.VMs(), entry.Name())))
 	}
-	return errors.Join(err, os.RemoveAll(string(state)))
+	return errors.Join(err, diskstore.Unmount(state), os.RemoveAll(string(state)))
 }
 
 // Daemon returns the command that runs forkd on a state folder.

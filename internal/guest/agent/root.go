@@ -19,6 +19,9 @@ const (
 
 	scratchDir = "/scratch"
 	upperDir   = scratchDir + "/upper"
+
+	// With discard, the host gets back the blocks of deleted files, if its VMM can pass that on.
+	writableOptions = "noinit_itable,discard"
 )
 
 // disks mounts what the host has attached. Only ordered handlers use it.
@@ -52,7 +55,7 @@ func (d *disks) mountRoot(request protocol.Mount) error {
 			return err
 		}
 	}
-	if err := mountDisk(d.readOnly, scratchDir, unix.MS_NOATIME, "noinit_itable"); err != nil {
+	if err := mountDisk(d.readOnly, scratchDir, unix.MS_NOATIME, writableOptions); err != nil {
 		return err
 	}
 	if err := errors.Join(os.MkdirAll(upperDir, 0o755), os.MkdirAll(scratchDir+"/work", 0o755)); err != nil {

@@ -24,7 +24,7 @@ func (d *disks) mountVolume(request protocol.Volume) error {
 	if request.Disk == 0 {
 		return mountAll(mount{request.Path, request.Path, "", unix.MS_BIND, ""}, mount{"", request.Path, "", unix.MS_BIND | unix.MS_REMOUNT | unix.MS_RDONLY, ""})
 	}
-	if err := mountDisk(d.readOnly+request.Disk, filepath.Dir(volumeData(request.Disk)), unix.MS_NOATIME, "noinit_itable"); err != nil {
+	if err := mountDisk(d.readOnly+request.Disk, filepath.Dir(volumeData(request.Disk)), unix.MS_NOATIME, writableOptions); err != nil {
 		return err
 	}
 	d.volumes[request.Path] = request.Disk

@@ -53,8 +53,8 @@ func (g Group) folders() []string {
 	return folders
 }
 
-// Create makes the group, with limits on I/O to the block device "major:minor".
-func (g Group) Create(limits Limits, device string) (err error) {
+// Create makes the group, with limits on I/O to each block device "major:minor".
+func (g Group) Create(limits Limits, devices ...string) (err error) {
 	for _, dir := range g.folders() {
 		err = errors.Join(err, os.Mkdir(dir, 0o755))
 	}
@@ -66,14 +66,20 @@ func (g Group) Create(limits Limits, device string) (err error) {
 		// EINVAL means that a parent's quota is lower already.
 		err = errors.Join(err, failure)
 	}
-	switch rate := limits.DiskBytesPerSecond; {
-	case rate == 0 || device == "":
-	case g.Unified:
-		err = errors.Join(err, g.write(disk, "io.max", device, fmt.Sprintf("rbps=%d wbps=%[1]d", rate)))
-	default:
-		err = errors.Join(err, g.write(disk, "blkio.throttle.read_bps_device", device, rate), g.write(disk, "blkio.throttle.write_bps_device", device, rate))
+	for _, device := range devices {
+		err = errors.Join(err, g.limitDisk(device, limits.DiskBytesPerSecond))
 	}
 	return err
+}
+
+func (g Group) limitDisk(device string, rate int64) error {
+	switch {
+	case rate == 0 || device == "":
+		return nil
+	case g.Unified:
+		return g.write(disk, "io.max", device, fmt.Sprintf("rbps=%d wbps=%[1]d", rate))
+	}
+	return errors.Join(g.write(disk, "blkio.throttle.read_bps_device", device, rate), g.write(disk, "blkio.throttle.write_bps_device", device, rate))
 }
 
 // LimitMemory changes the memory limit.

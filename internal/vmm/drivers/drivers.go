@@ -11,7 +11,9 @@ import (
 	"slices"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/diskstore"
 	"mitos.run/mitos/internal/home"
+	"mitos.run/mitos/internal/sparse"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/firecracker"
 	"mitos.run/mitos/internal/vmm/jail"
@@ -30,8 +32,8 @@ const (
 func Choice() string { return cmp.Or(os.Getenv("MITOS_VMM"), Auto) }
 
 // Open returns the drivers that this host can run. The first is the chosen one, which starts all new machines.
-// The others can adopt what an earlier daemon started.
-func Open(ctx context.Context, choice string, state home.Dir, policy jail.Policy) ([]vmm.Driver, error) {
+// The others can adopt what an earlier daemon started. The store may be nil.
+func Open(ctx context.Context, choice string, state home.Dir, policy jail.Policy, store *diskstore.Store) ([]vmm.Driver, error) {
 	if !slices.Contains([]string{Auto, firecracker.Name, qemu.Name, Emulation}, choice) {
 		return nil, api.Invalid("--vmm", fmt.Sprintf("there is no VMM %q", choice), "Use auto, firecracker, qemu or emulation.")
 	}
@@ -49,7 +51,7 @@ func Open(ctx context.Context, choice string, state home.Dir, policy jail.Policy
 		}
 	}
 
-	best, err := openFirecracker(ctx, state, policy, noKVM)
+	best, err := openFirecracker(ctx, state, policy, store, noKVM)
 	if err != nil && choice == Auto && noKVM == nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err // one that is there and broken is not passed over in silence
 	}
@@ -66,7 +68,7 @@ func Open(ctx context.Context, choice string, state home.Dir, policy jail.Policy
 	return append(chosen, others...), nil
 }
 
-func openFirecracker(ctx context.Context, state home.Dir, policy jail.Policy, noKVM error) (vmm.Driver, error) {
+func openFirecracker(ctx context.Context, state home.Dir, policy jail.Policy, store *diskstore.Store, noKVM error) (vmm.Driver, error) {
 	if noKVM != nil {
 		return nil, api.NewError(api.CodeSetupFailed, "Firecracker needs KVM", noKVM.Error(), "Run `mitos doctor`, or use --vmm auto.")
 	}
@@ -74,7 +76,12 @@ func openFirecracker(ctx context.Context, state home.Dir, policy jail.Policy, no
 	if err != nil {
 		return nil, err
 	}
-	return firecracker.New(policy, programs)
+	return firecracker.New(policy, programs, store)
+}
+
+// NeedsDiskStore reports whether a driver would copy whole disks in this folder, and this process is allowed to mount a disk store.
+func NeedsDiskStore(driver vmm.Platform, dir string) bool {
+	return driver.VMM == firecracker.Name && jail.Privileged() && !sparse.CanReflink(dir)
 }
 
 // Install fetches Firecracker if the choice would use it and the host has none. It reports whether it did.

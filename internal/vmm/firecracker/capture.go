@@ -13,28 +13,23 @@ import (
 
 	"mitos.run/mitos/internal/sparse"
 	"mitos.run/mitos/internal/vmm"
-	"mitos.run/mitos/internal/vmm/pages"
+	"mitos.run/mitos/internal/vmm/ram"
 )
 
-const (
-	// latestFile is guest memory as of the last snapshot, which the next Diff builds on. Before any, that is the base.
-	latestFile = "memory.latest"
-	// brokenFile marks that Firecracker may have handed out dirty pages which latestFile never got.
-	brokenFile = "diff.broken"
-)
+// brokenFile marks that Firecracker may have handed out dirty pages which the stack never got.
+const brokenFile = "diff.broken"
 
-// Capture takes a Diff, and merges it into a copy of the last state once the guest runs again.
-func (m *machine) Capture(ctx context.Context, into vmm.Place, hold vmm.Hold) (_ vmm.State, err error) {
+// Capture takes a Diff, and adds it to the stack once the guest runs again.
+func (m *machine) Capture(ctx context.Context, into vmm.Place, hold vmm.Hold) (vmm.State, error) {
 	state := vmm.State{Place: into, Shape: m.shape}
 	writable, err := m.openDisks()
 	if err != nil {
 		return state, err
 	}
-	defer func() { _ = writable.each(disk.Close) }()
-	if err := errors.Join(writable.each(func(d disk) error { return d.prepareCut(ctx) }), ctx.Err()); err != nil {
+	defer writable.close()
+	if err := writable.each(func(d *disk) error { return d.prepareCut(ctx) }); err != nil {
 		return state, err
 	}
-
 	if into.Vault != nil {
 		if err := m.becomeSecretive(); err != nil {
 			return state, err
@@ -42,22 +37,37 @@ func (m *machine) Capture(ctx context.Context, into vmm.Place, hold vmm.Hold) (_
 	}
 	full := exists(filepath.Join(m.dir, brokenFile))
 	err = m.withOutput(func(output *os.Root) error {
-		err := hold(func() error {
-			return m.whilePaused(func() error { return errors.Join(m.snapshot(full), writable.each(disk.cut)) })
+		freed, err := m.findFreed(output)
+		if err != nil {
+			return err
+		}
+		err = hold(func() error {
+			return m.whilePaused(func() error {
+				if err := m.snapshot(full); err != nil {
+					return err
+				}
+				return writable.each((*disk).cut)
+			})
 		})
 		if err != nil {
 			return err
 		}
-		return errors.Join(m.takeMemory(output, into, full), copyDevices(output, into))
+		// Pages that Firecracker has handed out are kept even if the caller has hung up.
+		if err := m.saveMemory(context.WithoutCancel(ctx), output, freed, &state); err != nil {
+			return err
+		}
+		return copyDevices(output, into)
 	})
 	if err != nil {
 		return state, err
 	}
 	for number, d := range writable {
 		state.Layers = append(state.Layers, vmm.FirstLayer(number))
-		err = errors.Join(err, os.Link(d.cutPath(), state.Path(vmm.FirstLayer(number).File())))
+		if err := d.share(state, vmm.FirstLayer(number).File()); err != nil {
+			return state, err
+		}
 	}
-	return state, errors.Join(err, vmm.Link(m.dir, into.Dir, m.shape.ReadOnlyFiles()...))
+	return state, vmm.Link(m.dir, into.Dir, m.shape.ReadOnlyFiles()...)
 }
 
 func (m *machine) Settle() error {
@@ -120,51 +130,67 @@ func (m *machine) openOutputDir() (*os.Root, error) {
 	return work.OpenRoot(outputDir)
 }
 
-func (m *machine) takeMemory(output *os.Root, into vmm.Place, full bool) error {
-	written, size, err := openOutput(output, vmm.MemoryFile)
+// findFreed lists the pages that the guest has given back, which Firecracker does not count as changed. It must run
+// before the pause: a page that the guest uses again in between is in the Diff, but a page that it frees afterwards was still in use.
+func (m *machine) findFreed(output *os.Root) ([]sparse.Extent, error) {
+	freed, err := m.guestMemory().Unbacked()
+	if err != nil || !m.secretive() {
+		return freed, err
+	}
+	diff, _, err := openOutput(output, vmm.MemoryFile, os.O_WRONLY)
+	if errors.Is(err, fs.ErrNotExist) {
+		return freed, nil
+	} else if err != nil {
+		return nil, err
+	}
+	defer diff.Close()
+	for _, extent := range freed {
+		if err := sparse.PunchHole(diff, extent); err != nil {
+			return nil, err
+		}
+	}
+	return freed, nil
+}
+
+func (m *machine) saveMemory(ctx context.Context, output *os.Root, freed []sparse.Extent, state *vmm.State) error {
+	names := []string{vmm.MemoryFile}
+	if _, err := output.Lstat(loadedMemory); err == nil {
+		names = []string{loadedMemory, vmm.MemoryFile}
+	}
+	var files []*os.File
+	for _, name := range names {
+		file, size, err := openOutput(output, name, os.O_RDONLY)
+		if err != nil {
+			return err
+		}
+		defer file.Close()
+		if size != m.shape.MemoryBytes() {
+			return fmt.Errorf("the snapshot has %d bytes of memory, and the guest %d", size, m.shape.MemoryBytes())
+		}
+		files = append(files, file)
+	}
+	changes, err := ram.FromFiles(files, freed)
 	if err != nil {
 		return err
 	}
-	defer written.Close()
-	if size != m.shape.MemoryBytes() {
-		return fmt.Errorf("the snapshot has %d bytes of memory, and the guest %d", size, m.shape.MemoryBytes())
+	if !m.driver.layered && state.Vault == nil {
+		// Each restore would otherwise flatten the layers for itself.
+		if err := m.stack.Add(ctx, changes); err != nil {
+			return err
+		}
+		if err := m.stack.Flatten(); err != nil {
+			return err
+		}
+		changes = ram.Changes{}
 	}
-	if into.Vault != nil {
-		err = m.mergeIntoVault(output, written, into)
-	} else {
-		err = m.mergeIntoFile(written, into.Path(vmm.MemoryFile), full)
-	}
-	if err != nil {
+	if err := m.stack.Save(ctx, changes, state); err != nil {
 		return err
 	}
 	return os.Remove(filepath.Join(m.dir, brokenFile))
 }
 
-// mergeIntoFile never touches a file that a machine maps.
-func (m *machine) mergeIntoFile(written *os.File, target string, full bool) (err error) {
-	latest := filepath.Join(m.dir, latestFile)
-	var merged *os.File
-	switch {
-	case full:
-		if merged, err = sparse.Create(target); err == nil {
-			err = merged.Truncate(m.shape.MemoryBytes())
-		}
-	case exists(latest):
-		merged, err = sparse.Clone(target, latest)
-	default:
-		merged, err = sparse.Clone(target, filepath.Join(m.dir, vmm.MemoryFile))
-	}
-	if err == nil {
-		err = pages.MergeFile(merged, written)
-	}
-	if err = errors.Join(err, merged.Close()); err != nil {
-		return err
-	}
-	return errors.Join(os.RemoveAll(latest), os.Link(target, latest))
-}
-
 func copyDevices(output *os.Root, into vmm.Place) error {
-	written, _, err := openOutput(output, vmm.DevicesFile)
+	written, _, err := openOutput(output, vmm.DevicesFile, os.O_RDONLY)
 	if err != nil {
 		return err
 	}
@@ -173,8 +199,8 @@ func copyDevices(output *os.Root, into vmm.Place) error {
 	return errors.Join(err, into.WriteBytes(vmm.DevicesFile, devices))
 }
 
-func openOutput(output *os.Root, name string) (*os.File, int64, error) {
-	file, err := output.OpenFile(name, os.O_RDONLY|syscall.O_NONBLOCK, 0)
+func openOutput(output *os.Root, name string, access int) (*os.File, int64, error) {
+	file, err := output.OpenFile(name, access|syscall.O_NONBLOCK, 0)
 	if err != nil {
 		return nil, 0, err
 	}

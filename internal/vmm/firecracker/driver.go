@@ -1,7 +1,7 @@
 // Package firecracker runs machines on unpatched Firecracker, under its jailer when the daemon is root.
 //
 // Firecracker finds its files by the same relative paths in every machine, since a snapshot records them.
-// They are hard links in a folder that it may write, so nothing that the host needs is ever read from there by name.
+// They are hard links or mounts in a folder that it may write, so nothing that the host needs is ever read from there by name.
 package firecracker
 
 import (
@@ -11,12 +11,14 @@ import (
 	"path/filepath"
 	"strings"
 
+	"mitos.run/mitos/internal/diskstore"
 	"mitos.run/mitos/internal/guest/protocol"
 	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/netif"
 	"mitos.run/mitos/internal/sparse"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/jail"
+	"mitos.run/mitos/internal/vmm/pages"
 	"mitos.run/mitos/internal/vmm/process"
 )
 
@@ -25,7 +27,7 @@ const (
 	Name = "firecracker"
 
 	machineFile    = "firecracker.json"
-	machineVersion = 1
+	machineVersion = 2
 
 	kernelFile = "vmlinux"
 	initrdFile = "initramfs"
@@ -39,6 +41,8 @@ type machineRecord struct {
 	Shape   vmm.Shape `json:"shape"`
 	// WorkDir is Firecracker's folder, relative to the machine's.
 	WorkDir string `json:"work_dir"`
+	// Memory is where guest memory lies in the process. It is empty for a machine that was booted.
+	Memory []pages.Region `json:"memory,omitempty"`
 }
 
 // Driver implements vmm.Driver.
@@ -46,12 +50,15 @@ type Driver struct {
 	policy   jail.Policy
 	programs Programs
 	platform vmm.Platform
+	store    *diskstore.Store
 	nic      bool
+	// layered says that the host allows ptrace, which it takes to map layers of memory.
+	layered bool
 }
 
-// New returns a driver that runs these programs.
-func New(policy jail.Policy, programs Programs) (*Driver, error) {
-	d := &Driver{policy: policy, programs: programs, nic: jail.CheckTap() == nil}
+// New returns a driver that runs these programs, and keeps writable disks in the store whenever that is open.
+func New(policy jail.Policy, programs Programs, store *diskstore.Store) (*Driver, error) {
+	d := &Driver{policy: policy, programs: programs, store: store, nic: jail.CheckTap() == nil, layered: jail.CheckTracing() == nil}
 	format := programs.SnapshotFormat
 	if !d.nic {
 		// Firecracker has no NIC without a tap, and a snapshot cannot gain or lose a device.
@@ -75,13 +82,16 @@ func (d *Driver) Boot(ctx context.Context, dir string, spec vmm.BootSpec) (vmm.M
 		return nil, err
 	}
 	return m.start(ctx, func() error {
-		err := m.provide(map[string]string{kernelFile: spec.Kernel, initrdFile: spec.Initrd})
+		err := errors.Join(m.provideDisks(), m.provide(kernelFile, spec.Kernel, readOnly), m.provide(initrdFile, spec.Initrd, readOnly))
 		for _, request := range d.bootRequests(spec.Shape) {
 			if err == nil {
 				err = m.api.send(request)
 			}
 		}
-		return err
+		if err != nil {
+			return err
+		}
+		return m.remember()
 	})
 }
 
@@ -107,46 +117,16 @@ func (d *Driver) bootRequests(shape vmm.Shape) []request {
 	if d.nic {
 		requests = append(requests, put("/network-interfaces/eth0", object{"iface_id": "eth0", "host_dev_name": jail.Tap, "guest_mac": netif.GuestMAC}))
 	}
+	if d.programs.ReportsFreePages {
+		// The balloon never inflates. It only tells of the memory that the guest frees.
+		requests = append(requests, put("/balloon", object{"amount_mib": 0, "deflate_on_oom": false, "free_page_reporting": true}))
+	}
 	return append(requests, put("/actions", object{"action_type": "InstanceStart"}))
 }
 
 // Prestart implements vmm.Driver. A snapshot loads only into a fresh process, which this is.
 func (d *Driver) Prestart(ctx context.Context, dir string, shape vmm.Shape) (vmm.Blank, error) {
 	return d.launch(ctx, dir, shape)
-}
-
-func (m *machine) Restore(ctx context.Context, from vmm.State) (vmm.Machine, error) {
-	return m.start(ctx, func() error {
-		if from.Delta || len(from.Upper) > 0 || len(from.Layers) != len(m.shape.DiskSizes()) {
-			return fmt.Errorf("%w: it has layers, and Firecracker takes none", vmm.ErrRefused)
-		}
-		err := vmm.Link(from.Dir, m.dir, m.shape.ReadOnlyFiles()...)
-		for _, layer := range from.Layers {
-			own, uncopied := sparse.Clone(filepath.Join(m.dir, vmm.DiskName(layer.Disk())), from.Path(layer.File()))
-			err = errors.Join(err, uncopied, own.Close())
-		}
-		if err != nil {
-			return err
-		}
-		memory, devices := vmm.MemoryFile, vmm.DevicesFile
-		if from.Vault[memory] != nil {
-			memory, devices, err = m.provideFromVault(from)
-		} else {
-			err = errors.Join(vmm.Link(from.Dir, m.dir, memory), m.provide(map[string]string{memory: from.Path(memory), devices: from.Path(devices)}))
-		}
-		if err != nil {
-			return err
-		}
-		err = m.api.send(put("/snapshot/load", object{
-			"snapshot_path": devices, "mem_backend": object{"backend_type": "File", "backend_path": memory},
-			// A snapshot does not remember that pages were tracked.
-			"track_dirty_pages": true, "resume_vm": true,
-		}))
-		if errors.Is(err, errRejected) {
-			return fmt.Errorf("%w: %w", vmm.ErrRefused, err)
-		}
-		return err
-	})
 }
 
 // Adopt implements vmm.Driver.
@@ -159,5 +139,23 @@ func (d *Driver) Adopt(dir string) (vmm.Machine, error) {
 	if err != nil {
 		return nil, err
 	}
-	return newMachine(p, dir, record), nil
+	m := d.newMachine(p, dir, record)
+	if record.Version == 1 {
+		if err := m.upgrade(); err != nil {
+			m.Detach()
+			return nil, err
+		}
+	}
+	return m, nil
+}
+
+// upgrade prepares a machine of version 1, whose guest has no balloon, for its next snapshot.
+func (m *machine) upgrade() error {
+	guest, _ := pages.FindMapping(m.PID, vmm.MemoryFile, loadedMemory) // the process may have just ended
+	m.record.Memory = guest.Regions
+	// A machine that was restored from a vault has all of its base in its output folder.
+	if base := filepath.Join(m.dir, vmm.MemoryFile); !exists(base) {
+		return sparse.WriteFile(base, nil, m.shape.MemoryBytes())
+	}
+	return nil
 }

@@ -43,10 +43,18 @@ func TestInstall(t *testing.T) {
 	put("jailer", "v1.14.0")
 	onPath, err := Find(t.Context(), dir)
 	require.NoError(t, err)
-	require.Equal(t, Programs{Firecracker: filepath.Join(path, "firecracker"), Version: "1.15.0", SnapshotFormat: "1.15.0"}, onPath,
+	require.Equal(t, Programs{Firecracker: filepath.Join(path, "firecracker"), Version: "1.15.0", SnapshotFormat: "1.15.0", ReportsFreePages: true}, onPath,
 		"the PATH wins, and a jailer of another version is not used")
 
-	put("firecracker", "v1.4.0")
-	_, err = Find(t.Context(), dir)
-	require.ErrorContains(t, err, "too old")
+	for version, refusal := range map[string]string{"v1.4.0": "too old", "v1.14.0": "corrupts", "v1.14.1": "corrupts"} {
+		put("firecracker", version)
+		_, err = Find(t.Context(), dir)
+		require.ErrorContains(t, err, refusal)
+	}
+	for version, reportsFreePages := range map[string]bool{"v1.13.1": false, "v1.14.2": true} {
+		put("firecracker", version)
+		found, err := Find(t.Context(), dir)
+		require.NoError(t, err)
+		require.Equal(t, reportsFreePages, found.ReportsFreePages)
+	}
 }

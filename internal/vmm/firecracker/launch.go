@@ -3,6 +3,7 @@ package firecracker
 import (
 	"context"
 	"errors"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
@@ -10,7 +11,8 @@ import (
 	"syscall"
 	"time"
 
-	"mitos.run/mitos/internal/jsonfile"
+	"golang.org/x/sys/unix"
+
 	"mitos.run/mitos/internal/unixsock"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/cgroup"
@@ -25,6 +27,10 @@ const (
 	outputDir = "out"
 
 	jailID = "vm"
+
+	// maxFiles is the limit that the jailer sets too. Firecracker sizes its table of descriptors by the limit, which in
+	// a container can be a billion.
+	maxFiles = 2048
 )
 
 func limitsOf(shape vmm.Shape) cgroup.Limits { return shape.Limits(96<<20, 32) }
@@ -32,16 +38,16 @@ func limitsOf(shape vmm.Shape) cgroup.Limits { return shape.Limits(96<<20, 32) }
 // launch starts a Firecracker, and waits until it serves its API.
 func (d *Driver) launch(ctx context.Context, dir string, shape vmm.Shape) (*machine, error) {
 	// The jailer fixes this layout.
-	record := machineRecord{machineVersion, shape, filepath.Join(filepath.Base(d.programs.Firecracker), jailID, "root")}
+	record := machineRecord{Version: machineVersion, Shape: shape, WorkDir: filepath.Join(filepath.Base(d.programs.Firecracker), jailID, "root")}
 	work := filepath.Join(dir, record.WorkDir)
-	if err := errors.Join(os.MkdirAll(filepath.Join(work, outputDir), 0o700), jsonfile.Write(filepath.Join(dir, machineFile), record)); err != nil {
+	if err := os.MkdirAll(filepath.Join(work, outputDir), 0o700); err != nil {
 		return nil, err
 	}
 	p, err := d.policy.Start(ctx, dir, d.jailSpec(dir, work, shape))
 	if err != nil {
 		return nil, err
 	}
-	m := newMachine(p, dir, record)
+	m := d.newMachine(p, dir, record)
 	_, err = m.start(ctx, func() error { return m.awaitAPI(ctx) })
 	return m, err
 }
@@ -55,36 +61,42 @@ func (m *machine) start(ctx context.Context, steps func() error) (vmm.Machine, e
 	return m, nil
 }
 
-// provide links the disks and these other files into Firecracker's folder. The writable disks go to that folder's owner.
-func (m *machine) provide(files map[string]string) error {
+// provideDisks puts the machine's disks into Firecracker's folder. The writable disks go to that folder's owner.
+func (m *machine) provideDisks() error {
 	var folder syscall.Stat_t
-	err := syscall.Stat(m.work, &folder)
-	if err != nil {
+	if err := syscall.Stat(m.work, &folder); err != nil {
 		return err
 	}
 	for _, name := range m.shape.ReadOnlyFiles() {
-		files[name] = filepath.Join(m.dir, name)
+		if err := m.provide(name, filepath.Join(m.dir, name), readOnly); err != nil {
+			return err
+		}
 	}
 	for number := range m.shape.DiskSizes() {
-		path := filepath.Join(m.dir, vmm.DiskName(number))
-		files[vmm.DiskName(number)], err = path, errors.Join(err, os.Chmod(path, 0o600), os.Chown(path, int(folder.Uid), -1))
+		path := m.diskPath(number)
+		if err := errors.Join(os.Chmod(path, 0o600), os.Chown(path, int(folder.Uid), -1)); err != nil {
+			return err
+		}
+		if err := m.provide(vmm.DiskName(number), path, writable); err != nil {
+			return err
+		}
 	}
-	for name, path := range files {
-		err = errors.Join(err, m.show(path, name))
-	}
-	return err
+	return nil
 }
 
-// show mounts a file that lies on another filesystem, as one in another encrypted container does.
-func (m *machine) show(path, name string) error {
-	path, err := filepath.EvalSymlinks(path)
-	if err == nil {
-		err = os.Link(path, filepath.Join(m.work, name))
-	}
+// How provide mounts a file.
+const readOnly, writable = false, true
+
+// provide links a file into Firecracker's folder. A file on another filesystem, such as the disk store or another
+// encrypted container, is mounted there.
+func (m *machine) provide(name, path string, writable bool) error {
+	err := unix.Linkat(unix.AT_FDCWD, path, unix.AT_FDCWD, filepath.Join(m.work, name), unix.AT_SYMLINK_FOLLOW)
 	if errors.Is(err, syscall.EXDEV) {
-		return m.MountFile(path, name)
+		return m.MountFile(path, name, writable)
+	} else if err != nil {
+		return &fs.PathError{Op: "link", Path: path, Err: err}
 	}
-	return err
+	return nil
 }
 
 func (d *Driver) jailSpec(dir, work string, shape vmm.Shape) jail.Spec {
@@ -95,7 +107,8 @@ func (d *Driver) jailSpec(dir, work string, shape vmm.Shape) jail.Spec {
 		Limits: limitsOf(shape), MaxFileSize: max(slices.Max(shape.DiskSizes()), shape.MemoryBytes()),
 		// A Diff, and for a secretive machine its base.
 		GuestBytes: shape.MemoryBytes(), BurstBytes: 2 * shape.MemoryBytes(),
-		Delegated: d.programs.Jailed(),
+		DiskDir: d.store.Dir(), MaxFiles: maxFiles, NoHugePages: true,
+		Delegated: d.programs.Jailed(), JailerCopy: filepath.Base(d.programs.Firecracker),
 	}
 	if d.nic {
 		spec.Tap = jail.TapByName

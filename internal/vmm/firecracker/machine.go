@@ -10,10 +10,13 @@ import (
 	"time"
 
 	"mitos.run/mitos/internal/guest/protocol"
+	"mitos.run/mitos/internal/jsonfile"
+	"mitos.run/mitos/internal/sparse"
 	"mitos.run/mitos/internal/unixsock"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/pages"
 	"mitos.run/mitos/internal/vmm/process"
+	"mitos.run/mitos/internal/vmm/ram"
 )
 
 // connectTimeout makes the caller dial again, since a request that a booting guest missed is never answered.
@@ -21,17 +24,33 @@ const connectTimeout = 2 * time.Second
 
 type machine struct {
 	*process.Process
+	driver    *Driver
 	dir, work string
+	record    machineRecord
 	shape     vmm.Shape
 	api       apiClient
+	stack     *ram.Stack
+	// canReflink tells of the filesystem that holds dir.
+	canReflink func() bool
 
 	mu   sync.Mutex
 	conn net.Conn
 }
 
-func newMachine(p *process.Process, dir string, record machineRecord) *machine {
+func (d *Driver) newMachine(p *process.Process, dir string, record machineRecord) *machine {
 	work := filepath.Join(dir, record.WorkDir)
-	return &machine{Process: p, dir: dir, work: work, shape: record.Shape, api: newAPIClient(filepath.Join(work, apiSocket))}
+	return &machine{
+		Process: p, driver: d, dir: dir, work: work, record: record, shape: record.Shape, api: newAPIClient(filepath.Join(work, apiSocket)),
+		stack: ram.NewStack(dir, record.Shape), canReflink: sync.OnceValue(func() bool { return sparse.CanReflink(dir) }),
+	}
+}
+
+func (m *machine) remember() error {
+	return jsonfile.Write(filepath.Join(m.dir, machineFile), m.record)
+}
+
+func (m *machine) guestMemory() pages.Mapping {
+	return pages.Mapping{PID: m.PID, Regions: m.record.Memory}
 }
 
 // Dial speaks the preamble of Firecracker's hybrid vsock.
@@ -68,7 +87,7 @@ func (m *machine) replaceConn(conn net.Conn) {
 	m.conn = conn
 }
 
-func (m *machine) GuestMemory() (int64, error) { return pages.CopiedOnWrite(m.PID, vmm.MemoryFile) }
+func (m *machine) GuestMemory() (int64, error) { return m.guestMemory().PrivateBytes() }
 
 func (m *machine) Kill() {
 	m.Process.Kill()
@@ -79,4 +98,5 @@ func (m *machine) Detach() {
 	m.Process.Detach()
 	m.replaceConn(nil)
 	m.api.CloseIdleConnections()
+	m.stack.Close()
 }

@@ -12,6 +12,8 @@ import (
 	"strconv"
 	"strings"
 
+	"golang.org/x/sys/unix"
+
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/vmm/jail"
 )
@@ -23,6 +25,8 @@ const (
 	jailerName = "jailer"
 	// oldestMinor is the first 1.x release whose API has all that the driver sends.
 	oldestMinor = 13
+	// reportingMinor is the first release whose balloon has free page reporting.
+	reportingMinor = 14
 )
 
 // Programs is a Firecracker installation.
@@ -32,6 +36,8 @@ type Programs struct {
 	Jailer         string
 	Version        string
 	SnapshotFormat string
+	// ReportsFreePages says that its balloon can tell of the memory that a guest frees.
+	ReportsFreePages bool
 }
 
 // Jailed reports whether Firecracker will run under its jailer.
@@ -53,6 +59,11 @@ func Find(ctx context.Context, dir string) (Programs, error) {
 		return Programs{}, errors.Join(fs.ErrNotExist, api.NewError(api.CodeSetupFailed, "Firecracker is not installed",
 			"it is neither on the PATH nor in "+dir, "Run `mitos setup`, or set "+PathVariable+"."))
 	}
+	var filesystem unix.Statfs_t
+	if unix.Statfs(binary, &filesystem) == nil && filesystem.Flags&unix.ST_NOEXEC != 0 {
+		return Programs{}, api.NewError(api.CodeSetupFailed, "cannot run "+binary, "its filesystem is mounted noexec",
+			"Copy it and its jailer to a folder on the PATH, such as /usr/local/bin. The rest of the state folder works where it is.")
+	}
 	programs, err := inspect(ctx, binary)
 	if err != nil {
 		return Programs{}, api.NewError(api.CodeSetupFailed, "cannot use "+binary, err.Error(),
@@ -69,9 +80,15 @@ func inspect(ctx context.Context, binary string) (p Programs, err error) {
 	if err != nil {
 		return p, err
 	}
-	if minor, _ := strconv.Atoi(version[3]); version[2] == "0" || version[2] == "1" && minor < oldestMinor {
+	major, _ := strconv.Atoi(version[2])
+	minor, _ := strconv.Atoi(version[3])
+	switch {
+	case major == 0 || major == 1 && minor < oldestMinor:
 		return p, fmt.Errorf("version %s is too old", version[1])
+	case version[1] == "1.14.0" || version[1] == "1.14.1":
+		return p, fmt.Errorf("version %s corrupts the snapshots of guests over 3 GiB, which 1.14.2 mends", version[1])
 	}
+	p.ReportsFreePages = major > 1 || minor >= reportingMinor
 	format, err := askVersion(ctx, p.Firecracker, "--snapshot-version")
 	if err != nil {
 		return p, err

@@ -1,6 +1,7 @@
 package firecracker
 
 import (
+	"errors"
 	"syscall"
 	"time"
 
@@ -19,7 +20,7 @@ func (m *machine) AwaitStall(done <-chan struct{}) bool {
 			return false
 		default:
 		}
-		room := vmm.Room(m.dir)
+		room := m.room()
 		if room < 0 {
 			return m.Signal(syscall.SIGSTOP) == nil
 		} else if first {
@@ -32,4 +33,11 @@ func (m *machine) AwaitStall(done <-chan struct{}) bool {
 	}
 }
 
-func (m *machine) Proceed() error { return m.Signal(syscall.SIGCONT) }
+func (m *machine) room() int64 { return min(vmm.Room(m.dir), m.driver.store.Room()) }
+
+func (m *machine) Proceed() error {
+	if m.driver.store.Room() < 0 {
+		return errors.New("the disk store has not grown yet")
+	}
+	return m.Signal(syscall.SIGCONT)
+}

@@ -18,5 +18,5 @@ func TestTheDiskIsNotWatchedForAVMMThatHasEnded(t *testing.T) {
 	require.NoError(t, err)
 	defer p.Detach()
 	<-p.Exited()
-	require.False(t, newMachine(p, dir, machineRecord{}).AwaitStall(nil))
+	require.False(t, new(Driver).newMachine(p, dir, machineRecord{}).AwaitStall(nil))
 }

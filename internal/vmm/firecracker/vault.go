@@ -2,19 +2,16 @@ package firecracker
 
 import (
 	"errors"
-	"io/fs"
 	"os"
 	"path"
 	"path/filepath"
 	"syscall"
 
-	"mitos.run/mitos/internal/sparse"
 	"mitos.run/mitos/internal/vmm"
-	"mitos.run/mitos/internal/vmm/pages"
 )
 
-// A machine whose memory must not reach a disk is secretive. It keeps all of that in its output folder, which is in memory:
-// the base, if that came from a vault, and one Diff, into which Firecracker merges each later one.
+// A machine whose memory must not reach a disk is secretive. Its stack never grows. It keeps all that differs from the
+// stack in its output folder, which is in memory: the pages that it got from a vault, and one Diff, into which Firecracker merges each later Diff.
 const (
 	secretiveFile = "secretive"
 
@@ -28,38 +25,21 @@ func (m *machine) becomeSecretive() error {
 	return os.WriteFile(filepath.Join(m.dir, secretiveFile), nil, 0o600)
 }
 
-// provideFromVault returns the paths at which Firecracker finds its own copies.
-func (m *machine) provideFromVault(from vmm.State) (memory, devices string, _ error) {
+// keepInMemory makes the machine secretive, and writes a file into its output folder.
+func (m *machine) keepInMemory(name string, fill func(*os.File) error) error {
+	if err := m.becomeSecretive(); err != nil {
+		return err
+	}
 	output, err := m.openOutputDir()
-	if err != nil {
-		return "", "", err
-	}
-	defer output.Close()
-	err = errors.Join(m.becomeSecretive(), m.provide(map[string]string{}))
-	for theirs, ours := range map[string]string{loadedMemory: vmm.MemoryFile, loadedDevices: vmm.DevicesFile} {
-		source, unread := os.Open(from.Path(ours))
-		target, unmade := output.OpenFile(theirs, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o444)
-		if err = errors.Join(err, unread, unmade); err == nil {
-			err = errors.Join(target.Chmod(0o444), sparse.Copy(target, source))
-		}
-		source.Close()
-		target.Close()
-	}
-	return path.Join(outputDir, loadedMemory), path.Join(outputDir, loadedDevices), err
-}
-
-func (m *machine) mergeIntoVault(output *os.Root, written *os.File, into vmm.Place) error {
-	base, _, err := openOutput(output, loadedMemory)
-	if errors.Is(err, fs.ErrNotExist) {
-		base, err = os.Open(filepath.Join(m.dir, vmm.MemoryFile))
-	}
 	if err != nil {
 		return err
 	}
-	defer base.Close()
-	return into.Write(vmm.MemoryFile, func(merged *os.File) error {
-		return errors.Join(sparse.Copy(merged, base), pages.MergeFile(merged, written), merged.Truncate(m.shape.MemoryBytes()))
-	})
+	defer output.Close()
+	file, err := output.OpenFile(name, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o444)
+	if err != nil {
+		return err
+	}
+	return errors.Join(file.Chmod(0o444), fill(file), file.Close())
 }
 
 // UniqueMemory also counts what a secretive machine keeps.

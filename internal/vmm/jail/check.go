@@ -5,12 +5,14 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"os/exec"
 	"strings"
 
 	"golang.org/x/sys/unix"
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/vmm/cgroup"
+	"mitos.run/mitos/internal/vmm/pages"
 )
 
 // Privileged reports whether this process is the host's real root, and so can give each VM a UID of its own.
@@ -54,6 +56,22 @@ func (policy Policy) CheckNetwork() error {
 			"Run `sudo modprobe -a nft_chain_nat nft_redir nft_ct nft_limit nft_reject_inet`, and restart the daemon.")
 	}
 	return nil
+}
+
+// CheckTracing returns nil if this process may use ptrace on the programs that it jails.
+func CheckTracing() error {
+	// Like a jail's helper, this process waits for its order. It has the same kind of owner, which is what the kernel asks about.
+	helper := &exec.Cmd{Path: "/proc/self/exe", Args: []string{helperName}, Env: []string{}, Dir: "/", SysProcAttr: namespaces()}
+	if _, err := helper.StdinPipe(); err != nil {
+		return err
+	}
+	if err := helper.Start(); err != nil {
+		return fmt.Errorf("start a jail: %w", err)
+	}
+	err := pages.CheckTracing(helper.Process.Pid)
+	_ = helper.Process.Kill()
+	_ = helper.Wait()
+	return err
 }
 
 func (policy Policy) try(tap TapMode) error {

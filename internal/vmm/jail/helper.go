@@ -47,7 +47,9 @@ func enter() error {
 		}
 	}
 	steps := []func(order) error{seal, limit, isolateMounts}
-	if !o.Delegated {
+	if o.Delegated {
+		steps = append(steps, prepareForJailer)
+	} else {
 		steps = append(steps, changeRoot, dropPrivileges, filterSyscalls)
 	}
 	for _, step := range steps {
@@ -116,6 +118,16 @@ func limit(o order) error {
 	if o.KSM {
 		if err := unix.Prctl(unix.PR_SET_MEMORY_MERGE, 1, 0, 0, 0); err != nil {
 			return fmt.Errorf("turn on KSM, which needs Linux 6.7: %w", err)
+		}
+	}
+	if o.NoHugePages {
+		if err := unix.Prctl(unix.PR_SET_THP_DISABLE, 1, 0, 0, 0); err != nil {
+			return fmt.Errorf("turn off huge pages: %w", err)
+		}
+	}
+	if o.MaxFiles > 0 {
+		if err := lowerLimit(unix.RLIMIT_NOFILE, o.MaxFiles); err != nil {
+			return err
 		}
 	}
 	// When the host runs out of memory, a sandbox dies before the daemon. This fails only if the score is higher already.

@@ -80,9 +80,17 @@ type Spec struct {
 	GuestBytes, BurstBytes int64
 	// MaxFileSize bounds how far the program can grow a file.
 	MaxFileSize int64
+	// MaxFiles, unless it is zero, bounds the program's descriptors.
+	MaxFiles uint64
+	// NoHugePages keeps transparent huge pages out of all of its memory.
+	NoHugePages bool
+	// DiskDir, if set, is a folder on a second device that holds the guest's disks. The limit on I/O holds there too.
+	DiskDir string
 
 	// Delegated means that Argv is a jailer of the VMM's own, which changes the root and the user itself. It needs Privileged.
 	Delegated bool
+	// JailerCopy is the name under which that jailer copies the VMM into WorkDir.
+	JailerCopy string
 	// Prepare, if set, is told the UID that the program will have, or zero, and may change the Spec.
 	Prepare func(spec *Spec, uid int) error `json:"-"`
 }
@@ -121,23 +129,14 @@ func (policy Policy) Start(ctx context.Context, dir string, spec Spec) (*process
 	defer orders.Close()
 	defer instruct.Close()
 
-	attributes := &syscall.SysProcAttr{
-		Cloneflags: unix.CLONE_NEWNS | unix.CLONE_NEWNET | unix.CLONE_NEWPID | unix.CLONE_NEWIPC | unix.CLONE_NEWUTS,
-	}
-	privileged := Privileged()
-	if !privileged {
-		attributes.Cloneflags |= unix.CLONE_NEWUSER
-		attributes.UidMappings = []syscall.SysProcIDMap{{HostID: os.Geteuid(), Size: 1}}
-		attributes.GidMappings = []syscall.SysProcIDMap{{HostID: os.Getegid(), Size: 1}}
-	}
 	p, err := process.Start(dir, o.createGroup, &exec.Cmd{
 		Path: "/proc/self/exe", Args: []string{helperName}, Env: []string{}, Dir: "/",
-		Stdin: orders, ExtraFiles: spec.Files, SysProcAttr: attributes,
+		Stdin: orders, ExtraFiles: spec.Files, SysProcAttr: namespaces(),
 	})
 	if err != nil {
 		return nil, fmt.Errorf("start a jail: %w", err)
 	}
-	if o.Group = p.Group; privileged {
+	if o.Group = p.Group; Privileged() {
 		o.UID = firstUID + p.PID
 	}
 	if spec.Prepare != nil {
@@ -154,6 +153,19 @@ func (policy Policy) Start(ctx context.Context, dir string, spec Spec) (*process
 	return p, nil
 }
 
+// namespaces says how a jail's helper is started.
+func namespaces() *syscall.SysProcAttr {
+	attributes := &syscall.SysProcAttr{
+		Cloneflags: unix.CLONE_NEWNS | unix.CLONE_NEWNET | unix.CLONE_NEWPID | unix.CLONE_NEWIPC | unix.CLONE_NEWUTS,
+	}
+	if !Privileged() {
+		attributes.Cloneflags |= unix.CLONE_NEWUSER
+		attributes.UidMappings = []syscall.SysProcIDMap{{HostID: os.Geteuid(), Size: 1}}
+		attributes.GidMappings = []syscall.SysProcIDMap{{HostID: os.Getegid(), Size: 1}}
+	}
+	return attributes
+}
+
 func (o *order) createGroup(record func(cgroup.Group) error) error {
 	if o.Cgroups == nil {
 		return nil
@@ -166,5 +178,9 @@ func (o *order) createGroup(record func(cgroup.Group) error) error {
 		return err
 	}
 	o.Limits.DiskBytesPerSecond = o.DiskBytesPerSecond
-	return group.Create(o.Limits, cgroup.BlockDevice(o.Dir))
+	devices := []string{cgroup.BlockDevice(o.Dir)}
+	if o.DiskDir != "" {
+		devices = append(devices, cgroup.BlockDevice(o.DiskDir))
+	}
+	return group.Create(o.Limits, devices...)
 }

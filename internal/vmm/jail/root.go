@@ -23,6 +23,23 @@ func isolateMounts(o order) error {
 	return mount("tmpfs", o.MemoryDir, "tmpfs", unix.MS_NOSUID|unix.MS_NODEV|unix.MS_NOEXEC)
 }
 
+// prepareForJailer has a VMM's own jailer put its device nodes and its copy of the VMM in memory. In WorkDir they would
+// not work on a filesystem that is mounted nodev or noexec, and the copy would be written to disk for each VM.
+func prepareForJailer(o order) error {
+	devices, program := filepath.Join(o.WorkDir, "dev"), filepath.Join(o.WorkDir, o.JailerCopy)
+	if err := os.Mkdir(devices, 0o700); err != nil {
+		return err
+	}
+	if err := mount("tmpfs", devices, "tmpfs", unix.MS_NOSUID); err != nil {
+		return err
+	}
+	inMemory := filepath.Join(devices, o.JailerCopy)
+	if err := os.WriteFile(inMemory, nil, 0o755); err != nil {
+		return err
+	}
+	return bind(inMemory, program)
+}
+
 // changeRoot replaces the filesystem with a read-only one that holds only what the order names.
 func changeRoot(o order) error {
 	root := o.Dir

@@ -1,9 +1,10 @@
+// Package pages reaches guest memory inside a VMM's process. It reads and writes pages, finds the pages that were
+// written, and makes the VMM map files.
 package pages
 
 import (
 	"fmt"
 	"io"
-	"os"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -11,45 +12,75 @@ import (
 	"mitos.run/mitos/internal/sparse"
 )
 
-// Mapping is guest RAM inside a VMM: anonymous memory, with a base file mapped privately over parts of it.
+// Size is the size of a page, on the host and in the guest.
+const Size = 4096
+
+// Region is a part of guest memory that is contiguous in the VMM. Its extent says where it lies in a memory file.
+type Region struct {
+	sparse.Extent
+	Address uintptr `json:"address"`
+}
+
+// Mapping is guest memory inside a VMM: anonymous memory, with files mapped privately over parts of it.
+// Its methods take and return offsets in a memory file.
 type Mapping struct {
-	PID   int
-	Start uintptr
-	Size  int64
+	PID int
+	// Regions are sorted by offset.
+	Regions []Region
 }
 
-// Read replaces the contents of d with these extents of the mapping.
-func (m Mapping) Read(d *Delta, extents []sparse.Extent) error {
-	if err := d.resize(extents); err != nil {
-		return err
+// Contiguous returns the Mapping of a VMM that keeps guest memory in one piece.
+func Contiguous(pid int, address uintptr, size int64) Mapping {
+	return Mapping{pid, []Region{{sparse.Extent{Length: size}, address}}}
+}
+
+// locate returns the addresses of an extent, which may cross from one region into the next.
+func (m Mapping) locate(extent sparse.Extent) (parts []Region, _ error) {
+	missing := extent.Length
+	for _, region := range m.Regions {
+		if start, end := max(extent.Offset, region.Offset), min(extent.End(), region.End()); start < end {
+			parts = append(parts, Region{sparse.Extent{Offset: start, Length: end - start}, region.Address + uintptr(start-region.Offset)})
+			missing -= end - start
+		}
 	}
-	return m.transfer(d, unix.ProcessVMReadv)
+	if missing != 0 {
+		return nil, fmt.Errorf("pages at %#x lie outside the guest's memory", extent.Offset)
+	}
+	return parts, nil
 }
 
-// Write puts a delta's pages into the mapping, where they become private.
-func (m Mapping) Write(d *Delta) error { return m.transfer(d, unix.ProcessVMWritev) }
-
-// CopyTo merges extents of the mapping into a memory file.
-func (m Mapping) CopyTo(memory *os.File, extents []sparse.Extent) error {
-	return mergeInPieces(memory, extents, func(d *Delta) error { return m.transfer(d, unix.ProcessVMReadv) })
+// ReadExtents fills data with the bytes of these extents, end to end.
+func (m Mapping) ReadExtents(data []byte, extents []sparse.Extent) error {
+	return m.transfer(data, extents, unix.ProcessVMReadv)
 }
 
-func (m Mapping) transfer(d *Delta, move func(int, []unix.Iovec, []unix.RemoteIovec, uint) (int, error)) error {
+// WriteExtents is the reverse of ReadExtents. The pages become private.
+func (m Mapping) WriteExtents(data []byte, extents []sparse.Extent) error {
+	return m.transfer(data, extents, unix.ProcessVMWritev)
+}
+
+func (m Mapping) transfer(data []byte, extents []sparse.Extent, move func(int, []unix.Iovec, []unix.RemoteIovec, uint) (int, error)) error {
 	// One call moves under 2 GiB, in at most IOV_MAX pieces.
 	const maxBytes, maxPieces = 1 << 30, 1024
-	data := d.data
-	for _, batch := range batches(d.extents, maxBytes) {
-		for extents := range slices.Chunk(batch, maxPieces) {
-			remote := make([]unix.RemoteIovec, len(extents))
-			for i, extent := range extents {
-				if extent.Offset > m.Size-extent.Length {
-					return fmt.Errorf("pages at %#x lie outside the guest's memory", extent.Offset)
-				}
-				remote[i] = unix.RemoteIovec{Base: m.Start + uintptr(extent.Offset), Len: int(extent.Length)}
+	for _, batch := range sparse.Batches(extents, maxBytes) {
+		var pieces []unix.RemoteIovec
+		for _, extent := range batch {
+			parts, err := m.locate(extent)
+			if err != nil {
+				return err
 			}
-			total := sparse.Total(extents)
-			moved, err := move(m.PID, []unix.Iovec{{Base: &data[0], Len: uint64(total)}}, remote, 0)
-			if err == nil && int64(moved) != total {
+			for _, part := range parts {
+				pieces = append(pieces, unix.RemoteIovec{Base: part.Address, Len: int(part.Length)})
+			}
+		}
+		for remote := range slices.Chunk(pieces, maxPieces) {
+			total := 0
+			for _, piece := range remote {
+				total += piece.Len
+			}
+			local := data[:total]
+			moved, err := move(m.PID, []unix.Iovec{{Base: &local[0], Len: uint64(total)}}, remote, 0)
+			if err == nil && moved != total {
 				err = io.ErrUnexpectedEOF
 			}
 			if err != nil {
@@ -59,20 +90,4 @@ func (m Mapping) transfer(d *Delta, move func(int, []unix.Iovec, []unix.RemoteIo
 		}
 	}
 	return nil
-}
-
-// batches splits extents into groups of at most limit bytes.
-func batches(extents []sparse.Extent, limit int64) (all [][]sparse.Extent) {
-	var room int64
-	for _, extent := range extents {
-		for extent.Length > 0 {
-			if room == 0 {
-				all, room = append(all, nil), limit
-			}
-			length := min(extent.Length, room)
-			all[len(all)-1] = append(all[len(all)-1], sparse.Extent{Offset: extent.Offset, Length: length})
-			extent, room = sparse.Extent{Offset: extent.Offset + length, Length: extent.Length - length}, room-length
-		}
-	}
-	return all
 }

@@ -2,7 +2,6 @@ package pages
 
 import (
 	"bytes"
-	"errors"
 	"os"
 	"path/filepath"
 	"testing"
@@ -15,7 +14,7 @@ import (
 )
 
 // mapBase maps a new base of ones privately, as a VMM would.
-func mapBase(t *testing.T, pages int) (Mapping, []byte, *os.File) {
+func mapBase(t *testing.T, pages int) (Mapping, []byte) {
 	base, err := os.Create(filepath.Join(t.TempDir(), "base"))
 	require.NoError(t, err)
 	_, err = base.Write(bytes.Repeat([]byte{1}, pages*Size))
@@ -23,60 +22,59 @@ func mapBase(t *testing.T, pages int) (Mapping, []byte, *os.File) {
 	memory, err := unix.Mmap(int(base.Fd()), 0, pages*Size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE)
 	require.NoError(t, err)
 	t.Cleanup(func() { _ = unix.Munmap(memory); base.Close() })
-	return Mapping{PID: os.Getpid(), Start: uintptr(unsafe.Pointer(&memory[0])), Size: int64(len(memory))}, memory, base
+	return Contiguous(os.Getpid(), uintptr(unsafe.Pointer(&memory[0])), int64(len(memory))), memory
 }
 
 func TestBothScansFindExactlyTheWrittenPages(t *testing.T) {
 	const pages = 10_000 // more extents than one scan or one transfer takes
-	mapping, memory, _ := mapBase(t, pages)
+	mapping, memory := mapBase(t, pages)
 	require.Equal(t, pages*Size, bytes.Count(memory, []byte{1}), "reading makes no page private")
 	var want []sparse.Extent
 	for page := int64(0); page < pages-2; page += 3 {
 		memory[page*Size], memory[(page+2)*Size-1] = 2, byte(page)
 		want = append(want, sparse.Extent{Offset: page * Size, Length: 2 * Size})
 	}
-	for _, scan := range []func() ([]sparse.Extent, error){mapping.Private, mapping.readPagemap} {
+	onOldKernels := func() ([]sparse.Extent, error) { return mapping.searchPagemap(Region.readPagemap) }
+	for _, scan := range []func() ([]sparse.Extent, error){mapping.Private, onOldKernels} {
 		got, err := scan()
 		require.NoError(t, err)
 		require.Equal(t, want, got)
 	}
 
-	var delta Delta
-	defer delta.Close()
-	path := filepath.Join(t.TempDir(), "delta")
-	require.NoError(t, mapping.Read(&delta, want))
-	file, err := os.Create(path)
+	copied, err := NewCopy(0)
 	require.NoError(t, err)
-	require.NoError(t, errors.Join(delta.Save(file), file.Close()))
-	loaded, err := OpenDelta(path)
-	require.NoError(t, err)
-	defer loaded.Close()
-	child, childMemory, _ := mapBase(t, pages)
-	require.NoError(t, child.Write(loaded))
+	defer copied.Close()
+	require.NoError(t, copied.Fill(mapping, want))
+	data := make([]byte, sparse.Total(want))
+	require.NoError(t, copied.ReadExtents(data, want))
+	child, childMemory := mapBase(t, pages)
+	require.NoError(t, child.WriteExtents(data, want))
 	require.True(t, bytes.Equal(memory, childMemory))
 
-	small, _, _ := mapBase(t, 1)
-	require.ErrorContains(t, small.Write(loaded), "outside the guest's memory")
+	small, _ := mapBase(t, 1)
+	require.ErrorContains(t, small.WriteExtents(data, want), "outside the guest's memory")
 }
 
-func TestAPageThatWasZeroedReplacesTheBases(t *testing.T) {
-	mapping, memory, _ := mapBase(t, 4)
-	clear(memory[Size : 2*Size])
-	memory[2*Size] = 9
-	private, err := mapping.Private()
+func TestAnExtentMayCrossFromOneRegionIntoTheNext(t *testing.T) {
+	low, lowMemory := mapBase(t, 2)
+	high, highMemory := mapBase(t, 2)
+	high.Regions[0].Offset = 2 * Size
+	both := Mapping{PID: low.PID, Regions: append(low.Regions, high.Regions...)}
+	middle := []sparse.Extent{{Offset: Size, Length: 2 * Size}}
+
+	require.NoError(t, both.WriteExtents(bytes.Repeat([]byte{7}, 2*Size), middle))
+	require.Equal(t, []byte{1, 7, 7, 1}, []byte{lowMemory[0], lowMemory[Size], highMemory[0], highMemory[Size]})
+	private, err := both.Private()
 	require.NoError(t, err)
-	_, _, merged := mapBase(t, 4)
-	require.NoError(t, mapping.CopyTo(merged, private))
-	content, err := os.ReadFile(merged.Name())
-	require.NoError(t, err)
-	require.True(t, bytes.Equal(memory, content))
+	require.Equal(t, middle, sparse.Union(private))
 }
 
-func TestDamagedDeltaIsRefused(t *testing.T) {
-	for _, content := range []string{"", "\xff\xff\xff\xff\xff\xff\xff\x7f", "\x00\x00\x00\x00\x00\x00\x00\x00extra"} {
-		path := filepath.Join(t.TempDir(), "delta")
-		require.NoError(t, os.WriteFile(path, []byte(content), 0o600))
-		_, err := OpenDelta(path)
-		require.ErrorContains(t, err, "damaged")
-	}
+func TestOnlyAnonymousPagesWithoutMemoryAreUnbacked(t *testing.T) {
+	mapping, memory := mapBase(t, 4)
+	_, err := unix.MmapPtr(-1, 0, unsafe.Pointer(&memory[Size]), 2*Size, readWrite, privateOver|unix.MAP_ANONYMOUS)
+	require.NoError(t, err)
+	memory[Size] = 1
+	unbacked, err := mapping.Unbacked()
+	require.NoError(t, err)
+	require.Equal(t, []sparse.Extent{{Offset: 2 * Size, Length: Size}}, unbacked)
 }

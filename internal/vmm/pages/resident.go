@@ -2,7 +2,6 @@ package pages
 
 import (
 	"bytes"
-	"fmt"
 	"os"
 	"unsafe"
 
@@ -32,27 +31,20 @@ func Resident(path string) (int64, error) {
 	if _, _, errno := unix.Syscall(unix.SYS_MINCORE, uintptr(unsafe.Pointer(&mapping[0])), uintptr(len(mapping)), uintptr(unsafe.Pointer(&resident[0]))); errno != 0 {
 		return 0, os.NewSyscallError("mincore", errno)
 	}
-	data, err := sparse.Extents(file)
+	data, err := InFile(file)
 	var total int64
-	for _, extent := range wholePages(data) {
+	for _, extent := range data {
 		total += int64(bytes.Count(resident[extent.Offset/Size:extent.End()/Size], []byte{1})) * Size
 	}
 	return total, err
 }
 
-// CopiedOnWrite returns the bytes that a process has made its own, in its private mappings of the file of this name.
-func CopiedOnWrite(pid int, name string) (total int64, _ error) {
-	mappings, err := os.ReadFile(fmt.Sprintf("/proc/%d/smaps", pid))
-	inFile := false
-	for line := range bytes.Lines(mappings) {
-		var kib int64
-		switch field, value, _ := bytes.Cut(line, []byte(" ")); {
-		case !bytes.HasSuffix(field, []byte(":")):
-			inFile = bytes.Contains(line, []byte("/"+name))
-		case inFile && (string(field) == "Anonymous:" || string(field) == "Swap:"):
-			_, _ = fmt.Sscan(string(value), &kib)
-			total += kib << 10
-		}
+// InFile lists the pages of a sparse file that hold data. A filesystem with small blocks may end its extents within a page.
+func InFile(file *os.File) ([]sparse.Extent, error) {
+	extents, err := sparse.Extents(file)
+	for i, extent := range extents {
+		start, end := extent.Offset&^(Size-1), (extent.End()+Size-1)&^(Size-1)
+		extents[i] = sparse.Extent{Offset: start, Length: end - start}
 	}
-	return total, err
+	return sparse.Union(extents), err
 }

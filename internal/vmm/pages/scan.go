@@ -36,33 +36,44 @@ type scanRegion struct {
 	start, end, categories uint64
 }
 
-// Private lists the pages that no longer come from the base file, whether resident or swapped.
+// Private lists the pages that the VMM holds itself, resident or swapped, and does not share with a file.
 func (m Mapping) Private() ([]sparse.Extent, error) {
 	extents, err := m.scan(0, 0)
 	if errors.Is(err, unix.ENOTTY) {
-		return m.readPagemap()
+		return m.searchPagemap(Region.readPagemap)
 	}
 	return extents, err
 }
 
-func (m Mapping) openPagemap() (*os.File, error) {
-	return os.Open(fmt.Sprintf("/proc/%d/pagemap", m.PID))
+// scan lists the private pages that are also in every one of these categories.
+func (m Mapping) scan(categories, flags uint64) ([]sparse.Extent, error) {
+	return m.searchPagemap(func(r Region, pagemap *os.File) ([]sparse.Extent, error) { return r.scan(pagemap, categories, flags) })
 }
 
-// scan lists the private pages that are also in every one of these categories.
-func (m Mapping) scan(categories, flags uint64) (extents []sparse.Extent, err error) {
-	pagemap, err := m.openPagemap()
+func (m Mapping) searchPagemap(search func(Region, *os.File) ([]sparse.Extent, error)) (extents []sparse.Extent, _ error) {
+	pagemap, err := os.Open(fmt.Sprintf("/proc/%d/pagemap", m.PID))
 	if err != nil {
 		return nil, err
 	}
 	defer pagemap.Close()
+	for _, region := range m.Regions {
+		found, err := search(region, pagemap)
+		if err != nil {
+			return nil, err
+		}
+		extents = append(extents, found...)
+	}
+	return extents, nil
+}
+
+func (r Region) scan(pagemap *os.File, categories, flags uint64) (extents []sparse.Extent, _ error) {
 	regions := make([]scanRegion, 2048)
 	var pinner runtime.Pinner
 	pinner.Pin(&regions[0])
 	defer pinner.Unpin()
 	argument := scanArgument{
 		size: uint64(unsafe.Sizeof(scanArgument{})), flags: flags,
-		start: uint64(m.Start), end: uint64(m.Start) + uint64(m.Size),
+		start: uint64(r.Address), end: uint64(r.Address) + uint64(r.Length),
 		regions: uint64(uintptr(unsafe.Pointer(&regions[0]))), regionCount: uint64(len(regions)),
 		inverted: pageFile, all: pageFile | categories, any: pagePresent | pageSwapped, returned: pageFile,
 	}
@@ -72,7 +83,7 @@ func (m Mapping) scan(categories, flags uint64) (extents []sparse.Extent, err er
 			return nil, os.NewSyscallError("scan the guest's pages", errno)
 		}
 		for _, region := range regions[:count] {
-			extents = extend(extents, int64(region.start-uint64(m.Start)), int64(region.end-region.start))
+			extents = extend(extents, r.Offset+int64(region.start-uint64(r.Address)), int64(region.end-region.start))
 			// Some kernels report a walkEnd that lies before regions which they have already returned.
 			argument.walkEnd = max(argument.walkEnd, region.end)
 		}
@@ -81,22 +92,17 @@ func (m Mapping) scan(categories, flags uint64) (extents []sparse.Extent, err er
 }
 
 // readPagemap serves older kernels. Its cost follows the size of the guest.
-func (m Mapping) readPagemap() (extents []sparse.Extent, err error) {
+func (r Region) readPagemap(pagemap *os.File) (extents []sparse.Extent, _ error) {
 	const entrySize, present, swapped, file = 8, 1 << 63, 1 << 62, 1 << 61
-	pagemap, err := m.openPagemap()
-	if err != nil {
-		return nil, err
-	}
-	defer pagemap.Close()
 	buffer := make([]byte, 256<<10)
-	for offset := int64(0); offset < m.Size; {
-		entries := buffer[:min(int64(len(buffer)), (m.Size-offset)/Size*entrySize)]
-		if _, err := pagemap.ReadAt(entries, (int64(m.Start)+offset)/Size*entrySize); err != nil {
+	for offset := int64(0); offset < r.Length; {
+		entries := buffer[:min(int64(len(buffer)), (r.Length-offset)/Size*entrySize)]
+		if _, err := pagemap.ReadAt(entries, (int64(r.Address)+offset)/Size*entrySize); err != nil {
 			return nil, err
 		}
 		for ; len(entries) > 0; entries, offset = entries[entrySize:], offset+Size {
 			if entry := binary.NativeEndian.Uint64(entries); entry&(present|swapped) != 0 && entry&file == 0 {
-				extents = extend(extents, offset, Size)
+				extents = extend(extents, r.Offset+offset, Size)
 			}
 		}
 	}

@@ -23,7 +23,7 @@ const (
 	uffdModeWrites = 1 << 1
 )
 
-// Tracker tells which private pages were written since it last looked, so that a large delta can be copied
+// Tracker tells which private pages were written since it last looked, so that large changes can be copied
 // while the guest runs. The kernel keeps the record, by asynchronous write-protection: no handler runs.
 type Tracker struct {
 	mapping Mapping
@@ -51,9 +51,9 @@ func userfaultIoctl(userfaults *os.File, op uintptr, argument *[4]uint64) error 
 	return nil
 }
 
-// PrepareTracking gives the puppet, which is p, the userfaultfd that Track needs.
-func (puppet *Puppet) PrepareTracking(p *process.Process) error {
-	number, err := puppet.call(unix.SYS_USERFAULTFD, uffdFlags)
+// PrepareTracking gives the tracee, which is p, the userfaultfd that Track needs.
+func (t *Tracee) PrepareTracking(p *process.Process) error {
+	number, err := t.call(unix.SYS_USERFAULTFD, uffdFlags)
 	if err != nil {
 		return err
 	}
@@ -80,10 +80,18 @@ func Track(p *process.Process, mapping Mapping) (*Tracker, error) {
 		if err != nil {
 			return nil, err
 		}
-		err = userfaultIoctl(userfaults, uffdRegister, &[4]uint64{uint64(mapping.Start), uint64(mapping.Size), uffdModeWrites})
-		return &Tracker{mapping}, errors.Join(err, userfaults.Close())
+		return &Tracker{mapping}, errors.Join(register(userfaults, mapping), userfaults.Close())
 	}
 	return nil, errors.ErrUnsupported
+}
+
+func register(userfaults *os.File, mapping Mapping) error {
+	for _, region := range mapping.Regions {
+		if err := userfaultIoctl(userfaults, uffdRegister, &[4]uint64{uint64(region.Address), uint64(region.Length), uffdModeWrites}); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Written lists the private pages written since the last Reset, or all of them if there was none.

@@ -38,8 +38,8 @@ func (p *Process) InNetwork(do func() error) error {
 	return <-result
 }
 
-// MountFile makes a file appear, read-only, under a new name in the process's working folder. That takes the host's root.
-func (p *Process) MountFile(path, name string) error {
+// MountFile makes a file appear under a new name in the process's working folder. That takes the host's root.
+func (p *Process) MountFile(path, name string, writable bool) error {
 	target, err := os.OpenFile(filepath.Join(p.Proc("cwd"), name), os.O_RDONLY|os.O_CREATE|os.O_EXCL, 0o400)
 	if err != nil {
 		return err
@@ -50,7 +50,10 @@ func (p *Process) MountFile(path, name string) error {
 		return os.NewSyscallError("open_tree", err)
 	}
 	defer unix.Close(tree)
-	attributes := &unix.MountAttr{Attr_set: unix.MOUNT_ATTR_RDONLY | unix.MOUNT_ATTR_NOSUID | unix.MOUNT_ATTR_NODEV | unix.MOUNT_ATTR_NOEXEC, Propagation: unix.MS_PRIVATE}
+	attributes := &unix.MountAttr{Attr_set: unix.MOUNT_ATTR_NOSUID | unix.MOUNT_ATTR_NODEV | unix.MOUNT_ATTR_NOEXEC, Propagation: unix.MS_PRIVATE}
+	if !writable {
+		attributes.Attr_set |= unix.MOUNT_ATTR_RDONLY
+	}
 	if err := unix.MountSetattr(tree, "", unix.AT_EMPTY_PATH, attributes); err != nil {
 		return os.NewSyscallError("mount_setattr", err)
 	}

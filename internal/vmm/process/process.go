@@ -158,5 +158,5 @@ func (p *Process) Attempt(ctx context.Context, steps func() error) error {
 	return cause
 }
 
-// NeverSaveConsole keeps a Detach from writing the console to disk.
-func (p *Process) NeverSaveConsole() { p.console.unsaved.Store(true) }
+// HoldsSecrets keeps a Detach from writing the console to disk.
+func (p *Process) HoldsSecrets() { p.console.unsaved.Store(true) }

@@ -140,7 +140,7 @@ func (c *commandLine) kernel(kvm bool, spec *vmm.BootSpec) {
 	c.add("-kernel", jailPath(c.pass(os.Open(spec.Kernel))), "-initrd", jailPath(c.pass(os.Open(spec.Initrd))), "-append", args)
 }
 
-// network comes last, because the jail puts its tap after all other files.
+// network comes after every other device that has a file, because the jail puts its tap after all other files.
 func (c *commandLine) network(tap bool) {
 	nic := "virtio-net-device,mac=" + netif.GuestMAC
 	if tap {
@@ -148,4 +148,11 @@ func (c *commandLine) network(tap bool) {
 		nic += ",netdev=net"
 	}
 	c.add("-device", nic)
+}
+
+// balloon lets the guest give back the memory that it frees. It comes last, so that the other devices keep the
+// addresses that they have in snapshots without a balloon, whose guests never notice it.
+// A page that was given back may read as a memory file's, so the guest must not expect any pattern in it.
+func (c *commandLine) balloon() {
+	c.add("-device", "virtio-balloon-device,free-page-reporting=on,page-poison=off")
 }

@@ -9,7 +9,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"mitos.run/mitos/internal/vmm"
-	"mitos.run/mitos/internal/vmm/pages"
 )
 
 func (m *machine) Capture(ctx context.Context, into vmm.Place, hold vmm.Hold) (vmm.State, error) {
@@ -17,11 +16,15 @@ func (m *machine) Capture(ctx context.Context, into vmm.Place, hold vmm.Hold) (v
 	if err := m.disks.each(func(d *disk) error { return d.shorten(ctx) }); err != nil {
 		return state, err
 	}
-	delta, devices, err := m.pauseAndRead(ctx, into.Vault == nil, hold)
+	capture, err := m.memory.beginCapture(ctx, into.Vault == nil)
 	if err != nil {
 		return state, err
 	}
-	defer delta.Close()
+	defer capture.close()
+	devices, err := m.pauseAndRead(capture, hold)
+	if err != nil {
+		return state, err
+	}
 	if err := m.disks.each((*disk).reconcile); err != nil {
 		return state, err
 	}
@@ -31,27 +34,23 @@ func (m *machine) Capture(ctx context.Context, into vmm.Place, hold vmm.Hold) (v
 			return state, err
 		}
 	}
-	if err := m.memory.save(delta, &state); err != nil {
+	if err := capture.save(ctx, &state); err != nil {
 		return state, err
 	}
 	return state, errors.Join(into.WriteBytes(vmm.DevicesFile, devices), vmm.Link(m.dir, into.Dir, m.shape.ReadOnlyFiles()...))
 }
 
-func (m *machine) pauseAndRead(ctx context.Context, useFiles bool, hold vmm.Hold) (_ *pages.Delta, devices []byte, err error) {
+func (m *machine) pauseAndRead(capture *memoryCapture, hold vmm.Hold) (devices []byte, _ error) {
 	// QEMU writes into a file of its own, and what is shared is a copy.
 	memfd, err := unix.MemfdCreate("devices", unix.MFD_CLOEXEC)
 	if err != nil {
-		return nil, nil, os.NewSyscallError("memfd_create", err)
+		return nil, os.NewSyscallError("memfd_create", err)
 	}
 	saved := os.NewFile(uintptr(memfd), "devices")
 	defer saved.Close()
 	fd, err := m.monitor.addFile(stateSet, readWrite, saved)
 	if err != nil {
-		return nil, nil, err
-	}
-	delta, err := m.memory.prepare(ctx, useFiles)
-	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	pause := func() error {
 		m.pausing.Lock()
@@ -60,7 +59,7 @@ func (m *machine) pauseAndRead(ctx context.Context, useFiles bool, hold vmm.Hold
 			return err
 		}
 		read := make(chan error)
-		go func() { read <- m.memory.readChanged(delta) }()
+		go func() { read <- capture.readChanged() }()
 		return errors.Join(
 			m.disks.each((*disk).cut),
 			// Despite its name this needs no Xen: it saves all but RAM. With live set, QEMU would give up the disks.
@@ -69,17 +68,13 @@ func (m *machine) pauseAndRead(ctx context.Context, useFiles bool, hold vmm.Hold
 			m.monitor.run("cont", nil, nil),
 		)
 	}
-	if err = m.disks.each((*disk).cut); err == nil {
-		err = hold(pause)
+	if err := m.disks.each((*disk).cut); err != nil {
+		return nil, err
 	}
-	if err == nil {
-		devices, err = io.ReadAll(io.LimitReader(saved, vmm.MaxDevicesSize))
+	if err := hold(pause); err != nil {
+		return nil, err
 	}
-	if err != nil {
-		delta.Close()
-		return nil, nil, err
-	}
-	return delta, devices, nil
+	return io.ReadAll(io.LimitReader(saved, vmm.MaxDevicesSize))
 }
 
 func (m *machine) Settle() error {

@@ -1,7 +1,7 @@
 // Package qemu runs machines on stock QEMU's microvm board, with KVM or under emulation.
 //
 // QEMU gets every file as a descriptor, and its jail has no path to any of them. It cannot map a memory file
-// without opening it for writing, so it starts with plain memory and the file is mapped over that for it.
+// without opening it for writing, so it starts with plain memory and is made to map the files over that.
 package qemu
 
 import (
@@ -28,7 +28,7 @@ const (
 
 	// machineFile holds what Adopt cannot ask QEMU.
 	machineFile    = "qemu.json"
-	machineVersion = 1
+	machineVersion = 2
 )
 
 type machineRecord struct {
@@ -44,6 +44,7 @@ type machineRecord struct {
 type Driver struct {
 	policy   jail.Policy
 	binary   string
+	firmware string
 	platform vmm.Platform
 	tap      bool
 	tracking bool
@@ -69,11 +70,15 @@ func New(ctx context.Context, policy jail.Policy, kvm bool) (*Driver, error) {
 		return nil, api.NewError(api.CodeSetupFailed, "QEMU is not available", err.Error(),
 			"Install it: `sudo apt-get install qemu-system-x86`, or `sudo dnf install qemu-system-x86-core`.")
 	}
+	firmware, err := findFirmware(firmwareFolders(binary))
+	if err != nil {
+		return nil, err
+	}
 	platform, err := vmm.ThisHost(Name, string(version[1]), kvm)
 	if !kvm {
 		platform.CPU = emulatedCPU + " on " + platform.CPU
 	}
-	return &Driver{policy: policy, binary: binary, platform: platform, tap: jail.CheckTap() == nil, tracking: pages.CheckTracking() == nil}, err
+	return &Driver{policy: policy, binary: binary, firmware: firmware, platform: platform, tap: jail.CheckTap() == nil, tracking: pages.CheckTracking() == nil}, err
 }
 
 // Platform implements vmm.Driver.
@@ -108,6 +113,6 @@ func (d *Driver) Adopt(dir string) (vmm.Machine, error) {
 	}
 	m := newMachine(p, dir, record.Shape)
 	m.useRAM(record.RAM)
-	m.memory.origin.extents = record.Upper
+	m.memory.upper = record.Upper
 	return m, nil
 }

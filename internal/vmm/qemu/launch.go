@@ -23,6 +23,7 @@ func (d *Driver) launch(ctx context.Context, dir string, shape vmm.Shape, boot *
 	command := commandLine{args: []string{d.binary}, dir: dir}
 	defer command.close()
 	command.machine(d.platform.Hardware, shape)
+	command.add("-bios", d.firmware)
 	if boot != nil {
 		command.bootDisks(shape)
 		command.kernel(d.platform.Hardware, boot)
@@ -32,6 +33,7 @@ func (d *Driver) launch(ctx context.Context, dir string, shape vmm.Shape, boot *
 	}
 	firstMonitor := command.channels()
 	command.network(d.tap)
+	command.balloon()
 	var p *process.Process
 	err := command.err
 	if err == nil {
@@ -94,7 +96,7 @@ func (d *Driver) bringUp(ctx context.Context, m *machine) (err error) {
 	}
 	if d.tracking {
 		// Where a security policy forbids it, forks still work; a large one pauses for longer.
-		_ = pages.Manipulate(m.PID, func(qemu *pages.Puppet) error { return qemu.PrepareTracking(m.Process) })
+		_ = pages.WhileIdle(m.PID, func(qemu *pages.Tracee) error { return qemu.PrepareTracking(m.Process) })
 	}
 	return nil
 }

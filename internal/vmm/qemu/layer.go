@@ -51,10 +51,11 @@ func readOnlyDisk(number int, file any) object {
 
 // layerNode names the backing node itself, so that QEMU ignores whatever a file's header says. Zero means none.
 // It never flushes to the host's disk: that would make a pause wait for all that the guest ever wrote.
+// What the guest discards becomes a hole in the top layer's file.
 func layerNode(layer, below vmm.Layer, writable bool) object {
 	file := fileNode(int(layer))
-	file["node-name"] = fileNodeName(layer)
-	node := object{"node-name": nodeName(layer), "driver": "raw", "read-only": !writable, "cache": object{"no-flush": true}, "file": file}
+	file["node-name"], file["discard"] = fileNodeName(layer), "unmap"
+	node := object{"node-name": nodeName(layer), "driver": "raw", "read-only": !writable, "cache": object{"no-flush": true}, "discard": "unmap", "file": file}
 	if !layer.IsFirst() {
 		node["driver"], node["backing"] = "qcow2", nil
 	}

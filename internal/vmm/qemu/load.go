@@ -10,6 +10,7 @@ import (
 	"mitos.run/mitos/internal/dirtree"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/pages"
+	"mitos.run/mitos/internal/vmm/ram"
 )
 
 func (m *machine) Restore(ctx context.Context, from vmm.State) (vmm.Machine, error) {
@@ -23,21 +24,14 @@ func (m *machine) Restore(ctx context.Context, from vmm.State) (vmm.Machine, err
 
 // load fills a QEMU that has not run yet. Devices come last, since they read their queues from memory.
 func (m *machine) load(from vmm.State) error {
-	if err := vmm.Link(from.Dir, m.dir, append(m.shape.ReadOnlyFiles(), vmm.MemoryFile)...); err != nil {
+	if err := vmm.Link(from.Dir, m.dir, m.shape.ReadOnlyFiles()...); err != nil {
 		return err
 	}
-	if err := errors.Join(m.attachDisks(from), m.mapMemory(from)); err != nil {
+	if err := m.attachDisks(from); err != nil {
 		return err
 	}
-	if from.Delta {
-		delta, err := pages.OpenDelta(from.Path(vmm.DeltaFile))
-		if err != nil {
-			return err
-		}
-		defer delta.Close()
-		if err := m.memory.mapping.Write(delta); err != nil {
-			return err
-		}
+	if err := m.loadMemory(from); err != nil {
+		return err
 	}
 	devices, err := os.ReadFile(from.Path(vmm.DevicesFile))
 	if err != nil {
@@ -91,42 +85,47 @@ func (m *machine) attachLayers(from vmm.State, disk int) (below vmm.Layer, _ err
 }
 
 func (m *machine) addNode(set int, name string, node object) error {
-	file, err := os.Open(filepath.Join(m.dir, name))
-	if err != nil {
-		return err
-	}
-	defer file.Close()
-	if _, err := m.monitor.addFile(set, readOnly, file); err != nil {
+	if _, err := m.addReadOnlyFile(set, name); err != nil {
 		return err
 	}
 	return m.monitor.run("blockdev-add", node, nil)
 }
 
-func (m *machine) mapMemory(from vmm.State) error {
-	ram := m.memory.mapping
-	err := m.withFile(vmm.MemoryFile, func(qemu *pages.Puppet, base *os.File, fd int) error { return qemu.MapBase(ram, base, fd) })
-	if err != nil || len(from.Upper) == 0 {
-		return err
-	}
-	m.memory.origin.extents = from.Upper
-	if err := errors.Join(vmm.Link(from.Dir, m.dir, vmm.UpperFile), m.remember()); err != nil {
-		return err
-	}
-	return m.withFile(vmm.UpperFile, func(qemu *pages.Puppet, _ *os.File, fd int) error { return qemu.MapParts(ram, from.Upper, fd) })
-}
-
-// withFile gives QEMU one of the machine's files, read-only, and lets act make it use that.
-func (m *machine) withFile(name string, act func(qemu *pages.Puppet, file *os.File, fd int) error) error {
+// addReadOnlyFile gives QEMU one of the machine's files, and returns the descriptor that it has there.
+func (m *machine) addReadOnlyFile(set int, name string) (fd int, _ error) {
 	file, err := os.Open(filepath.Join(m.dir, name))
 	if err != nil {
-		return err
+		return 0, err
 	}
 	defer file.Close()
-	fd, err := m.monitor.addFile(stateSet, readOnly, file)
+	return m.monitor.addFile(set, readOnly, file)
+}
+
+func (m *machine) loadMemory(from vmm.State) error {
+	image, err := ram.Open(from)
 	if err != nil {
+		return fmt.Errorf("%w: %w", vmm.ErrRefused, err)
+	}
+	defer image.Close()
+	if err := m.memory.stack.Inherit(from); err != nil {
 		return err
 	}
-	return pages.Manipulate(m.PID, func(qemu *pages.Puppet) error { return act(qemu, file, fd) })
+	if len(from.Upper) > 0 {
+		m.memory.upper = from.Upper
+		if err := m.remember(); err != nil {
+			return err
+		}
+	}
+	plan, descriptors := image.Plan(), map[string]int{}
+	if err := plan.KeepFiles(m.dir); err != nil {
+		return err
+	}
+	for _, name := range plan.Files() {
+		if descriptors[name], err = m.addReadOnlyFile(stateSet, ram.MappedName(name)); err != nil {
+			return err
+		}
+	}
+	return pages.WhileIdle(m.PID, func(qemu *pages.Tracee) error { return plan.Apply(qemu, m.memory.mapping, descriptors) })
 }
 
 // loadDevices plays the saved state to QEMU as an incoming migration that happens to hold no RAM.

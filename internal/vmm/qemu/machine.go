@@ -14,6 +14,7 @@ import (
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/pages"
 	"mitos.run/mitos/internal/vmm/process"
+	"mitos.run/mitos/internal/vmm/ram"
 )
 
 type machine struct {
@@ -33,6 +34,7 @@ type machine struct {
 
 func newMachine(p *process.Process, dir string, shape vmm.Shape) *machine {
 	m := &machine{Process: p, dir: dir, shape: shape, monitor: newMonitor(filepath.Join(dir, monitorSocket))}
+	m.memory = &memory{process: p, stack: ram.NewStack(dir, shape)}
 	for number, size := range shape.DiskSizes() {
 		m.disks = append(m.disks, &disk{monitor: m.monitor, dir: dir, number: number, size: size})
 	}
@@ -53,11 +55,11 @@ func (m *machine) findRAM() (address uintptr, err error) {
 }
 
 func (m *machine) useRAM(address uintptr) {
-	m.memory = newMemory(m.Process, m.dir, pages.Mapping{PID: m.PID, Start: address, Size: m.shape.MemoryBytes()})
+	m.memory.mapping = pages.Contiguous(m.PID, address, m.shape.MemoryBytes())
 }
 
 func (m *machine) remember() error {
-	return jsonfile.Write(filepath.Join(m.dir, machineFile), machineRecord{machineVersion, m.shape, m.memory.mapping.Start, m.memory.origin.extents})
+	return jsonfile.Write(filepath.Join(m.dir, machineFile), machineRecord{machineVersion, m.shape, m.memory.mapping.Regions[0].Address, m.memory.upper})
 }
 
 func (m *machine) Dial(ctx context.Context) (net.Conn, error) {
@@ -91,4 +93,5 @@ func (m *machine) Detach() {
 		conn.Close()
 	}
 	m.monitor.close()
+	m.memory.stack.Close()
 }

@@ -2,183 +2,120 @@ package qemu
 
 import (
 	"context"
-	"errors"
-	"os"
-	"path/filepath"
-	"slices"
 
 	"mitos.run/mitos/internal/sparse"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/pages"
 	"mitos.run/mitos/internal/vmm/process"
+	"mitos.run/mitos/internal/vmm/ram"
 )
 
 const (
-	// smallDelta is the most that is written into each child. More goes into a file that they share.
-	smallDelta = 16 << 20
+	// maxPausedCopy is the most that is left to copy inside the pause. More is stored first, while the guest runs.
+	maxPausedCopy = 4 << 20
 	// precopyRounds bounds the chase of a guest that writes as fast as it can be copied.
 	precopyRounds = 4
-	// Each part of an upper file is one more mapping to make at each restore.
-	maxUpperParts = 96
-
-	precopiedFile = "memory.precopied"
 )
 
-// memory captures guest RAM as the base that the machine maps, an upper file over parts of that, and the pages
-// that differ from both.
+// memory finds the pages in which a guest may differ from its stack.
 //
-// At first the difference is every private page. Once that grows large, it is merged into a new upper file while
-// the guest runs. From then on the difference is what a tracker has seen written since. So a pause never waits
-// for more than the latest writes, and the base is never copied.
+// At first those are all the pages that QEMU holds privately. Once they are many, they are added to the stack while the
+// guest runs, and from then on a tracker tells which were written since. So a pause waits only for the latest writes.
 type memory struct {
 	process *process.Process
 	mapping pages.Mapping
-	dir     string
-	// origin is the upper file that the machine maps, if any, and latest the one that snapshots get.
-	origin, latest upper
-	// tracker is set exactly when latest is valid.
+	stack   *ram.Stack
+	// upper lists the pages that QEMU maps from a vmm.UpperFile, which the stack lacks.
+	upper []sparse.Extent
+	// tracker is set only while the stack has every page that the tracker counts as clean.
 	tracker *pages.Tracker
+	// private lists the pages that were private at the previous capture.
+	private []sparse.Extent
 }
 
-type upper struct {
-	path    string
-	extents []sparse.Extent
+// memoryCapture is the memory's part in one capture.
+type memoryCapture struct {
+	*memory
+	// freed lists the pages that the guest has given back, until the stack has been told.
+	freed  []sparse.Extent
+	paused *pages.Copy
 }
 
-func newMemory(p *process.Process, dir string, mapping pages.Mapping) *memory {
-	return &memory{process: p, mapping: mapping, dir: dir, origin: upper{path: filepath.Join(dir, vmm.UpperFile)}}
-}
-
-func (m *memory) upper() upper {
-	if m.tracker != nil {
-		return m.latest
+// beginCapture does all that can be done before the pause. Without useFiles, it writes nothing to disk.
+func (m *memory) beginCapture(ctx context.Context, useFiles bool) (*memoryCapture, error) {
+	private, err := m.mapping.Private()
+	if err != nil {
+		return nil, err
 	}
-	return m.origin
+	// Only the balloon takes a private page away.
+	c := &memoryCapture{memory: m, freed: sparse.Subtract(m.private, private)}
+	m.private = private
+	changed := private
+	if m.tracker != nil || len(m.upper) > 0 {
+		if changed, err = m.changed(); err != nil {
+			return nil, err
+		}
+	}
+	if useFiles && sparse.Total(changed) > maxPausedCopy {
+		if changed, err = c.precopy(ctx); err != nil {
+			return nil, err
+		}
+	}
+	const slack = 1 << 20
+	c.paused, err = pages.NewCopy(sparse.Total(changed)*5/4 + slack)
+	return c, err
 }
 
 func (m *memory) changed() ([]sparse.Extent, error) {
 	if m.tracker != nil {
 		return m.tracker.Written()
 	}
-	return m.mapping.Private()
+	private, err := m.mapping.Private()
+	return sparse.Union(private, m.upper), err
 }
 
-// prepare does all that can be done before the pause, and returns a buffer for readChanged.
-func (m *memory) prepare(ctx context.Context, useFiles bool) (*pages.Delta, error) {
-	changed, err := m.changed()
-	if err == nil && useFiles && sparse.Total(changed) > smallDelta {
-		if err = m.precopy(ctx); err == nil || errors.Is(err, errors.ErrUnsupported) {
-			changed, err = m.changed()
+// precopy adds the changed pages to the stack while the guest runs. It returns those that are changed afterwards.
+func (c *memoryCapture) precopy(ctx context.Context) (changed []sparse.Extent, err error) {
+	tracker := c.tracker
+	if tracker == nil {
+		if tracker, err = pages.Track(c.process, c.mapping); err != nil {
+			return c.changed() // this host cannot track writes, so the pause copies them all
 		}
 	}
-	if err != nil {
-		return nil, err
-	}
-	const slack = 1 << 20
-	return pages.NewDelta(sparse.Total(changed)*5/4 + slack)
-}
-
-func (m *memory) precopy(ctx context.Context) (err error) {
-	tracker, first := m.tracker, m.tracker == nil
-	if first {
-		if tracker, err = pages.Track(m.process, m.mapping); err != nil {
-			return errors.Join(errors.ErrUnsupported, err)
-		}
-	}
-	next := upper{path: filepath.Join(m.dir, precopiedFile), extents: m.upper().extents}
-	merged, err := m.copyUpper(next.path + ".new")
-	if err != nil {
-		return err
-	}
-	defer os.Remove(merged.Name())
-	defer merged.Close()
-
-	// A reset forgets writes, so until the new file holds them only the original one is right.
-	m.tracker = nil
-	for round := range precopyRounds {
+	for range precopyRounds {
+		// A reset forgets writes, so the tracker does not count until the stack has them.
+		trusted := c.tracker != nil
+		c.tracker = nil
 		written, err := tracker.Reset()
-		if err == nil && first && round == 0 {
+		if err == nil && !trusted {
 			// An earlier daemon, or a failed attempt, may have marked pages clean.
-			written, err = m.mapping.Private()
+			written, err = c.changed()
 		}
 		if err != nil {
-			return err
+			return nil, err
 		}
-		// The gaps that a part spans are read from the guest as well.
-		covered := sparse.Cover(slices.Concat(next.extents, written), pages.Size, maxUpperParts)
-		missing := sparse.Bridge(slices.Concat(written, sparse.Subtract(covered, next.extents)), 0)
-		if err := errors.Join(ctx.Err(), m.mapping.CopyTo(merged, missing)); err != nil {
-			return err
+		if err := c.stack.Add(ctx, ram.Changes{Written: written, Source: c.mapping, Freed: c.freed}); err != nil {
+			return nil, err
 		}
-		if next.extents = covered; sparse.Total(written) < smallDelta/4 {
-			break
+		c.tracker, c.freed = tracker, nil
+		if changed, err = c.changed(); err != nil || sparse.Total(changed) <= maxPausedCopy {
+			return changed, err
 		}
 	}
-	if err := os.Rename(merged.Name(), next.path); err != nil {
-		return err
-	}
-	m.tracker, m.latest = tracker, next
-	return nil
-}
-
-func (m *memory) copyUpper(path string) (*os.File, error) {
-	if err := os.RemoveAll(path); err != nil {
-		return nil, err
-	}
-	if len(m.upper().extents) > 0 {
-		return sparse.Clone(path, m.upper().path)
-	}
-	file, err := sparse.Create(path)
-	if err != nil {
-		return nil, err
-	}
-	return file, file.Truncate(m.mapping.Size)
+	return changed, nil
 }
 
 // readChanged runs inside the pause.
-func (m *memory) readChanged(into *pages.Delta) error {
-	changed, err := m.changed()
+func (c *memoryCapture) readChanged() error {
+	changed, err := c.changed()
 	if err != nil {
 		return err
 	}
-	return m.mapping.Read(into, changed)
+	return c.paused.Fill(c.mapping, changed)
 }
 
-// save writes a state's memory files. They are flattened into a new base on request, if the delta is too large to copy
-// into each child, or if the machine was booted and so has no base to speak of. With a vault, the delta holds all that changed.
-func (m *memory) save(delta *pages.Delta, state *vmm.State) error {
-	base, err := os.Open(filepath.Join(m.dir, vmm.MemoryFile))
-	if err != nil {
-		return err
-	}
-	defer base.Close()
-	data, err := sparse.Extents(base)
-	if err != nil {
-		return err
-	}
-	if state.Vault == nil && (state.Flat || delta.Bytes() > smallDelta || len(data) == 0) {
-		return m.flatten(base, delta, state.Path(vmm.MemoryFile))
-	}
-	if state.Delta, state.Upper = true, m.upper().extents; len(state.Upper) > 0 {
-		err = os.Link(m.upper().path, state.Path(vmm.UpperFile))
-	}
-	return errors.Join(err, vmm.Link(m.dir, state.Dir, vmm.MemoryFile), state.Write(vmm.DeltaFile, delta.Save))
+func (c *memoryCapture) save(ctx context.Context, state *vmm.State) error {
+	return c.stack.Save(ctx, ram.Changes{Written: c.paused.Extents(), Source: c.paused, Freed: c.freed}, state)
 }
 
-func (m *memory) flatten(base *os.File, delta *pages.Delta, path string) (err error) {
-	merged, err := sparse.Clone(path, base.Name())
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, merged.Close()) }()
-	if over := m.upper(); len(over.extents) > 0 {
-		file, err := os.Open(over.path)
-		if err != nil {
-			return err
-		}
-		if err := errors.Join(pages.MergeParts(merged, file, over.extents), file.Close()); err != nil {
-			return err
-		}
-	}
-	return delta.MergeInto(merged)
-}
+func (c *memoryCapture) close() { c.paused.Close() }

@@ -2,7 +2,6 @@ package main
 
 import (
 	"bytes"
-	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"os"
@@ -18,6 +17,7 @@ import (
 	"mitos.run/mitos/internal/template/cache"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/pages"
+	"mitos.run/mitos/internal/vmm/ram"
 	"mitos.run/mitos/test/formats"
 )
 
@@ -54,10 +54,9 @@ func withoutCPU(document []byte, platform vmm.Platform) []byte {
 	return bytes.ReplaceAll(document, must(json.Marshal(platform.CPU)), must(json.Marshal(formats.CPU)))
 }
 
-// asFirecracker gives a snapshot the layout of that VMM, which needs KVM: one memory file, and one raw file for each disk.
+// asFirecracker gives a snapshot the layout of that VMM, which needs KVM: one raw file for each disk.
 func (g *generator) asFirecracker(s *snapshot.Snapshot) {
 	flat := must(s.WithOwnCopies(g.folder(), []int{0, 1}))
-	flat.Upper, flat.Delta = nil, false
 	flat.Platform = vmm.Platform{VMM: "firecracker", Format: "0.0.0", CPU: formats.CPU, HostKernel: "0.0", Hardware: true}
 	for _, name := range s.OwnFiles() {
 		check(os.Remove(s.Path(name)))
@@ -67,7 +66,7 @@ func (g *generator) asFirecracker(s *snapshot.Snapshot) {
 	check(flat.WriteManifest())
 }
 
-// encryptedSnapshot is one of a sandbox that holds a secret. Its memory is three pages, of which each file replaces one more.
+// encryptedSnapshot is one of a sandbox that holds a secret. Its memory is four pages, of which two layers replace two and free one.
 func (g *generator) encryptedSnapshot() {
 	page := func(letters string) (content []byte) {
 		for _, letter := range []byte(letters) {
@@ -77,18 +76,23 @@ func (g *generator) encryptedSnapshot() {
 	}
 	state := vmm.State{
 		Place: vmm.Place{Dir: g.folder(), Vault: vmm.Vault{}}, Shape: vmm.Shape{CPUs: 1, MemoryMiB: 1, DiskMiB: 1},
-		Upper: []sparse.Extent{{Offset: pages.Size, Length: 2 * pages.Size}}, Delta: true, Layers: []vmm.Layer{1},
+		Layers: []vmm.Layer{1},
 	}
 	defer state.Vault.Close()
-	for name, content := range map[string][]byte{vmm.MemoryFile: page("bbb"), vmm.UpperFile: page("xuu"), vmm.RootFile: nil, "scratch.1": []byte("a disk")} {
-		check(sparse.WriteFile(state.Path(name), content, 1<<20))
+	machine := g.folder()
+	check(sparse.WriteFile(filepath.Join(machine, vmm.MemoryFile), page("bbbb"), 1<<20))
+	stack := ram.NewStack(machine, state.Shape)
+	defer stack.Close()
+	changes := func(letters string, freed ...sparse.Extent) ram.Changes {
+		path := filepath.Join(g.folder(), "diff")
+		check(sparse.WriteFile(path, page(letters), 1<<20))
+		return must(ram.FromFiles([]*os.File{must(os.Open(path))}, freed))
 	}
-	// Only a VMM's memory gives a new delta, so this one is read from a file, and saved again.
-	drafted := filepath.Join(g.folder(), "delta")
-	check(os.WriteFile(drafted, append(must(binary.Append(nil, binary.LittleEndian, []int64{1, 2 * pages.Size, pages.Size})), page("d")...), 0o600))
-	delta := must(pages.OpenDelta(drafted))
-	defer delta.Close()
-	check(errors.Join(state.Write(vmm.DeltaFile, delta.Save), state.WriteBytes(vmm.DevicesFile, []byte("devices"))))
+	check(stack.Add(g.ctx, changes("buu", sparse.Extent{Offset: 3 * pages.Size, Length: pages.Size})))
+	check(stack.Save(g.ctx, changes("bud"), &state))
+	check(sparse.WriteFile(state.Path(vmm.RootFile), nil, 1<<20))
+	check(sparse.WriteFile(state.Path("scratch.1"), []byte("a disk"), 1<<20))
+	check(state.WriteBytes(vmm.DevicesFile, []byte("devices")))
 
 	s := must(snapshot.Seal(state, vmm.Platform{VMM: "qemu", Format: "0.0", CPU: formats.CPU}, snapshot.Guest{Protocol: protocol.Version}))
 	check(s.Encrypt(must(secret.ReadKey(g.keyFile()))))
