@@ -18,12 +18,17 @@ import (
 const Bootstrapper = "mmdebstrap"
 
 // Bootstrap installs a minimal system with these packages, runs a shell line inside it, and writes it as a tar stream.
+// The system has no apt sources. PublicFiles returns those.
 func (m *Mirror) Bootstrap(ctx context.Context, packages []string, finish string, tar io.Writer) error {
 	args := []string{
 		"--variant=apt", "--format=tar", "--include=" + strings.Join(packages, ","),
 		"--dpkgopt=path-exclude=/usr/share/doc/*", "--dpkgopt=path-include=/usr/share/doc/*/copyright",
 		"--dpkgopt=path-exclude=/usr/share/man/*", "--dpkgopt=path-include=/usr/share/man/man[0-9]",
 		"--dpkgopt=path-exclude=/usr/share/locale/*",
+		// An --aptopt would be written into the image. This file is not.
+		`--setup-hook=printf '%s\n' "$MITOS_APT_SETTINGS" >> "$MMDEBSTRAP_APT_CONFIG"`,
+		// The sources may hold credentials, and paths of this host.
+		`--customize-hook=rm -f "$1"/etc/apt/sources.list.d/*`,
 		`--customize-hook=chroot "$1" env -i HOME=/root PATH=/usr/sbin:/usr/bin:/sbin:/bin sh -c "$MITOS_FINISH"`,
 	}
 	if os.Geteuid() == 0 {
@@ -31,8 +36,8 @@ func (m *Mirror) Bootstrap(ctx context.Context, packages []string, finish string
 		args = append(args, "--mode=unshare")
 	}
 	cmd := exec.CommandContext(ctx, Bootstrapper, append(args, m.Suite, "-", "-")...)
-	cmd.Env = append(append(os.Environ(), proxies(ctx)...), "MITOS_FINISH="+finish, "LC_ALL=C.UTF-8")
-	cmd.Dir, cmd.Stdin, cmd.Stdout = "/", strings.NewReader(m.sourcesList()), tar
+	cmd.Env = append(os.Environ(), "MITOS_APT_SETTINGS="+hostSettings(ctx), "MITOS_FINISH="+finish, "LC_ALL=C.UTF-8")
+	cmd.Dir, cmd.Stdin, cmd.Stdout = "/", strings.NewReader(m.hostSources()), tar
 	// It cleans up after itself when interrupted, as at a terminal.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGINT}
 	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGINT) }
@@ -47,7 +52,7 @@ func (m *Mirror) Bootstrap(ctx context.Context, packages []string, finish string
 	log := progress.NewLog(ctx)
 	for lines := bufio.NewScanner(messages); lines.Scan(); {
 		if line := strings.TrimPrefix(lines.Text(), "I: "); !isChatter(line) {
-			fmt.Fprintln(log, m.redact(line))
+			fmt.Fprintln(log, redact(line))
 		}
 	}
 	if err := cmd.Wait(); err != nil {
@@ -57,7 +62,7 @@ func (m *Mirror) Bootstrap(ctx context.Context, packages []string, finish string
 }
 
 func isChatter(line string) bool {
-	for _, mark := range []string{"automatically chosen", "chroot architecture", "tempdir", "standard input", "customize-hook", "signed-by"} {
+	for _, mark := range []string{"automatically chosen", "chroot architecture", "tempdir", "standard input", "setup-hook", "customize-hook", "signed-by"} {
 		if strings.Contains(line, mark) {
 			return true
 		}
@@ -65,13 +70,15 @@ func isChatter(line string) bool {
 	return line == "done"
 }
 
-// proxies passes on apt's proxies as variables, since an option would be written into the image.
-func proxies(ctx context.Context) (env []string) {
-	for _, scheme := range []string{"http", "https"} {
-		value, _ := exec.CommandContext(ctx, "apt-config", "dump", "--format", "%v%n", "Acquire::"+scheme+"::Proxy").Output()
-		if proxy, _, _ := strings.Cut(string(value), "\n"); strings.Contains(proxy, "://") {
-			env = append(env, scheme+"_proxy="+proxy)
-		}
+// hostSettings returns the lines of apt.conf with which the host reaches its mirror: proxies, certificates and logins.
+func hostSettings(ctx context.Context) string {
+	settings, _ := exec.CommandContext(ctx, "apt-config", "dump", "--no-empty",
+		"Acquire::http", "Acquire::https", "Acquire::Check-Valid-Until", "Acquire::Check-Date").Output()
+	// These paths are relative to the root, which the bootstrap moves.
+	logins, _ := exec.CommandContext(ctx, "apt-config", "shell", "netrc", "Dir::Etc::netrc/f", "netrcparts", "Dir::Etc::netrcparts/d").Output()
+	for line := range strings.Lines(string(logins)) {
+		name, quoted, _ := strings.Cut(strings.TrimSpace(line), "=")
+		settings = fmt.Appendf(settings, "Dir::Etc::%s %q;\n", name, strings.Trim(quoted, "'"))
 	}
-	return env
+	return string(settings)
 }

@@ -14,8 +14,7 @@ import (
 
 // Index is a private, fresh copy of a mirror's package lists.
 type Index struct {
-	mirror *Mirror
-	dir    string
+	dir string
 }
 
 // Update fetches the lists into the empty folder dir.
@@ -25,16 +24,16 @@ func (m *Mirror) Update(ctx context.Context, dir string) (*Index, error) {
 Dir::Etc::SourceList %[2]q; Dir::Etc::SourceParts "-"; Acquire::Languages "none"; Acquire::Retries "3"; APT::Sandbox::User "root";
 #clear APT::Update::Pre-Invoke; #clear APT::Update::Post-Invoke; #clear APT::Update::Post-Invoke-Success;
 #clear Acquire::IndexTargets::deb::DEP-11; #clear Acquire::IndexTargets::deb::CNF;
-`, dir, filepath.Join(dir, "sources.list"))
+`, dir, filepath.Join(dir, "mirror.sources"))
 	err := errors.Join(
 		os.MkdirAll(filepath.Join(dir, "lists", "partial"), 0o700),
-		os.WriteFile(filepath.Join(dir, "sources.list"), []byte(m.sourcesList()), 0o600),
+		os.WriteFile(filepath.Join(dir, "mirror.sources"), []byte(m.hostSources()), 0o600),
 		os.WriteFile(filepath.Join(dir, "apt.conf"), []byte(strings.ReplaceAll(config, "; ", ";\n")), 0o600),
 	)
 	if err != nil {
 		return nil, err
 	}
-	index := &Index{m, dir}
+	index := &Index{dir}
 	_, err = index.run(ctx, "apt-get", "update", "--error-on=any")
 	return index, err
 }
@@ -75,7 +74,7 @@ func (i *Index) run(ctx context.Context, program string, args ...string) (string
 	cmd.Dir, cmd.Stderr, cmd.Env = i.dir, &complaints, append(os.Environ(), "LC_ALL=C")
 	output, err := cmd.Output()
 	if err != nil {
-		return "", fmt.Errorf("%s: %w: %.2000s", program, err, i.mirror.redact(strings.TrimSpace(complaints.String())))
+		return "", fmt.Errorf("%s: %w: %.2000s", program, err, redact(strings.TrimSpace(complaints.String())))
 	}
 	return string(output), nil
 }

@@ -5,10 +5,9 @@ package apt
 import (
 	"context"
 	"errors"
-	"fmt"
-	"net/url"
 	"os"
 	"os/exec"
+	"regexp"
 	"slices"
 	"strings"
 )
@@ -16,42 +15,75 @@ import (
 // ErrNoMirror means that this host does not get its packages by apt.
 var ErrNoMirror = errors.New("this host has no apt mirror")
 
-// Mirror is the host's sources for its own distribution, without any third party's.
+// Mirror is the host's sources for its own distribution.
 type Mirror struct {
 	// Suite is the release's code name.
 	Suite   string
 	sources []source
 }
 
-type source struct {
-	uri, suite, component string
+// Find reads the host's apt configuration. It does not use the network.
+func Find(ctx context.Context) (*Mirror, error) {
+	release, _ := os.ReadFile("/etc/os-release")
+	return find(ctx, codename(string(release)))
 }
 
-// Find reads the host's apt configuration.
-func Find(ctx context.Context) (*Mirror, error) {
-	targets, err := exec.CommandContext(ctx, "apt-get", "indextargets", "--no-release-info",
-		"--format", "$(REPO_URI) $(RELEASE) $(COMPONENT)", "Created-By: Packages", "Architecture: amd64").Output()
+func find(ctx context.Context, suite string) (*Mirror, error) {
+	entries, err := indexTargets(ctx, "--no-release-info", "--format", "$(SOURCESENTRY)")
 	if err != nil {
 		return nil, errors.Join(ErrNoMirror, ctx.Err())
 	}
-	release, _ := os.ReadFile("/etc/os-release")
-	return parse(string(release), string(targets))
-}
-
-func parse(osRelease, targets string) (*Mirror, error) {
-	m := &Mirror{Suite: codename(osRelease)}
-	suites := []string{m.Suite, m.Suite + "-updates", m.Suite + "-security"}
-	for line := range strings.Lines(targets) {
-		var s source
-		if _, err := fmt.Sscan(line, &s.uri, &s.suite, &s.component); err == nil &&
-			slices.Contains(suites, s.suite) && (s.component == "main" || s.component == "universe") && !slices.Contains(m.sources, s) {
-			m.sources = append(m.sources, s)
+	// apt names the files that it reads, as FILE:NUMBER, but prints no source's options.
+	var files []string
+	var sources []source
+	for _, entry := range entries {
+		if file := entry[:max(0, strings.LastIndex(entry, ":"))]; !slices.Contains(files, file) {
+			files = append(files, file)
+			text, _ := os.ReadFile(file) // apt has just read it
+			sources = append(sources, parseSources(file, string(text))...)
 		}
 	}
+	// This lists nothing until the host has run apt-get update.
+	origins, _ := indexTargets(ctx, "--format", "$(REPO_URI) $(RELEASE) $(ORIGIN)")
+	m := &Mirror{suite, withoutThirdParties(ofRelease(sources, suite), origins)}
 	if len(m.sources) == 0 {
 		return nil, ErrNoMirror
 	}
-	return m, nil
+	return m, ctx.Err()
+}
+
+func indexTargets(ctx context.Context, options ...string) ([]string, error) {
+	args := slices.Concat([]string{"indextargets"}, options, []string{"Created-By: Packages", "Architecture: amd64"})
+	output, err := exec.CommandContext(ctx, "apt-get", args...).Output()
+	return strings.FieldsFunc(string(output), func(r rune) bool { return r == '\n' }), err
+}
+
+// ofRelease keeps, once each, the sources that may hold a release's own packages. A disc would have to be asked for.
+func ofRelease(sources []source, suite string) (kept []source) {
+	suites := []string{suite, suite + "-updates", suite + "-security"}
+	for _, s := range sources {
+		repeated := slices.ContainsFunc(kept, func(k source) bool { return k.uri == s.uri && k.suite == s.suite && k.component == s.component })
+		if slices.Contains(suites, s.suite) && (s.component == "main" || s.component == "universe") && !strings.HasPrefix(s.uri, "cdrom:") && !repeated {
+			kept = append(kept, s)
+		}
+	}
+	return kept
+}
+
+// withoutThirdParties leaves out a source, such as a PPA, where the distribution is known to serve the same suite and component.
+// Elsewhere the source stays, since it may be a company's mirror under a key of its own. Each origin is "URI SUITE ORIGIN".
+func withoutThirdParties(sources []source, origins []string) []source {
+	isOfficial := func(s source) bool {
+		repository := redact(s.uri + " " + s.suite)
+		return s.signedByDistribution() || slices.ContainsFunc(origins, func(origin string) bool {
+			return redact(origin) == repository+" Debian" || redact(origin) == repository+" Ubuntu"
+		})
+	}
+	return slices.DeleteFunc(slices.Clone(sources), func(s source) bool {
+		return !isOfficial(s) && slices.ContainsFunc(sources, func(other source) bool {
+			return other.suite == s.suite && other.component == s.component && isOfficial(other)
+		})
+	})
 }
 
 // codename prefers the release that a derivative, such as Mint, is built on.
@@ -66,25 +98,25 @@ func codename(osRelease string) string {
 	return ""
 }
 
-// PublicSources returns a sources.list with no credentials, fit to put in an image.
-func (m *Mirror) PublicSources() string {
-	return m.redact(m.sourcesList())
+// ForSuite returns the same mirror for another release of the distribution.
+func (m *Mirror) ForSuite(suite string) *Mirror {
+	other := &Mirror{suite, slices.Clone(m.sources)}
+	for i, s := range other.sources {
+		other.sources[i].suite = suite + strings.TrimPrefix(s.suite, m.Suite)
+	}
+	return other
 }
 
-func (m *Mirror) sourcesList() string {
-	var list strings.Builder
+// hostSources returns a .sources file for apt on this host. It may hold credentials.
+func (m *Mirror) hostSources() string {
+	var stanzas []string
 	for _, s := range m.sources {
-		fmt.Fprintf(&list, "deb %s %s %s\n", s.uri, s.suite, s.component)
+		stanzas = append(stanzas, s.stanza())
 	}
-	return list.String()
+	return strings.Join(stanzas, "\n")
 }
 
-func (m *Mirror) redact(text string) string {
-	for _, s := range m.sources {
-		if parsed, err := url.Parse(s.uri); err == nil && parsed.User != nil {
-			parsed.User = nil
-			text = strings.ReplaceAll(text, strings.TrimSuffix(s.uri, "/"), strings.TrimSuffix(parsed.String(), "/"))
-		}
-	}
-	return text
-}
+var credentials = regexp.MustCompile(`://[^/\s]*@`)
+
+// redact takes the user and the password out of every URL in a text.
+func redact(text string) string { return credentials.ReplaceAllString(text, "://") }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"maps"
 	"os/exec"
 	"slices"
 	"strings"
@@ -49,14 +50,13 @@ func openPython(ctx context.Context, id, work string) (*image.Image, error) {
 		}
 		return public, err
 	}
-	return image.FromLayers(id, image.Config{Env: env}, bootstrapLayer(mirror), layerOf(
-		pip,
-		// The bootstrap copies in the host's name, resolver and mirror credentials.
-		file{"etc/apt/sources.list", mirror.PublicSources()},
-		file{name: "etc/apt/sources.list.d/.wh..wh..opq"},
-		file{name: "etc/.wh.hostname"},
-		file{name: "etc/.wh.resolv.conf"},
-	)), nil
+	// The bootstrap copies in the host's name and resolver.
+	files := []file{pip, {name: "etc/.wh.hostname"}, {name: "etc/.wh.resolv.conf"}}
+	sources := mirror.PublicFiles()
+	for _, name := range slices.Sorted(maps.Keys(sources)) {
+		files = append(files, file{name, sources[name]})
+	}
+	return image.FromLayers(id, image.Config{Env: env}, bootstrapLayer(mirror), layerOf(files...)), nil
 }
 
 func openPublicPython(ctx context.Context, id, work string, env []string, pip file) (*image.Image, error) {

@@ -7,8 +7,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"os"
 	"path"
+	"slices"
 	"strings"
 
 	v1 "github.com/google/go-containerregistry/pkg/v1"
@@ -50,10 +52,14 @@ func writeSystem(ctx context.Context, mirror *apt.Mirror, layer io.Writer) error
 	if _, err := tree.Seek(0, io.SeekStart); err != nil {
 		return err
 	}
-	return writeTar(layer, []Entry{withoutHostFiles(tar.NewReader(tree)), file("etc/apt/sources.list", 0o644, []byte(mirror.PublicSources()))})
+	entries, sources := []Entry{withoutHostFiles(tar.NewReader(tree))}, mirror.PublicFiles()
+	for _, name := range slices.Sorted(maps.Keys(sources)) {
+		entries = append(entries, file(name, 0o644, []byte(sources[name])))
+	}
+	return writeTar(layer, entries)
 }
 
-// withoutHostFiles leaves out the host's name, resolver and mirror credentials, which the bootstrap copies in.
+// withoutHostFiles leaves out the host's name and resolver, which the bootstrap copies in.
 func withoutHostFiles(tree *tar.Reader) Entry {
 	return func(archive *tar.Writer) error {
 		for {
@@ -64,7 +70,7 @@ func withoutHostFiles(tree *tar.Reader) Entry {
 				return err
 			}
 			name := path.Clean(header.Name)
-			if name == "etc/hostname" || name == "etc/resolv.conf" || name == "etc/apt/sources.list" || path.Dir(name) == "etc/apt/sources.list.d" {
+			if name == "etc/hostname" || name == "etc/resolv.conf" {
 				continue
 			}
 			if err := archive.WriteHeader(header); err != nil {
