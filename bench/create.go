@@ -5,7 +5,7 @@ import "mitos.run/mitos/api"
 // Samples of a measure and of its floor alternate, so that a host whose speed drifts affects both alike.
 
 func (l *lab) creates() []row {
-	var warm, repeat, empty, restore, boot series
+	var warm, repeat, empty, restore, cold, coldRestore, boot series
 	l.addPool(warmPool, 1)
 	for range l.samples {
 		for l.settle(); must(l.server.Pool(l.ctx, warmPool)).Ready == 0; {
@@ -20,6 +20,11 @@ func (l *lab) creates() []row {
 	for range l.samples {
 		empty, restore = append(empty, l.createCold()), append(restore, l.bare.restore())
 	}
+	l.startDaemon(0)
+	for range l.samples {
+		cold, coldRestore = append(cold, l.createCold()), append(coldRestore, l.bare.restore())
+	}
+	l.startDaemon(siblings)
 	for range l.few() {
 		boot = append(boot, l.bare.boot())
 	}
@@ -27,6 +32,7 @@ func (l *lab) creates() []row {
 		atMost(1.3, "Warm pool: create to first exec result", warm.summary("ms"), "a repeat of that exec", repeat.summary("ms")),
 		atMost(1.0/50, "Warm pool, against a cold boot", warm.summary("ms"), "bare boot to first exec", boot.summary("ms")),
 		atMost(1.1, "Empty pool: create to first exec result", empty.summary("ms"), "bare restore to first exec", restore.summary("ms")),
+		atMost(1.25, "The same with no VMM started ahead", cold.summary("ms"), "bare restore to first exec", coldRestore.summary("ms")),
 	}
 }
 

@@ -1,12 +1,10 @@
 package main
 
 import (
-	"bufio"
 	"context"
 	"encoding/json"
 	"fmt"
 	"net"
-	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
@@ -47,22 +45,10 @@ func (b *bare) fullSnapshot(prepare string) float64 {
 }
 
 func (b *bare) saveFirecracker(dir string, cut func()) func() {
-	conn := must(unixsock.Dial(b.ctx, must(filepath.Glob(filepath.Join(dir, "*", "vm", "root", "api.sock")))[0]))
-	replies := bufio.NewReader(conn)
-	send := func(line, body string) {
-		must(fmt.Fprintf(conn, "%s HTTP/1.1\r\nContent-Length: %d\r\n\r\n%s", line, len(body), body))
-		response, err := http.ReadResponse(replies, nil)
-		check(err)
-		defer response.Body.Close()
-		if response.StatusCode != http.StatusNoContent {
-			check(fmt.Errorf("%s: %s", line, response.Status))
-		}
-	}
+	api := b.dialFirecracker(workDirOf(dir))
 	return func() {
-		defer conn.Close()
-		send("PATCH /vm", `{"state": "Paused"}`)
-		send("PUT /snapshot/create", `{"snapshot_type": "Full", "snapshot_path": "out/devices", "mem_file_path": "out/memory"}`)
-		send("PATCH /vm", `{"state": "Resumed"}`)
+		defer api.Close()
+		api.saveFull("out")
 		cut()
 	}
 }

@@ -42,10 +42,18 @@ func (l *lab) few() int { return max(l.samples/4, 1) }
 func (l *lab) open() {
 	l.bed = must(testbed.Prepare(l.ctx, "shell", image))
 	l.home = must(l.bed.NewHome(l.ctx))
-	l.daemon = must(testbed.Start(l.bed.Daemon(l.home, "--addr", "127.0.0.1:0", "--spare-vmms", "16", "--overcommit", "16"), l.home))
-	l.server = must(client.New(l.ctx, client.Options{URL: l.daemon.URL}))
+	l.startDaemon(siblings)
 	l.addPool(emptyPool, 0)
 	l.bare = l.newBare()
+}
+
+// startDaemon replaces any earlier daemon with one that starts at most so many VMMs ahead.
+func (l *lab) startDaemon(spareVMMs int) {
+	if l.daemon != nil {
+		l.daemon.Stop(syscall.SIGTERM)
+	}
+	l.daemon = must(testbed.Start(l.bed.Daemon(l.home, "--addr", "127.0.0.1:0", "--spare-vmms", fmt.Sprint(spareVMMs), "--overcommit", "16"), l.home))
+	l.server = must(client.New(l.ctx, client.Options{URL: l.daemon.URL}))
 }
 
 func (l *lab) close() error {

@@ -1,0 +1,51 @@
+package main
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/vmm/firecracker"
+)
+
+func (l *lab) usageOf(id string) api.Usage {
+	all := must(l.server.Metering(l.ctx)).Sandboxes
+	return all[slices.IndexFunc(all, func(usage api.SandboxUsage) bool { return usage.ID == id })].Usage
+}
+
+// reclaim measures what the host gets back when a guest frees memory or deletes files.
+func (l *lab) reclaim() []row { return append(l.freedMemory(), l.deletedFiles()) }
+
+func (l *lab) freedMemory() []row {
+	const freed, patience = 300, 30 * time.Second
+	defer l.terminateAll()
+	id := l.ready()
+	l.sh(id, fmt.Sprintf(`mount -o remount,size=90%% /dev/shm; head -c 1M /dev/urandom > seed; cat $(yes seed | head -n %d) > /dev/shm/data`, freed))
+	l.checkpoint(id)
+	before := l.usageOf(id).GuestMemoryBytes
+	l.sh(id, "rm /dev/shm/data")
+	time.Sleep(patience)
+	returned := mebibytes(before - l.usageOf(id).GuestMemoryBytes)
+	held := changed(l.bare.template.State, l.stateOf(l.checkpoint(id)))
+	return []row{
+		atLeast(0.8, "A guest frees 300 MiB: back with the host after 30 s", single(returned, "MiB"), "what it freed", single(freed, "MiB")),
+		atMost(0.2, "The next checkpoint's memory, beyond the template's", single(held, "MiB"), "what it freed", single(freed, "MiB")),
+	}
+}
+
+func (l *lab) deletedFiles() row {
+	const size = 1024
+	defer l.terminateAll()
+	id := l.ready()
+	for range 2 {
+		l.sh(id, fillDisk(size)+"; rm data; sync")
+	}
+	l.settle()
+	const name, floorName = "A guest writes and deletes 1 GiB, twice: host disk", "what it wrote"
+	used, written := single(mebibytes(l.usageOf(id).UniqueDiskBytes), "MiB"), single(2*size, "MiB")
+	if l.bare.Platform().VMM == firecracker.Name {
+		return reported(name, used, floorName, written) // its disks take no discards
+	}
+	return atMost(0.05, name, used, floorName, written)
+}
