@@ -4,10 +4,12 @@ import (
 	"bytes"
 	"crypto/rand"
 	"errors"
+	"io/fs"
 	"log/slog"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -19,6 +21,7 @@ import (
 	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/sbin"
 	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/test/formats"
 	"mitos.run/mitos/test/testbed"
 )
 
@@ -155,6 +158,19 @@ func TestDisksSurviveARebootAndACopyOfTheFolder(t *testing.T) {
 		requireContent(t, h.disk("kept"), content)
 		require.GreaterOrEqual(t, h.used(), store.Room(), "the host has allocated all that the store may write")
 	}
+}
+
+func TestEachReleasesStoreOpens(t *testing.T) {
+	formats.Each(t, func(t *testing.T, release fs.FS) {
+		if !strings.Contains(string(formats.Read(t, release, "versions.txt")), "diskstore") {
+			return // it had none
+		}
+		h := newHost(t)
+		formats.Unpack(t, release, "disk-store", string(h.state))
+		store, _ := h.open()
+		require.NoError(t, store.Collect())
+		requireContent(t, h.disk(formats.Name), []byte("a disk"))
+	})
 }
 
 func TestAStoreThatAKilledDaemonLeftIsTakenOver(t *testing.T) {

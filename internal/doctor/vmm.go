@@ -31,13 +31,13 @@ func checkVMM(ctx context.Context, state home.Dir, choice string) []Result {
 		if err != nil {
 			return []Result{failed(name, err)}
 		}
-		return []Result{ok(name, "firecracker %s, isolation: %s", programs.Version, platform.Isolation()), checkJailer(programs), checkTracing(), checkReflink(state, platform), checkBalloon(state, programs.ReportsFreePages)}
+		return []Result{ok(name, "firecracker %s, isolation: %s", programs.Version, platform.Isolation()), checkJailer(programs), checkTracing(Warn, "each snapshot copies all of its guest's memory"), checkReflink(state, platform), checkBalloon(state, programs.ReportsFreePages)}
 	}
 	result := ok(name, "%s %s, isolation: %s", platform.VMM, platform.Format, platform.Isolation())
 	if platform.Hardware && choice == drivers.Auto {
 		result.Status, result.Remedy = Warn, "Run `mitos setup`, which installs Firecracker."
 	}
-	return []Result{result, checkTracking(), checkBalloon(state, true)}
+	return []Result{result, checkTracing(Fail, "QEMU cannot be given a snapshot's memory"), checkTracking(), checkBalloon(state, true)}
 }
 
 func checkJailer(programs firecracker.Programs) Result {
@@ -51,10 +51,11 @@ func checkJailer(programs firecracker.Programs) Result {
 	return Result{name, Warn, unjailed + "none of version " + programs.Version + " was found", "Put the jailer of that release beside " + programs.Firecracker + "."}
 }
 
-func checkTracing() Result {
+// checkTracing is told what the VMM in use loses without ptrace.
+func checkTracing(without Status, loss string) Result {
 	const name = "ptrace"
 	if err := jail.CheckTracing(); err != nil {
-		return Result{name, Warn, "each snapshot copies all of its guest's memory: " + err.Error(),
+		return Result{name, without, loss + ": " + err.Error(),
 			"Allow ptrace: set kernel.yama.ptrace_scope to 1 or less, and permit it in the container's or the service's seccomp filter."}
 	}
 	return ok(name, "a snapshot stores only the memory that changed")

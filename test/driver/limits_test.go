@@ -12,6 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/vmm/firecracker"
 	"mitos.run/mitos/internal/vmm/jail"
 	"mitos.run/mitos/test/testbed"
 )
@@ -38,6 +39,9 @@ func TestEachVMMHasItsOwnLimits(t *testing.T) {
 		controller, file, _ := strings.Cut(name, "/")
 		assert.Regexp(t, pattern, read(t, p.Group.Dirs[controller]+"/"+file))
 		assert.Equal(t, fmt.Sprint(p.PID), read(t, p.Group.Dirs[controller]+"/cgroup.procs"))
+	}
+	if r.Platform().VMM == firecracker.Name {
+		assert.Regexp(t, `Max open files +2048 +2048 `, read(t, p.Proc("limits")), "it sizes a table by this limit")
 	}
 	if jail.Privileged() {
 		uid := regexp.MustCompile(`Uid:\s+\d+`)

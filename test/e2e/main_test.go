@@ -14,6 +14,9 @@ import (
 var bed *testbed.Bed
 
 func TestMain(m *testing.M) {
+	if program := os.Getenv(noPtraceVariable); program != "" {
+		panic(execWithoutPtrace(program))
+	}
 	if inSealedNetwork() {
 		os.Exit(m.Run())
 	}

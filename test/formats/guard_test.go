@@ -26,6 +26,7 @@ var released = map[string]string{
 var sampleOf = map[string]string{
 	"client.CredentialsVersion":               "credentials.json",
 	"internal/audit.lineVersion":              "audit.jsonl",
+	"internal/diskstore.imageFile":            "disk-store.tar.gz",
 	"internal/engine.checkpointVersion":       "records/checkpoint.json",
 	"internal/engine.poolVersion":             "records/pool.json",
 	"internal/engine.recordVersion":           "records/sandbox.json",

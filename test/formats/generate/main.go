@@ -71,6 +71,7 @@ func generate(ctx context.Context, out string) (err error) {
 	defer g.Close()
 	g.home()
 	g.encryptedSnapshot()
+	g.diskStore()
 	g.records()
 	g.agent()
 	g.objects()

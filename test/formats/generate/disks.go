@@ -1,0 +1,26 @@
+package main
+
+import (
+	"log/slog"
+	"os"
+	"path/filepath"
+
+	"mitos.run/mitos/internal/diskstore"
+	"mitos.run/mitos/internal/home"
+	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/test/formats"
+)
+
+// diskStore is a state folder whose store holds the disk of one checkpoint. It takes root.
+func (g *generator) diskStore() {
+	state, source := home.Dir(g.folder()), filepath.Join(g.folder(), "disk")
+	check(state.Create())
+	check(sparse.WriteFile(source, []byte("a disk"), 0))
+	store := diskstore.New(state, slog.Default())
+	check(store.Open(g.ctx))
+	checkpoint := filepath.Join(state.Checkpoints(), formats.Name)
+	check(os.Mkdir(checkpoint, 0o700))
+	check(must(store.Clone(filepath.Join(checkpoint, "scratch.1"), source)).Close())
+	store.Close()
+	g.pack("disk-store", string(state))
+}
