@@ -107,6 +107,7 @@ compile linux amd64 '-s -w' forkd "${clients[@]}"
 # Snapshots are made anew for an agent whose bytes differ, so it is linked just as pip links it from source.
 compile linux amd64 '' mitos-agent
 read -r _ version < <("$linux/bin/mitos" version)
+go run ./hack/presets "$linux"
 furnish linux amd64
 in_background wheels
 in_background deb

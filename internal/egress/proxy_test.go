@@ -109,13 +109,13 @@ func TestRulesThatAreRefused(t *testing.T) {
 func TestPresets(t *testing.T) {
 	presets, err := NewPresets([]string{"pypi=a.test", "pypi=b.test:443"})
 	require.NoError(t, err)
-	presets["asked"], presets["absent"] = hostsPrintedBy("echo", "https://user:password@c.test/path"), hostsPrintedBy("no-such-program")
-	rules, err := presets.Parse([]string{"PyPI", "github", "asked"})
+	t.Setenv("PATH", t.TempDir())
+	rules, err := presets.Parse([]string{"PyPI", "github"})
 	require.NoError(t, err)
-	for _, name := range []string{"a.test", "b.test", "c.test", "api.github.com"} {
+	for _, name := range []string{"a.test", "b.test", "api.github.com"} {
 		assert.True(t, rules.allowName(name, 443), name)
 	}
-	_, err = presets.Parse([]string{"absent"})
+	_, err = presets.Parse([]string{"npm"})
 	assert.True(t, api.HasCode(err, api.CodeSetupFailed))
 }
 

@@ -35,7 +35,11 @@ func baseLayers(ctx context.Context) ([]v1.Layer, error) {
 		return nil, err
 	}
 	guest, err := cached(ctx, "guest:1\n"+mirror.PublicSources(), func(layer io.Writer) error { return writeGuestFiles(ctx, layer) })
-	return []v1.Layer{system, guest}, err
+	if err != nil {
+		return nil, err
+	}
+	presets, err := cached(ctx, "presets:1\n"+mirror.PublicSources(), func(layer io.Writer) error { return writePresets(ctx, layer) })
+	return []v1.Layer{system, guest, presets}, err
 }
 
 func writeSystem(ctx context.Context, mirror *apt.Mirror, layer io.Writer) error {
