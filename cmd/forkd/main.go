@@ -56,6 +56,7 @@ func main() {
 	flags.StringVar(&config.KMS, "kms", "", "what wraps the data keys: awskms:KEY, or a file of random text")
 	flags.StringSliceVar(&config.BuildAllow, "build-allow", nil, "the most that build steps may reach, as an allowlist, or none (default: what their template says)")
 	flags.StringSliceVar(&config.Presets, "preset", nil, "NAME=RULE: make NAME stand for this rule in allowlists, and for any others given for it")
+	flags.BoolVar(&config.ProxyByName, "proxy-by-name", false, "give HTTPS_PROXY host names, not checked addresses; that proxy must then refuse private addresses itself")
 	flags.StringVar(&config.ImageDir, "image-dir", "", "folder whose files callers over TCP may name as images")
 	flags.StringSliceVar(&config.Mirrors, "registry-mirror", nil, "pull-through mirror of Docker Hub to try first, or REGISTRY=MIRROR for another registry's")
 	flags.StringVar(&config.Store, "store", "", "s3://BUCKET/PREFIX, or a folder, that holds new workspaces, and that nodes share templates through")

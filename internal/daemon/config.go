@@ -38,6 +38,7 @@ type Config struct {
 	KMS               string
 	BuildAllow        []string
 	Presets           []string
+	ProxyByName       bool
 	ImageDir          string
 	Mirrors           []string
 	Store             string
@@ -97,8 +98,13 @@ func (c Config) engineOptions(ctx context.Context, addr address, state home.Dir,
 	if options.BuildCeiling, err = c.buildCeiling(options.Host.Presets); err != nil {
 		return options, err
 	}
+	parent, err := c.parentProxy(log)
+	if err != nil {
+		return options, err
+	}
 	if options.Host.NoNetwork = policy.CheckNetwork(); options.Host.NoNetwork == nil {
 		policy.Firewall, options.Host.Upstream = true, egress.NewUpstream()
+		options.Host.Upstream.Parent = parent
 	} else if err := policy.Check(); err != nil {
 		return options, err
 	} else {

@@ -29,6 +29,11 @@ func (d *denials) Denials() []api.Denial {
 }
 
 func (d *denials) deny(target, reason, rule string) error {
+	d.record(target, reason, rule)
+	return fmt.Errorf("%w: %s: %s", errDenied, target, reason)
+}
+
+func (d *denials) record(target, reason, rule string) {
 	d.listMu.Lock()
 	defer d.listMu.Unlock()
 	d.total.Add(1)
@@ -38,7 +43,6 @@ func (d *denials) deny(target, reason, rule string) error {
 		d.list = slices.Delete(d.list, i, i+1)
 	}
 	d.list = append(d.list[max(0, len(d.list)+1-maxDenials):], denial)
-	return fmt.Errorf("%w: %s: %s", errDenied, target, reason)
 }
 
 func (d *denials) denyName(name string, port uint16) error {

@@ -19,7 +19,8 @@ const (
 	maxQuery   = 4096
 )
 
-// standIn is given for a name that has only IPv6, which the guest lacks. On the web's ports the name is dialled anyway.
+// standIn is given for a name that has only IPv6, which the guest lacks, or that only the parent proxy can look up.
+// On the web's ports the name is dialled anyway.
 var standIn = netip.AddrFrom4([4]byte{192, 0, 0, 8})
 
 func (p *Proxy) serveDNS() {
@@ -107,6 +108,8 @@ func (p *Proxy) addressesOf(name string, wanted bool) (addresses []netip.Addr, _
 	allowed, err := p.resolve(p.life, name, anyPort)
 	for _, to := range allowed {
 		switch address := to.address.Addr(); {
+		case to.unresolved:
+			addresses = append(addresses, standIn)
 		case address == loopback:
 			addresses = append(addresses, gateway)
 		case address.Is4():

@@ -3,7 +3,9 @@
 package egress
 
 import (
+	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"net"
 	"net/netip"
@@ -47,7 +49,7 @@ type Proxy struct {
 
 // flow is a connection that was dialled for the guest.
 type flow struct {
-	*net.TCPConn
+	stream
 	to    destination
 	proxy *Proxy
 }
@@ -66,7 +68,7 @@ func (p *Proxy) Allow(policy Policy, broker *Broker) {
 	p.policy, p.broker = policy, broker
 	for f := range p.flows {
 		if !policy.allows(f.to) {
-			f.TCPConn.Close()
+			f.cut()
 		}
 	}
 	p.start.Do(func() {
@@ -126,7 +128,11 @@ func (p *Proxy) dial(ctx context.Context, to destination) (*flow, error) {
 	if policy, _ := p.current(); !policy.allows(to) {
 		return nil, p.denyAddress(to)
 	}
-	conn, err := p.upstream.Dial(ctx, to.address)
+	conn, err := p.upstream.connect(ctx, to)
+	if errors.Is(err, errParentProxy) {
+		// The guest sees only a reset, so its logs say why.
+		p.record(cmp.Or(to.name, to.address.Addr().String()), err.Error(), "")
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -158,7 +164,7 @@ func (p *Proxy) resolve(ctx context.Context, name string, port uint16) (allowed 
 	if !policy.allowsName(name, port) {
 		return nil, p.denyName(name, port)
 	}
-	found, err := p.upstream.resolve(ctx, name, port)
+	found, err := p.upstream.route(ctx, name, port)
 	if len(found) == 0 {
 		return nil, errors.Join(errors.New("the name has no address"), err)
 	}
@@ -173,9 +179,18 @@ func (p *Proxy) resolve(ctx context.Context, name string, port uint16) (allowed 
 	return allowed, nil
 }
 
+// cut closes the connection at once. Closing TLS would first write to the parent proxy, which may not be reading.
+func (f *flow) cut() {
+	if encrypted, isTLS := f.stream.(*tls.Conn); isTLS {
+		encrypted.NetConn().Close()
+		return
+	}
+	f.stream.Close()
+}
+
 func (f *flow) Close() error {
 	f.proxy.mu.Lock()
-	defer f.proxy.mu.Unlock()
 	delete(f.proxy.flows, f)
-	return f.TCPConn.Close()
+	f.proxy.mu.Unlock()
+	return f.stream.Close()
 }

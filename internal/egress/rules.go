@@ -141,6 +141,8 @@ type destination struct {
 	reach   reach
 	// within is the widest range that names a private address.
 	within netip.Prefix
+	// unresolved marks a name that only the parent proxy can look up. Its address is standIn.
+	unresolved bool
 }
 
 func (rules Rules) allow(d destination) bool {

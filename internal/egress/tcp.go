@@ -1,9 +1,11 @@
 package egress
 
 import (
+	"bufio"
 	"bytes"
 	"io"
 	"net"
+	"net/http"
 	"net/netip"
 	"slices"
 	"time"
@@ -29,11 +31,15 @@ func (p *Proxy) carry(conn *net.TCPConn, meant netip.AddrPort) error {
 	policy, broker := p.current()
 	to := p.upstream.locate("", port, address)[0]
 	byAddress := policy.allows(to)
+	// A parent proxy's own rules, and NO_PROXY, go by name. So the name is sought even where the address would do.
+	seekName := byAddress && p.upstream.Parent.carries(to) && policy.hasNames(port)
 	switch guest := (&guestConn{TCPConn: conn}); {
 	case to.reach == forbidden, !byAddress && !policy.hasNames(port):
 		return p.denyAddress(to)
-	case broker.servesPort(port), !byAddress && port == httpsPort:
+	case broker.servesPort(port), port == httpsPort && (!byAddress || seekName):
 		return p.carryTLS(guest, to, byAddress, broker)
+	case seekName && port == httpPort:
+		return p.carryHTTPOrAnything(guest, to)
 	case byAddress:
 		return p.connect(guest, to, nil)
 	case port == httpPort:
@@ -77,10 +83,13 @@ func (p *Proxy) carryTLS(guest *guestConn, to destination, byAddress bool, broke
 	_ = guest.SetReadDeadline(time.Now().Add(helloTimeout))
 	name := guest.peekHello()
 	_ = guest.SetReadDeadline(time.Time{})
-	switch port := to.address.Port(); {
+	policy, _ := p.current()
+	port := to.address.Port()
+	parentWantsName := p.upstream.Parent.carries(to) && policy.allowsName(name, port)
+	switch {
 	case broker.serves(name, port):
 		return p.carryBrokered(guest, name, port, broker)
-	case byAddress, name == "":
+	case byAddress && !parentWantsName, name == "":
 		return p.connect(guest, to, nil)
 	default:
 		server, err := p.dialName(p.life, name, port)
@@ -89,6 +98,17 @@ func (p *Proxy) carryTLS(guest *guestConn, to destination, byAddress bool, broke
 		}
 		return splice(guest, server, nil)
 	}
+}
+
+// carryHTTPOrAnything serves a connection to an address that is allowed. If it begins with a request for an allowed name, that name is dialled.
+func (p *Proxy) carryHTTPOrAnything(guest *guestConn, to destination) error {
+	_ = guest.SetReadDeadline(time.Now().Add(helloTimeout))
+	name := guest.peekHost()
+	_ = guest.SetReadDeadline(time.Time{})
+	if policy, _ := p.current(); policy.allowsName(name, httpPort) {
+		return p.carryHTTP(guest, to)
+	}
+	return p.connect(guest, to, nil)
 }
 
 func (p *Proxy) connect(guest *guestConn, to destination, vet func() error) error {
@@ -112,18 +132,18 @@ func splice(guest *guestConn, server *flow, vet func() error) error {
 			_, err = server.Write(guest.ahead)
 		}
 		if err == nil {
-			err = copyToEnd(server.TCPConn, guest.TCPConn)
+			err = copyToEnd(server.stream, guest.TCPConn)
 		}
 		ended <- err
 	}()
-	go func() { ended <- copyToEnd(guest.TCPConn, server.TCPConn) }()
+	go func() { ended <- copyToEnd(guest.TCPConn, server.stream) }()
 	if err := <-ended; err != nil {
 		return err
 	}
 	return <-ended
 }
 
-func copyToEnd(to, from *net.TCPConn) error {
+func copyToEnd(to, from stream) error {
 	if _, err := io.Copy(to, from); err != nil {
 		return err
 	}
@@ -144,6 +164,17 @@ func (c *guestConn) Read(p []byte) (int, error) {
 	n := copy(p, c.ahead)
 	c.ahead = c.ahead[n:]
 	return n, nil
+}
+
+// peekHost returns the host that an HTTP request names, and keeps what it has read for the server.
+func (c *guestConn) peekHost() string {
+	var seen bytes.Buffer
+	request, err := http.ReadRequest(bufio.NewReader(io.TeeReader(io.LimitReader(c.TCPConn, maxHeader), &seen)))
+	c.ahead = seen.Bytes()
+	if err != nil {
+		return ""
+	}
+	return hostOf(request)
 }
 
 // peekHello returns the server name in a TLS hello, and keeps what it has read for the server.

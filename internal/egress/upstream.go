@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"slices"
 	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -28,6 +29,8 @@ type Upstream struct {
 	Dial   func(ctx context.Context, to netip.AddrPort) (*net.TCPConn, error)
 	// Own returns the host's addresses.
 	Own func() ([]netip.Addr, error)
+	// Parent is the proxy that public addresses are reached through, or nil.
+	Parent *ParentProxy
 	// Denied counts what all the proxies have refused.
 	Denied atomic.Int64
 
@@ -58,6 +61,31 @@ func NewUpstream() *Upstream {
 	}
 }
 
+// stream is a connection whose two directions end separately.
+type stream interface {
+	net.Conn
+	CloseWrite() error
+}
+
+// connect opens a connection to a destination that the caller has checked.
+func (u *Upstream) connect(ctx context.Context, to destination) (stream, error) {
+	if u.Parent.carries(to) {
+		return u.Parent.tunnel(ctx, to)
+	}
+	return u.connectDirectly(ctx, to)
+}
+
+func (u *Upstream) connectDirectly(ctx context.Context, to destination) (stream, error) {
+	if to.unresolved {
+		return nil, errors.New("the name has no address")
+	}
+	conn, err := u.Dial(ctx, to.address)
+	if err != nil {
+		return nil, err
+	}
+	return conn, nil
+}
+
 // locate classifies addresses. If the host's own cannot be told, every one is forbidden.
 func (u *Upstream) locate(name string, port uint16, addresses ...netip.Addr) (found []destination) {
 	own, err := u.Own()
@@ -78,6 +106,17 @@ func (u *Upstream) resolve(ctx context.Context, name string, port uint16) ([]des
 	addresses, err := u.Lookup(ctx, name)
 	found := u.locate(name, port, addresses...)
 	slices.SortStableFunc(found, func(a, b destination) int { return cmp.Compare(a.address.Addr().BitLen(), b.address.Addr().BitLen()) })
+	return found, err
+}
+
+// route is resolve, except that it leaves a name which the host cannot look up to a parent proxy that can.
+func (u *Upstream) route(ctx context.Context, name string, port uint16) ([]destination, error) {
+	found, err := u.resolve(ctx, name, port)
+	unresolved := destination{name: name, address: netip.AddrPortFrom(standIn, port), reach: public, unresolved: true}
+	// The proxy would try a name without a dot in its own search domains.
+	if len(found) == 0 && u.Parent.carries(unresolved) && u.Parent.byName && strings.Contains(name, ".") {
+		return []destination{unresolved}, nil
+	}
 	return found, err
 }
 
@@ -113,7 +152,15 @@ func (u *Upstream) NamesPrivate(rules Rules) bool {
 var ErrNotAllowed = errors.New("the address is not allowed")
 
 // Dialer is for what the host fetches on a guest's behalf. It connects only where the guest itself could.
-func (u *Upstream) Dialer(policy Policy) func(ctx context.Context, network, address string) (net.Conn, error) {
+func (u *Upstream) Dialer(policy Policy) DialFunc { return u.dialer(policy, u.connect) }
+
+// DirectDialer is a Dialer that uses no parent proxy, so that a connection's remote address is the one that was checked.
+func (u *Upstream) DirectDialer(policy Policy) DialFunc { return u.dialer(policy, u.connectDirectly) }
+
+// DialFunc is what an http.Transport dials with.
+type DialFunc = func(ctx context.Context, network, address string) (net.Conn, error)
+
+func (u *Upstream) dialer(policy Policy, connect func(context.Context, destination) (stream, error)) DialFunc {
 	return func(ctx context.Context, _, address string) (conn net.Conn, err error) {
 		host, portText, _ := net.SplitHostPort(address)
 		port, _ := strconv.ParseUint(portText, 10, 16)
@@ -121,14 +168,14 @@ func (u *Upstream) Dialer(policy Policy) func(ctx context.Context, network, addr
 		if literal, notLiteral := netip.ParseAddr(host); notLiteral == nil {
 			found = u.locate("", uint16(port), literal)
 		} else if policy.allowsName(normalise(host), uint16(port)) {
-			if found, err = u.resolve(ctx, normalise(host), uint16(port)); len(found) == 0 {
+			if found, err = u.route(ctx, normalise(host), uint16(port)); len(found) == 0 {
 				return nil, err
 			}
 		}
 		err = ErrNotAllowed
 		for _, to := range found {
 			if port != anyPort && policy.allows(to) {
-				if conn, err = u.Dial(ctx, to.address); err == nil {
+				if conn, err = connect(ctx, to); err == nil {
 					return conn, nil
 				}
 			}

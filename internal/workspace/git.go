@@ -103,7 +103,7 @@ func (s *Store) pin(g *git, remote string) error {
 		return err
 	}
 	host := net.JoinHostPort(address.Hostname(), cmp.Or(address.Port(), map[string]string{"http": "80", "https": "443"}[address.Scheme]))
-	conn, err := s.Upstream.Dialer(egress.Policy{public})(g.ctx, "tcp", host)
+	conn, err := s.Upstream.DirectDialer(egress.Policy{public})(g.ctx, "tcp", host)
 	if errors.Is(err, egress.ErrNotAllowed) {
 		return fmt.Errorf("%s is no public address, and this key lacks the scope %s", host, api.ScopePrivateNetwork)
 	} else if err != nil {

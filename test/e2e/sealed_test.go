@@ -104,6 +104,8 @@ func newInternet(t *testing.T) *internet {
 	i := &internet{t: t, web: http.NewServeMux()}
 	i.authority, i.key = writeCertificate(t, dir, "a.test", "b.test")
 	t.Setenv("SSL_CERT_FILE", i.authority)
+	t.Setenv("HTTPS_PROXY", "")
+	t.Setenv("https_proxy", "")
 	i.web.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {
 		i.note("request " + r.Host + " " + r.Header.Get("Authorization"))
 		w.Header().Set("Echo", r.Header.Get("Authorization"))
