@@ -32,7 +32,7 @@ func (h *Host) Prestart(ctx context.Context, dir string, platform vmm.Platform, 
 	driver := h.driverFor(platform)
 	blank, err := driver.Prestart(starting, dir, shape)
 	if err != nil {
-		return nil, errors.Join(bootFailure(ctx, errors.Join(context.Cause(starting), err), nil), process.Reclaim(dir))
+		return nil, errors.Join(bootFailure(ctx, errors.Join(context.Cause(starting), err), ""), process.Reclaim(dir))
 	}
 	return &Blank{h, blank, dir, driver.Platform(), shape}, nil
 }
@@ -47,12 +47,13 @@ func (b *Blank) Fits(platform vmm.Platform, shape vmm.Shape) bool {
 	}
 }
 
-// Restore resumes a snapshot that fits.
+// Restore resumes a snapshot that fits. If the snapshot is in a vault, the VM withholds its console until RedactWith is called.
 func (b *Blank) Restore(ctx context.Context, from *snapshot.Snapshot, as guest.Identity) (*VM, error) {
 	if err := checkRoom(b.dir); err != nil {
 		return nil, errors.Join(err, b.Destroy())
 	}
-	return b.host.start(ctx, b.dir, b.platform, from.Guest, as, func(ctx context.Context) (vmm.Machine, error) { return b.vmm.Restore(ctx, from.State) })
+	holdsSecrets := from.Vault != nil
+	return b.host.start(ctx, b.dir, b.platform, from.Guest, as, holdsSecrets, func(ctx context.Context) (vmm.Machine, error) { return b.vmm.Restore(ctx, from.State) })
 }
 
 // Destroy ends the VMM and removes its folder.

@@ -73,7 +73,7 @@ func (h *Host) Boot(ctx context.Context, dir string, spec vmm.BootSpec, software
 		return nil, err
 	}
 	ctx = jail.Renting(ctx, nil) // a bare kernel is nobody's
-	return h.start(ctx, dir, h.Platform(), software, guest.Identity{Hostname: hostname}, func(ctx context.Context) (vmm.Machine, error) { return h.Drivers[0].Boot(ctx, dir, spec) })
+	return h.start(ctx, dir, h.Platform(), software, guest.Identity{Hostname: hostname}, false, func(ctx context.Context) (vmm.Machine, error) { return h.Drivers[0].Boot(ctx, dir, spec) })
 }
 
 // Restore resumes a snapshot in the new folder dir.
@@ -90,7 +90,7 @@ func (h *Host) Restore(ctx context.Context, dir string, from *snapshot.Snapshot,
 
 // start leaves nothing behind if it fails. In particular, a guest that was not reseeded is never returned.
 // One whose identity has no host name is named after its folder.
-func (h *Host) start(ctx context.Context, dir string, platform vmm.Platform, software snapshot.Guest, as guest.Identity, launch func(context.Context) (vmm.Machine, error)) (*VM, error) {
+func (h *Host) start(ctx context.Context, dir string, platform vmm.Platform, software snapshot.Guest, as guest.Identity, holdsSecrets bool, launch func(context.Context) (vmm.Machine, error)) (*VM, error) {
 	booting, cancel := h.withBootTimeout(ctx, platform)
 	defer cancel()
 
@@ -100,16 +100,20 @@ func (h *Host) start(ctx context.Context, dir string, platform vmm.Platform, sof
 		return err
 	})
 	if err != nil {
-		return nil, errors.Join(bootFailure(ctx, errors.Join(context.Cause(booting), err), nil), process.Reclaim(dir))
+		return nil, errors.Join(bootFailure(ctx, errors.Join(context.Cause(booting), err), ""), process.Reclaim(dir))
 	}
 	v := newVM(machine, guest.New(machine.Dial), dir, platform, software)
+	if holdsSecrets {
+		// The handshake thaws the workload, which may print a secret before the caller has said what to redact.
+		v.RedactWith(func(string) string { return withheldConsole })
+	}
 	// Before the workload thaws, so that its first connection waits for the allowlist and is not refused.
 	if err = h.connect(v); err == nil {
 		as.Hostname = cmp.Or(as.Hostname, filepath.Base(dir))
 		err = v.greet(booting, as)
 	}
 	if err != nil {
-		err = bootFailure(ctx, err, machine.Console())
+		err = bootFailure(ctx, err, describeConsole(v.Console()))
 		return nil, errors.Join(err, v.Destroy(err))
 	}
 	return v, nil
@@ -136,7 +140,8 @@ func (h *Host) connect(v *VM) error {
 	return err
 }
 
-func bootFailure(ctx context.Context, err error, console []byte) error {
+// bootFailure explains why a VM did not start. Console comes from describeConsole, and is empty if no guest ran.
+func bootFailure(ctx context.Context, err error, console string) error {
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
@@ -148,8 +153,8 @@ func bootFailure(ctx context.Context, err error, console []byte) error {
 		return known
 	} else if known.Code == api.CodeSandboxLost {
 		cause = known.Cause
-	} else if said := lastWords(console); said != "" {
-		cause += "; its console ends: " + said
+	} else if console != "" {
+		cause += "; " + console
 	}
 	failure := api.NewError(api.CodeBootFailed, "the VM did not start", cause,
 		"Run `mitos doctor`. If you gave an ext4 root or a kernel of your own, check that file.")

@@ -13,6 +13,17 @@ var registers = regexp.MustCompile(`^(\[[ \d.]+\] +)?((R[ABCD]X|R[SB]P|R[SD]I|R\
 // oops matches the line that begins such a report.
 var oops = regexp.MustCompile(`(?m)^(\[[ \d.]+\] +)?(Oops|BUG|kernel BUG|PANIC)\b`)
 
+// withheldConsole stands in for the console of a guest whose secrets cannot be redacted yet.
+const withheldConsole = "(withheld, because the guest holds secrets)"
+
+// describeConsole says how the console of a guest that did not start ends.
+func describeConsole(console []byte) string {
+	if said := lastWords(console); said != "" {
+		return "its console ends: " + said
+	}
+	return "its console is empty"
+}
+
 // lastWords picks the console's most telling lines: where the kernel crashed, or else what led up to the end.
 func lastWords(console []byte) string {
 	const few = 5

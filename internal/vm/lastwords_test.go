@@ -26,3 +26,8 @@ func TestLastWordsTellWhereTheKernelCrashed(t *testing.T) {
 [    3.669003] Kernel panic - not syncing: Fatal exception in interrupt`, lastWords([]byte(console)))
 	assert.Equal(t, "2\n3\n4\nagent: no disk\nKernel panic - init ended", lastWords([]byte("1\n2\n3\n4\nagent: no disk\nKernel panic - init ended\nstack\n")))
 }
+
+func TestASilentConsoleIsSaidToBeEmpty(t *testing.T) {
+	assert.Equal(t, "its console is empty", describeConsole([]byte("\n")))
+	assert.Equal(t, "its console ends: no disk", describeConsole([]byte("no disk\n")))
+}
