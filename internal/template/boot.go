@@ -8,7 +8,6 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"time"
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/dirtree"
@@ -108,49 +107,36 @@ func (s *Store) Boot(ctx context.Context, dir string, disks Disks, hostname stri
 }
 
 // bootKernel leaves in dir the memory and devices of a guest that has read no disk.
-// An emulated guest gets a second try: on a busy host, a boot now and then stalls for good.
 func (s *Store) bootKernel(ctx context.Context, linux *kernel.Kernel, shape vmm.Shape, software snapshot.Guest, dir string) error {
 	progress.Printf(ctx, "Booting the kernel (%d vCPU, %s)", shape.CPUs, api.Mebibytes(shape.MemoryMiB))
-	attempt := func(limit time.Duration) (stalled bool, err error) {
+	return s.Host.RetryStalledBoot(ctx, func(booting context.Context) error {
 		work, err := s.Scopes.Node.Stage("kernel-")
 		if err != nil {
-			return false, err
+			return err
 		}
 		defer os.RemoveAll(work)
 		empty := func(_ int, path string) error { return sparse.WriteFile(path, nil, anySize<<20) }
 		disks := Disks{Shape: shape, ReadOnly: slices.Repeat([]string{filepath.Join(work, "empty")}, shape.Overlays+1), Write: empty}
 		if err := empty(0, disks.ReadOnly[0]); err != nil {
-			return false, err
+			return err
 		}
 		spec, err := s.Agent.BootSpec(ctx, linux, disks, work)
 		if err != nil {
-			return false, err
+			return err
 		}
-		trying, cancel := context.WithTimeout(ctx, limit)
-		defer cancel()
-		machine, err := s.Host.Boot(trying, newDir(s.Scopes.Node), spec, software, "")
+		machine, err := s.Host.Boot(booting, newDir(s.Scopes.Node), spec, software, "")
 		if err != nil {
-			return trying.Err() != nil && ctx.Err() == nil, err
+			return err
 		}
-		defer func() { err = errors.Join(err, machine.Destroy(context.Canceled)) }()
 		taken, err := os.MkdirTemp(work, "")
 		if err == nil {
 			_, _, err = machine.Snapshot(ctx, vmm.Place{Dir: taken, Flat: true})
 		}
-		if err != nil {
-			return false, err
+		if err == nil {
+			err = vmm.Link(taken, dir, vmm.MemoryFile, vmm.DevicesFile)
 		}
-		return false, vmm.Link(taken, dir, vmm.MemoryFile, vmm.DevicesFile)
-	}
-	// The host has a limit of its own.
-	const firstTry, unlimited = 30 * time.Second, 24 * time.Hour
-	if !s.Host.Platform().Hardware {
-		if stalled, err := attempt(firstTry); !stalled {
-			return err
-		}
-	}
-	_, err := attempt(unlimited)
-	return err
+		return errors.Join(err, machine.Destroy(context.Canceled))
+	})
 }
 
 func newDir(site *scope.Scope) string { return filepath.Join(site.VMs(), "build-"+randomSuffix()) }

@@ -20,7 +20,10 @@ import (
 	"mitos.run/mitos/internal/vmm/process"
 )
 
-var errBootTimeout = errors.New("the guest did not answer")
+var (
+	errBootTimeout = errors.New("the guest did not answer")
+	errStalled     = errors.New("the first try at booting stalled")
+)
 
 // Host starts VMs on this machine.
 type Host struct {
@@ -74,6 +77,19 @@ func (h *Host) Boot(ctx context.Context, dir string, spec vmm.BootSpec, software
 	}
 	ctx = jail.Renting(ctx, nil) // a bare kernel is nobody's
 	return h.start(ctx, dir, h.Platform(), software, guest.Identity{Hostname: hostname}, false, func(ctx context.Context) (vmm.Machine, error) { return h.Drivers[0].Boot(ctx, dir, spec) })
+}
+
+// RetryStalledBoot calls boot, which must start a guest with Boot. If an emulated guest stays silent, it calls boot once more:
+// on a busy host, such a boot now and then stalls for good.
+func (h *Host) RetryStalledBoot(ctx context.Context, boot func(context.Context) error) error {
+	if !h.Platform().Hardware {
+		firstTry, cancel := context.WithTimeoutCause(ctx, 30*time.Second, errStalled)
+		defer cancel()
+		if err := boot(firstTry); !errors.Is(err, errStalled) {
+			return err
+		}
+	}
+	return boot(ctx)
 }
 
 // Restore resumes a snapshot in the new folder dir.
