@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -49,7 +50,9 @@ func printChecks(results []doctor.Result) {
 		width = max(width, len(result.Name))
 	}
 	for _, result := range results {
-		fmt.Printf("%-4s  %-*s  %s\n", result.Status, width, result.Name, display.Printable(result.Detail))
+		heading := fmt.Sprintf("%-4s  %-*s  ", result.Status, width, result.Name)
+		// A detail that quotes a console has several lines.
+		fmt.Println(heading + strings.ReplaceAll(display.Printable(result.Detail), "\n", "\n"+strings.Repeat(" ", len(heading))))
 		if result.Remedy != "" {
 			fmt.Printf("%-4s  %-*s  fix: %s\n", "", width, "", result.Remedy)
 		}

@@ -11,9 +11,10 @@ import (
 // Run makes every check of this machine, for the VMM that a daemon would choose. It installs nothing.
 func Run(ctx context.Context, state home.Dir) []Result {
 	choice := drivers.Choice()
-	return slices.Concat(
+	results := slices.Concat(
 		[]Result{checkKVM(choice)}, checkModules(),
 		checkVMM(ctx, state, choice),
 		[]Result{checkConfinement(state), checkEgress(), checkCgroups(state), checkAgent(), checkKernel(state), checkTools(ctx), checkDisk(state)},
 	)
+	return append(results, checkBoot(ctx, state, choice, results))
 }

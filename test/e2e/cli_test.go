@@ -318,9 +318,11 @@ func TestDoctor(t *testing.T) {
 	term := newTerminal(t)
 	healthy := term.mitos("doctor")
 	t.Log("\n" + healthy)
-	for _, check := range []string{`kvm-device`, `kernel-module-tun`, `ok +guest-kernel +Linux`, `cgroups`, `disk-space`} {
+	for _, check := range []string{`kvm-device`, `kernel-module-tun`, `ok +guest-kernel +Linux`, `cgroups`, `disk-space`, `ok +guest-boot`} {
 		assert.Regexp(t, check, healthy)
 	}
+	assert.Empty(t, names(term.home.VMs()))
+	assert.Empty(t, names(term.home.Staging()))
 	if strings.Contains(healthy, " firecracker ") {
 		assert.Regexp(t, map[bool]string{true: `ok +jailer`, false: `warn +jailer .* needs root`}[os.Geteuid() == 0], healthy)
 	}
@@ -328,6 +330,7 @@ func TestDoctor(t *testing.T) {
 	sick := term.try("doctor")
 	assert.Equal(t, 1, sick.code)
 	assert.Regexp(t, `fail +vmm .*\n +fix: `, sick.stdout)
+	assert.Regexp(t, `warn +guest-boot +not tried`, sick.stdout)
 	term.try("run", "true").requireFailure(t, api.CodeSetupFailed, "not")
 }
 
@@ -373,6 +376,6 @@ func TestSetupInstallsFirecrackerOnAKVMHost(t *testing.T) {
 	_, err := os.Stat(filepath.Join(term.home.Firecracker(), firecracker.Release, "jailer"))
 	require.Equal(t, vmm.CheckKVM() == nil && onPath != nil, err == nil, "installed only where it can run, and is missing")
 	if err == nil {
-		assert.Regexp(t, `ok +vmm +firecracker`, term.mitos("doctor"))
+		assert.Regexp(t, `ok +vmm +firecracker`, term.try("doctor").stdout) // the mirror's stand-in boots no guest
 	}
 }
