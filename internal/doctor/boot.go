@@ -67,7 +67,7 @@ func openHost(ctx context.Context, state home.Dir, choice string) (*vm.Host, err
 	if err := state.Create(); err != nil {
 		return nil, err
 	}
-	host.Drivers, err = drivers.Open(ctx, choice, state, jail.Policy{StateDir: string(state), Cgroups: cgroup.Find(string(state))})
+	host.Drivers, err = drivers.Open(ctx, choice, state, jail.Policy{StateDir: string(state), Cgroups: cgroup.Find(string(state))}, nil)
 	return &host, err
 }
 
