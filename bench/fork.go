@@ -21,14 +21,13 @@ func (l *lab) firstPause(memory api.Quantity, prepare string) float64 {
 
 func (l *lab) pauses() []row {
 	const dirty = "exec head -c 5M /dev/urandom > /dev/shm/dirty"
-	const veryDirty = "mount -o remount,size=90% /dev/shm; head -c 1M /dev/urandom > seed; cat $(yes seed | head -n 256) > /dev/shm/dirty"
 	var small, large, written, busy, full series
 	for range l.samples {
 		small, large = append(small, l.firstPause("512Mi", dirty)), append(large, l.firstPause("4Gi", dirty))
 	}
 	for range l.few() {
 		written, full = append(written, l.firstPause("512Mi", fillDisk(1024)+"; "+dirty)), append(full, l.bare.fullSnapshot(dirty))
-		busy = append(busy, l.firstPause("512Mi", veryDirty))
+		busy = append(busy, l.firstPause("512Mi", holdMemory(256)))
 	}
 	pause := small.summary("ms")
 	return []row{

@@ -14,6 +14,12 @@ func (l *lab) usageOf(id string) api.Usage {
 	return all[slices.IndexFunc(all, func(usage api.SandboxUsage) bool { return usage.ID == id })].Usage
 }
 
+// holdMemory leaves a process that has written so much memory. The file holder has its PID.
+func holdMemory(mebibytes int) string {
+	return fmt.Sprintf(`python3 -c 'import os, time; data = os.urandom(1 << 20) * %d; open("holding", "w"); time.sleep(86400)' > /dev/null 2>&1 &
+		echo $! > holder; until [ -e holding ]; do sleep 0.2; done`, mebibytes)
+}
+
 // reclaim measures what the host gets back when a guest frees memory or deletes files.
 func (l *lab) reclaim() []row { return append(l.freedMemory(), l.deletedFiles()) }
 
@@ -21,10 +27,10 @@ func (l *lab) freedMemory() []row {
 	const freed, patience = 300, 30 * time.Second
 	defer l.terminateAll()
 	id := l.ready()
-	l.sh(id, fmt.Sprintf(`mount -o remount,size=90%% /dev/shm; head -c 1M /dev/urandom > seed; cat $(yes seed | head -n %d) > /dev/shm/data`, freed))
+	l.sh(id, holdMemory(freed))
 	l.checkpoint(id)
 	before := l.usageOf(id).GuestMemoryBytes
-	l.sh(id, "rm /dev/shm/data")
+	l.sh(id, "kill $(cat holder)")
 	time.Sleep(patience)
 	returned := mebibytes(before - l.usageOf(id).GuestMemoryBytes)
 	held := changed(l.bare.template.State, l.stateOf(l.checkpoint(id)))
