@@ -72,7 +72,7 @@ func (d Dir) mark() error {
 		}
 		return nil
 	}
-	ours := append(d.folders(), d.Kernel(), d.Kernel()+".new", d.Firecracker(), d.Busybox(), d.SecretKey(), d.Containers(), d.DataKeys(), d.Disks())
+	ours := append(d.folders(), d.Kernel(), d.Kernel()+".new", d.Firecracker(), d.Busybox(), d.GuestFiles(), d.GuestFiles()+".new", d.SecretKey(), d.Containers(), d.DataKeys(), d.Disks())
 	for _, entry := range entries {
 		if slices.Contains(ours, d.join(entry.Name())) {
 			return fmt.Errorf("it holds %q, which mitos did not make", entry.Name())
@@ -134,6 +134,9 @@ func (d Dir) Firecracker() string { return d.join("firecracker") }
 
 // Busybox is a static shell for images that have none.
 func (d Dir) Busybox() string { return d.join("busybox") }
+
+// GuestFiles holds the packs and the licences of an installed package of guest files.
+func (d Dir) GuestFiles() string { return d.join("guest-files") }
 
 // Staging holds the daemon's unfinished work. It is emptied at each start.
 func (d Dir) Staging() string { return d.join("staging") }
