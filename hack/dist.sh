@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Builds every package, with its checksum and the install script, into dist/ or the given folder.
 # MITOS_DIST_MACS lists the architectures that get a client for macOS, and may be empty.
+# MITOS_DIST_PACKS lists the packs that go into the package of guest files, and may be empty.
 set -euo pipefail
 shopt -s inherit_errexit
 umask 022
@@ -8,6 +9,7 @@ umask 022
 out=$(realpath -m "${1:-$(dirname "$0")/../dist}")
 cd "$(dirname "$0")/.."
 read -ra macs <<<"${MITOS_DIST_MACS-arm64 amd64}"
+read -ra packs <<<"${MITOS_DIST_PACKS-python}"
 clients=(mitos mitos-mcp kubectl-mitos)
 
 export LC_ALL=C CGO_ENABLED=0
@@ -109,6 +111,7 @@ compile linux amd64 '' mitos-agent
 read -r _ version < <("$linux/bin/mitos" version)
 go run ./hack/presets "$linux"
 furnish linux amd64
+in_background go run ./hack/guestpackage "$packages/mitos-guest-$version-amd64.tar.gz" "${packs[@]}"
 in_background wheels
 in_background deb
 in_background tarball linux-amd64

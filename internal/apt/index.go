@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"mitos.run/mitos/internal/progress"
@@ -15,6 +17,8 @@ import (
 // Index is a private, fresh copy of a mirror's package lists.
 type Index struct {
 	dir string
+	// archives has the file of each package that has been extracted.
+	archives map[string]string
 }
 
 // Update fetches the lists into the empty folder dir.
@@ -33,7 +37,7 @@ Dir::Etc::SourceList %[2]q; Dir::Etc::SourceParts "-"; Acquire::Languages "none"
 	if err != nil {
 		return nil, err
 	}
-	index := &Index{dir}
+	index := &Index{dir, map[string]string{}}
 	_, err = index.run(ctx, "apt-get", "update", "--error-on=any")
 	return index, err
 }
@@ -58,11 +62,20 @@ func (i *Index) Extract(ctx context.Context, name, root string) error {
 	entries, err := os.ReadDir(i.dir)
 	for _, entry := range entries {
 		if strings.HasPrefix(entry.Name(), name+"_") {
+			i.archives[name] = entry.Name()
 			_, err = i.run(ctx, "dpkg-deb", "--extract", entry.Name(), root)
 			return err
 		}
 	}
 	return errors.Join(err, fmt.Errorf("apt did not download %s", name))
+}
+
+// Extracted lists the packages that Extract has downloaded.
+func (i *Index) Extracted() []string { return slices.Sorted(maps.Keys(i.archives)) }
+
+// SourceOf returns the source package of an extracted package, as NAME=VERSION.
+func (i *Index) SourceOf(ctx context.Context, name string) (string, error) {
+	return i.run(ctx, "dpkg-deb", "--show", "--showformat=${source:Package}=${source:Version}", i.archives[name])
 }
 
 func (i *Index) run(ctx context.Context, program string, args ...string) (string, error) {

@@ -11,6 +11,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
+	"mitos.run/mitos/internal/guestfiles"
 	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/kernel"
 	"mitos.run/mitos/internal/vmm/drivers"
@@ -18,25 +19,36 @@ import (
 
 func (a *app) setupCommand() *cobra.Command {
 	var given kernel.Source
-	var packName string
+	var packName, guestFiles string
 	command := &cobra.Command{
 		Use:   "setup",
 		Short: "Find a VMM and a guest kernel, and build the default pack",
 		Long: `Find a VMM and a guest kernel, and build the default pack. First use does all of this by itself.
 
 On a host with KVM it installs Firecracker, unless that is on the PATH.
-The kernel is the file that you give; else the distribution's package, from the apt mirror; else the host's own.`,
+The kernel is the file that you give; else the distribution's package, from the apt mirror; else the host's own.
+A host without apt or without a network takes the kernel, busybox and the python pack from --guest-files.`,
 		Args: cobra.NoArgs,
 		RunE: a.withOwner(func(ctx context.Context, state home.Dir, owner *home.Owner, _ []string) error {
-			if err := installVMM(ctx, state, owner); err != nil {
+			if err := state.Create(); err != nil {
 				return err
 			}
+			// What needs no network comes first, so that it is there even if Firecracker cannot be downloaded.
+			if guestFiles != "" {
+				if err := guestfiles.Install(ctx, state, guestFiles); err != nil {
+					return err
+				}
+			}
 			if err := installKernel(ctx, state, given); err != nil {
+				return err
+			}
+			if err := installVMM(ctx, state, owner); err != nil {
 				return err
 			}
 			return a.trySandbox(ctx, packName)
 		}),
 	}
+	command.Flags().StringVar(&guestFiles, "guest-files", "", "a mitos-guest package, to take the kernel, busybox and the python pack from")
 	command.Flags().StringVar(&given.Image, "kernel", "", "a vmlinuz or vmlinux to boot guests with")
 	command.Flags().StringVar(&given.Modules, "modules", "", "its folder of modules (default: lib/modules/RELEASE near it, or the host's)")
 	command.Flags().StringVar(&packName, "pack", api.DefaultPack, "the pack to build: python or shell")
@@ -44,9 +56,6 @@ The kernel is the file that you give; else the distribution's package, from the 
 }
 
 func installVMM(ctx context.Context, state home.Dir, owner *home.Owner) error {
-	if err := state.Create(); err != nil {
-		return err
-	}
 	installed, err := drivers.Install(ctx, drivers.Choice(), state)
 	if installed && owner != nil {
 		report("The running daemon keeps its VMM. Run `mitos daemon stop` to change over; sandboxes survive that.")

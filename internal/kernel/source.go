@@ -84,7 +84,12 @@ func fromDistribution(ctx context.Context, work string) (Source, error) {
 	if err != nil {
 		return Source{}, err
 	}
-	return FromPackage(ctx, index, filepath.Join(work, "root"), "linux-image-6.12-cloud-amd64", "linux-image-cloud-amd64", "linux-image-virtual")
+	return FromMirror(ctx, index, filepath.Join(work, "root"))
+}
+
+// FromMirror unpacks into root the distribution's kernel for virtual machines.
+func FromMirror(ctx context.Context, index *apt.Index, root string) (Source, error) {
+	return FromPackage(ctx, index, root, "linux-image-6.12-cloud-amd64", "linux-image-cloud-amd64", "linux-image-virtual")
 }
 
 // FromPackage unpacks into root the kernel of the first of these metapackages that the mirror has.

@@ -49,12 +49,19 @@ func fetchBusybox(ctx context.Context, work string) ([]byte, error) {
 		}
 		return public.ReadFile(ctx, work, "/bin/busybox")
 	}
-	root := filepath.Join(work, "root")
-	index, err := mirror.Update(ctx, filepath.Join(work, "apt"))
-	if err == nil {
-		err = index.Extract(ctx, "busybox-static", root)
-	}
 	if err != nil {
+		return nil, err
+	}
+	index, err := mirror.Update(ctx, filepath.Join(work, "apt"))
+	if err != nil {
+		return nil, mirrorFailure("busybox", err)
+	}
+	return BusyboxFromMirror(ctx, index, filepath.Join(work, "root"))
+}
+
+// BusyboxFromMirror unpacks the distribution's static busybox into root, and returns the program.
+func BusyboxFromMirror(ctx context.Context, index *apt.Index, root string) ([]byte, error) {
+	if err := index.Extract(ctx, "busybox-static", root); err != nil {
 		return nil, mirrorFailure("busybox", err)
 	}
 	if program, err := os.ReadFile(filepath.Join(root, "usr/bin/busybox")); err == nil {

@@ -12,6 +12,8 @@ import (
 	"path"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/guestfiles"
+	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/image"
 )
 
@@ -28,6 +30,7 @@ const registryVariable = "MITOS_PACK_REGISTRY"
 
 // Pack is a built-in image.
 type Pack struct {
+	name string
 	// revision changes with the recipe, so that an older build is replaced.
 	revision string
 	open     func(ctx context.Context, id, work string) (*image.Image, error)
@@ -39,11 +42,19 @@ type Pack struct {
 func Find(name string) *Pack {
 	switch name {
 	case Python:
-		return &Pack{revision: "python:1", open: openPython}
+		return &Pack{name: name, revision: "python:1", open: openPython}
 	case Shell:
-		return &Pack{revision: "shell:1", open: openShell, Memory: "256Mi"}
+		return &Pack{name: name, revision: "shell:1", open: openShell, Memory: "256Mi"}
 	}
 	return nil
+}
+
+// SourceIn returns where a state folder gets the pack: from its installed guest files if they have it, or else by building it.
+func (p *Pack) SourceIn(state home.Dir) (image.Source, error) {
+	if installed, err := guestfiles.Pack(state, p.name); installed != nil || err != nil {
+		return installed, err
+	}
+	return p, nil
 }
 
 // Stamp implements image.Source.
@@ -96,5 +107,6 @@ func mirrorFailure(what string, err error) error {
 		return err
 	}
 	return api.NewError(api.CodeSetupFailed, "cannot get "+what+" from the apt mirror", err.Error(),
-		"Check that `apt-get update` works here. Without root, also install uidmap and give your user a range in /etc/subuid.")
+		"Check that `apt-get update` works here. Without root, also install uidmap and give your user a range in /etc/subuid. "+
+			"With no network, run `mitos setup --guest-files FILE`; `make dist` builds that file.")
 }

@@ -40,6 +40,8 @@ func openPython(ctx context.Context, id, work string) (*image.Image, error) {
 	mirror, err := apt.Find(ctx)
 	if errors.Is(err, apt.ErrNoMirror) {
 		return openPublicPython(ctx, id, work, env, pip)
+	} else if err != nil {
+		return nil, err
 	}
 	if _, err := exec.LookPath(apt.Bootstrapper); err != nil {
 		progress.Printf(ctx, "Without %s, the python pack comes from the image %s, which is larger.", apt.Bootstrapper, publicPython)

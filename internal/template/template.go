@@ -146,7 +146,7 @@ func DefaultName(imageName string) string {
 // findSource keeps the layers that it pulls in a store, which may be nil if it is to pull none.
 func (s *Store) findSource(imageName string, layers *store.Store) (image.Source, error) {
 	if builtin := pack.Find(imageName); builtin != nil {
-		return builtin, nil
+		return builtin.SourceIn(s.Home)
 	}
 	if filepath.IsAbs(imageName) {
 		return image.FromFile(imageName)

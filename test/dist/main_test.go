@@ -79,7 +79,7 @@ func script(text string) error {
 }
 
 var buildPackages = sync.OnceValue(func() error {
-	return script(`MITOS_DIST_MACS=${MITOS_DIST_MACS-arm64} repository/hack/dist.sh dist`)
+	return script(`MITOS_DIST_PACKS=${MITOS_DIST_PACKS-} MITOS_DIST_MACS=${MITOS_DIST_MACS-arm64} repository/hack/dist.sh dist`)
 })
 
 // packaged returns the path of a file that `make dist` builds.

@@ -32,6 +32,7 @@ var sampleOf = map[string]string{
 	"internal/engine.recordVersion":           "records/sandbox.json",
 	"internal/filetree.listingVersion":        "home.tar.gz",
 	"internal/guest/protocol.Version":         "agent-frames.bin",
+	"internal/guestfiles.manifestVersion":     "guest-files.tar.gz",
 	"internal/home.layoutVersion":             "home.tar.gz",
 	"internal/kernel.recordVersion":           "records/kernel.json",
 	"internal/keys.recordVersion":             "records/key.json",

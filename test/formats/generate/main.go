@@ -75,6 +75,7 @@ func generate(ctx context.Context, out string) (err error) {
 	g.records()
 	g.agent()
 	g.objects()
+	g.guestFiles()
 	g.writeJSON("facts.json", g.facts)
 	g.write("versions.txt", []byte(strings.Join(must(formats.Versions(".")), "\n")+"\n"))
 
