@@ -73,7 +73,8 @@ func Ensure(ctx context.Context, state home.Dir) (*Kernel, error) {
 			failures = errors.Join(failures, err)
 		}
 		return nil, api.NewError(api.CodeSetupFailed, "no guest kernel was found", failures.Error(),
-			"Give one with `mitos setup --kernel VMLINUZ --modules DIR`. Any stock x86-64 kernel from 5.14 on will do.")
+			"Run `mitos setup --guest-files FILE`, with the mitos-guest package that `make dist` builds. "+
+				"Or run `mitos setup --kernel VMLINUZ --modules DIR`, with an x86-64 kernel from 5.14 on that has virtio_mmio.")
 	})
 }
 
