@@ -70,6 +70,9 @@ deb() {
   install -m 644 -D "$from/copyright" "$root/usr/share/doc/mitos/copyright"
   install -m 644 -D "$from/forkd.service" "$root/lib/systemd/system/forkd.service"
   install -m 644 -D "$from/forkd.default" "$root/etc/default/forkd"
+  # Not in /etc/apparmor.d, where an AppArmor that is too old for it would fail to start. postinst copies it there.
+  mkdir -p "$root/usr/share/mitos"
+  "$linux/bin/mitos" setup apparmor-profile /usr/bin >"$root/usr/share/mitos/apparmor-profile"
   (cd "$root" && find lib usr -type f -print0 | sort -z | xargs -0 md5sum) >"$root/DEBIAN/md5sums"
   echo /etc/default/forkd >"$root/DEBIAN/conffiles"
   install -m 755 "$from"/{postinst,prerm,postrm} "$root/DEBIAN"

@@ -5,12 +5,15 @@ package cli
 import (
 	"context"
 	"fmt"
+	"os"
+	"path/filepath"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
+	"mitos.run/mitos/internal/apparmor"
 	"mitos.run/mitos/internal/guestfiles"
 	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/kernel"
@@ -52,7 +55,34 @@ A host without apt or without a network takes the kernel, busybox and the python
 	command.Flags().StringVar(&given.Image, "kernel", "", "a vmlinuz or vmlinux to boot guests with")
 	command.Flags().StringVar(&given.Modules, "modules", "", "its folder of modules (default: lib/modules/RELEASE near it, or the host's)")
 	command.Flags().StringVar(&packName, "pack", api.DefaultPack, "the pack to build: python or shell")
+	command.AddCommand(apparmorProfileCommand())
 	return command
+}
+
+func apparmorProfileCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "apparmor-profile [FOLDER]",
+		Short: "Print the AppArmor profile that mitos needs on Ubuntu 24.04 without root",
+		Long: "Print the AppArmor profile that lets mitos and forkd use user namespaces. `mitos doctor` says when it is needed, and how to load it.\n" +
+			"FOLDER holds those programs, and by default is this program's own.",
+		Args: cobra.MaximumNArgs(1),
+		RunE: func(_ *cobra.Command, args []string) error {
+			program, err := os.Executable()
+			if err != nil {
+				return err
+			}
+			folder := filepath.Dir(program)
+			if len(args) > 0 {
+				folder = args[0]
+			}
+			profile, err := apparmor.ProfileFor(folder)
+			if err != nil {
+				return err
+			}
+			_, err = fmt.Print(profile.Text)
+			return err
+		},
+	}
 }
 
 func installVMM(ctx context.Context, state home.Dir, owner *home.Owner) error {

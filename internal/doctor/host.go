@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/apparmor"
 	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/cgroup"
@@ -56,6 +57,9 @@ func checkModules() (results []Result) {
 func checkConfinement(state home.Dir) Result {
 	const name = "confinement"
 	if err := (jail.Policy{Cgroups: cgroup.Find(string(state))}).Check(); err != nil {
+		if apparmor.Restricts() && !jail.Privileged() {
+			return offerAppArmorProfile(failed(name, err))
+		}
 		return failed(name, err)
 	}
 	scope, _ := os.ReadFile("/proc/sys/kernel/yama/ptrace_scope")

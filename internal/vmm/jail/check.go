@@ -38,7 +38,7 @@ func CheckTap() error {
 func (policy Policy) Check() error {
 	if err := policy.try(NoTap); err != nil {
 		return api.NewError(api.CodeSetupFailed, "cannot confine a VMM", err.Error(),
-			"Allow unprivileged user namespaces (on Ubuntu: `sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0`), "+
+			"Allow unprivileged user namespaces (on Ubuntu, with the AppArmor profile that `mitos doctor` offers), "+
 				"or run as root. A container needs --privileged.")
 	}
 	return nil
