@@ -3,6 +3,7 @@
 package dist
 
 import (
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -20,6 +21,11 @@ func TestDeb(t *testing.T) {
 	require.Equal(t, "enabled", m.run("systemctl", "is-enabled", "forkd"))
 	require.Empty(t, m.run("sh", "-c", "systemd-analyze verify --man=no forkd.service 2>&1"))
 	require.Equal(t, "root 600 65", m.run("stat", "--format=%U %a %s", "/etc/mitos/token"))
+	t.Log("the unit leaves the daemon what its disk store needs: devices, capabilities and the host's mounts")
+	require.Contains(t, m.run("dpkg-deb", "--field", deb, "Recommends"), "xfsprogs")
+	require.ElementsMatch(t, []string{"DevicePolicy=auto", "RuntimeDirectory="}, strings.Fields(m.run("systemctl", "show", "--property=DevicePolicy,DeviceAllow,RuntimeDirectory", "forkd")))
+	const powers = `readlink /proc/$0/ns/mnt; grep -E '^(CapEff|Seccomp):' /proc/$0/status`
+	require.Equal(t, m.run("sh", "-c", powers, "1"), m.run("sh", "-c", powers, daemon()))
 	require.Contains(t, refusal(t, m.command("mitos", "sandbox", "ls")), "unauthorized")
 	m.run("sh", "-c", "mitos auth login < /etc/mitos/token")
 	child := forks(t, m.run)
