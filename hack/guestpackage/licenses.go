@@ -5,12 +5,13 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"mitos.run/mitos/internal/guestfiles"
 )
 
 const licensesReadme = `These files are other people's work, under their own licences. They come from the packages of the
-distribution's release %q, and mitos has only unpacked them.
+distribution's release %q.
 
 kernel/ and busybox come from the packages below. Each PACKAGE.copyright here is that package's own notice,
 and common-licenses/ holds the texts that the notices refer to.
@@ -29,6 +30,10 @@ func (b builder) addLicenses(ctx context.Context, suite string) error {
 	if err := os.MkdirAll(dir, 0o755); err != nil {
 		return err
 	}
+	// busybox has the C library linked into it.
+	if err := b.index.Extract(ctx, "libc6", b.unpacked()); err != nil {
+		return err
+	}
 	var list string
 	for _, name := range b.index.Extracted() {
 		notice, err := os.ReadFile(filepath.Join(b.unpacked(), "usr/share/doc", name, "copyright"))
@@ -38,11 +43,11 @@ func (b builder) addLicenses(ctx context.Context, suite string) error {
 		if err := os.WriteFile(filepath.Join(dir, name+".copyright"), notice, 0o644); err != nil {
 			return err
 		}
-		source, err := b.index.SourceOf(ctx, name)
+		sources, err := b.index.SourcesOf(ctx, name)
 		if err != nil {
 			return err
 		}
-		list += fmt.Sprintf("  %s, built from %s\n", name, source)
+		list += fmt.Sprintf("  %s, built from %s\n", name, strings.Join(sources, " and "))
 	}
 	if err := b.addCommonLicenses(ctx, filepath.Join(dir, "common-licenses")); err != nil {
 		return err

@@ -73,9 +73,11 @@ func (i *Index) Extract(ctx context.Context, name, root string) error {
 // Extracted lists the packages that Extract has downloaded.
 func (i *Index) Extracted() []string { return slices.Sorted(maps.Keys(i.archives)) }
 
-// SourceOf returns the source package of an extracted package, as NAME=VERSION.
-func (i *Index) SourceOf(ctx context.Context, name string) (string, error) {
-	return i.run(ctx, "dpkg-deb", "--show", "--showformat=${source:Package}=${source:Version}", i.archives[name])
+// SourcesOf returns the source packages that an extracted package was built from, each as NAME=VERSION.
+func (i *Index) SourcesOf(ctx context.Context, name string) ([]string, error) {
+	// Built-Using names the real source of a signed kernel, and the C library of a static program.
+	fields, err := i.run(ctx, "dpkg-deb", "--show", "--showformat=${source:Package}=${source:Version}, ${Built-Using}", i.archives[name])
+	return splitList(strings.NewReplacer(" (= ", "=", ")", "").Replace(fields)), err
 }
 
 func (i *Index) run(ctx context.Context, program string, args ...string) (string, error) {

@@ -44,7 +44,7 @@ func TestGuestFiles(t *testing.T) {
 
 	licenses := filepath.Join(u.state.GuestFiles(), "licenses")
 	require.FileExists(t, licenses+"/busybox-static.copyright")
-	require.Regexp(t, `busybox-static, built from busybox=.*\n +linux-.*, built from linux.*=`, output(t, exec.Command("cat", licenses+"/README")))
+	require.Regexp(t, `(?s)busybox-static, built from busybox=\S+ and glibc=.* linux-\S+, built from linux.*=`, output(t, exec.Command("cat", licenses+"/README")))
 	require.Contains(t, output(t, exec.Command("cat", licenses+"/common-licenses/GPL-2")), "GNU GENERAL PUBLIC LICENSE")
 }
 
