@@ -52,11 +52,13 @@ func TestAppArmorProfile(t *testing.T) {
 	t.Run("doctor offers one for a tarball", func(t *testing.T) {
 		install, prefix := installer(t)
 		output(t, install)
+		require.NoError(t, os.Chmod(filepath.Dir(prefix), 0o755))
 		// A user namespace that may make no others, with Ubuntu's setting, stands in for a host that restricts them.
 		doctor := newUser(t, prefix+"/bin").command("unshare", "--map-root-user", "--mount", "sh", "-ec", `echo 0 > /proc/sys/user/max_user_namespaces
 			mount -t tmpfs tmpfs /proc/sys/kernel; echo 1 > /proc/sys/kernel/apparmor_restrict_unprivileged_userns; mitos doctor`)
-		offer := regexp.MustCompile("fix: Run `(.*) \\| sudo tee /etc/apparmor.d/(\\S+) ").FindStringSubmatch(refusal(t, doctor))
-		require.NotNil(t, offer)
+		said := refusal(t, doctor)
+		offer := regexp.MustCompile("fix: Run `(.*) \\| sudo tee /etc/apparmor.d/(\\S+) ").FindStringSubmatch(said)
+		require.NotNil(t, offer, said)
 		profile := filepath.Join(t.TempDir(), offer[2])
 		require.NoError(t, os.WriteFile(profile, []byte(output(t, exec.Command("sh", "-c", offer[1]))), 0o644))
 		require.Contains(t, output(t, exec.Command("cat", profile)), prefix+"/bin/{forkd,mitos}")
