@@ -33,7 +33,7 @@ func (i *internet) startCompanyProxy() (address string) {
 			return
 		}
 		defer client.Close()
-		fmt.Fprint(client, "HTTP/1.1 200 OK\r\n\r\n")
+		fmt.Fprintf(client, "HTTP/1.1 200 OK\r\n\r\n")
 		go func() {
 			_, _ = io.Copy(target, client)
 			_ = target.(*net.TCPConn).CloseWrite()
