@@ -4,7 +4,7 @@
 set -euo pipefail
 
 PATH=$PATH:/usr/sbin:/sbin
-needs=(qemu-system-x86_64:qemu-system-x86:qemu-system-x86-core mkfs.ext4:e2fsprogs:e2fsprogs "$@")
+needs=(qemu-system-x86_64:qemu-system-x86:qemu-system-x86-core mkfs.ext4:e2fsprogs:e2fsprogs mkfs.xfs:xfsprogs:xfsprogs "$@")
 if command -v apt-get >/dev/null; then
   needs+=(mmdebstrap:mmdebstrap: newuidmap:uidmap:)
 fi
