@@ -28,8 +28,8 @@ generate: ## Derive the CRDs from api/v1alpha1, and deploy/mitos.yaml from the c
 deps: ## Install the system packages that are missing
 	@hack/install-deps.sh
 
-demo: deps build ## Fork a live Python sandbox
-	go build -o bin/ ./examples/demo
+demo: deps ## Fork a live Python sandbox. It builds only the daemon, the agent and the CLI
+	go build -o bin/ ./cmd/forkd ./cmd/mitos-agent ./cmd/mitos ./examples/demo
 	@bin/demo
 
 test: deps ## Run the tests, on real VMs
