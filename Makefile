@@ -2,14 +2,19 @@ GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 CONTROLLER_GEN := go run sigs.k8s.io/controller-tools/cmd/controller-gen@v0.23.0 object crd paths=./api/v1alpha1
 
 SDK_TOOLS := python3:python3-venv:python3 npm:npm:nodejs-npm openssl:openssl:openssl
-SOAK := go test -tags soak -count=1 -timeout=2h -v ./test/soak
+# TESTS, if set, names the tests of a tier to run. `make lint` runs vet, which would otherwise analyse every dependency again.
+SELECT := hack/select-tests.sh
+GO_TEST := $(SELECT) go test -vet=off -count=1
+TIERS := test-sdk test-console test-dist test-race test-debian13 test-cluster test-kvm
 PYTHON_LINT := .cache/lint/bin
 
 export CGO_ENABLED := 0
 # The programs, the tests and the linter then share what is compiled.
 export GOFLAGS := $(shell go env GOFLAGS) -trimpath
 
-.PHONY: build images generate deps demo test test-sdk test-kvm test-cluster test-console test-dist test-race soak fuzz dist bench bench-cluster lint clean
+.PHONY: build images generate deps demo test test-all $(TIERS) soak fuzz dist bench bench-cluster lint clean
+# Tiers would starve each other's VMs.
+.NOTPARALLEL:
 
 build: ## Build the programs into bin/
 	go build -o bin/ ./cmd/...
@@ -34,36 +39,39 @@ demo: deps ## Fork a live Python sandbox. It builds only the daemon, the agent a
 
 test: deps ## Run the tests, on real VMs
 	@hack/install-deps.sh node:nodejs:nodejs git:git:git
-	go test -count=1 -timeout=30m -parallel=3 ./...
+	$(GO_TEST) -timeout=30m -parallel=3 ./...
+
+test-all: test $(TIERS) ## Run every tier whole, as root
 
 test-sdk: deps ## Test the SDKs, the MCP server and the manual's examples, as installed
 	@hack/install-deps.sh $(SDK_TOOLS) ip:iproute2:iproute curl:curl:curl jq:jq:jq
-	go test -tags sdk -count=1 -timeout=40m -parallel=2 ./test/sdk
+	$(GO_TEST) -tags sdk -timeout=40m -parallel=2 ./test/sdk
 
 test-kvm: deps ## Run the tests on KVM, in an emulated host if need be
 	@hack/install-deps.sh cryptsetup:cryptsetup-bin:cryptsetup git:git:git
-	hack/test-kvm.sh
+	$(SELECT) hack/test-kvm.sh
+
+test-debian13: deps ## Run the driver suite and the demo inside a Debian 13 root, as root
+	$(SELECT) hack/test-debian13.sh
 
 test-cluster: deps ## Run the tests on a sealed Kubernetes cluster, as root
 	@hack/install-deps.sh $(SDK_TOOLS) git:git:git
-	go test -tags cluster -count=1 -timeout=60m -v ./test/cluster
+	$(GO_TEST) -tags cluster -timeout=60m -v ./test/cluster
 
 test-console: deps ## Test the web console in Chromium, on real VMs
 	@hack/install-deps.sh chromium:chromium:chromium node:nodejs:nodejs npm:npm:nodejs-npm
-	go test -tags console -count=1 -timeout=20m ./test/console
+	$(GO_TEST) -tags console -timeout=20m ./test/console
 
 test-dist: deps ## Fork a sandbox from each package, as root
 	@hack/install-deps.sh $(SDK_TOOLS) git:git:git curl:curl:curl systemd-analyze:systemd:systemd
-	go test -tags dist -count=1 -timeout=20m -parallel=3 ./test/dist
+	$(GO_TEST) -tags dist -timeout=20m -parallel=3 ./test/dist
 
 test-race: deps ## Run the concurrent packages' tests and a short soak with the race detector, as root
 	@hack/install-deps.sh gcc:gcc:gcc
-	CGO_ENABLED=1 go test -race -count=1 -skip ^Fuzz $(addprefix ./internal/,egress guest/... kube/rpc store transfer)
-	CGO_ENABLED=1 go build -race -o .cache/race/ ./cmd/forkd
-	$(SOAK) -operations 150 -seed 1 -forkd $(CURDIR)/.cache/race/forkd
+	$(SELECT) hack/test-race.sh
 
 soak: deps ## Run 2,000 operations among faults, as root. SEED repeats a run's
-	$(SOAK) -seed $(or $(SEED),0)
+	$(GO_TEST) -tags soak -timeout=2h -v ./test/soak -seed $(or $(SEED),0)
 
 fuzz: ## Fuzz each parser for FUZZTIME
 	hack/fuzz.sh

@@ -36,7 +36,7 @@ as_nobody() {
   return "$status"
 }
 
-# on_kvm runs both suites on one VMM. It is this script again, on the machine that has KVM.
+# on_kvm runs the suites on one VMM. It is this script again, on the machine that has KVM.
 on_kvm() {
   local vmm=$1 flags=(-test.v -test.timeout=80m -test.parallel=3) status=0
   shift
@@ -44,7 +44,7 @@ on_kvm() {
     flags+=(-test.short -test.parallel=1 -test.skip="$(left_out "$vmm")$MITOS_TEST_OTHERS")
   fi
   export MITOS_VMM=${vmm%-unjailed}
-  for suite in "$MITOS_TEST_BIN"/{driver,e2e}.test; do
+  for suite in "$MITOS_TEST_BIN"/*.test; do
     if [[ $vmm == *-unjailed && $EUID == 0 ]]; then
       as_nobody "$suite" "${flags[@]}" "$@" || status=1
     else
@@ -95,13 +95,17 @@ fi
 tests=$(mktemp -d /tmp/mitos-kvm.XXXXXX)
 trap 'rm -rf "$tests"' EXIT
 chmod 755 "$tests"
+suites=$(hack/select-packages.sh ./test/driver ./test/e2e)
+hack/build-test-programs.sh "$tests"
 export MITOS_TEST_BIN=$tests
-go build -trimpath -buildvcs=false -o "$tests/" ./cmd/... ./examples/demo ./test/kvmhost
-go test -c -tags kvm -o "$tests/" ./test/driver ./test/e2e
+go build -trimpath -buildvcs=false -o "$tests/" ./test/kvmhost
+xargs go test -vet=off -c -tags kvm -o "$tests/" <<<"$suites"
 
 # An emulated host has one CPU, so several run at once. Real KVM is used by one run at a time.
 at_once=$(nproc)
-! "$tests/mitos" doctor | grep -q '^ok *kvm-device' || at_once=1
+# In a state folder with no kernel, doctor boots no guest.
+checks=$(MITOS_HOME=$tests/no-state "$tests/mitos" doctor) || true
+! grep -q '^ok *kvm-device' <<<"$checks" || at_once=1
 # Two hosts share a whole run, where there are cores for that. More would spend their time on starting.
 shares=$((at_once > 1 && $# == 0 ? 2 : 1))
 for vmm in "${vmms[@]}"; do
