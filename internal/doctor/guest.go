@@ -10,8 +10,10 @@ import (
 	"os/exec"
 
 	"mitos.run/mitos/internal/apt"
+	"mitos.run/mitos/internal/guestfiles"
 	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/kernel"
+	"mitos.run/mitos/internal/pack"
 	"mitos.run/mitos/internal/sbin"
 	"mitos.run/mitos/internal/template"
 )
@@ -34,10 +36,15 @@ func checkKernel(state home.Dir) Result {
 	return ok(name, "Linux %s, from %s", installed.Release, installed.Origin)
 }
 
-func checkTools(ctx context.Context) Result {
+func checkTools(ctx context.Context, state home.Dir) Result {
 	const name = "build-tools"
 	if _, err := sbin.Mkfs(); err != nil {
 		return failed(name, err)
+	}
+	if installed, err := guestfiles.Pack(state, pack.Python); err != nil {
+		return failed(name, err)
+	} else if installed != nil {
+		return ok(name, "packs come from the installed guest files")
 	}
 	if _, err := apt.Find(ctx); err != nil {
 		return ok(name, "packs come from public images")

@@ -14,7 +14,7 @@ func Run(ctx context.Context, state home.Dir) []Result {
 	results := slices.Concat(
 		[]Result{checkKVM(choice)}, checkModules(),
 		checkVMM(ctx, state, choice),
-		[]Result{checkConfinement(state), checkEgress(), checkCgroups(state), checkAgent(), checkKernel(state), checkTools(ctx), checkDisk(state)},
+		[]Result{checkConfinement(state), checkEgress(), checkCgroups(state), checkAgent(), checkKernel(state), checkTools(ctx, state), checkDisk(state)},
 	)
 	return append(results, checkBoot(ctx, state, choice, results))
 }

@@ -55,6 +55,7 @@ func TestGuestFilesWithPython(t *testing.T) {
 	path := filepath.Join(u.dir, guestPackage)
 	output(t, exec.Command("go", "run", "mitos.run/mitos/hack/guestpackage", path, "python"))
 	output(t, u.setUp("--guest-files", path))
+	require.Contains(t, u.run("MITOS_VMM=qemu", "mitos", "doctor"), "packs come from the installed guest files")
 	require.Equal(t, "3.0", u.run("mitos", "run", "python", "-c", "import numpy; print(numpy.mean([1, 5]))"))
 	u.run("mitos", "run", "test -s /usr/share/doc/python3-numpy/copyright && test -s /usr/share/common-licenses/GPL-2")
 }
