@@ -33,6 +33,8 @@ type lab struct {
 	daemon *testbed.Daemon
 	server *client.Client
 	bare   *bare
+	// stock is measured once, for all the rows that compare with it.
+	stock [snapshotLoad + 1]expense
 }
 
 func cores() int { return runtime.NumCPU() }

@@ -142,20 +142,18 @@ func (l *lab) layers() []row {
 		l.terminateAll()
 	}
 	small, large := l.forksWithData(256), l.forksWithData(2048)
-	checkpoints, checkpointRows := l.checkpoints()
-	rollbacks, rollbackRows := l.rollbacks()
-	return slices.Concat([]row{
+	return append([]row{
 		idle.row("Fork of an idle parent: written"),
 		atMost(1, "That fork: memory's growth", idle.memory.summary("MiB"), "a create's + 2 × changed + 2 MiB", createMemory.summary("MiB")),
 		small.row("Fork with 256 MiB on its disk: written"),
 		large.row("Fork with 2 GiB on its disk: written"),
-	}, checkpointRows, rollbackRows, l.againstStock(small.expense, checkpoints, rollbacks))
+	}, l.againstStock("Fork", small.expense, fullSave, diskCopy, snapshotLoad)...)
 }
 
 // checkpoints measures a long row of them, each after a write of one line.
-func (l *lab) checkpoints() (each expense, _ []row) {
+func (l *lab) checkpoints() []row {
 	const count, comparedEvery = 200, 20
-	defer l.terminateAll()
+	var each expense
 	id := l.withData(256)
 	taken := []string{l.checkpoint(id)}
 	l.settle()
@@ -181,17 +179,16 @@ func (l *lab) checkpoints() (each expense, _ []row) {
 	for range l.samples {
 		first, last = append(first, restore(taken[1])), append(last, restore(taken[count]))
 	}
-	return each, []row{
+	return append([]row{
 		atMost(1, "Checkpoint after one line: written, mean of 200", each.written(), "2 × changed + 1 MiB", single(allowed, "MiB")),
 		atMost(1.3, "Restore of the 200th, to first exec result", last.summary("ms"), "that of the first", first.summary("ms")),
-	}
+	}, l.againstStock("Checkpoint", each, fullSave, diskCopy)...)
 }
 
-func (l *lab) rollbacks() (rollbacks expense, _ []row) {
-	defer l.terminateAll()
+func (l *lab) rollbacks() []row {
 	id := l.withData(256)
 	l.checkpoint(id)
-	var creates expense
+	var rollbacks, creates expense
 	for range l.samples {
 		l.spend(&rollbacks, func() { must(l.server.Sandbox(id).Rollback(l.ctx, api.RollbackRequest{})); l.answer(id) })
 		var created string
@@ -200,8 +197,8 @@ func (l *lab) rollbacks() (rollbacks expense, _ []row) {
 	}
 	// A rollback also ends a VM, which the filesystem's journal records.
 	const journal = 0.25
-	return rollbacks, []row{
+	return append([]row{
 		atMost(1, "Rollback: written", rollbacks.written(), "a create's + 0.25 MiB", single(creates.written().P50+journal, "MiB")),
 		atMost(1.5, "Rollback, to first exec result", rollbacks.time(), "a create from an empty pool", creates.time()),
-	}
+	}, l.againstStock("Rollback", rollbacks, diskCopy, snapshotLoad)...)
 }

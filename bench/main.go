@@ -22,7 +22,8 @@ type group struct {
 func groups() []group {
 	return []group{
 		{"create", (*lab).creates}, {"exec", (*lab).execs}, {"code", (*lab).cells}, {"pause", (*lab).pauses}, {"fork", (*lab).forks},
-		{"layers", (*lab).layers}, {"reclaim", (*lab).reclaim}, {"memory", (*lab).memory}, {"depth", (*lab).depth}, {"scale", (*lab).scale}, {"files", (*lab).files}, {"egress", (*lab).egress},
+		{"layers", (*lab).layers}, {"checkpoints", (*lab).checkpoints}, {"rollbacks", (*lab).rollbacks}, {"reclaim", (*lab).reclaim},
+		{"memory", (*lab).memory}, {"depth", (*lab).depth}, {"scale", (*lab).scale}, {"files", (*lab).files}, {"egress", (*lab).egress},
 		{"templates", (*lab).templates}, {"workspaces", (*lab).workspaces},
 	}
 }
@@ -36,7 +37,7 @@ type options struct {
 func main() {
 	jail.Main()
 	o := options{only: regexp.MustCompile("")}
-	flag.Func("only", "run the groups that match: create, exec, code, pause, fork, layers, reclaim, memory, depth, scale, files, egress, templates, workspaces", func(text string) (err error) {
+	flag.Func("only", "run the groups that match: create, exec, code, pause, fork, layers, checkpoints, rollbacks, reclaim, memory, depth, scale, files, egress, templates, workspaces", func(text string) (err error) {
 		o.only, err = regexp.Compile(text)
 		return err
 	})

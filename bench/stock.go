@@ -17,6 +17,7 @@ import (
 	"mitos.run/mitos/internal/unixsock"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/firecracker"
+	"mitos.run/mitos/internal/vmm/jail"
 )
 
 // firecrackerAPI is a connection to a Firecracker's API.
@@ -57,53 +58,59 @@ func workDirOf(machineDir string) string {
 	return must(filepath.Glob(filepath.Join(machineDir, "*", "vm", "root")))[0]
 }
 
-// againstStock compares with Firecracker used the usual way: a Full snapshot, a copy of the disk, and a load.
-// A fork takes all three steps, a checkpoint the first two, and a rollback the last two.
-func (l *lab) againstStock(fork, checkpoint, rollback expense) (rows []row) {
+// stockStep is a step of Firecracker used the usual way.
+type stockStep int
+
+const (
+	fullSave stockStep = iota
+	diskCopy
+	snapshotLoad
+)
+
+// againstStock compares an operation with the steps that it takes on stock Firecracker.
+func (l *lab) againstStock(name string, ours expense, steps ...stockStep) []row {
 	if l.bare.Platform().VMM != firecracker.Name {
 		return nil
 	}
-	var save, copyDisk, load expense
-	for range l.few() {
-		l.bare.stockFork(&save, &copyDisk, &load)
+	for len(l.stock[snapshotLoad].milliseconds) < l.few() {
+		l.bare.stockFork()
 	}
-	compare := func(name string, ours expense, steps ...expense) {
-		var milliseconds, written float64
-		for _, step := range steps {
-			milliseconds, written = milliseconds+step.time().P50, written+step.written().P50
-		}
-		rows = append(rows,
-			reported(name+", 256 MiB on its disk: time", ours.time(), "stock Firecracker", summary{milliseconds, milliseconds, l.few(), "ms"}),
-			reported(name+", 256 MiB on its disk: written", ours.written(), "stock Firecracker", summary{written, written, l.few(), "MiB"}))
+	var milliseconds, written float64
+	for _, step := range steps {
+		milliseconds, written = milliseconds+l.stock[step].time().P50, written+l.stock[step].written().P50
 	}
-	compare("Fork", fork, save, copyDisk, load)
-	compare("Checkpoint", checkpoint, save, copyDisk)
-	compare("Rollback", rollback, copyDisk, load)
-	return rows
+	return []row{
+		reported(name+", 256 MiB on its disk: time", ours.time(), "stock Firecracker", summary{milliseconds, milliseconds, l.few(), "ms"}),
+		reported(name+", 256 MiB on its disk: written", ours.written(), "stock Firecracker", summary{written, written, l.few(), "MiB"}),
+	}
 }
 
-func (b *bare) stockFork(save, copyDisk, load *expense) {
+// stockFork measures each step once more.
+func (b *bare) stockFork() {
 	parent := must(b.Restore(b.ctx, b.newDir(), b.template, guest.Identity{}))
 	defer destroy(parent)
 	b.exec(parent.Client, "/bin/sh", "-c", fillDisk(256))
-	work, disk := workDirOf(parent.Dir), vmm.DiskName(0)
-	child := filepath.Join(work, "child")
-	check(os.Mkdir(child, 0o777))
-	check(os.Chmod(child, 0o777))
+	work, child := workDirOf(parent.Dir), must(os.MkdirTemp(b.home.Staging(), "stock-"))
+	defer os.RemoveAll(child)
 	check(vmm.Link(parent.Dir, child, vmm.RootFile))
 
 	api := b.dialFirecracker(work)
 	defer api.Close()
 	must(parent.Freeze(b.ctx, false))
-	b.spend(save, func() { api.saveFull("child") })
-	b.spend(copyDisk, func() { check(exec.CommandContext(b.ctx, "cp", filepath.Join(parent.Dir, disk), child).Run()) })
+	saved := must(os.MkdirTemp(work, ""))
+	check(os.Chmod(saved, 0o777))
+	b.spend(&b.stock[fullSave], func() { api.saveFull(filepath.Base(saved)) })
+	check(vmm.Link(saved, child, vmm.MemoryFile, vmm.DevicesFile))
+	b.spend(&b.stock[diskCopy], func() { check(exec.CommandContext(b.ctx, "cp", filepath.Join(parent.Dir, vmm.DiskName(0)), child).Run()) })
 
 	// The snapshot's tap is made in a network of the child's own.
 	program := exec.CommandContext(b.ctx, must(firecracker.Find(b.ctx, b.home.Firecracker())).Firecracker, "--api-sock", "api.sock")
-	program.Dir, program.SysProcAttr = child, &syscall.SysProcAttr{
-		Cloneflags: syscall.CLONE_NEWUSER | syscall.CLONE_NEWNET, UidMappings: []syscall.SysProcIDMap{{HostID: os.Geteuid(), Size: 1}},
+	program.Dir, program.SysProcAttr = child, &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWNET}
+	if !jail.Privileged() {
+		program.SysProcAttr.Cloneflags |= syscall.CLONE_NEWUSER
+		program.SysProcAttr.UidMappings = []syscall.SysProcIDMap{{HostID: os.Geteuid(), Size: 1}}
 	}
-	b.spend(load, func() {
+	b.spend(&b.stock[snapshotLoad], func() {
 		check(program.Start())
 		b.loadStock(child)
 	})
