@@ -20,6 +20,7 @@ import (
 // released holds the digest of each release's SHA256SUMS. A line is added for each new release, and none ever changes.
 var released = map[string]string{
 	"0.1.0": "d4acfd8dcf6f8c0faccfbf51ffab485679f675d85c4f2e7aed727195c98dd2c5",
+	"0.2.0": "f31b34f9f78d5615d016bc8f972170547abba4934a61f0b5b3bcf444d36d8a87",
 }
 
 // sampleOf says which sample is written in the format that each constant gives the version of.
