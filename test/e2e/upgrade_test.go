@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"cmp"
+	"errors"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -29,6 +30,10 @@ func TestAnUpgradeKeepsSandboxes(t *testing.T) {
 		}
 	}
 	install(cmp.Or(os.Getenv(earlierVariable), bed.Bin), "")
+	if os.Getenv(earlierVariable) != "" {
+		// That release makes its own snapshots, of guests with its own devices.
+		require.NoError(t, errors.Join(os.RemoveAll(state.Templates()), os.RemoveAll(state.Cache())))
+	}
 	n := startNode(t, state, "", func() *exec.Cmd {
 		cmd := bed.Daemon(state)
 		cmd.Path = filepath.Join(installed, "forkd")
@@ -37,6 +42,12 @@ func TestAnUpgradeKeepsSandboxes(t *testing.T) {
 	running := n.bound()
 	process := running.start("echo before; read word; echo $word", true)
 	running.sh("echo committed > file; echo remembered > /dev/shm/note")
+	// A large change is stored in other files than a small change is.
+	const sumOfLarge = "md5sum /dev/shm/large"
+	large := running.sh("head -c 1048576 /dev/urandom > /tmp/seed; cat $(yes /tmp/seed | head -n 20) > /dev/shm/large; " + sumOfLarge)
+	holder := n.create(api.CreateRequest{Image: "shell", Secrets: map[string]api.Secret{"HELD": {Value: "a held secret"}}})
+	holder.sh("echo $HELD > /dev/shm/note")
+	holder.pause()
 	revision, checkpoint := running.commit().Revision.ID, running.checkpoint()
 	paused := running.fork(1)[0]
 	paused.pause()
@@ -53,6 +64,12 @@ func TestAnUpgradeKeepsSandboxes(t *testing.T) {
 	for _, b := range []*box{running.fork(1)[0], paused, n.create(api.CreateRequest{Snapshot: checkpoint}), running} {
 		output, _ := b.finish(process, "after\n")
 		assert.Equal(t, "before\nafter\nremembered", output+b.sh("cat /dev/shm/note"))
+		assert.Equal(t, large, b.fork(1)[0].sh(sumOfLarge))
+	}
+	for range 2 {
+		holder.resume()
+		assert.Equal(t, "same", holder.sh(`[ "$HELD" = "$(cat /dev/shm/note)" ] && echo same`))
+		holder.pause()
 	}
 	assert.Equal(t, "committed", n.exported(revision, false)["file"])
 	const agent = "md5sum /proc/1/exe"
