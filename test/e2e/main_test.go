@@ -5,6 +5,7 @@
 package e2e
 
 import (
+	"flag"
 	"os"
 	"testing"
 
@@ -20,5 +21,15 @@ func TestMain(m *testing.M) {
 	if inSealedNetwork() {
 		os.Exit(m.Run())
 	}
-	testbed.Main(m, &bed, "shell", "python")
+	testbed.Main(m, &bed, packsToSeed()...)
+}
+
+// packsToSeed leaves out the python pack for a few tests in an emulated KVM host, where its snapshot takes minutes to make.
+// A test that uses the pack then makes that snapshot itself.
+func packsToSeed() []string {
+	flag.Parse()
+	if os.Getenv("MITOS_TEST_NESTED") != "" && flag.Lookup("test.run").Value.String() != "" {
+		return []string{"shell"}
+	}
+	return []string{"shell", "python"}
 }
