@@ -106,5 +106,10 @@ func (s *sandbox) destroy(cause error) error {
 	if s.paused() {
 		return errors.Join(s.forget(), os.RemoveAll(s.dir()), s.family.Settle())
 	}
-	return errors.Join(s.forget(), s.vm.Destroy(cause), s.family.Settle())
+	err := errors.Join(s.forget(), s.vm.Destroy(cause), s.family.Settle())
+	if s.Secrets.InGuest() {
+		// The caller may rely on the secrets being gone from the host's disk.
+		err = errors.Join(err, s.family.CollectDisks())
+	}
+	return err
 }

@@ -89,6 +89,14 @@ func (s *Scope) Settle() error {
 	return err
 }
 
+// CollectDisks frees the blocks of removed disks now, where Settle would leave that to the disk store.
+func (s *Scope) CollectDisks() error {
+	if s == nil {
+		return nil
+	}
+	return s.set.Disks.Collect()
+}
+
 // tidy needs the lock. It returns the scopes that it now owes nothing.
 func (s *Scope) tidy() (lenders []*Scope, err error) {
 	named := s.is(nodeKind) || exists(s.nameFile())
