@@ -24,7 +24,8 @@ import (
 func (n *node) filesHolding(text string) (found []string) {
 	n.t.Helper()
 	require.NoError(n.t, filepath.WalkDir(string(n.Home), func(path string, entry fs.DirEntry, err error) error {
-		if err != nil || !entry.Type().IsRegular() || entry.Name() == vmm.RootFile {
+		inDiskStore := err == nil && entry.Type() == fs.ModeSymlink && strings.HasPrefix(path, n.Home.VMs())
+		if err != nil || !entry.Type().IsRegular() && !inDiskStore || entry.Name() == vmm.RootFile {
 			return err
 		}
 		if strings.HasPrefix(path, n.Home.Kernel()) || strings.Contains(path, "mitos-default-python") {
@@ -33,6 +34,9 @@ func (n *node) filesHolding(text string) (found []string) {
 		file, err := os.Open(path)
 		require.NoError(n.t, err)
 		defer file.Close()
+		if inDiskStore {
+			require.NoError(n.t, file.Sync()) // the store's own file then has the blocks too
+		}
 		extents, err := sparse.Extents(file)
 		for _, extent := range extents {
 			content, err := io.ReadAll(io.NewSectionReader(file, extent.Offset, extent.Length))

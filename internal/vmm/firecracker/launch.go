@@ -129,15 +129,16 @@ func (d *Driver) jailSpec(dir, work string, shape vmm.Shape) jail.Spec {
 }
 
 func (m *machine) awaitAPI(ctx context.Context) error {
-	for {
+	for began := time.Now(); ; {
 		conn, err := unixsock.DialNoFollow(ctx, filepath.Join(m.work, apiSocket))
 		if err == nil {
 			return conn.Close()
 		}
+		// On a slow or busy host, asking often would take the CPU from Firecracker.
 		select {
 		case <-m.Exited():
 			return errors.New("the process ended before it served its API")
-		case <-time.After(time.Millisecond):
+		case <-time.After(min(time.Since(began)/16, 20*time.Millisecond) + 250*time.Microsecond):
 		}
 	}
 }
