@@ -31,13 +31,17 @@ func checkVMM(ctx context.Context, state home.Dir, choice string) []Result {
 		if err != nil {
 			return []Result{failed(name, err)}
 		}
-		return []Result{ok(name, "firecracker %s, isolation: %s", programs.Version, platform.Isolation()), checkJailer(programs), checkTracing(Warn, "each snapshot copies all of its guest's memory"), checkReflink(state, platform), checkBalloon(state, programs.ReportsFreePages)}
+		return []Result{
+			ok(name, "firecracker %s, isolation: %s", programs.Version, platform.Isolation()), checkJailer(programs),
+			checkTracing(Warn, "each snapshot copies all of its guest's memory"), checkTracking("since its last snapshot"),
+			checkReflink(state, platform), checkBalloon(state, programs.ReportsFreePages),
+		}
 	}
 	result := ok(name, "%s %s, isolation: %s", platform.VMM, platform.Format, platform.Isolation())
 	if platform.Hardware && choice == drivers.Auto {
 		result.Status, result.Remedy = Warn, "Run `mitos setup`, which installs Firecracker."
 	}
-	return []Result{result, checkTracing(Fail, "QEMU cannot be given a snapshot's memory"), checkTracking(), checkBalloon(state, true)}
+	return []Result{result, checkTracing(Fail, "QEMU cannot be given a snapshot's memory"), checkTracking("since it was restored"), checkBalloon(state, true)}
 }
 
 func checkJailer(programs firecracker.Programs) Result {
@@ -89,10 +93,10 @@ func checkBalloon(state home.Dir, vmmReportsFreePages bool) Result {
 	return ok(name, "guests give back the memory that they free")
 }
 
-func checkTracking() Result {
+func checkTracking(period string) Result {
 	const name = "write-tracking"
 	if pages.CheckTracking() != nil {
-		return Result{name, Warn, "a fork pauses its parent while all the memory that it ever wrote is copied", "Use a host kernel from 6.7 on, with userfaultfd."}
+		return Result{name, Warn, "a fork pauses its parent while all the memory that it wrote " + period + " is copied", "Use a host kernel from 6.7 on, with userfaultfd."}
 	}
 	return ok(name, "large forks copy memory while the parent runs")
 }

@@ -53,6 +53,8 @@ func TestASnapshotAddsOnlyWhatChanged(t *testing.T) {
 	small := r.snapshot(parent)
 	assert.Less(t, memoryBeyond(t, large, small), int64(4*mebibyte))
 
+	assert.NotContains(t, string(parent.Console()), "Error", "taking snapshots adds nothing to the console")
+
 	child := r.restore(small)
 	require.Equal(t, sum, r.sh(child, "md5sum /dev/shm/data"))
 	private, err := child.Machine.GuestMemory()

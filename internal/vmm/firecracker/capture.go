@@ -7,19 +7,15 @@ import (
 	"io"
 	"io/fs"
 	"os"
-	"path"
-	"path/filepath"
 	"syscall"
 
-	"mitos.run/mitos/internal/sparse"
 	"mitos.run/mitos/internal/vmm"
-	"mitos.run/mitos/internal/vmm/ram"
 )
 
-// brokenFile marks that Firecracker may have handed out dirty pages which the stack never got.
-const brokenFile = "diff.broken"
+// pauseFunc holds the workload, pauses the machine, calls save and cuts the disks.
+type pauseFunc func(save func() error) error
 
-// Capture takes a Diff, and adds it to the stack once the guest runs again.
+// Capture reads the guest's memory itself where it can, and otherwise has Firecracker write a Diff.
 func (m *machine) Capture(ctx context.Context, into vmm.Place, hold vmm.Hold) (vmm.State, error) {
 	state := vmm.State{Place: into, Shape: m.shape}
 	writable, err := m.openDisks()
@@ -35,25 +31,22 @@ func (m *machine) Capture(ctx context.Context, into vmm.Place, hold vmm.Hold) (v
 			return state, err
 		}
 	}
-	full := exists(filepath.Join(m.dir, brokenFile))
-	err = m.withOutput(func(output *os.Root) error {
-		freed, err := m.findFreed(output)
-		if err != nil {
-			return err
-		}
-		err = hold(func() error {
+	pause := func(save func() error) error {
+		return hold(func() error {
 			return m.whilePaused(func() error {
-				if err := m.snapshot(full); err != nil {
+				if err := save(); err != nil {
 					return err
 				}
 				return writable.each((*disk).cut)
 			})
 		})
-		if err != nil {
-			return err
-		}
-		// Pages that Firecracker has handed out are kept even if the caller has hung up.
-		if err := m.saveMemory(context.WithoutCancel(ctx), output, freed, &state); err != nil {
+	}
+	captureMemory := m.captureByDiff
+	if m.isFollowed() && !m.secretive() {
+		captureMemory = m.captureByFollowing
+	}
+	err = m.withOutput(func(output *os.Root) error {
+		if err := captureMemory(ctx, output, pause, &state); err != nil {
 			return err
 		}
 		return copyDevices(output, into)
@@ -92,17 +85,6 @@ func (m *machine) whilePaused(during func() error) error {
 	return errors.Join(during(), m.api.send(setState("Resumed")))
 }
 
-func (m *machine) snapshot(full bool) error {
-	kind := "Diff"
-	if full {
-		kind = "Full"
-	}
-	// Even if the mark cannot be made, the snapshot is asked for: see Settle.
-	return errors.Join(os.WriteFile(filepath.Join(m.dir, brokenFile), nil, 0o600), m.api.send(put("/snapshot/create", object{
-		"snapshot_type": kind, "snapshot_path": path.Join(outputDir, vmm.DevicesFile), "mem_file_path": path.Join(outputDir, vmm.MemoryFile),
-	})))
-}
-
 // withOutput opens the folder that Firecracker writes snapshots to, and empties it afterwards: a Diff would merge into an old file.
 // The folder is in memory that counts as Firecracker's, so its limit is raised meanwhile.
 func (m *machine) withOutput(use func(*os.Root) error) error {
@@ -128,65 +110,6 @@ func (m *machine) openOutputDir() (*os.Root, error) {
 	}
 	defer work.Close()
 	return work.OpenRoot(outputDir)
-}
-
-// findFreed lists the pages that the guest has given back, which Firecracker does not count as changed. It must run
-// before the pause: a page that the guest uses again in between is in the Diff, but a page that it frees afterwards was still in use.
-func (m *machine) findFreed(output *os.Root) ([]sparse.Extent, error) {
-	freed, err := m.guestMemory().Unbacked()
-	if err != nil || !m.secretive() {
-		return freed, err
-	}
-	diff, _, err := openOutput(output, vmm.MemoryFile, os.O_WRONLY)
-	if errors.Is(err, fs.ErrNotExist) {
-		return freed, nil
-	} else if err != nil {
-		return nil, err
-	}
-	defer diff.Close()
-	for _, extent := range freed {
-		if err := sparse.PunchHole(diff, extent); err != nil {
-			return nil, err
-		}
-	}
-	return freed, nil
-}
-
-func (m *machine) saveMemory(ctx context.Context, output *os.Root, freed []sparse.Extent, state *vmm.State) error {
-	names := []string{vmm.MemoryFile}
-	if _, err := output.Lstat(loadedMemory); err == nil {
-		names = []string{loadedMemory, vmm.MemoryFile}
-	}
-	var files []*os.File
-	for _, name := range names {
-		file, size, err := openOutput(output, name, os.O_RDONLY)
-		if err != nil {
-			return err
-		}
-		defer file.Close()
-		if size != m.shape.MemoryBytes() {
-			return fmt.Errorf("the snapshot has %d bytes of memory, and the guest %d", size, m.shape.MemoryBytes())
-		}
-		files = append(files, file)
-	}
-	changes, err := ram.FromFiles(files, freed)
-	if err != nil {
-		return err
-	}
-	if !m.driver.layered && state.Vault == nil {
-		// Each restore would otherwise flatten the layers for itself.
-		if err := m.stack.Add(ctx, changes); err != nil {
-			return err
-		}
-		if err := m.stack.Flatten(); err != nil {
-			return err
-		}
-		changes = ram.Changes{}
-	}
-	if err := m.stack.Save(ctx, changes, state); err != nil {
-		return err
-	}
-	return os.Remove(filepath.Join(m.dir, brokenFile))
 }
 
 func copyDevices(output *os.Root, into vmm.Place) error {

@@ -152,7 +152,7 @@ func (d *Driver) Adopt(dir string) (vmm.Machine, error) {
 // upgrade prepares a machine of version 1, whose guest has no balloon, for its next snapshot.
 func (m *machine) upgrade() error {
 	guest, _ := pages.FindMapping(m.PID, vmm.MemoryFile, loadedMemory) // the process may have just ended
-	m.record.Memory = guest.Regions
+	m.noteMemory(guest)
 	// A machine that was restored from a vault has all of its base in its output folder.
 	if base := filepath.Join(m.dir, vmm.MemoryFile); !exists(base) {
 		return sparse.WriteFile(base, nil, m.shape.MemoryBytes())

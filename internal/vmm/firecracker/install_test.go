@@ -43,7 +43,7 @@ func TestInstall(t *testing.T) {
 	put("jailer", "v1.14.0")
 	onPath, err := Find(t.Context(), dir)
 	require.NoError(t, err)
-	require.Equal(t, Programs{Firecracker: filepath.Join(path, "firecracker"), Version: "1.15.0", SnapshotFormat: "1.15.0", ReportsFreePages: true}, onPath,
+	require.Equal(t, Programs{Firecracker: filepath.Join(path, "firecracker"), Version: "1.15.0", SnapshotFormat: "1.15.0", ReportsFreePages: true, savesDevicesFirst: true}, onPath,
 		"the PATH wins, and a jailer of another version is not used")
 
 	for version, refusal := range map[string]string{"v1.4.0": "too old", "v1.14.0": "corrupts", "v1.14.1": "corrupts"} {

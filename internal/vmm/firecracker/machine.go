@@ -29,7 +29,9 @@ type machine struct {
 	record    machineRecord
 	shape     vmm.Shape
 	api       apiClient
-	stack     *ram.Stack
+	memory    *ram.Follower
+	// isFollowed says that the machine was given what it takes to track its guest's writes, when it was restored.
+	isFollowed func() bool
 	// canReflink tells of the filesystem that holds dir.
 	canReflink func() bool
 
@@ -41,7 +43,9 @@ func (d *Driver) newMachine(p *process.Process, dir string, record machineRecord
 	work := filepath.Join(dir, record.WorkDir)
 	return &machine{
 		Process: p, driver: d, dir: dir, work: work, record: record, shape: record.Shape, api: newAPIClient(filepath.Join(work, apiSocket)),
-		stack: ram.NewStack(dir, record.Shape), canReflink: sync.OnceValue(func() bool { return sparse.CanReflink(dir) }),
+		memory:     &ram.Follower{Process: p, Mapping: pages.Mapping{PID: p.PID, Regions: record.Memory}, Stack: ram.NewStack(dir, record.Shape)},
+		isFollowed: sync.OnceValue(func() bool { return pages.IsPrepared(p) }),
+		canReflink: sync.OnceValue(func() bool { return sparse.CanReflink(dir) }),
 	}
 }
 
@@ -49,8 +53,9 @@ func (m *machine) remember() error {
 	return jsonfile.Write(filepath.Join(m.dir, machineFile), m.record)
 }
 
-func (m *machine) guestMemory() pages.Mapping {
-	return pages.Mapping{PID: m.PID, Regions: m.record.Memory}
+// noteMemory says where guest memory lies in the process.
+func (m *machine) noteMemory(guest pages.Mapping) {
+	m.record.Memory, m.memory.Mapping = guest.Regions, guest
 }
 
 // Dial speaks the preamble of Firecracker's hybrid vsock.
@@ -87,7 +92,7 @@ func (m *machine) replaceConn(conn net.Conn) {
 	m.conn = conn
 }
 
-func (m *machine) GuestMemory() (int64, error) { return m.guestMemory().PrivateBytes() }
+func (m *machine) GuestMemory() (int64, error) { return m.memory.Mapping.PrivateBytes() }
 
 func (m *machine) Kill() {
 	m.Process.Kill()
@@ -98,5 +103,5 @@ func (m *machine) Detach() {
 	m.Process.Detach()
 	m.replaceConn(nil)
 	m.api.CloseIdleConnections()
-	m.stack.Close()
+	m.memory.Stack.Close()
 }

@@ -27,6 +27,8 @@ const (
 	oldestMinor = 13
 	// reportingMinor is the first release whose balloon has free page reporting.
 	reportingMinor = 14
+	// newestKnownMinor is the latest release whose source is known to suit saveDevices.
+	newestKnownMinor = 16
 )
 
 // Programs is a Firecracker installation.
@@ -38,6 +40,8 @@ type Programs struct {
 	SnapshotFormat string
 	// ReportsFreePages says that its balloon can tell of the memory that a guest frees.
 	ReportsFreePages bool
+
+	savesDevicesFirst bool
 }
 
 // Jailed reports whether Firecracker will run under its jailer.
@@ -89,6 +93,7 @@ func inspect(ctx context.Context, binary string) (p Programs, err error) {
 		return p, fmt.Errorf("version %s corrupts the snapshots of guests over 3 GiB, which 1.14.2 mends", version[1])
 	}
 	p.ReportsFreePages = major > 1 || minor >= reportingMinor
+	p.savesDevicesFirst = major == 1 && minor <= newestKnownMinor
 	format, err := askVersion(ctx, p.Firecracker, "--snapshot-version")
 	if err != nil {
 		return p, err

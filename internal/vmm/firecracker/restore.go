@@ -81,7 +81,7 @@ func loadRequest(devices, memory string, resume bool) request {
 // loadLayers has Firecracker load the base, and stops it as soon as it has mapped that file. No device has read the
 // guest's memory by then, and Firecracker's own filter does not yet forbid the system calls that map the layers.
 func (m *machine) loadLayers(from vmm.State, image *ram.Image, devices string) error {
-	if err := m.stack.Inherit(from); err != nil {
+	if err := m.memory.Stack.Inherit(from); err != nil {
 		return err
 	}
 	if from.Vault[vmm.DevicesFile] != nil {
@@ -99,7 +99,11 @@ func (m *machine) loadLayers(from vmm.State, image *ram.Image, devices string) e
 		}
 	}
 	return m.loadTraced(loadRequest(devices, vmm.MemoryFile, true), func(firecracker *pages.Tracee, guest pages.Mapping) error {
-		m.record.Memory = guest.Regions
+		m.noteMemory(guest)
+		if m.driver.programs.savesDevicesFirst {
+			// Where this fails, as on a kernel before 6.7, snapshots are Diffs.
+			_ = firecracker.PrepareTracking(m.Process)
+		}
 		return applyPlan(firecracker, guest, plan)
 	})
 }
@@ -156,7 +160,7 @@ func (m *machine) loadFlat(from vmm.State, image *ram.Image, devices string) err
 	if err != nil {
 		return err
 	}
-	m.record.Memory = guest.Regions
+	m.noteMemory(guest)
 	return m.api.send(setState("Resumed"))
 }
 
@@ -170,7 +174,7 @@ func (m *machine) provideFlat(from vmm.State, image *ram.Image) (memory string, 
 		}
 		return path.Join(outputDir, loadedMemory), m.keepInMemory(loadedMemory, image.Flatten)
 	case len(from.MemoryFiles()) == 1:
-		err = m.stack.Inherit(from)
+		err = m.memory.Stack.Inherit(from)
 	default:
 		err = vmm.Place{Dir: m.dir}.Write(vmm.MemoryFile, image.Flatten)
 	}

@@ -66,11 +66,11 @@ func FindMapping(pid int, names ...string) (Mapping, error) {
 	return m, err
 }
 
-// Unbacked lists the pages that have neither a file nor memory behind them, and so read as zeros.
-func (m Mapping) Unbacked() ([]sparse.Extent, error) {
+// Survey lists the Private pages, and the pages that have neither a file nor memory behind them, and so read as zeros.
+func (m Mapping) Survey() (private, unbacked []sparse.Extent, _ error) {
 	areas, err := readAreas(m.PID, "maps")
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	var anonymous []sparse.Extent
 	for _, a := range areas {
@@ -78,11 +78,10 @@ func (m Mapping) Unbacked() ([]sparse.Extent, error) {
 			anonymous = append(anonymous, m.within(a)...)
 		}
 	}
-	private, err := m.Private()
-	if err != nil {
-		return nil, err
+	if private, err = m.Private(); err != nil {
+		return nil, nil, err
 	}
-	return sparse.Subtract(sparse.Union(anonymous), private), nil
+	return private, sparse.Subtract(sparse.Union(anonymous), private), nil
 }
 
 // PrivateBytes returns how much of the host's memory and swap the private pages take.

@@ -74,7 +74,7 @@ func TestOnlyAnonymousPagesWithoutMemoryAreUnbacked(t *testing.T) {
 	_, err := unix.MmapPtr(-1, 0, unsafe.Pointer(&memory[Size]), 2*Size, readWrite, privateOver|unix.MAP_ANONYMOUS)
 	require.NoError(t, err)
 	memory[Size] = 1
-	unbacked, err := mapping.Unbacked()
+	_, unbacked, err := mapping.Survey()
 	require.NoError(t, err)
 	require.Equal(t, []sparse.Extent{{Offset: 2 * Size, Length: Size}}, unbacked)
 }

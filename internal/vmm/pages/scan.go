@@ -18,7 +18,6 @@ const (
 	pagemapScan = 0xc0606610
 
 	scanProtectMatching = 1 << 0
-	scanCheckAsync      = 1 << 1
 
 	pageWritten = 1 << 1
 	pageFile    = 1 << 2

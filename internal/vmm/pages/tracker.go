@@ -58,31 +58,47 @@ func (t *Tracee) PrepareTracking(p *process.Process) error {
 		return err
 	}
 	userfaults, err := p.File(int(number))
-	if err != nil {
-		return err
+	if err == nil {
+		defer userfaults.Close()
+		err = enableTracking(userfaults)
 	}
-	defer userfaults.Close()
-	return enableTracking(userfaults)
+	if err != nil {
+		return errors.Join(err, t.Close(int(number)))
+	}
+	return nil
 }
 
-// Track starts tracking writes to a mapping of a prepared process.
+// IsPrepared reports whether a process has been given what Track needs.
+func IsPrepared(p *process.Process) bool {
+	_, err := findUserfaults(p)
+	return err == nil
+}
+
+// Track starts tracking writes to a mapping of a prepared process. A part that is mapped anew counts as written until the next call.
 func Track(p *process.Process, mapping Mapping) (*Tracker, error) {
-	descriptors, err := os.ReadDir(p.Proc("fd"))
+	number, err := findUserfaults(p)
 	if err != nil {
 		return nil, err
 	}
-	for _, descriptor := range descriptors {
-		if target, _ := os.Readlink(p.Proc("fd/" + descriptor.Name())); target != "anon_inode:[userfaultfd]" {
-			continue
-		}
-		number, _ := strconv.Atoi(descriptor.Name())
-		userfaults, err := p.File(number)
-		if err != nil {
-			return nil, err
-		}
-		return &Tracker{mapping}, errors.Join(register(userfaults, mapping), userfaults.Close())
+	userfaults, err := p.File(number)
+	if err != nil {
+		return nil, err
 	}
-	return nil, errors.ErrUnsupported
+	defer userfaults.Close()
+	return &Tracker{mapping}, register(userfaults, mapping)
+}
+
+func findUserfaults(p *process.Process) (descriptor int, _ error) {
+	descriptors, err := os.ReadDir(p.Proc("fd"))
+	if err != nil {
+		return 0, err
+	}
+	for _, entry := range descriptors {
+		if target, _ := os.Readlink(p.Proc("fd/" + entry.Name())); target == "anon_inode:[userfaultfd]" {
+			return strconv.Atoi(entry.Name())
+		}
+	}
+	return 0, errors.ErrUnsupported
 }
 
 func register(userfaults *os.File, mapping Mapping) error {
@@ -96,10 +112,10 @@ func register(userfaults *os.File, mapping Mapping) error {
 
 // Written lists the private pages written since the last Reset, or all of them if there was none.
 func (t *Tracker) Written() ([]sparse.Extent, error) {
-	return t.mapping.scan(pageWritten, scanCheckAsync)
+	return t.mapping.scan(pageWritten, 0)
 }
 
 // Reset is Written, and also marks those pages clean. No write can fall between the two.
 func (t *Tracker) Reset() ([]sparse.Extent, error) {
-	return t.mapping.scan(pageWritten, scanCheckAsync|scanProtectMatching)
+	return t.mapping.scan(pageWritten, scanProtectMatching)
 }

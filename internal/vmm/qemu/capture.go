@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"mitos.run/mitos/internal/vmm"
+	"mitos.run/mitos/internal/vmm/ram"
 )
 
 func (m *machine) Capture(ctx context.Context, into vmm.Place, hold vmm.Hold) (vmm.State, error) {
@@ -16,11 +17,11 @@ func (m *machine) Capture(ctx context.Context, into vmm.Place, hold vmm.Hold) (v
 	if err := m.disks.each(func(d *disk) error { return d.shorten(ctx) }); err != nil {
 		return state, err
 	}
-	capture, err := m.memory.beginCapture(ctx, into.Vault == nil)
+	capture, err := m.memory.Begin(ctx, into)
 	if err != nil {
 		return state, err
 	}
-	defer capture.close()
+	defer capture.Close()
 	devices, err := m.pauseAndRead(capture, hold)
 	if err != nil {
 		return state, err
@@ -34,13 +35,13 @@ func (m *machine) Capture(ctx context.Context, into vmm.Place, hold vmm.Hold) (v
 			return state, err
 		}
 	}
-	if err := capture.save(ctx, &state); err != nil {
+	if err := capture.Save(ctx, &state); err != nil {
 		return state, err
 	}
 	return state, errors.Join(into.WriteBytes(vmm.DevicesFile, devices), vmm.Link(m.dir, into.Dir, m.shape.ReadOnlyFiles()...))
 }
 
-func (m *machine) pauseAndRead(capture *memoryCapture, hold vmm.Hold) (devices []byte, _ error) {
+func (m *machine) pauseAndRead(capture *ram.Capture, hold vmm.Hold) (devices []byte, _ error) {
 	// QEMU writes into a file of its own, and what is shared is a copy.
 	memfd, err := unix.MemfdCreate("devices", unix.MFD_CLOEXEC)
 	if err != nil {
@@ -59,7 +60,7 @@ func (m *machine) pauseAndRead(capture *memoryCapture, hold vmm.Hold) (devices [
 			return err
 		}
 		read := make(chan error)
-		go func() { read <- capture.readChanged() }()
+		go func() { read <- capture.ReadChanged() }()
 		return errors.Join(
 			m.disks.each((*disk).cut),
 			// Despite its name this needs no Xen: it saves all but RAM. With live set, QEMU would give up the disks.

@@ -113,6 +113,6 @@ func (d *Driver) Adopt(dir string) (vmm.Machine, error) {
 	}
 	m := newMachine(p, dir, record.Shape)
 	m.useRAM(record.RAM)
-	m.memory.upper = record.Upper
+	m.memory.Upper = record.Upper
 	return m, nil
 }

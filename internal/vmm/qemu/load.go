@@ -107,11 +107,11 @@ func (m *machine) loadMemory(from vmm.State) error {
 		return fmt.Errorf("%w: %w", vmm.ErrRefused, err)
 	}
 	defer image.Close()
-	if err := m.memory.stack.Inherit(from); err != nil {
+	if err := m.memory.Stack.Inherit(from); err != nil {
 		return err
 	}
 	if len(from.Upper) > 0 {
-		m.memory.upper = from.Upper
+		m.memory.Upper = from.Upper
 		if err := m.remember(); err != nil {
 			return err
 		}
@@ -125,7 +125,7 @@ func (m *machine) loadMemory(from vmm.State) error {
 			return err
 		}
 	}
-	return pages.WhileIdle(m.PID, func(qemu *pages.Tracee) error { return plan.Apply(qemu, m.memory.mapping, descriptors) })
+	return pages.WhileIdle(m.PID, func(qemu *pages.Tracee) error { return plan.Apply(qemu, m.memory.Mapping, descriptors) })
 }
 
 // loadDevices plays the saved state to QEMU as an incoming migration that happens to hold no RAM.

@@ -23,7 +23,7 @@ type machine struct {
 	shape   vmm.Shape
 	monitor *monitor
 	disks   disks
-	memory  *memory
+	memory  *ram.Follower
 
 	// pausing is held while the machine is stopped to be saved.
 	pausing sync.Mutex
@@ -34,7 +34,7 @@ type machine struct {
 
 func newMachine(p *process.Process, dir string, shape vmm.Shape) *machine {
 	m := &machine{Process: p, dir: dir, shape: shape, monitor: newMonitor(filepath.Join(dir, monitorSocket))}
-	m.memory = &memory{process: p, stack: ram.NewStack(dir, shape)}
+	m.memory = &ram.Follower{Process: p, Stack: ram.NewStack(dir, shape)}
 	for number, size := range shape.DiskSizes() {
 		m.disks = append(m.disks, &disk{monitor: m.monitor, dir: dir, number: number, size: size})
 	}
@@ -55,11 +55,11 @@ func (m *machine) findRAM() (address uintptr, err error) {
 }
 
 func (m *machine) useRAM(address uintptr) {
-	m.memory.mapping = pages.Contiguous(m.PID, address, m.shape.MemoryBytes())
+	m.memory.Mapping = pages.Contiguous(m.PID, address, m.shape.MemoryBytes())
 }
 
 func (m *machine) remember() error {
-	return jsonfile.Write(filepath.Join(m.dir, machineFile), machineRecord{machineVersion, m.shape, m.memory.mapping.Regions[0].Address, m.memory.upper})
+	return jsonfile.Write(filepath.Join(m.dir, machineFile), machineRecord{machineVersion, m.shape, m.memory.Mapping.Regions[0].Address, m.memory.Upper})
 }
 
 func (m *machine) Dial(ctx context.Context) (net.Conn, error) {
@@ -78,7 +78,7 @@ func (m *machine) takeFirstConn() *net.UnixConn {
 }
 
 func (m *machine) GuestMemory() (int64, error) {
-	private, err := m.memory.mapping.Private()
+	private, err := m.memory.Mapping.Private()
 	return sparse.Total(private), err
 }
 
@@ -93,5 +93,5 @@ func (m *machine) Detach() {
 		conn.Close()
 	}
 	m.monitor.close()
-	m.memory.stack.Close()
+	m.memory.Stack.Close()
 }

@@ -1,0 +1,102 @@
+package firecracker
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path"
+	"path/filepath"
+
+	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/vmm"
+	"mitos.run/mitos/internal/vmm/ram"
+)
+
+// brokenFile marks that Firecracker may have handed out dirty pages which the stack never got.
+const brokenFile = "diff.broken"
+
+// captureByDiff has Firecracker write, inside the pause, every page that was dirtied since its last Diff.
+func (m *machine) captureByDiff(ctx context.Context, output *os.Root, pause pauseFunc, state *vmm.State) error {
+	full := exists(filepath.Join(m.dir, brokenFile))
+	freed, err := m.findFreed(output)
+	if err != nil {
+		return err
+	}
+	if err := pause(func() error { return m.snapshot(full) }); err != nil {
+		return err
+	}
+	// Pages that Firecracker has handed out are kept even if the caller has hung up.
+	return m.saveDiff(context.WithoutCancel(ctx), output, freed, state)
+}
+
+func (m *machine) snapshot(full bool) error {
+	kind := "Diff"
+	if full {
+		kind = "Full"
+	}
+	// Even if the mark cannot be made, the snapshot is asked for: see Settle.
+	return errors.Join(os.WriteFile(filepath.Join(m.dir, brokenFile), nil, 0o600), m.api.send(put("/snapshot/create", object{
+		"snapshot_type": kind, "snapshot_path": path.Join(outputDir, vmm.DevicesFile), "mem_file_path": path.Join(outputDir, vmm.MemoryFile),
+	})))
+}
+
+// findFreed lists the pages that the guest has given back, which Firecracker does not count as changed. It must run
+// before the pause: a page that the guest uses again in between is in the Diff, but a page that it frees afterwards was still in use.
+func (m *machine) findFreed(output *os.Root) ([]sparse.Extent, error) {
+	_, freed, err := m.memory.Mapping.Survey()
+	if err != nil || !m.secretive() {
+		return freed, err
+	}
+	diff, _, err := openOutput(output, vmm.MemoryFile, os.O_WRONLY)
+	if errors.Is(err, fs.ErrNotExist) {
+		return freed, nil
+	} else if err != nil {
+		return nil, err
+	}
+	defer diff.Close()
+	for _, extent := range freed {
+		if err := sparse.PunchHole(diff, extent); err != nil {
+			return nil, err
+		}
+	}
+	return freed, nil
+}
+
+func (m *machine) saveDiff(ctx context.Context, output *os.Root, freed []sparse.Extent, state *vmm.State) error {
+	names := []string{vmm.MemoryFile}
+	if _, err := output.Lstat(loadedMemory); err == nil {
+		names = []string{loadedMemory, vmm.MemoryFile}
+	}
+	var files []*os.File
+	for _, name := range names {
+		file, size, err := openOutput(output, name, os.O_RDONLY)
+		if err != nil {
+			return err
+		}
+		defer file.Close()
+		if size != m.shape.MemoryBytes() {
+			return fmt.Errorf("the snapshot has %d bytes of memory, and the guest %d", size, m.shape.MemoryBytes())
+		}
+		files = append(files, file)
+	}
+	changes, err := ram.FromFiles(files, freed)
+	if err != nil {
+		return err
+	}
+	if !m.driver.layered && state.Vault == nil {
+		// Each restore would otherwise flatten the layers for itself.
+		if err := m.memory.Stack.Add(ctx, changes); err != nil {
+			return err
+		}
+		if err := m.memory.Stack.Flatten(); err != nil {
+			return err
+		}
+		changes = ram.Changes{}
+	}
+	if err := m.memory.Stack.Save(ctx, changes, state); err != nil {
+		return err
+	}
+	return os.Remove(filepath.Join(m.dir, brokenFile))
+}
