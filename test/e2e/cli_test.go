@@ -371,7 +371,7 @@ func TestSetupInstallsFirecrackerOnAKVMHost(t *testing.T) {
 	mirror := releasetest.Mirror(t, firecracker.Release, false)
 	term.env = []string{"MITOS_VMM=auto", "MITOS_FIRECRACKER=", firecracker.MirrorVariable + "=" + mirror}
 	_, onPath := exec.LookPath("firecracker")
-	term.try("setup", "--kernel", "missing").requireFailure(t, api.CodeInvalidInput, "missing")
+	term.try("setup", "--pack", "missing").requireFailure(t, api.CodeInvalidInput, "missing")
 
 	_, err := os.Stat(filepath.Join(term.home.Firecracker(), firecracker.Release, "jailer"))
 	require.Equal(t, vmm.CheckKVM() == nil && onPath != nil, err == nil, "installed only where it can run, and is missing")
