@@ -101,7 +101,9 @@ func (b *bare) stockFork() {
 	check(os.Chmod(saved, 0o777))
 	b.spend(&b.stock[fullSave], func() { api.saveFull(filepath.Base(saved)) })
 	check(vmm.Link(saved, child, vmm.MemoryFile, vmm.DevicesFile))
-	b.spend(&b.stock[diskCopy], func() { check(exec.CommandContext(b.ctx, "cp", filepath.Join(parent.Dir, vmm.DiskName(0)), child).Run()) })
+	b.spend(&b.stock[diskCopy], func() {
+		check(exec.CommandContext(b.ctx, "cp", filepath.Join(parent.Dir, vmm.DiskName(0)), child).Run())
+	})
 
 	// The snapshot's tap is made in a network of the child's own.
 	program := exec.CommandContext(b.ctx, must(firecracker.Find(b.ctx, b.home.Firecracker())).Firecracker, "--api-sock", "api.sock")

@@ -96,7 +96,8 @@ func (im *Image) push(l *layer) {
 		}
 		visible = append(visible, piece{r, l, index})
 	}
-	im.layers, im.visible = append(im.layers, l), append(visible, below...)
+	visible = append(visible, below...)
+	im.layers, im.visible = append(im.layers, l), visible
 }
 
 func (p piece) between(start, end int64) piece {
