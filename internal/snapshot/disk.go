@@ -1,7 +1,6 @@
 package snapshot
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
@@ -9,17 +8,7 @@ import (
 
 	"mitos.run/mitos/internal/sparse"
 	"mitos.run/mitos/internal/vmm"
-)
-
-// The parts of qcow2 that layers use. They have clusters of one size, and no compression or encryption.
-const (
-	clusterBits = 16
-	cluster     = 1 << clusterBits
-	tableSpan   = cluster / 8 * cluster
-
-	offsetMask     = 0x00ff_ffff_ffff_fe00
-	compressedFlag = 1 << 62
-	zeroFlag       = 1
+	"mitos.run/mitos/internal/vmm/qcow2"
 )
 
 // WriteDisk writes a writable disk as one raw image, which every VMM can boot with.
@@ -64,51 +53,23 @@ func (s *Snapshot) writeDisk(disk int, path string, copyFile func(dst, src *os.F
 	return nil
 }
 
-// applyLayer trusts nothing in the layer, which a VMM wrote: only the disk's own size decides what is read and written.
 func applyLayer(raw *os.File, path string, diskSize int64) error {
 	layer, err := os.Open(path)
 	if err != nil {
 		return err
 	}
 	defer layer.Close()
-	order, header := binary.BigEndian, make([]byte, 48)
-	if _, err := layer.ReadAt(header, 0); err != nil || string(header[:4]) != "QFI\xfb" || order.Uint32(header[20:]) != clusterBits {
-		return errors.Join(errors.New("not a qcow2 layer"), err)
-	}
-	tables := make([]byte, (diskSize+tableSpan-1)/tableSpan*8)
-	if _, err := layer.ReadAt(tables, int64(order.Uint64(header[40:])&offsetMask)); err != nil {
-		return err
-	}
-	table := make([]byte, cluster)
-	for start := int64(0); start < diskSize && err == nil; start += tableSpan {
-		if at := order.Uint64(tables[start/tableSpan*8:]) & offsetMask; at != 0 {
-			if _, err = layer.ReadAt(table, int64(at)); err == nil {
-				err = applyTable(raw, layer, table, start, min(start+tableSpan, diskSize))
-			}
-		}
-	}
-	return err
-}
-
-func applyTable(raw, layer *os.File, table []byte, start, end int64) (err error) {
-	data := make([]byte, cluster)
-	for offset := start; offset < end && err == nil; offset, table = offset+cluster, table[8:] {
-		switch entry := binary.BigEndian.Uint64(table); {
-		case entry&compressedFlag != 0:
-			return errors.New("a cluster is compressed")
-		case entry&zeroFlag != 0:
-			if sparse.PunchHole(raw, sparse.Extent{Offset: offset, Length: cluster}) == nil {
-				continue
+	data := make([]byte, qcow2.ClusterSize)
+	return qcow2.Walk(layer, diskSize, func(cluster qcow2.Cluster) error {
+		if cluster.Position == 0 {
+			if sparse.PunchHole(raw, sparse.Extent{Offset: cluster.Offset, Length: qcow2.ClusterSize}) == nil {
+				return nil
 			}
 			clear(data)
-		case entry&offsetMask != 0:
-			_, err = layer.ReadAt(data, int64(entry&offsetMask))
-		default:
-			continue
+		} else if _, err := layer.ReadAt(data, cluster.Position); err != nil {
+			return err
 		}
-		if err == nil {
-			_, err = raw.WriteAt(data, offset)
-		}
-	}
-	return err
+		_, err := raw.WriteAt(data, cluster.Offset)
+		return err
+	})
 }

@@ -38,6 +38,7 @@ func FuzzManifest(f *testing.F) {
 
 // The header comes first, and each table's entries lie at the start of a cluster of their own.
 func FuzzDiskLayer(f *testing.F) {
+	const clusterBits, cluster, zeroFlag, compressedFlag = 16, 1 << 16, 1, 1 << 62
 	header := append([]byte("QFI\xfb"), make([]byte, 44)...)
 	header[23] = clusterBits
 	binary.BigEndian.PutUint64(header[40:], cluster)

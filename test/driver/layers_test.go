@@ -126,4 +126,16 @@ func TestDeletedFilesLeaveTheHostsDisk(t *testing.T) {
 	require.Greater(t, used()-before, int64(30*mebibyte))
 	r.sh(machine, "rm /data; sync")
 	require.EventuallyWithT(t, func(c *assert.CollectT) { assert.Less(c, used()-before, int64(4*mebibyte)) }, 5*time.Minute, 100*time.Millisecond)
+
+	// What a snapshot has frozen goes with the next snapshot, and the earlier one keeps it.
+	sum := r.sh(machine, fill("/data", 32)+"; "+mark("a")+"; md5sum /data")
+	withData := r.snapshot(machine)
+	r.sh(machine, "rm /data; "+mark("b"))
+	var without *snapshot.Snapshot
+	require.Eventually(t, func() bool {
+		without = r.snapshot(machine)
+		return used()-before < 8*mebibyte
+	}, 5*time.Minute, 100*time.Millisecond)
+	require.Equal(t, "a b a b", r.sh(r.restore(without), readBack))
+	require.Equal(t, sum, r.sh(r.restore(withData), "echo 3 > /proc/sys/vm/drop_caches; md5sum /data"))
 }

@@ -1,7 +1,6 @@
 package qemu
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -12,12 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"mitos.run/mitos/internal/vmm"
-)
-
-const (
-	// A chain that reaches maxLayers is shortened to at most keptLayers, and the top.
-	maxLayers  = 10
-	keptLayers = 5
+	"mitos.run/mitos/internal/vmm/qcow2"
 )
 
 // disk is a writable disk: a chain of layers, of which only the top is written.
@@ -32,24 +26,11 @@ type disk struct {
 
 func (d *disk) top() vmm.Layer { return d.layers[len(d.layers)-1] }
 
-// shorten keeps the chain within bounds.
-func (d *disk) shorten(ctx context.Context) error {
-	if d.layers == nil {
-		if err := d.readChain(); err != nil {
-			return err
-		}
-	}
-	if len(d.layers) < maxLayers {
-		return nil
-	}
-	return errors.Join(d.flatten(ctx), d.reconcile())
-}
-
 // cut freezes the top layer, unless that is still empty. It runs before the pause, and again inside it,
 // where there is then seldom anything to do.
 func (d *disk) cut() error {
 	info, err := os.Stat(filepath.Join(d.dir, d.top().File()))
-	if err != nil || !d.top().IsFirst() && info.Size() <= emptyLayerSize(d.size) {
+	if err != nil || !d.top().IsFirst() && info.Size() <= qcow2.EmptySize(d.size) {
 		return err
 	}
 	next := d.top() + 1
@@ -76,42 +57,6 @@ func (d *disk) cut() error {
 	}
 	d.layers = append(d.layers, next)
 	return nil
-}
-
-// flatten pulls the upper layers into the top while the guest runs. A layer that outweighs all above it
-// is left alone, so that large data is seldom copied.
-func (d *disk) flatten(ctx context.Context) error {
-	keep, above := 1, int64(0)
-	for i, layer := range slices.Backward(d.layers) {
-		var stat unix.Stat_t
-		if err := unix.Stat(filepath.Join(d.dir, layer.File()), &stat); err != nil {
-			return err
-		}
-		if i < keptLayers && stat.Blocks > above {
-			keep = i + 1
-			break
-		}
-		above += stat.Blocks
-	}
-	const job = "flatten"
-	err := d.monitor.run("block-stream", object{
-		"job-id": job, "device": nodeName(d.top()), "base-node": nodeName(d.layers[keep-1]), "backing-file": "-",
-	}, nil)
-	for deadline := time.Now().Add(10 * time.Minute); err == nil; time.Sleep(2 * time.Millisecond) {
-		if busy, err := d.busy(); err != nil || !busy {
-			return err
-		}
-		if err = ctx.Err(); time.Now().After(deadline) {
-			err = context.DeadlineExceeded
-		}
-	}
-	return err
-}
-
-func (d *disk) busy() (bool, error) {
-	var jobs []struct{}
-	err := d.monitor.run("query-block-jobs", nil, &jobs)
-	return len(jobs) > 0, err
 }
 
 // share links the frozen layers into dir, once the kernel has confirmed that nothing can write them.

@@ -1,7 +1,6 @@
 package qemu
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
@@ -9,6 +8,7 @@ import (
 
 	"mitos.run/mitos/internal/sparse"
 	"mitos.run/mitos/internal/vmm"
+	"mitos.run/mitos/internal/vmm/qcow2"
 )
 
 // QEMU finds each file in a numbered set of descriptors. A layer's set has the layer's number.
@@ -74,51 +74,12 @@ func openOwnLayer(dir string, layer vmm.Layer) (*os.File, error) {
 	return file, file.Chmod(0o444)
 }
 
-// The layout of an empty qcow2 image, in clusters: the header, the reference table, its one block, and the L1 table.
-const (
-	clusterBits = 16
-	cluster     = 1 << clusterBits
-	l1Span      = cluster / 8 * cluster
-
-	refTable, refBlock, l1Table = 1 * cluster, 2 * cluster, 3 * cluster
-)
-
-func l1Entries(diskSize int64) int64 { return (diskSize + l1Span - 1) / l1Span }
-
-// emptyLayerSize is exceeded by any write, since that needs a cluster beyond these.
-func emptyLayerSize(diskSize int64) int64 {
-	return l1Table + (l1Entries(diskSize)*8+cluster-1)/cluster*cluster
-}
-
-// createLayer writes an empty qcow2 image, version 3. Starting qemu-img for it would take longer than a whole pause.
 func createLayer(dir string, layer vmm.Layer, diskSize int64) (*os.File, error) {
-	order := binary.BigEndian
-	header := make([]byte, 112) // 104 bytes, and the mark that ends its extensions
-	copy(header, "QFI\xfb")
-	order.PutUint32(header[4:], 3)
-	order.PutUint32(header[20:], clusterBits)
-	order.PutUint64(header[24:], uint64(diskSize))
-	order.PutUint32(header[36:], uint32(l1Entries(diskSize)))
-	order.PutUint64(header[40:], l1Table)
-	order.PutUint64(header[48:], refTable)
-	order.PutUint32(header[56:], 1) // clusters in the reference table
-	order.PutUint32(header[96:], 4) // reference counts have 2⁴ bits
-	order.PutUint32(header[100:], 104)
-	var counts []byte
-	for range emptyLayerSize(diskSize) / cluster {
-		counts = order.AppendUint16(counts, 1)
-	}
-
 	file, err := sparse.Create(filepath.Join(dir, layer.File()))
 	if err != nil {
 		return nil, err
 	}
-	err = file.Truncate(emptyLayerSize(diskSize))
-	for offset, data := range map[int64][]byte{0: header, refTable: order.AppendUint64(nil, refBlock), refBlock: counts} {
-		_, failure := file.WriteAt(data, offset)
-		err = errors.Join(err, failure)
-	}
-	if err != nil {
+	if err := qcow2.Format(file, diskSize); err != nil {
 		return nil, errors.Join(err, file.Close())
 	}
 	return file, nil
