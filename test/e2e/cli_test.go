@@ -344,10 +344,7 @@ func TestCLISetupWithAGivenKernel(t *testing.T) {
 	require.NoError(t, err)
 	term.try("setup", "--kernel", installed.Image(), "--modules", term.dir).requireFailure(t, api.CodeInvalidInput, "modules.builtin")
 
-	// The same kernel with other bytes, laid out as in a package.
-	require.NoError(t, exec.Command("sh", "-ec", `cd "$0"; mkdir -p boot lib/modules/$2; cp "$1"/*.ko lib/modules/$2
-		printf '%s.ko\n' virtio_mmio virtio_blk virtio_console virtio_net ext4 overlay | while read -r m; do [ -e "$1/$m" ] || echo $m; done > lib/modules/$2/modules.builtin
-		echo | cat "$1"/vmlinux - > boot/mine`, term.dir, term.home.Kernel(), installed.Release).Run())
+	layOutKernel(t, term.dir, term.home, installed.Release)
 	done := term.try("setup", "--kernel", filepath.Join(term.dir, "boot/mine"), "--pack", "shell")
 	require.Zero(t, done.code, done.stderr)
 	assert.Contains(t, done.stderr, "Rebuilding mitos-default-shell")
