@@ -7,6 +7,8 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"strconv"
+	"strings"
 
 	"mitos.run/mitos/internal/guest/protocol"
 	"mitos.run/mitos/internal/netif"
@@ -129,15 +131,25 @@ func (c *commandLine) listen(name string) (*os.File, error) {
 	return listener.File()
 }
 
-func (c *commandLine) kernel(kvm bool, spec *vmm.BootSpec) {
+func (c *commandLine) kernel(platform vmm.Platform, spec *vmm.BootSpec) {
 	args := fmt.Sprintf("%s reboot=t %s=%s", vmm.KernelArgs, protocol.ChannelVariable, protocol.ChannelSerial)
-	if !kvm {
+	if !platform.Hardware {
 		// An emulated guest cannot time its own clock, and has no speculation to guard against.
 		args += fmt.Sprintf(" tsc=reliable tsc_early_khz=%d no_timer_check mitigations=off", vmm.TSCKilohertz())
 		// Translations are kept by address, so with random addresses every exec would translate its libraries again.
 		args += " norandmaps"
+		// Before 8.0, QEMU's cmpxchg16b can leave an operand in the CPU's flags. An interrupt just then panics the kernel, whose allocator uses it.
+		if majorVersion(platform) < 8 {
+			args += " clearcpuid=cx16"
+		}
 	}
 	c.add("-kernel", jailPath(c.pass(os.Open(spec.Kernel))), "-initrd", jailPath(c.pass(os.Open(spec.Initrd))), "-append", args)
+}
+
+func majorVersion(platform vmm.Platform) int {
+	digits, _, _ := strings.Cut(platform.Format, ".")
+	major, _ := strconv.Atoi(digits) // versionPattern matched it
+	return major
 }
 
 // network comes after every other device that has a file, because the jail puts its tap after all other files.

@@ -26,7 +26,7 @@ func (d *Driver) launch(ctx context.Context, dir string, shape vmm.Shape, boot *
 	command.add("-bios", d.firmware)
 	if boot != nil {
 		command.bootDisks(shape)
-		command.kernel(d.platform.Hardware, boot)
+		command.kernel(d.platform, boot)
 	} else {
 		command.blankDisks(shape)
 		command.add("-incoming", "defer")

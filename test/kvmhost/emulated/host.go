@@ -37,6 +37,9 @@ type Host struct {
 	Stdout, Stderr *os.File
 }
 
+// kernelArgs hide cmpxchg16b from the host's kernel, and so from its guests. QEMU 7.2 can corrupt the CPU's flags with it.
+const kernelArgs = "console=ttyS0 panic=-1 mitigations=off cryptomgr.notests init_on_alloc=0 nowatchdog tsc=reliable clearcpuid=cx16"
+
 func (h Host) path(name string) string { return filepath.Join(h.Bed.Scratch, name) }
 
 // Run boots the host, and returns the command's exit code.
@@ -50,7 +53,7 @@ func (h Host) Run(ctx context.Context, command []string) (int, error) {
 		// With two CPUs, QEMU 7.2 can run stale code while the kernel patches itself, which each new VM makes it do.
 		"-smp", "1",
 		"-m", fmt.Sprintf("%dG", h.MemoryGiB), "-kernel", h.path("vmlinux"), "-initrd", h.path("initramfs"),
-		"-append", fmt.Sprintf("console=ttyS0 panic=-1 mitigations=off cryptomgr.notests init_on_alloc=0 nowatchdog tsc=reliable tsc_early_khz=%d", vmm.TSCKilohertz()),
+		"-append", fmt.Sprintf("%s tsc_early_khz=%d", kernelArgs, vmm.TSCKilohertz()),
 		"-virtfs", "local,path=/,mount_tag=outside,security_model=none,readonly=on,multidevs=remap",
 		"-drive", "if=virtio,format=raw,cache=unsafe,file="+h.path("disk"),
 		"-drive", "if=virtio,format=raw,cache=unsafe,file="+h.path("reflink"),
@@ -80,8 +83,7 @@ func (h Host) Run(ctx context.Context, command []string) (int, error) {
 	return code, nil
 }
 
-// ErrCrashed says that the command has no outcome. Now and then QEMU corrupts the flags of a CPU whose virtualisation it
-// emulates, and the host's kernel panics.
+// ErrCrashed says that the command has no outcome, as after a panic of the host's kernel.
 var ErrCrashed = errors.New("the emulated host ended early")
 
 // startPulse returns a socket on which a byte arrives many times a second, until it is closed.
