@@ -12,7 +12,7 @@ export CGO_ENABLED := 0
 # The programs, the tests and the linter then share what is compiled.
 export GOFLAGS := $(shell go env GOFLAGS) -trimpath
 
-.PHONY: build images generate deps demo test test-all $(TIERS) soak fuzz dist bench bench-cluster lint clean
+.PHONY: build images generate deps demo test test-all $(TIERS) soak fuzz dist bench bench-cluster lint lint-go lint-others clean
 # Tiers would starve each other's VMs.
 .NOTPARALLEL:
 
@@ -83,13 +83,18 @@ bench-cluster: deps ## The same for a sealed Kubernetes cluster, as root
 	go run ./bench -cluster claim
 	go run ./bench -cluster scale
 
-lint: ## Run the linters
-	@hack/install-deps.sh shellcheck:shellcheck:ShellCheck $(SDK_TOOLS)
+lint: lint-go lint-others ## Run the linters
+
+# CI runs this beside the tests, so it installs no package, and writes nothing that they read.
+lint-go: ## Only those for Go
 	go run $(GOLANGCI_LINT) run --build-tags sdk,kvm,cluster,console,dist,soak
-	shellcheck .ci/run deploy/package/deb/p* $$(find deploy hack internal test -name node_modules -prune -o -name '*.sh' -print)
 	go mod tidy -diff
 	rm -rf .cache/generated && $(CONTROLLER_GEN) output:crd:dir=.cache/generated/crds output:object:dir=.cache/generated
 	diff -r .cache/generated/crds deploy/crds && diff .cache/generated/zz_generated.deepcopy.go api/v1alpha1
+
+lint-others: ## Only those for shell, Python and TypeScript
+	@hack/install-deps.sh shellcheck:shellcheck:ShellCheck $(SDK_TOOLS)
+	shellcheck .ci/run deploy/package/deb/p* $$(find deploy hack internal test -name node_modules -prune -o -name '*.sh' -print)
 	python3 -m venv .cache/lint && MITOS_WHEEL_PROGRAMS=none $(PYTHON_LINT)/pip install -q './sdk/python[lint]'
 	$(PYTHON_LINT)/ruff check --no-cache
 	$(PYTHON_LINT)/ruff format --no-cache --check

@@ -2,7 +2,7 @@ module mitos.run/mitos
 
 go 1.26.8
 
-ignore ./sdk/typescript/node_modules
+ignore node_modules
 
 require (
 	connectrpc.com/connect v1.21.1
