@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"mitos.run/mitos/internal/guest/protocol"
+	"mitos.run/mitos/internal/vmm"
 )
 
 // callTimeout leaves room for a busy host on top of the agent's longest wait.
@@ -32,8 +33,9 @@ type Client struct {
 	close context.CancelCauseFunc
 
 	// floor is the right to connect and to write. Its holder owns the fields below.
-	floor   chan struct{}
-	link    *link
+	floor chan struct{}
+	link  *link
+	// version is zero until the agent has answered a hello.
 	version int
 	// torn means that the agent may be waiting for the rest of a frame.
 	torn bool
@@ -95,7 +97,7 @@ func (c *Client) connect(ctx context.Context) error {
 	for wait := time.Millisecond; c.link == nil || c.link.isCut(); wait = min(2*wait, 50*time.Millisecond) {
 		conn, err := c.dial(ctx)
 		if err == nil {
-			if c.link, err = c.greet(ctx, conn); err == nil {
+			if c.link, err = c.open(ctx, conn); err == nil {
 				break
 			}
 		}
@@ -108,6 +110,16 @@ func (c *Client) connect(ctx context.Context) error {
 	return nil
 }
 
+// open saves the round trip of a hello where it can, since a frozen workload waits for the connection after a snapshot.
+func (c *Client) open(ctx context.Context, conn net.Conn) (*link, error) {
+	if _, isFresh := conn.(vmm.FreshConn); !isFresh || c.version == 0 {
+		return c.greet(ctx, conn)
+	}
+	link := newLink(c.life, conn)
+	go link.read(protocol.NewReader(conn))
+	return link, nil
+}
+
 func (c *Client) greet(ctx context.Context, conn net.Conn) (*link, error) {
 	id := c.lastID.Add(1)
 	wire, err := encode(protocol.OpHello, id, protocol.Hello{Client: c.id}, nil)
@@ -118,10 +130,10 @@ func (c *Client) greet(ctx context.Context, conn net.Conn) (*link, error) {
 		// Zeros complete any torn frame, spoil its trailer, and are otherwise skipped.
 		wire = append(make([]byte, protocol.MaxFrame), wire...)
 	}
-	link := newLink(c.life, conn, id)
+	link := newLink(c.life, conn)
 	defer context.AfterFunc(ctx, link.cut)()
 	answer := link.expect(id)
-	go link.read()
+	go link.readFromReply(id)
 	if link.write(wire) {
 		c.torn = false
 	}

@@ -14,17 +14,16 @@ var errCut = errors.New("the agent connection was cut")
 
 // link is one connection, which hands each reply to the call that waits for it.
 type link struct {
-	conn    net.Conn
-	helloID uint64
-	life    context.Context
-	cut     context.CancelFunc
+	conn net.Conn
+	life context.Context
+	cut  context.CancelFunc
 
 	mu      sync.Mutex
 	waiting map[uint64]chan protocol.Frame
 }
 
-func newLink(ctx context.Context, conn net.Conn, helloID uint64) *link {
-	l := &link{conn: conn, helloID: helloID, waiting: map[uint64]chan protocol.Frame{}}
+func newLink(ctx context.Context, conn net.Conn) *link {
+	l := &link{conn: conn, waiting: map[uint64]chan protocol.Frame{}}
 	l.life, l.cut = context.WithCancel(ctx)
 	context.AfterFunc(l.life, func() { conn.Close() })
 	return l
@@ -32,13 +31,17 @@ func newLink(ctx context.Context, conn net.Conn, helloID uint64) *link {
 
 func (l *link) isCut() bool { return l.life.Err() != nil }
 
-// read drops any frame that nobody waits for, so a guest cannot make the host hold more than it asked for.
-func (l *link) read() {
+// readFromReply is read for a stream that may begin with what an earlier connection left in it.
+func (l *link) readFromReply(id uint64) {
 	defer l.cut()
-	frames := protocol.NewReader(l.conn)
-	if frames.SkipToReply(l.helloID) != nil {
-		return
+	if frames := protocol.NewReader(l.conn); frames.SkipToReply(id) == nil {
+		l.read(frames)
 	}
+}
+
+// read drops any frame that nobody waits for, so a guest cannot make the host hold more than it asked for.
+func (l *link) read(frames *protocol.Reader) {
+	defer l.cut()
 	for {
 		frame, err := frames.Next()
 		if err != nil {

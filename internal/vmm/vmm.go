@@ -41,6 +41,9 @@ type Blank interface {
 	Kill()
 }
 
+// FreshConn marks a connection to an agent that cannot hold bytes of an earlier connection, as a serial port can.
+type FreshConn struct{ net.Conn }
+
 // Machine is one running VM. It outlives the process that started it.
 type Machine interface {
 	// Dial connects to the guest's agent.

@@ -79,7 +79,7 @@ func (m *machine) Dial(ctx context.Context) (net.Conn, error) {
 		return nil, errors.Join(err, conn.Close())
 	}
 	m.replaceConn(conn)
-	return conn, nil
+	return vmm.FreshConn{Conn: conn}, nil
 }
 
 // replaceConn closes the last connection. A snapshot resets the guest's end, and nothing tells this one.
