@@ -10,28 +10,42 @@ import (
 
 const siblings = 16
 
+func (l *lab) newParent(memory api.Quantity) string {
+	return l.create(api.CreateRequest{Image: image, Resources: api.Resources{Memory: memory}})
+}
+
+func (l *lab) pauseAfter(parent, prepare string) float64 {
+	l.sh(parent, prepare)
+	l.settle()
+	forked := l.fork(parent, 1)
+	l.terminate(forked.Sandboxes[0].ID)
+	return forked.PauseMS
+}
+
 // firstPause is the pause of a new parent's first fork, which is its longest.
 func (l *lab) firstPause(memory api.Quantity, prepare string) float64 {
 	defer l.terminateAll()
-	parent := l.create(api.CreateRequest{Image: image, Resources: api.Resources{Memory: memory}})
-	l.sh(parent, prepare)
-	l.settle()
-	return l.fork(parent, 1).PauseMS
+	return l.pauseAfter(l.newParent(memory), prepare)
 }
 
 func (l *lab) pauses() []row {
 	const dirty = "exec head -c 5M /dev/urandom > /dev/shm/dirty"
-	var small, large, written, busy, full series
+	var small, second, large, written, busy, full series
 	for range l.samples {
-		small, large = append(small, l.firstPause("512Mi", dirty)), append(large, l.firstPause("4Gi", dirty))
+		parent := l.newParent("512Mi")
+		small = append(small, l.pauseAfter(parent, dirty))
+		second = append(second, l.pauseAfter(parent, dirty))
+		l.terminate(parent)
+		full, large = append(full, l.bare.fullSnapshot(dirty)), append(large, l.firstPause("4Gi", dirty))
 	}
 	for range l.few() {
-		written, full = append(written, l.firstPause("512Mi", fillDisk(1024)+"; "+dirty)), append(full, l.bare.fullSnapshot(dirty))
+		written = append(written, l.firstPause("512Mi", fillDisk(1024)+"; "+dirty))
 		busy = append(busy, l.firstPause("512Mi", holdMemory(256)))
 	}
 	pause := small.summary("ms")
 	return []row{
 		atMost(1.0/20, "Parent's pause, 5 MiB dirty, 512 MiB guest", pause, "a full snapshot's", full.summary("ms")),
+		reported("The same in its second fork", second.summary("ms"), "a full snapshot's", full.summary("ms")),
 		atMost(1.5, "The same at 4 GiB", large.summary("ms"), "that pause", pause),
 		atMost(1.5, "The same with 1 GiB on its disk", written.summary("ms"), "that pause", pause),
 		reported("Parent's pause, 256 MiB dirty", busy.summary("ms"), "a full snapshot's", full.summary("ms")),
