@@ -9,8 +9,6 @@ import (
 	"os"
 	"os/signal"
 	"regexp"
-
-	"mitos.run/mitos/internal/vmm/jail"
 )
 
 // group is a set of rows that share their set-up.
@@ -35,7 +33,6 @@ type options struct {
 }
 
 func main() {
-	jail.Main()
 	o := options{only: regexp.MustCompile("")}
 	flag.Func("only", "run the groups that match: create, exec, code, pause, fork, layers, checkpoints, rollbacks, reclaim, memory, depth, scale, files, egress, templates, workspaces", func(text string) (err error) {
 		o.only, err = regexp.Compile(text)

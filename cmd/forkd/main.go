@@ -19,7 +19,6 @@ import (
 )
 
 func main() {
-	jail.Main()
 	var config daemon.Config
 	command := &cobra.Command{
 		Use:     "forkd",

@@ -30,10 +30,7 @@ import (
 
 var bed *testbed.Bed
 
-func TestMain(m *testing.M) {
-	jail.Main()
-	testbed.Main(m, &bed, "shell")
-}
+func TestMain(m *testing.M) { testbed.Main(m, &bed, "shell") }
 
 // rig is a driver, and a snapshot that it booted.
 type rig struct {

@@ -16,8 +16,9 @@ import (
 	"mitos.run/mitos/internal/vmm/link"
 )
 
-// Main builds the jail and becomes the jailed program, if this process was started for that. Otherwise it returns.
-func Main() {
+// A process that was started as a helper builds the jail and becomes the jailed program. It does so here, and not in main,
+// so that no VM waits for the rest of the daemon's packages to initialise.
+func init() {
 	if os.Args[0] != helperName {
 		return
 	}

@@ -1,7 +1,6 @@
 // Package jail confines a VMM: namespaces and a cgroup of its own, an empty root, no privileges and a system call filter.
 //
 // The work is done by this same executable, started again as a helper that then becomes the VMM.
-// A program that starts jails must call Main first.
 package jail
 
 import (

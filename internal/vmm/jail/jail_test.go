@@ -11,11 +11,6 @@ import (
 	"mitos.run/mitos/internal/sparse"
 )
 
-func TestMain(m *testing.M) {
-	Main()
-	os.Exit(m.Run())
-}
-
 func TestAJailedProgramHasOnlyWhatItWasGiven(t *testing.T) {
 	dir := t.TempDir()
 	path := filepath.Join(dir, "shared")
