@@ -37,10 +37,14 @@ func TestAHuskGetsKVMFromTheDevicePlugin(t *testing.T) {
 	assert.Equal(t, "1", s.field("pod/"+husk, `.spec.containers[0].resources.limits.mitos\.run/kvm`))
 	assert.Contains(t, s.kubectl("logs", husk), vmm)
 	assert.Contains(t, s.kubectl("exec", husk, "--", "ls", "-l", "/proc/1/fd"), "kvm-vcpu")
-	s.sh("c", "echo before > note")
+	s.sh("c", "echo before > note; head -c 4194304 /dev/urandom > /dev/shm/changed")
 	forked, err := s.Sandbox("c").Fork(t.Context(), api.ForkRequest{})
 	require.NoError(t, err)
-	assert.Equal(t, "before", s.sh(forked.Sandboxes[0].ID, "cat note"))
+	child := forked.Sandboxes[0].ID
+	assert.Equal(t, "before", s.sh(child, "cat note"))
+	assert.Equal(t, s.sh("c", "md5sum /dev/shm/changed"), s.sh(child, "md5sum /dev/shm/changed"))
+	childHusk := s.field(ourSandbox+child, ".status.husk")
+	assert.Regexp(t, `/memory\.\d+`, s.kubectl("exec", childHusk, "--", "cat", "/proc/1/maps"), "the child's VMM maps what changed as a layer")
 
 	s.cluster("label", "namespace", s.name, private)
 	mock := serveMock(t, "allowed")
