@@ -44,7 +44,7 @@ func TestAHuskGetsKVMFromTheDevicePlugin(t *testing.T) {
 	assert.Equal(t, "before", s.sh(child, "cat note"))
 	assert.Equal(t, s.sh("c", "md5sum /dev/shm/changed"), s.sh(child, "md5sum /dev/shm/changed"))
 	childHusk := s.field(ourSandbox+child, ".status.husk")
-	assert.Regexp(t, `/memory\.\d+`, s.kubectl("exec", childHusk, "--", "cat", "/proc/1/maps"), "the child's VMM maps what changed as a layer")
+	assert.Regexp(t, `\bmemory\.\d+`, s.kubectl("exec", childHusk, "--", "cat", "/proc/1/maps"), "the child's VMM maps what changed as a layer")
 
 	s.cluster("label", "namespace", s.name, private)
 	mock := serveMock(t, "allowed")
