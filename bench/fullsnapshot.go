@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"mitos.run/mitos/internal/guest"
-	"mitos.run/mitos/internal/unixsock"
+	"mitos.run/mitos/internal/util/unixsock"
 	"mitos.run/mitos/internal/vmm/firecracker"
 	"mitos.run/mitos/internal/vmm/process"
 )

@@ -13,7 +13,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/snapshot"
-	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/cgroup"
 	"mitos.run/mitos/internal/vmm/pages"

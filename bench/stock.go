@@ -14,7 +14,7 @@ import (
 
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/guest/protocol"
-	"mitos.run/mitos/internal/unixsock"
+	"mitos.run/mitos/internal/util/unixsock"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/firecracker"
 	"mitos.run/mitos/internal/vmm/jail"

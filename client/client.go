@@ -17,7 +17,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/kubeapi"
-	"mitos.run/mitos/internal/unixsock"
+	"mitos.run/mitos/internal/util/unixsock"
 )
 
 // Client is safe for concurrent use.

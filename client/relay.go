@@ -8,7 +8,7 @@ import (
 	"net/url"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/httpserve"
+	"mitos.run/mitos/internal/util/httpserve"
 )
 
 // Relay passes a request for a route of /v1 on to the server, WebSockets included, with this client's credentials in place

@@ -11,7 +11,7 @@ import (
 	"net/http"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/version"
+	"mitos.run/mitos/internal/util/version"
 )
 
 // open sends a request, and returns the reply if it is a success. A body that is no io.Reader goes as JSON.

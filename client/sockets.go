@@ -13,7 +13,7 @@ import (
 	"github.com/coder/websocket"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/socket"
+	"mitos.run/mitos/internal/util/socket"
 )
 
 func (c *Client) withSocket(ctx context.Context, path string, use func(context.Context, *socket.Socket) error) error {

@@ -13,7 +13,7 @@ import (
 	"mitos.run/mitos/internal/daemon"
 	"mitos.run/mitos/internal/kube/node"
 	"mitos.run/mitos/internal/usage"
-	"mitos.run/mitos/internal/version"
+	"mitos.run/mitos/internal/util/version"
 	"mitos.run/mitos/internal/vmm/drivers"
 	"mitos.run/mitos/internal/vmm/jail"
 )

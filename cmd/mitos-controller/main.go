@@ -11,7 +11,7 @@ import (
 
 	"mitos.run/mitos/internal/kube/manager"
 	"mitos.run/mitos/internal/usage"
-	"mitos.run/mitos/internal/version"
+	"mitos.run/mitos/internal/util/version"
 )
 
 func main() {

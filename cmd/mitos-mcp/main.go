@@ -12,7 +12,7 @@ import (
 
 	"mitos.run/mitos/internal/mcp"
 	"mitos.run/mitos/internal/usage"
-	"mitos.run/mitos/internal/version"
+	"mitos.run/mitos/internal/util/version"
 )
 
 func main() {

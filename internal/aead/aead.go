@@ -9,7 +9,7 @@ import (
 	"fmt"
 	"strings"
 
-	"mitos.run/mitos/internal/textfile"
+	"mitos.run/mitos/internal/util/textfile"
 )
 
 const leastText = 32

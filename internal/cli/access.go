@@ -12,7 +12,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
-	"mitos.run/mitos/internal/textfile"
+	"mitos.run/mitos/internal/util/textfile"
 )
 
 const allowHelp = "let it reach a name, *.name, address or CIDR, each with an optional :PORT, or a preset such as pypi"

@@ -12,7 +12,7 @@ import (
 	"path/filepath"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/pipe"
+	"mitos.run/mitos/internal/util/pipe"
 )
 
 // filter says whether to send an entry, and whether to look into it.

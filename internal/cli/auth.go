@@ -17,9 +17,9 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
 	"mitos.run/mitos/internal/display"
-	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/keys"
-	"mitos.run/mitos/internal/textfile"
+	"mitos.run/mitos/internal/util/jsonfile"
+	"mitos.run/mitos/internal/util/textfile"
 )
 
 func (a *app) authCommand() *cobra.Command {

@@ -13,7 +13,7 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
 	"mitos.run/mitos/internal/template/recipe"
-	"mitos.run/mitos/internal/textfile"
+	"mitos.run/mitos/internal/util/textfile"
 )
 
 type buildFlags struct {

@@ -15,7 +15,7 @@ import (
 	"mitos.run/mitos/client"
 	"mitos.run/mitos/internal/display"
 	"mitos.run/mitos/internal/usage"
-	"mitos.run/mitos/internal/version"
+	"mitos.run/mitos/internal/util/version"
 )
 
 // exitCode ends the program with a code, and no message.

@@ -15,8 +15,8 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
-	"mitos.run/mitos/internal/httpserve"
 	"mitos.run/mitos/internal/server/console"
+	"mitos.run/mitos/internal/util/httpserve"
 )
 
 func (a *app) consoleCommand() *cobra.Command {

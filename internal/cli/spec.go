@@ -15,7 +15,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
-	"mitos.run/mitos/internal/textfile"
+	"mitos.run/mitos/internal/util/textfile"
 )
 
 // readSpec reads a template's spec, bare or inside a SandboxTemplate object. An image file is relative to the spec.

@@ -16,7 +16,7 @@ import (
 	"mitos.run/mitos/client"
 	"mitos.run/mitos/internal/display"
 	"mitos.run/mitos/internal/filetree"
-	"mitos.run/mitos/internal/pipe"
+	"mitos.run/mitos/internal/util/pipe"
 )
 
 func (a *app) workspaceCommand() *cobra.Command {

@@ -13,8 +13,8 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/home"
-	"mitos.run/mitos/internal/httpauth"
-	"mitos.run/mitos/internal/unixsock"
+	"mitos.run/mitos/internal/util/httpauth"
+	"mitos.run/mitos/internal/util/unixsock"
 )
 
 const addressRemedy = "Give HOST:PORT, or the path of a Unix socket."

@@ -10,7 +10,6 @@ import (
 	"mitos.run/mitos/internal/diskstore"
 	"mitos.run/mitos/internal/engine"
 	"mitos.run/mitos/internal/home"
-	"mitos.run/mitos/internal/httpserve"
 	"mitos.run/mitos/internal/keys"
 	"mitos.run/mitos/internal/kube/nodeagent"
 	"mitos.run/mitos/internal/scope"
@@ -19,6 +18,7 @@ import (
 	"mitos.run/mitos/internal/server/console"
 	"mitos.run/mitos/internal/server/e2b"
 	"mitos.run/mitos/internal/telemetry"
+	"mitos.run/mitos/internal/util/httpserve"
 )
 
 // Run serves until ctx ends. Sandboxes keep running after that, for the next daemon to adopt.

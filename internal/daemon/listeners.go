@@ -9,7 +9,7 @@ import (
 	"net/http"
 	"sync"
 
-	"mitos.run/mitos/internal/httpserve"
+	"mitos.run/mitos/internal/util/httpserve"
 )
 
 // listeners serves all that is not the API.

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/textfile"
+	"mitos.run/mitos/internal/util/textfile"
 )
 
 // renewalInterval is how often the files are read again, so that a renewed certificate needs no restart.

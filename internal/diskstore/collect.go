@@ -9,7 +9,7 @@ import (
 	"strings"
 	"syscall"
 
-	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/util/sparse"
 )
 
 // Collect frees unused disks now, and gives their space back to the host. The store also does that by itself, within a minute.

@@ -11,7 +11,7 @@ import (
 	"syscall"
 
 	"mitos.run/mitos/internal/home"
-	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/util/sparse"
 )
 
 const (

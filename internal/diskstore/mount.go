@@ -14,9 +14,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"mitos.run/mitos/internal/dirtree"
 	"mitos.run/mitos/internal/home"
-	"mitos.run/mitos/internal/sbin"
+	"mitos.run/mitos/internal/util/dirtree"
+	"mitos.run/mitos/internal/util/sbin"
 	"mitos.run/mitos/internal/vmm"
 )
 

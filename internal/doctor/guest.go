@@ -14,8 +14,8 @@ import (
 	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/kernel"
 	"mitos.run/mitos/internal/pack"
-	"mitos.run/mitos/internal/sbin"
 	"mitos.run/mitos/internal/template"
+	"mitos.run/mitos/internal/util/sbin"
 )
 
 func checkAgent() Result {

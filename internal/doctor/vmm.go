@@ -10,7 +10,7 @@ import (
 	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/kernel"
 	"mitos.run/mitos/internal/scope"
-	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/drivers"
 	"mitos.run/mitos/internal/vmm/firecracker"

@@ -12,7 +12,7 @@ import (
 	"sync"
 	"time"
 
-	"mitos.run/mitos/internal/netif"
+	"mitos.run/mitos/internal/util/netif"
 	"mitos.run/mitos/internal/vmm/link"
 )
 

@@ -14,10 +14,10 @@ import (
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/guest/protocol"
 	"mitos.run/mitos/internal/pack"
-	"mitos.run/mitos/internal/pipe"
 	"mitos.run/mitos/internal/secret"
 	"mitos.run/mitos/internal/span"
 	"mitos.run/mitos/internal/template"
+	"mitos.run/mitos/internal/util/pipe"
 	"mitos.run/mitos/internal/workspace"
 )
 

@@ -17,7 +17,7 @@ import (
 	"mitos.run/mitos/internal/store"
 	"mitos.run/mitos/internal/telemetry"
 	"mitos.run/mitos/internal/template"
-	"mitos.run/mitos/internal/turns"
+	"mitos.run/mitos/internal/util/turns"
 	"mitos.run/mitos/internal/workspace"
 )
 

@@ -10,7 +10,7 @@ import (
 	"mitos.run/mitos/internal/interpreter"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/service/precheck"
-	"mitos.run/mitos/internal/socket"
+	"mitos.run/mitos/internal/util/socket"
 )
 
 // Guest implements service.Service.

@@ -9,12 +9,12 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/store"
 	"mitos.run/mitos/internal/telemetry"
 	"mitos.run/mitos/internal/transfer"
+	"mitos.run/mitos/internal/util/jsonfile"
 )
 
 // A fork crosses nodes in three steps: ForkPoint on the parent's, then PullCheckpoint and ForkFrom on the other.

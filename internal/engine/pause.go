@@ -8,10 +8,10 @@ import (
 	"path/filepath"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/dirtree"
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/telemetry"
+	"mitos.run/mitos/internal/util/dirtree"
 	"mitos.run/mitos/internal/vmm"
 )
 

@@ -12,9 +12,9 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/service/precheck"
 	"mitos.run/mitos/internal/template"
+	"mitos.run/mitos/internal/util/jsonfile"
 )
 
 const poolVersion = 1

@@ -7,9 +7,9 @@ import (
 	"path/filepath"
 	"sync"
 
-	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/snapshot"
+	"mitos.run/mitos/internal/util/jsonfile"
 	"mitos.run/mitos/internal/vmm/process"
 )
 

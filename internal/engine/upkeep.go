@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/progress"
 	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/util/jsonfile"
 )
 
 const (

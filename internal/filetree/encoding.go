@@ -9,8 +9,8 @@ import (
 	"path"
 	"strings"
 
-	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/util/jsonfile"
 )
 
 // A tree is two files of a manifest. docs/formats.md gives their layout.

@@ -17,8 +17,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/bounded"
 	"mitos.run/mitos/internal/guest/protocol"
+	"mitos.run/mitos/internal/util/bounded"
 	"mitos.run/mitos/test/fuzztest"
 	oci "mitos.run/mitos/test/ocitest"
 )

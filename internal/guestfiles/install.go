@@ -17,11 +17,11 @@ import (
 	"github.com/klauspost/compress/gzip"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/dirtree"
 	"mitos.run/mitos/internal/home"
-	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/kernel"
 	"mitos.run/mitos/internal/progress"
+	"mitos.run/mitos/internal/util/dirtree"
+	"mitos.run/mitos/internal/util/jsonfile"
 )
 
 const maxManifest = 1 << 20

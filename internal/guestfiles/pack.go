@@ -14,9 +14,9 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/image"
-	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/progress"
-	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/util/jsonfile"
+	"mitos.run/mitos/internal/util/sparse"
 )
 
 // AddPack puts a pack's root filesystem into a folder that Write will make a package of.

@@ -13,7 +13,7 @@ import (
 	"github.com/klauspost/compress/gzip"
 
 	"mitos.run/mitos/internal/image"
-	"mitos.run/mitos/internal/version"
+	"mitos.run/mitos/internal/util/version"
 )
 
 // Write makes a package of a folder that is laid out as one. packs has the settings of the roots that AddPack put there.

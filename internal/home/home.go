@@ -9,7 +9,7 @@ import (
 	"slices"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/jsonfile"
+	"mitos.run/mitos/internal/util/jsonfile"
 )
 
 // The mark gives the version of the folder's layout. One that has only its first line is of version 1.

@@ -6,7 +6,7 @@ import (
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/bounded"
+	"mitos.run/mitos/internal/util/bounded"
 )
 
 const maxConfig = 16 << 20

@@ -10,7 +10,7 @@ import (
 
 	"github.com/Microsoft/hcsshim/ext4/tar2ext4"
 
-	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/util/sparse"
 )
 
 func (f *flattener) writeExt4(ctx context.Context, path string) error {

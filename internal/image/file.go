@@ -20,7 +20,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/progress"
-	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/util/sparse"
 )
 
 const fileRemedy = "Give an OCI layout (a folder or a tar), the output of `docker save`, or an ext4 filesystem."

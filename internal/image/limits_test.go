@@ -13,7 +13,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"mitos.run/mitos/internal/bounded"
+	"mitos.run/mitos/internal/util/bounded"
 	"mitos.run/mitos/test/fuzztest"
 )
 

@@ -9,7 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/bounded"
+	"mitos.run/mitos/internal/util/bounded"
 	"mitos.run/mitos/test/fuzztest"
 )
 

@@ -15,7 +15,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/guest"
-	"mitos.run/mitos/internal/turns"
+	"mitos.run/mitos/internal/util/turns"
 )
 
 const (

@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/bounded"
+	"mitos.run/mitos/internal/util/bounded"
 )
 
 // A frame is a NUL byte, the cell's mark, one of these kinds, a payload and a newline. It lies among the cell's own

@@ -9,10 +9,10 @@ import (
 	"path/filepath"
 	"slices"
 
-	"mitos.run/mitos/internal/dirtree"
 	"mitos.run/mitos/internal/home"
-	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/progress"
+	"mitos.run/mitos/internal/util/dirtree"
+	"mitos.run/mitos/internal/util/jsonfile"
 )
 
 // Adopt replaces the installed kernel with the folder dir, which is a copy of another state folder's kernel.

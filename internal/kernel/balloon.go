@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"mitos.run/mitos/internal/home"
-	"mitos.run/mitos/internal/jsonfile"
+	"mitos.run/mitos/internal/util/jsonfile"
 )
 
 // balloonModule lets a guest give back the memory that it frees. A kernel without it works too.

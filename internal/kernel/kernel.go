@@ -9,11 +9,11 @@ import (
 	"path/filepath"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/dirtree"
 	"mitos.run/mitos/internal/home"
-	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/progress"
-	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/util/dirtree"
+	"mitos.run/mitos/internal/util/jsonfile"
+	"mitos.run/mitos/internal/util/sparse"
 )
 
 const (

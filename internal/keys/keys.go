@@ -17,7 +17,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/jsonfile"
+	"mitos.run/mitos/internal/util/jsonfile"
 )
 
 const recordVersion = 1

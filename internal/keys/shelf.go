@@ -5,7 +5,7 @@ import (
 	"os"
 	"path/filepath"
 
-	"mitos.run/mitos/internal/jsonfile"
+	"mitos.run/mitos/internal/util/jsonfile"
 )
 
 // Shelf keeps the records of keys.

@@ -10,9 +10,9 @@ import (
 	"path"
 	"sync"
 
-	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/store/backend"
-	"mitos.run/mitos/internal/turns"
+	"mitos.run/mitos/internal/util/jsonfile"
+	"mitos.run/mitos/internal/util/turns"
 )
 
 const recordVersion = 1

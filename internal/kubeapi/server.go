@@ -18,7 +18,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/api/v1alpha1"
-	"mitos.run/mitos/internal/version"
+	"mitos.run/mitos/internal/util/version"
 )
 
 // patience is how long a cluster may take to say whether it serves mitos.

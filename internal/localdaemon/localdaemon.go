@@ -17,7 +17,7 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/progress"
-	"mitos.run/mitos/internal/sibling"
+	"mitos.run/mitos/internal/util/sibling"
 )
 
 const (

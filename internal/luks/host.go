@@ -9,7 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/sbin"
+	"mitos.run/mitos/internal/util/sbin"
 )
 
 // Check returns nil if this process has what containers need, and the host swaps no memory to a disk in plain text.

@@ -15,7 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"mitos.run/mitos/internal/sbin"
+	"mitos.run/mitos/internal/util/sbin"
 )
 
 const (

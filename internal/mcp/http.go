@@ -10,8 +10,8 @@ import (
 	sdk "github.com/modelcontextprotocol/go-sdk/mcp"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/httpauth"
-	"mitos.run/mitos/internal/httpserve"
+	"mitos.run/mitos/internal/util/httpauth"
+	"mitos.run/mitos/internal/util/httpserve"
 )
 
 const endpoint = "/mcp"

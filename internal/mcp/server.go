@@ -12,7 +12,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
-	"mitos.run/mitos/internal/version"
+	"mitos.run/mitos/internal/util/version"
 )
 
 const instructions = `mitos runs code in sandboxes: Linux microVMs that are isolated from the user's machine and its files.

@@ -8,8 +8,8 @@ import (
 	"path/filepath"
 
 	"mitos.run/mitos/internal/apt"
-	"mitos.run/mitos/internal/dirtree"
 	"mitos.run/mitos/internal/home"
+	"mitos.run/mitos/internal/util/dirtree"
 )
 
 const publicBusybox = "library/busybox:musl"

@@ -10,9 +10,9 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/dirtree"
 	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/luks"
+	"mitos.run/mitos/internal/util/dirtree"
 )
 
 const (

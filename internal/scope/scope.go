@@ -12,8 +12,8 @@ import (
 	"sync"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/dirtree"
 	"mitos.run/mitos/internal/home"
+	"mitos.run/mitos/internal/util/dirtree"
 )
 
 // An ID begins with its scope's kind.

@@ -12,11 +12,11 @@ import (
 	"sync"
 	"time"
 
-	"mitos.run/mitos/internal/dirtree"
 	"mitos.run/mitos/internal/diskstore"
 	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/kms"
-	"mitos.run/mitos/internal/turns"
+	"mitos.run/mitos/internal/util/dirtree"
+	"mitos.run/mitos/internal/util/turns"
 )
 
 // Set holds a node's scopes, and is safe for concurrent use.

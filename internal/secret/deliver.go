@@ -7,9 +7,9 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/bounded"
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/guest/protocol"
+	"mitos.run/mitos/internal/util/bounded"
 )
 
 // Both are in the guest's memory, and not on its disk.

@@ -15,8 +15,8 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/aead"
-	"mitos.run/mitos/internal/dirtree"
-	"mitos.run/mitos/internal/jsonfile"
+	"mitos.run/mitos/internal/util/dirtree"
+	"mitos.run/mitos/internal/util/jsonfile"
 )
 
 const (

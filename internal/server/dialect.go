@@ -6,8 +6,8 @@ import (
 	"slices"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/httpauth"
 	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/util/httpauth"
 )
 
 // A Dialect answers the requests of another product's API, and passes all others to next.

@@ -8,7 +8,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/service"
-	"mitos.run/mitos/internal/socket"
+	"mitos.run/mitos/internal/util/socket"
 )
 
 // ParsePort reads a guest's port. input is what an error calls that.

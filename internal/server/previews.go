@@ -13,9 +13,9 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/httpauth"
 	"mitos.run/mitos/internal/keys"
 	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/util/httpauth"
 )
 
 // Previews serves guests' pages to browsers, apart from the API. Each port of each sandbox has a host name, and so

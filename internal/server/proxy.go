@@ -16,9 +16,9 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/httpauth"
 	"mitos.run/mitos/internal/service"
-	"mitos.run/mitos/internal/socket"
+	"mitos.run/mitos/internal/util/httpauth"
+	"mitos.run/mitos/internal/util/socket"
 )
 
 // proxyOnSharedOrigin serves a guest's replies below a prefix of the API's own origin, so it takes from them all that could act on that.

@@ -12,8 +12,8 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/bounded"
-	"mitos.run/mitos/internal/textfile"
+	"mitos.run/mitos/internal/util/bounded"
+	"mitos.run/mitos/internal/util/textfile"
 )
 
 // maxBody bounds a JSON request. Larger data goes through the routes for files and standard input.

@@ -10,10 +10,10 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/audit"
-	"mitos.run/mitos/internal/httpauth"
 	"mitos.run/mitos/internal/keys"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/telemetry"
+	"mitos.run/mitos/internal/util/httpauth"
 )
 
 // Options configures the API.

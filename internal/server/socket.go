@@ -8,7 +8,7 @@ import (
 	"github.com/coder/websocket"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/socket"
+	"mitos.run/mitos/internal/util/socket"
 )
 
 // upgrade turns the exchange into a WebSocket. From then on an error is told there, as an event.

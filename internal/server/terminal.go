@@ -7,7 +7,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/service"
-	"mitos.run/mitos/internal/socket"
+	"mitos.run/mitos/internal/util/socket"
 )
 
 func resizeTerminal(x *exchange, guest service.Guest) error {

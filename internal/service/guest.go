@@ -6,7 +6,7 @@ import (
 	"syscall"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/socket"
+	"mitos.run/mitos/internal/util/socket"
 )
 
 // Guest is the inside of one sandbox. Relative paths start at its working directory.

@@ -6,7 +6,7 @@ import (
 	"os"
 	"slices"
 
-	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/qcow2"
 )

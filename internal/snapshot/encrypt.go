@@ -10,7 +10,7 @@ import (
 	"os"
 	"slices"
 
-	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/vmm"
 )
 

@@ -10,7 +10,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"mitos.run/mitos/internal/jsonfile"
+	"mitos.run/mitos/internal/util/jsonfile"
 	"mitos.run/mitos/test/fuzztest"
 )
 

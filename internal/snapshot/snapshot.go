@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/jsonfile"
-	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/util/jsonfile"
+	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/vmm"
 )
 

@@ -9,7 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/jsonfile"
+	"mitos.run/mitos/internal/util/jsonfile"
 	"mitos.run/mitos/internal/vmm"
 )
 

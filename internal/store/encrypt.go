@@ -14,8 +14,8 @@ import (
 	"strings"
 
 	"mitos.run/mitos/internal/aead"
-	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/store/backend"
+	"mitos.run/mitos/internal/util/jsonfile"
 )
 
 // In an encrypted store, a chunk's key and name derive from its ID. IDs are known only from manifests, and each of those is encrypted with the

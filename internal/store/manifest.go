@@ -6,9 +6,9 @@ import (
 	"maps"
 	"slices"
 
-	"mitos.run/mitos/internal/bounded"
-	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/store/backend"
+	"mitos.run/mitos/internal/util/bounded"
+	"mitos.run/mitos/internal/util/jsonfile"
 )
 
 // Version is the format of the manifests that this release writes. It reads every earlier one.

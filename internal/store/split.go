@@ -10,7 +10,7 @@ import (
 
 	"github.com/restic/chunker"
 
-	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/util/sparse"
 )
 
 const (

@@ -18,9 +18,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/store"
 	"mitos.run/mitos/internal/store/backend"
+	"mitos.run/mitos/internal/util/jsonfile"
 	"mitos.run/mitos/test/testbed"
 )
 

@@ -16,7 +16,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"mitos.run/mitos/internal/span"
-	"mitos.run/mitos/internal/version"
+	"mitos.run/mitos/internal/util/version"
 )
 
 // flushTime is how long a server that stops waits for the collector.

@@ -8,12 +8,12 @@ import (
 	"slices"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/dirtree"
-	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/kernel"
 	"mitos.run/mitos/internal/progress"
 	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/template/cache"
+	"mitos.run/mitos/internal/util/dirtree"
+	"mitos.run/mitos/internal/util/jsonfile"
 	"mitos.run/mitos/internal/vmm"
 )
 

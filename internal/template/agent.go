@@ -9,7 +9,7 @@ import (
 	"os"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/sibling"
+	"mitos.run/mitos/internal/util/sibling"
 )
 
 const agentProgram = "mitos-agent"

@@ -8,9 +8,9 @@ import (
 	"sync"
 
 	"mitos.run/mitos/internal/scope"
-	"mitos.run/mitos/internal/sparse"
 	"mitos.run/mitos/internal/store"
 	"mitos.run/mitos/internal/template/cache"
+	"mitos.run/mitos/internal/util/sparse"
 )
 
 // shelf finds chunks on this node: in its store, and in the files of its templates.

@@ -10,14 +10,14 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/dirtree"
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/kernel"
 	"mitos.run/mitos/internal/progress"
 	"mitos.run/mitos/internal/scope"
 	"mitos.run/mitos/internal/snapshot"
-	"mitos.run/mitos/internal/sparse"
 	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/util/dirtree"
+	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/vm"
 	"mitos.run/mitos/internal/vmm"
 )

@@ -12,11 +12,11 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/dirtree"
 	"mitos.run/mitos/internal/progress"
 	"mitos.run/mitos/internal/store"
 	"mitos.run/mitos/internal/template/cache"
 	"mitos.run/mitos/internal/transfer"
+	"mitos.run/mitos/internal/util/dirtree"
 )
 
 func corrupt(t *template, cause error) *api.Error {

@@ -7,7 +7,7 @@ import (
 	"os"
 	"os/exec"
 
-	"mitos.run/mitos/internal/sbin"
+	"mitos.run/mitos/internal/util/sbin"
 )
 
 // formatDisk makes an empty, sparse ext4 disk. The features are spelled out, so that any guest kernel can mount it.

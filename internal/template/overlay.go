@@ -9,10 +9,10 @@ import (
 	"slices"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/dirtree"
 	"mitos.run/mitos/internal/image"
 	"mitos.run/mitos/internal/store"
 	"mitos.run/mitos/internal/template/cache"
+	"mitos.run/mitos/internal/util/dirtree"
 	"mitos.run/mitos/internal/vmm"
 )
 

@@ -10,12 +10,12 @@ import (
 	"path/filepath"
 	"slices"
 
-	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/scope"
 	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/store"
 	"mitos.run/mitos/internal/template/cache"
 	"mitos.run/mitos/internal/transfer"
+	"mitos.run/mitos/internal/util/jsonfile"
 )
 
 // A sandbox's snapshot moves by way of this package, since most of its chunks are in the files of its template.

@@ -6,10 +6,10 @@ import (
 	"fmt"
 	"io"
 
-	"mitos.run/mitos/internal/pipe"
 	"mitos.run/mitos/internal/progress"
 	"mitos.run/mitos/internal/store"
 	"mitos.run/mitos/internal/template/recipe"
+	"mitos.run/mitos/internal/util/pipe"
 	"mitos.run/mitos/internal/vm"
 	"mitos.run/mitos/internal/vmm"
 )

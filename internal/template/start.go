@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/bounded"
 	"mitos.run/mitos/internal/progress"
 	"mitos.run/mitos/internal/template/recipe"
+	"mitos.run/mitos/internal/util/bounded"
 )
 
 const (

@@ -13,15 +13,15 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/dirtree"
 	"mitos.run/mitos/internal/egress"
 	"mitos.run/mitos/internal/home"
-	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/scope"
 	"mitos.run/mitos/internal/store"
 	"mitos.run/mitos/internal/template/cache"
 	"mitos.run/mitos/internal/transfer"
-	"mitos.run/mitos/internal/turns"
+	"mitos.run/mitos/internal/util/dirtree"
+	"mitos.run/mitos/internal/util/jsonfile"
+	"mitos.run/mitos/internal/util/turns"
 	"mitos.run/mitos/internal/vm"
 )
 

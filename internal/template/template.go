@@ -14,7 +14,6 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/dirtree"
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/image"
 	"mitos.run/mitos/internal/interpreter"
@@ -23,6 +22,7 @@ import (
 	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/store"
 	"mitos.run/mitos/internal/template/recipe"
+	"mitos.run/mitos/internal/util/dirtree"
 	"mitos.run/mitos/internal/vmm"
 )
 

@@ -13,9 +13,9 @@ import (
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/guest/protocol"
 	"mitos.run/mitos/internal/image"
-	"mitos.run/mitos/internal/pipe"
 	"mitos.run/mitos/internal/store"
 	"mitos.run/mitos/internal/template/recipe"
+	"mitos.run/mitos/internal/util/pipe"
 	"mitos.run/mitos/internal/vm"
 )
 

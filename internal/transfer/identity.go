@@ -8,7 +8,7 @@ import (
 	"path/filepath"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/textfile"
+	"mitos.run/mitos/internal/util/textfile"
 )
 
 // Identity is a folder with ca.crt, tls.crt and tls.key. They are read for each connection, so that a renewal needs no restart.

@@ -6,8 +6,8 @@ import (
 	"net/http"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/httpserve"
 	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/util/httpserve"
 )
 
 const chunksRoute = "/chunks"

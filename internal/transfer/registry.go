@@ -20,11 +20,11 @@ import (
 	"github.com/google/go-containerregistry/pkg/v1/remote/transport"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/bounded"
 	"mitos.run/mitos/internal/image"
-	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/store"
 	"mitos.run/mitos/internal/store/backend"
+	"mitos.run/mitos/internal/util/bounded"
+	"mitos.run/mitos/internal/util/jsonfile"
 )
 
 // A template is an OCI artifact. Its layers are its manifest, a table that says where each chunk lies, and packs of chunks.

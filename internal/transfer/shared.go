@@ -11,8 +11,8 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/util/jsonfile"
 )
 
 // shared is a template in the configured store.

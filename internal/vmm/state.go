@@ -7,8 +7,8 @@ import (
 	"strconv"
 	"strings"
 
-	"mitos.run/mitos/internal/dirtree"
-	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/util/dirtree"
+	"mitos.run/mitos/internal/util/sparse"
 )
 
 // The files of a saved state. None is ever changed, so states and machines share them by hard link,

@@ -10,7 +10,7 @@ import (
 	"path/filepath"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/vmm/cgroup"
 	"mitos.run/mitos/internal/vmm/link"
 )

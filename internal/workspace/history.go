@@ -10,8 +10,8 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/filetree"
-	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/util/jsonfile"
 )
 
 // opened is a committed revision, and where its files are.

@@ -9,9 +9,9 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/store"
 	"mitos.run/mitos/internal/transfer"
+	"mitos.run/mitos/internal/util/jsonfile"
 )
 
 // In a cluster, several nodes have a copy of one workspace. Revisions are only ever added, so copies merge by union.

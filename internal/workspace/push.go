@@ -13,7 +13,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/filetree"
-	"mitos.run/mitos/internal/pipe"
+	"mitos.run/mitos/internal/util/pipe"
 )
 
 const pushTimeout = 15 * time.Minute

@@ -6,8 +6,8 @@ import (
 	"io/fs"
 	"os"
 
-	"mitos.run/mitos/internal/dirtree"
-	"mitos.run/mitos/internal/jsonfile"
+	"mitos.run/mitos/internal/util/dirtree"
+	"mitos.run/mitos/internal/util/jsonfile"
 )
 
 // Remove deletes a workspace, if guard calls what it is given. It returns the checkpoints that its revisions had.

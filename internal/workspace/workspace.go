@@ -20,11 +20,11 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/egress"
 	"mitos.run/mitos/internal/home"
-	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/scope"
 	"mitos.run/mitos/internal/secret"
 	"mitos.run/mitos/internal/store"
-	"mitos.run/mitos/internal/turns"
+	"mitos.run/mitos/internal/util/jsonfile"
+	"mitos.run/mitos/internal/util/turns"
 )
 
 // Options configures a Store.

@@ -13,7 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"mitos.run/mitos/internal/apt"
-	"mitos.run/mitos/internal/version"
+	"mitos.run/mitos/internal/util/version"
 	"mitos.run/mitos/test/testbed"
 )
 

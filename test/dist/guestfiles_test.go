@@ -12,7 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"mitos.run/mitos/internal/home"
-	"mitos.run/mitos/internal/version"
+	"mitos.run/mitos/internal/util/version"
 )
 
 const guestPackage = "mitos-guest-" + version.Release + "-amd64.tar.gz"

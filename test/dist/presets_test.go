@@ -9,7 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"mitos.run/mitos/internal/egress/registries"
-	"mitos.run/mitos/internal/version"
+	"mitos.run/mitos/internal/util/version"
 )
 
 func TestPresetsNeedNoClientOnTheServer(t *testing.T) {

@@ -16,7 +16,7 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/snapshot"
-	"mitos.run/mitos/internal/unixsock"
+	"mitos.run/mitos/internal/util/unixsock"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/jail"
 )

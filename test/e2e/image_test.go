@@ -13,7 +13,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
-	"mitos.run/mitos/internal/sbin"
+	"mitos.run/mitos/internal/util/sbin"
 	oci "mitos.run/mitos/test/ocitest"
 )
 

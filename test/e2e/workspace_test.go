@@ -18,8 +18,8 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
-	"mitos.run/mitos/internal/dirtree"
 	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/util/dirtree"
 	oci "mitos.run/mitos/test/ocitest"
 )
 

@@ -14,7 +14,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"mitos.run/mitos/internal/jsonfile"
+	"mitos.run/mitos/internal/util/jsonfile"
 )
 
 // WriteVariable names the folder in which Record writes its sample. The generator sets it.

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"mitos.run/mitos/internal/home"
-	"mitos.run/mitos/internal/sbin"
+	"mitos.run/mitos/internal/util/sbin"
 )
 
 // Disk is a small ext4 that holds a state folder, for tests that fill it. It needs root.

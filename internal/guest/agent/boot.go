@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"mitos.run/mitos/internal/guest/protocol"
-	"mitos.run/mitos/internal/netif"
+	"mitos.run/mitos/internal/util/netif"
 )
 
 const (

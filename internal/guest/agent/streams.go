@@ -13,7 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"mitos.run/mitos/internal/guest/protocol"
-	"mitos.run/mitos/internal/netif"
+	"mitos.run/mitos/internal/util/netif"
 )
 
 // incoming keeps what was read from a stream until the host asks for what follows, so that it can always ask again.

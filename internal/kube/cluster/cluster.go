@@ -16,7 +16,7 @@ import (
 	"mitos.run/mitos/internal/kube/fleet"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/telemetry"
-	"mitos.run/mitos/internal/turns"
+	"mitos.run/mitos/internal/util/turns"
 )
 
 // Cluster is safe for concurrent use. Only the leader has one, so its own locks are enough.

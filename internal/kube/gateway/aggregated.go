@@ -18,7 +18,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/httpserve"
+	"mitos.run/mitos/internal/util/httpserve"
 )
 
 const groupPath = "/apis/" + api.GatewayGroup + "/v1"

@@ -13,7 +13,7 @@ import (
 	"mitos.run/mitos/internal/kube/cluster"
 	"mitos.run/mitos/internal/kube/fleet"
 	"mitos.run/mitos/internal/service"
-	"mitos.run/mitos/internal/turns"
+	"mitos.run/mitos/internal/util/turns"
 )
 
 // Gateway writes the same objects that users may write, and then does at once what a reconciler would, so that no caller waits for one.

@@ -13,7 +13,6 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/audit"
-	"mitos.run/mitos/internal/httpserve"
 	"mitos.run/mitos/internal/keys"
 	"mitos.run/mitos/internal/kube/agentsandbox"
 	"mitos.run/mitos/internal/kube/cluster"
@@ -23,6 +22,7 @@ import (
 	router "mitos.run/mitos/internal/server/agentsandbox"
 	"mitos.run/mitos/internal/server/console"
 	"mitos.run/mitos/internal/server/e2b"
+	"mitos.run/mitos/internal/util/httpserve"
 )
 
 const upkeepInterval = 10 * time.Second

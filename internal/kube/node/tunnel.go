@@ -6,7 +6,7 @@ import (
 	"io"
 	"net"
 
-	"mitos.run/mitos/internal/socket"
+	"mitos.run/mitos/internal/util/socket"
 )
 
 // tunnel is the controller's end of a Tunnel.

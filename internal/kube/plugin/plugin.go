@@ -6,7 +6,7 @@ import (
 
 	"mitos.run/mitos/client"
 	"mitos.run/mitos/internal/cli"
-	"mitos.run/mitos/internal/version"
+	"mitos.run/mitos/internal/util/version"
 )
 
 // Main runs the command line of `kubectl NAME`, and returns the code to exit with.

@@ -9,9 +9,9 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/httpauth"
 	"mitos.run/mitos/internal/server"
 	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/util/httpauth"
 )
 
 const (

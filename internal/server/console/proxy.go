@@ -7,8 +7,8 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/httpauth"
-	"mitos.run/mitos/internal/httpserve"
+	"mitos.run/mitos/internal/util/httpauth"
+	"mitos.run/mitos/internal/util/httpserve"
 )
 
 // proxiedHeader tells the page not to ask for a token, which would be of no use here.

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/httpauth"
 	"mitos.run/mitos/internal/server"
+	"mitos.run/mitos/internal/util/httpauth"
 )
 
 // searchesPerSecond bounds the signed URLs that name no sandbox, since anyone can send one and each takes a list of all.

@@ -10,8 +10,8 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/bounded"
 	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/util/bounded"
 )
 
 const (

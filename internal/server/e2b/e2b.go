@@ -12,9 +12,9 @@ import (
 	"golang.org/x/time/rate"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/httpauth"
 	"mitos.run/mitos/internal/server"
-	"mitos.run/mitos/internal/turns"
+	"mitos.run/mitos/internal/util/httpauth"
+	"mitos.run/mitos/internal/util/turns"
 )
 
 // envdVersion is the version of E2B's agent whose features we have. The SDKs decide by it what they ask for.

@@ -13,7 +13,7 @@ import (
 	"connectrpc.com/connect"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/bounded"
+	"mitos.run/mitos/internal/util/bounded"
 )
 
 // defaultKeepalive is in seconds.

@@ -7,8 +7,8 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/httpauth"
 	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/util/httpauth"
 )
 
 // A token opens one sandbox for one API key, and ends with that. It never enters the guest.

@@ -15,9 +15,9 @@ import (
 	"sync"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/httpauth"
 	"mitos.run/mitos/internal/server"
 	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/util/httpauth"
 )
 
 const uploadRoute = "/v3/uploads/"

@@ -13,8 +13,8 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/bounded"
 	"mitos.run/mitos/internal/server"
+	"mitos.run/mitos/internal/util/bounded"
 )
 
 const (

@@ -9,7 +9,7 @@ import (
 	"path/filepath"
 	"syscall"
 
-	"mitos.run/mitos/internal/dirtree"
+	"mitos.run/mitos/internal/util/dirtree"
 )
 
 // Unfinished is the folder in which a Disk writes an object before it names it. A crash may leave files there.

@@ -9,9 +9,9 @@ import (
 	"path/filepath"
 	"time"
 
-	"mitos.run/mitos/internal/dirtree"
 	"mitos.run/mitos/internal/store"
-	"mitos.run/mitos/internal/turns"
+	"mitos.run/mitos/internal/util/dirtree"
+	"mitos.run/mitos/internal/util/turns"
 )
 
 // Cache is safe for concurrent use.

@@ -12,8 +12,8 @@ import (
 	"strings"
 	"time"
 
-	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/util/jsonfile"
 )
 
 const indexFile = "chunks.json"

@@ -11,7 +11,7 @@ import (
 	"net/http"
 	"time"
 
-	"mitos.run/mitos/internal/unixsock"
+	"mitos.run/mitos/internal/util/unixsock"
 )
 
 const (

@@ -9,7 +9,7 @@ import (
 	"path"
 	"path/filepath"
 
-	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/ram"
 )

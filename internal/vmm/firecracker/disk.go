@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"mitos.run/mitos/internal/diskstore"
-	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/vmm"
 )
 

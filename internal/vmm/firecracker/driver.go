@@ -13,9 +13,9 @@ import (
 
 	"mitos.run/mitos/internal/diskstore"
 	"mitos.run/mitos/internal/guest/protocol"
-	"mitos.run/mitos/internal/jsonfile"
-	"mitos.run/mitos/internal/netif"
-	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/util/jsonfile"
+	"mitos.run/mitos/internal/util/netif"
+	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/jail"
 	"mitos.run/mitos/internal/vmm/pages"

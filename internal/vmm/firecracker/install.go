@@ -19,8 +19,8 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/dirtree"
 	"mitos.run/mitos/internal/progress"
+	"mitos.run/mitos/internal/util/dirtree"
 )
 
 const (

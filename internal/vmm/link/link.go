@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"mitos.run/mitos/internal/netif"
+	"mitos.run/mitos/internal/util/netif"
 )
 
 // A later daemon looks for the sockets in the same places, so these never change.

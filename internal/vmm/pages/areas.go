@@ -9,7 +9,7 @@ import (
 	"strconv"
 	"strings"
 
-	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/util/sparse"
 )
 
 // area is one of a process's memory mappings, as /proc lists it.

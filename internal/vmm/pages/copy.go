@@ -7,7 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/util/sparse"
 )
 
 // Copy holds pages that were read from a paused guest. They lie outside the Go heap, so Close gives the memory straight back.

@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/util/sparse"
 )
 
 // The PAGEMAP_SCAN interface of Linux 6.7, from linux/fs.h.

@@ -11,8 +11,8 @@ import (
 	"strings"
 
 	"mitos.run/mitos/internal/guest/protocol"
-	"mitos.run/mitos/internal/netif"
-	"mitos.run/mitos/internal/unixsock"
+	"mitos.run/mitos/internal/util/netif"
+	"mitos.run/mitos/internal/util/unixsock"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/jail"
 )

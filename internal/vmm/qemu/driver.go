@@ -12,8 +12,8 @@ import (
 	"regexp"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/jsonfile"
-	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/util/jsonfile"
+	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/jail"
 	"mitos.run/mitos/internal/vmm/pages"

@@ -6,7 +6,7 @@ import (
 	"path/filepath"
 	"slices"
 
-	"mitos.run/mitos/internal/unixsock"
+	"mitos.run/mitos/internal/util/unixsock"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/jail"
 	"mitos.run/mitos/internal/vmm/pages"

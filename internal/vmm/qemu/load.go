@@ -7,7 +7,7 @@ import (
 	"os"
 	"path/filepath"
 
-	"mitos.run/mitos/internal/dirtree"
+	"mitos.run/mitos/internal/util/dirtree"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/pages"
 	"mitos.run/mitos/internal/vmm/ram"

@@ -8,9 +8,9 @@ import (
 	"strings"
 	"sync"
 
-	"mitos.run/mitos/internal/jsonfile"
-	"mitos.run/mitos/internal/sparse"
-	"mitos.run/mitos/internal/unixsock"
+	"mitos.run/mitos/internal/util/jsonfile"
+	"mitos.run/mitos/internal/util/sparse"
+	"mitos.run/mitos/internal/util/unixsock"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/pages"
 	"mitos.run/mitos/internal/vmm/process"

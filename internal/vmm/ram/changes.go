@@ -4,7 +4,7 @@ import (
 	"os"
 	"sync"
 
-	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/vmm/pages"
 )
 

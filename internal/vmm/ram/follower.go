@@ -3,7 +3,7 @@ package ram
 import (
 	"context"
 
-	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/pages"
 	"mitos.run/mitos/internal/vmm/process"

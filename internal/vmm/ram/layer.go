@@ -12,7 +12,7 @@ import (
 	"io"
 	"os"
 
-	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/vmm/pages"
 )
 

@@ -6,8 +6,8 @@ import (
 	"path/filepath"
 	"slices"
 
-	"mitos.run/mitos/internal/dirtree"
-	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/util/dirtree"
+	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/pages"
 )

@@ -9,8 +9,8 @@ import (
 	"slices"
 	"sync"
 
-	"mitos.run/mitos/internal/dirtree"
-	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/util/dirtree"
+	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/vmm"
 )
 

@@ -6,7 +6,7 @@ import (
 	"context"
 	"io"
 
-	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/vmm/pages"
 )
 

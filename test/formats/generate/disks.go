@@ -7,7 +7,7 @@ import (
 
 	"mitos.run/mitos/internal/diskstore"
 	"mitos.run/mitos/internal/home"
-	"mitos.run/mitos/internal/sparse"
+	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/test/formats"
 )
 

@@ -8,8 +8,8 @@ import (
 
 	"mitos.run/mitos/internal/guestfiles"
 	"mitos.run/mitos/internal/image"
-	"mitos.run/mitos/internal/jsonfile"
 	"mitos.run/mitos/internal/kernel"
+	"mitos.run/mitos/internal/util/jsonfile"
 )
 
 // guestFiles packages a real kernel's record. Every other file holds only its own name.

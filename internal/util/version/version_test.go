@@ -14,7 +14,7 @@ func TestEveryPackageHasTheRelease(t *testing.T) {
 		"sdk/typescript/package.json": `  "version": "` + Release + `",`,
 		"deploy/chart/Chart.yaml":     "version: " + Release,
 	} {
-		text, err := os.ReadFile("../../" + path)
+		text, err := os.ReadFile("../../../" + path)
 		require.NoError(t, err)
 		assert.Contains(t, string(text), "\n"+line+"\n", path)
 	}

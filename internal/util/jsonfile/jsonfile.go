@@ -9,7 +9,7 @@ import (
 	"path/filepath"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/dirtree"
+	"mitos.run/mitos/internal/util/dirtree"
 )
 
 // ErrNewer marks a document from a later release, which must be left as it is.
