@@ -4,9 +4,9 @@ import (
 	"context"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/localdaemon"
-	"mitos.run/mitos/internal/progress"
+	"mitos.run/mitos/internal/storage/home"
+	"mitos.run/mitos/internal/telemetry/progress"
 )
 
 func (choice *Choice) findLocal(ctx context.Context, report func(string)) (url string, err error) {

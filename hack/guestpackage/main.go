@@ -18,11 +18,11 @@ import (
 
 	"mitos.run/mitos/internal/apt"
 	"mitos.run/mitos/internal/guestfiles"
-	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/image"
 	"mitos.run/mitos/internal/kernel"
 	"mitos.run/mitos/internal/pack"
-	"mitos.run/mitos/internal/progress"
+	"mitos.run/mitos/internal/storage/home"
+	"mitos.run/mitos/internal/telemetry/progress"
 )
 
 func main() {

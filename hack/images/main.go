@@ -16,7 +16,7 @@ import (
 	"syscall"
 
 	"mitos.run/mitos/hack/images/bake"
-	"mitos.run/mitos/internal/progress"
+	"mitos.run/mitos/internal/telemetry/progress"
 )
 
 func main() {

@@ -11,7 +11,7 @@ import (
 	"syscall"
 	"time"
 
-	"mitos.run/mitos/internal/progress"
+	"mitos.run/mitos/internal/telemetry/progress"
 )
 
 // Bootstrapper is the program that installs a system into a tar stream.

@@ -11,7 +11,7 @@ import (
 	"slices"
 	"strings"
 
-	"mitos.run/mitos/internal/progress"
+	"mitos.run/mitos/internal/telemetry/progress"
 )
 
 // Index is a private, fresh copy of a mirror's package lists.

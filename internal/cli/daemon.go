@@ -8,9 +8,9 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
-	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/localdaemon"
-	"mitos.run/mitos/internal/progress"
+	"mitos.run/mitos/internal/storage/home"
+	"mitos.run/mitos/internal/telemetry/progress"
 )
 
 // notRunningCode is what init scripts exit with for a service that is stopped.

@@ -11,7 +11,7 @@ import (
 
 	"mitos.run/mitos/internal/display"
 	"mitos.run/mitos/internal/doctor"
-	"mitos.run/mitos/internal/home"
+	"mitos.run/mitos/internal/storage/home"
 )
 
 func (a *app) doctorCommand() *cobra.Command {

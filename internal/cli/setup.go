@@ -15,8 +15,8 @@ import (
 	"mitos.run/mitos/client"
 	"mitos.run/mitos/internal/apparmor"
 	"mitos.run/mitos/internal/guestfiles"
-	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/kernel"
+	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/vmm/drivers"
 )
 

@@ -12,7 +12,7 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/home"
+	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/util/httpauth"
 	"mitos.run/mitos/internal/util/unixsock"
 )

@@ -9,7 +9,6 @@ import (
 	"mitos.run/mitos/internal/audit"
 	"mitos.run/mitos/internal/diskstore"
 	"mitos.run/mitos/internal/engine"
-	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/keys"
 	"mitos.run/mitos/internal/kube/nodeagent"
 	"mitos.run/mitos/internal/scope"
@@ -17,6 +16,7 @@ import (
 	"mitos.run/mitos/internal/server/agentsandbox"
 	"mitos.run/mitos/internal/server/console"
 	"mitos.run/mitos/internal/server/e2b"
+	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/telemetry"
 	"mitos.run/mitos/internal/util/httpserve"
 )

@@ -9,13 +9,13 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/diskstore"
 	"mitos.run/mitos/internal/engine"
-	"mitos.run/mitos/internal/filetree"
-	"mitos.run/mitos/internal/home"
-	"mitos.run/mitos/internal/kms"
 	"mitos.run/mitos/internal/scope"
 	"mitos.run/mitos/internal/secret"
-	"mitos.run/mitos/internal/store"
-	"mitos.run/mitos/internal/store/backend"
+	"mitos.run/mitos/internal/storage/filetree"
+	"mitos.run/mitos/internal/storage/home"
+	"mitos.run/mitos/internal/storage/kms"
+	"mitos.run/mitos/internal/storage/store"
+	"mitos.run/mitos/internal/storage/store/backend"
 	"mitos.run/mitos/internal/vmm/drivers"
 )
 

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"syscall"
 
-	"mitos.run/mitos/internal/home"
+	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/util/sparse"
 )
 

@@ -17,7 +17,7 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/home"
+	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/vmm"
 )
 

@@ -17,7 +17,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/diskstore"
-	"mitos.run/mitos/internal/home"
+	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/util/dirtree"
 	"mitos.run/mitos/internal/util/sbin"
 	"mitos.run/mitos/internal/util/sparse"

@@ -11,9 +11,9 @@ import (
 
 	"mitos.run/mitos/internal/apt"
 	"mitos.run/mitos/internal/guestfiles"
-	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/kernel"
 	"mitos.run/mitos/internal/pack"
+	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/template"
 	"mitos.run/mitos/internal/util/sbin"
 )

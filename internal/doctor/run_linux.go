@@ -4,7 +4,7 @@ import (
 	"context"
 	"slices"
 
-	"mitos.run/mitos/internal/home"
+	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/vmm/drivers"
 )
 

@@ -5,8 +5,8 @@ package doctor
 import (
 	"context"
 
-	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/localdaemon"
+	"mitos.run/mitos/internal/storage/home"
 )
 
 // Run only warns, since a client has no need to run sandboxes itself.

@@ -7,9 +7,9 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/diskstore"
-	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/kernel"
 	"mitos.run/mitos/internal/scope"
+	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/drivers"

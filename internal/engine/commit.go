@@ -13,9 +13,9 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/filetree"
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/guest/protocol"
+	"mitos.run/mitos/internal/storage/filetree"
 	"mitos.run/mitos/internal/telemetry"
 	"mitos.run/mitos/internal/workspace"
 )

@@ -12,8 +12,8 @@ import (
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/service/precheck"
 	"mitos.run/mitos/internal/snapshot"
-	"mitos.run/mitos/internal/span"
 	"mitos.run/mitos/internal/telemetry"
+	"mitos.run/mitos/internal/telemetry/span"
 	"mitos.run/mitos/internal/template"
 )
 

@@ -11,7 +11,7 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/snapshot"
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/telemetry"
 	"mitos.run/mitos/internal/transfer"
 	"mitos.run/mitos/internal/util/jsonfile"

@@ -18,7 +18,7 @@ import (
 	"mitos.run/mitos/internal/scope"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/snapshot"
-	"mitos.run/mitos/internal/span"
+	"mitos.run/mitos/internal/telemetry/span"
 	"mitos.run/mitos/internal/vm"
 )
 

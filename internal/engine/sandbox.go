@@ -11,7 +11,7 @@ import (
 	"mitos.run/mitos/internal/interpreter"
 	"mitos.run/mitos/internal/scope"
 	"mitos.run/mitos/internal/snapshot"
-	"mitos.run/mitos/internal/span"
+	"mitos.run/mitos/internal/telemetry/span"
 	"mitos.run/mitos/internal/vm"
 )
 

@@ -7,7 +7,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/pack"
-	"mitos.run/mitos/internal/span"
+	"mitos.run/mitos/internal/telemetry/span"
 	"mitos.run/mitos/internal/template"
 )
 

@@ -5,7 +5,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/service"
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/template"
 	"mitos.run/mitos/internal/transfer"
 )

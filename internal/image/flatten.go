@@ -14,7 +14,7 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/progress"
+	"mitos.run/mitos/internal/telemetry/progress"
 )
 
 const (

@@ -16,7 +16,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/store"
 	oci "mitos.run/mitos/test/ocitest"
 )
 

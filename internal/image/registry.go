@@ -16,8 +16,8 @@ import (
 	"github.com/google/go-containerregistry/pkg/v1/remote/transport"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/progress"
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/store"
+	"mitos.run/mitos/internal/telemetry/progress"
 )
 
 // Registries pulls images. Its zero value has no mirror, and keeps no layer.

@@ -5,7 +5,7 @@ import (
 	"path/filepath"
 	"strings"
 
-	"mitos.run/mitos/internal/home"
+	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/util/jsonfile"
 )
 

@@ -9,8 +9,8 @@ import (
 	"path/filepath"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/home"
-	"mitos.run/mitos/internal/progress"
+	"mitos.run/mitos/internal/storage/home"
+	"mitos.run/mitos/internal/telemetry/progress"
 	"mitos.run/mitos/internal/util/dirtree"
 	"mitos.run/mitos/internal/util/jsonfile"
 	"mitos.run/mitos/internal/util/sparse"

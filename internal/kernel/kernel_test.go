@@ -6,7 +6,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/home"
+	"mitos.run/mitos/internal/storage/home"
 )
 
 func TestAHostWithoutAptOrAKernelIsSentToTheGuestFiles(t *testing.T) {

@@ -15,8 +15,8 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/home"
-	"mitos.run/mitos/internal/progress"
+	"mitos.run/mitos/internal/storage/home"
+	"mitos.run/mitos/internal/telemetry/progress"
 	"mitos.run/mitos/internal/util/sibling"
 )
 

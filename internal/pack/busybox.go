@@ -8,7 +8,7 @@ import (
 	"path/filepath"
 
 	"mitos.run/mitos/internal/apt"
-	"mitos.run/mitos/internal/home"
+	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/util/dirtree"
 )
 

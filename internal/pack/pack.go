@@ -13,8 +13,8 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/guestfiles"
-	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/image"
+	"mitos.run/mitos/internal/storage/home"
 )
 
 // The built-in packs.

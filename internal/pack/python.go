@@ -12,7 +12,7 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/apt"
 	"mitos.run/mitos/internal/image"
-	"mitos.run/mitos/internal/progress"
+	"mitos.run/mitos/internal/telemetry/progress"
 )
 
 const (

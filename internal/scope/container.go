@@ -10,8 +10,8 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/home"
-	"mitos.run/mitos/internal/luks"
+	"mitos.run/mitos/internal/storage/home"
+	"mitos.run/mitos/internal/storage/luks"
 	"mitos.run/mitos/internal/util/dirtree"
 )
 

@@ -13,11 +13,11 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/home"
-	"mitos.run/mitos/internal/kms"
-	"mitos.run/mitos/internal/luks"
-	"mitos.run/mitos/internal/store"
-	"mitos.run/mitos/internal/store/backend"
+	"mitos.run/mitos/internal/storage/home"
+	"mitos.run/mitos/internal/storage/kms"
+	"mitos.run/mitos/internal/storage/luks"
+	"mitos.run/mitos/internal/storage/store"
+	"mitos.run/mitos/internal/storage/store/backend"
 	"mitos.run/mitos/internal/vmm/process"
 )
 

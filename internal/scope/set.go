@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"mitos.run/mitos/internal/diskstore"
-	"mitos.run/mitos/internal/home"
-	"mitos.run/mitos/internal/kms"
+	"mitos.run/mitos/internal/storage/home"
+	"mitos.run/mitos/internal/storage/kms"
 	"mitos.run/mitos/internal/util/dirtree"
 	"mitos.run/mitos/internal/util/turns"
 )

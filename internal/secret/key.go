@@ -14,7 +14,7 @@ import (
 	"filippo.io/age"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/aead"
+	"mitos.run/mitos/internal/storage/aead"
 	"mitos.run/mitos/internal/util/dirtree"
 	"mitos.run/mitos/internal/util/jsonfile"
 )

@@ -12,7 +12,7 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/audit"
 	"mitos.run/mitos/internal/keys"
-	"mitos.run/mitos/internal/progress"
+	"mitos.run/mitos/internal/telemetry/progress"
 )
 
 // exchange is one request, and the state of its reply.

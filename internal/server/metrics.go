@@ -2,7 +2,7 @@ package server
 
 import (
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/span"
+	"mitos.run/mitos/internal/telemetry/span"
 )
 
 // observe makes an exchange part of its caller's trace. What it returns counts it, and must be called even after a panic.

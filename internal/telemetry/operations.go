@@ -9,7 +9,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/span"
+	"mitos.run/mitos/internal/telemetry/span"
 )
 
 // Operation is a kind of work that callers wait for.

@@ -9,8 +9,8 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/kernel"
-	"mitos.run/mitos/internal/progress"
 	"mitos.run/mitos/internal/snapshot"
+	"mitos.run/mitos/internal/telemetry/progress"
 	"mitos.run/mitos/internal/template/cache"
 	"mitos.run/mitos/internal/util/dirtree"
 	"mitos.run/mitos/internal/util/jsonfile"

@@ -8,7 +8,7 @@ import (
 	"sync"
 
 	"mitos.run/mitos/internal/scope"
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/template/cache"
 	"mitos.run/mitos/internal/util/sparse"
 )

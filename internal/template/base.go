@@ -12,7 +12,7 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/image"
 	"mitos.run/mitos/internal/pack"
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/template/cache"
 	"mitos.run/mitos/internal/template/recipe"
 	"mitos.run/mitos/internal/vmm"

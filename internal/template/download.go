@@ -12,8 +12,8 @@ import (
 	"os"
 
 	"mitos.run/mitos/internal/egress"
-	"mitos.run/mitos/internal/filetree"
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/filetree"
+	"mitos.run/mitos/internal/storage/store"
 )
 
 // validators let a server say that a download is still current.

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/filetree"
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/filetree"
+	"mitos.run/mitos/internal/storage/store"
 )
 
 const digestPrefix = "sha256:"

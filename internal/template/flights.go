@@ -4,7 +4,7 @@ import (
 	"context"
 	"sync"
 
-	"mitos.run/mitos/internal/progress"
+	"mitos.run/mitos/internal/telemetry/progress"
 )
 
 // flights lets callers share one run of slow work. All see its progress, and it is cancelled when the last one leaves.

@@ -8,7 +8,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/store"
 )
 
 // FuzzBundle is about the description of a template that is pulled. The manifest has the files that names lists.

@@ -10,7 +10,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/image"
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/template/cache"
 	"mitos.run/mitos/internal/util/dirtree"
 	"mitos.run/mitos/internal/vmm"

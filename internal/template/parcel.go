@@ -12,7 +12,7 @@ import (
 
 	"mitos.run/mitos/internal/scope"
 	"mitos.run/mitos/internal/snapshot"
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/template/cache"
 	"mitos.run/mitos/internal/transfer"
 	"mitos.run/mitos/internal/util/jsonfile"

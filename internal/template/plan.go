@@ -4,7 +4,7 @@ import (
 	"slices"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/progress"
+	"mitos.run/mitos/internal/telemetry/progress"
 	"mitos.run/mitos/internal/template/recipe"
 )
 

@@ -5,8 +5,8 @@ import (
 	"errors"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/progress"
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/store"
+	"mitos.run/mitos/internal/telemetry/progress"
 	"mitos.run/mitos/internal/transfer"
 )
 

@@ -3,7 +3,7 @@ package template
 import (
 	"slices"
 
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/template/recipe"
 )
 

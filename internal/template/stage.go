@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"io"
 
-	"mitos.run/mitos/internal/progress"
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/store"
+	"mitos.run/mitos/internal/telemetry/progress"
 	"mitos.run/mitos/internal/template/recipe"
 	"mitos.run/mitos/internal/util/pipe"
 	"mitos.run/mitos/internal/vm"

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/progress"
+	"mitos.run/mitos/internal/telemetry/progress"
 	"mitos.run/mitos/internal/template/recipe"
 	"mitos.run/mitos/internal/util/bounded"
 )

@@ -14,9 +14,9 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/egress"
-	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/scope"
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/home"
+	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/template/cache"
 	"mitos.run/mitos/internal/transfer"
 	"mitos.run/mitos/internal/util/dirtree"

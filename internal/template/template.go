@@ -20,7 +20,7 @@ import (
 	"mitos.run/mitos/internal/pack"
 	"mitos.run/mitos/internal/scope"
 	"mitos.run/mitos/internal/snapshot"
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/template/recipe"
 	"mitos.run/mitos/internal/util/dirtree"
 	"mitos.run/mitos/internal/vmm"

@@ -10,9 +10,9 @@ import (
 	"slices"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/filetree"
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/guest/protocol"
+	"mitos.run/mitos/internal/storage/filetree"
 	"mitos.run/mitos/internal/template/recipe"
 )
 

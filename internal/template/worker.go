@@ -9,11 +9,11 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/filetree"
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/guest/protocol"
 	"mitos.run/mitos/internal/image"
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/filetree"
+	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/template/recipe"
 	"mitos.run/mitos/internal/util/pipe"
 	"mitos.run/mitos/internal/vm"

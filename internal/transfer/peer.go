@@ -16,8 +16,8 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/image"
-	"mitos.run/mitos/internal/store"
-	"mitos.run/mitos/internal/store/backend"
+	"mitos.run/mitos/internal/storage/store"
+	"mitos.run/mitos/internal/storage/store/backend"
 )
 
 // peer is a template of another node, or something else that it holds.

@@ -6,7 +6,7 @@ import (
 	"net/http"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/util/httpserve"
 )
 

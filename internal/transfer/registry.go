@@ -21,8 +21,8 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/image"
-	"mitos.run/mitos/internal/store"
-	"mitos.run/mitos/internal/store/backend"
+	"mitos.run/mitos/internal/storage/store"
+	"mitos.run/mitos/internal/storage/store/backend"
 	"mitos.run/mitos/internal/util/bounded"
 	"mitos.run/mitos/internal/util/jsonfile"
 )

@@ -11,7 +11,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/image"
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/store"
 )
 
 // maxGap is the most that is read in vain to save a request.

@@ -22,7 +22,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/image"
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/store"
 )
 
 // maxRelatives bounds the other tags of a repository whose packs a push uses again.

@@ -11,9 +11,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/kms"
-	"mitos.run/mitos/internal/store"
-	"mitos.run/mitos/internal/store/backend"
+	"mitos.run/mitos/internal/storage/kms"
+	"mitos.run/mitos/internal/storage/store"
+	"mitos.run/mitos/internal/storage/store/backend"
 	"mitos.run/mitos/internal/transfer"
 )
 

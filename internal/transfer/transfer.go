@@ -8,7 +8,7 @@ import (
 	"sync/atomic"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/store"
 )
 
 // Rounds bounds how often missing chunks are sent for one template. More than one is needed only if some turn out corrupt.

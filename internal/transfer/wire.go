@@ -8,8 +8,8 @@ import (
 	"io"
 	"sync"
 
-	"mitos.run/mitos/internal/store"
-	"mitos.run/mitos/internal/store/backend"
+	"mitos.run/mitos/internal/storage/store"
+	"mitos.run/mitos/internal/storage/store/backend"
 )
 
 // Between nodes, a list of IDs is their bytes end to end, and a chunk is a frame and its compressed content.

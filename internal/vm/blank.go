@@ -6,7 +6,7 @@ import (
 
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/snapshot"
-	"mitos.run/mitos/internal/span"
+	"mitos.run/mitos/internal/telemetry/span"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/process"
 )

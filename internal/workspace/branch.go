@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/store"
 )
 
 // Branch makes a revision's files the head of a workspace, which may be its own. It copies none of them.

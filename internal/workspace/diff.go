@@ -8,7 +8,7 @@ import (
 	"unicode/utf8"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/filetree"
+	"mitos.run/mitos/internal/storage/filetree"
 )
 
 // Diff compares a revision with another, or else with its parent.

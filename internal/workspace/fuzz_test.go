@@ -10,8 +10,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"mitos.run/mitos/internal/home"
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/home"
+	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/transfer"
 	"mitos.run/mitos/test/fuzztest"
 )

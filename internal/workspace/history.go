@@ -9,8 +9,8 @@ import (
 	"slices"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/filetree"
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/filetree"
+	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/util/jsonfile"
 )
 

@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/transfer"
 	"mitos.run/mitos/internal/util/jsonfile"
 )

@@ -12,7 +12,7 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/filetree"
+	"mitos.run/mitos/internal/storage/filetree"
 )
 
 const maxOutputs = 256

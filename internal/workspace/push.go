@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/filetree"
+	"mitos.run/mitos/internal/storage/filetree"
 	"mitos.run/mitos/internal/util/pipe"
 )
 

@@ -19,10 +19,10 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/egress"
-	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/scope"
 	"mitos.run/mitos/internal/secret"
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/home"
+	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/util/jsonfile"
 	"mitos.run/mitos/internal/util/turns"
 )

@@ -13,7 +13,7 @@ import (
 	"text/template"
 	"time"
 
-	"mitos.run/mitos/internal/home"
+	"mitos.run/mitos/internal/storage/home"
 )
 
 //go:embed config

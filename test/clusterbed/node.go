@@ -12,7 +12,7 @@ import (
 	"syscall"
 	"time"
 
-	"mitos.run/mitos/internal/home"
+	"mitos.run/mitos/internal/storage/home"
 )
 
 // Node is a kubelet and a containerd, in namespaces of their own. Kill and Start must not overlap its other uses.

@@ -25,10 +25,10 @@ import (
 	"golang.org/x/sys/unix"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/home"
-	"mitos.run/mitos/internal/luks"
-	"mitos.run/mitos/internal/store"
-	"mitos.run/mitos/internal/store/backend"
+	"mitos.run/mitos/internal/storage/home"
+	"mitos.run/mitos/internal/storage/luks"
+	"mitos.run/mitos/internal/storage/store"
+	"mitos.run/mitos/internal/storage/store/backend"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/test/testbed"
 )

@@ -18,7 +18,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/util/dirtree"
 	oci "mitos.run/mitos/test/ocitest"
 )

@@ -17,7 +17,7 @@ import (
 	"mitos.run/mitos/client"
 	"mitos.run/mitos/internal/audit"
 	"mitos.run/mitos/internal/guest/protocol"
-	"mitos.run/mitos/internal/home"
+	"mitos.run/mitos/internal/storage/home"
 )
 
 func TestAgentsInSnapshotsAreStillUnderstood(t *testing.T) {

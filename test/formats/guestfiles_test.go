@@ -9,8 +9,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"mitos.run/mitos/internal/guestfiles"
-	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/kernel"
+	"mitos.run/mitos/internal/storage/home"
 )
 
 func TestGuestFilesInstall(t *testing.T) {

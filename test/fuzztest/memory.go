@@ -7,7 +7,7 @@ import (
 	"strings"
 	"sync"
 
-	"mitos.run/mitos/internal/store/backend"
+	"mitos.run/mitos/internal/storage/store/backend"
 )
 
 // Memory is a store's backend that never waits for a disk, whose syncs would be all that a fuzzer ran.

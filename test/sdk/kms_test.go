@@ -15,8 +15,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/kms"
-	"mitos.run/mitos/internal/kms/kmstest"
+	"mitos.run/mitos/internal/storage/kms"
+	"mitos.run/mitos/internal/storage/kms/kmstest"
 	"mitos.run/mitos/test/testbed"
 )
 

@@ -16,7 +16,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"mitos.run/mitos/internal/home"
+	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/test/sdkbed"
 	"mitos.run/mitos/test/testbed"
 )

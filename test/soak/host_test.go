@@ -17,7 +17,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"mitos.run/mitos/client"
-	"mitos.run/mitos/internal/home"
+	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/test/testbed"
 )
 

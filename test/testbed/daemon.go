@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"mitos.run/mitos/internal/diskstore"
-	"mitos.run/mitos/internal/home"
+	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/vmm/process"
 )
 

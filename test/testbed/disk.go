@@ -9,7 +9,7 @@ import (
 	"syscall"
 	"time"
 
-	"mitos.run/mitos/internal/home"
+	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/util/sbin"
 )
 

@@ -12,7 +12,7 @@ import (
 	"os/exec"
 	"path/filepath"
 
-	"mitos.run/mitos/internal/home"
+	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/vmm/firecracker"
 )
 

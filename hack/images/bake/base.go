@@ -16,7 +16,7 @@ import (
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 
 	"mitos.run/mitos/internal/apt"
-	"mitos.run/mitos/internal/progress"
+	"mitos.run/mitos/internal/telemetry/progress"
 )
 
 // packages is a file, so that Dockerfile.forkd installs the same ones.

@@ -11,7 +11,7 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/api/v1alpha1"
 	"mitos.run/mitos/internal/kube/fleet"
-	"mitos.run/mitos/internal/progress"
+	"mitos.run/mitos/internal/telemetry/progress"
 )
 
 // CopyTemplate gives a node the edition that serves, unless it has that. Only the chunks that it lacks move.

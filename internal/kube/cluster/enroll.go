@@ -13,7 +13,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/api/v1alpha1"
-	"mitos.run/mitos/internal/span"
+	"mitos.run/mitos/internal/telemetry/span"
 )
 
 // enrollers is how many objects of one fork are written at once.

@@ -14,8 +14,8 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/api/v1alpha1"
 	"mitos.run/mitos/internal/kube/cluster"
-	"mitos.run/mitos/internal/span"
 	"mitos.run/mitos/internal/telemetry"
+	"mitos.run/mitos/internal/telemetry/span"
 )
 
 // start gives a sandbox its VM. A controller that dies meanwhile leaves the node's name, where the same key then finds the same VM.

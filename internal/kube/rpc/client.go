@@ -20,9 +20,9 @@ import (
 	"google.golang.org/grpc/status"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/progress"
 	"mitos.run/mitos/internal/service"
-	"mitos.run/mitos/internal/span"
+	"mitos.run/mitos/internal/telemetry/progress"
+	"mitos.run/mitos/internal/telemetry/span"
 )
 
 // A peer that has vanished is noticed within the sum of these, even by a call that may rightly stay silent.

@@ -19,8 +19,8 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/kube/rpc"
-	"mitos.run/mitos/internal/progress"
 	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/telemetry/progress"
 )
 
 type calls interface {

@@ -14,9 +14,9 @@ import (
 	"google.golang.org/grpc/keepalive"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/progress"
 	"mitos.run/mitos/internal/service"
-	"mitos.run/mitos/internal/span"
+	"mitos.run/mitos/internal/telemetry/progress"
+	"mitos.run/mitos/internal/telemetry/span"
 )
 
 // NewServer returns a server for whomever the TLS settings admit. Its Stop waits for the calls.

@@ -11,9 +11,9 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/progress"
 	"mitos.run/mitos/internal/server"
 	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/telemetry/progress"
 )
 
 const (

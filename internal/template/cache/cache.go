@@ -9,7 +9,7 @@ import (
 	"path/filepath"
 	"time"
 
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/util/dirtree"
 	"mitos.run/mitos/internal/util/turns"
 )

@@ -12,7 +12,7 @@ import (
 	"strings"
 	"time"
 
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/util/jsonfile"
 )
 

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"strings"
 
-	"mitos.run/mitos/internal/filetree"
+	"mitos.run/mitos/internal/storage/filetree"
 )
 
 // Copy brings in the Patterns of another stage, or else its Sources.

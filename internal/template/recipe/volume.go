@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/filetree"
+	"mitos.run/mitos/internal/storage/filetree"
 )
 
 const defaultVolumeSize = "1Gi"

@@ -6,7 +6,7 @@ import (
 	"path/filepath"
 
 	"mitos.run/mitos/internal/diskstore"
-	"mitos.run/mitos/internal/home"
+	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/test/formats"
 )

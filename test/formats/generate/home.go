@@ -15,8 +15,8 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
-	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/keys"
+	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/test/formats"
 	"mitos.run/mitos/test/testbed"
 )

@@ -17,10 +17,10 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
-	"mitos.run/mitos/internal/kms"
 	"mitos.run/mitos/internal/snapshot"
-	"mitos.run/mitos/internal/store"
-	"mitos.run/mitos/internal/store/backend"
+	"mitos.run/mitos/internal/storage/kms"
+	"mitos.run/mitos/internal/storage/store"
+	"mitos.run/mitos/internal/storage/store/backend"
 	"mitos.run/mitos/internal/transfer"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/test/formats"

@@ -10,9 +10,9 @@ import (
 	"strings"
 
 	"mitos.run/mitos/internal/guest/protocol"
-	"mitos.run/mitos/internal/home"
 	"mitos.run/mitos/internal/secret"
 	"mitos.run/mitos/internal/snapshot"
+	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/template/cache"
 	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/vmm"

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"mitos.run/mitos/internal/store/backend"
+	"mitos.run/mitos/internal/storage/store/backend"
 )
 
 // The folders of a store.

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"io"
 
-	"mitos.run/mitos/internal/store/backend"
+	"mitos.run/mitos/internal/storage/store/backend"
 )
 
 // Ahead yields chunks in the order of ids, and fetches the next ones meanwhile. It ends with ctx.

@@ -6,7 +6,7 @@ import (
 	"io"
 	"slices"
 
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/store"
 )
 
 // recentChunks are held while a tree is read, since small files share them.

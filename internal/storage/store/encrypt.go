@@ -13,8 +13,8 @@ import (
 	"slices"
 	"strings"
 
-	"mitos.run/mitos/internal/aead"
-	"mitos.run/mitos/internal/store/backend"
+	"mitos.run/mitos/internal/storage/aead"
+	"mitos.run/mitos/internal/storage/store/backend"
 	"mitos.run/mitos/internal/util/jsonfile"
 )
 

@@ -14,8 +14,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/store"
-	"mitos.run/mitos/internal/store/backend"
+	"mitos.run/mitos/internal/storage/store"
+	"mitos.run/mitos/internal/storage/store/backend"
 	oci "mitos.run/mitos/test/ocitest"
 )
 

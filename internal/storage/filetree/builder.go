@@ -13,7 +13,7 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/store"
 )
 
 // Files below smallFile share chunks of about bundleSize, so that a tree of many is few objects.

@@ -14,7 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/test/fuzztest"
 	oci "mitos.run/mitos/test/ocitest"
 )

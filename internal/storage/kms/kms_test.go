@@ -9,8 +9,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/kms"
-	"mitos.run/mitos/internal/kms/kmstest"
+	"mitos.run/mitos/internal/storage/kms"
+	"mitos.run/mitos/internal/storage/kms/kmstest"
 )
 
 func openFile(t *testing.T, content string) (kms.KMS, error) {

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/store"
 )
 
 // The bounds of a tree.

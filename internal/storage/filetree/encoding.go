@@ -9,7 +9,7 @@ import (
 	"path"
 	"strings"
 
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/util/jsonfile"
 )
 

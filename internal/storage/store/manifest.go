@@ -6,7 +6,7 @@ import (
 	"maps"
 	"slices"
 
-	"mitos.run/mitos/internal/store/backend"
+	"mitos.run/mitos/internal/storage/store/backend"
 	"mitos.run/mitos/internal/util/bounded"
 	"mitos.run/mitos/internal/util/jsonfile"
 )

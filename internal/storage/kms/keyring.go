@@ -10,7 +10,7 @@ import (
 	"path"
 	"sync"
 
-	"mitos.run/mitos/internal/store/backend"
+	"mitos.run/mitos/internal/storage/store/backend"
 	"mitos.run/mitos/internal/util/jsonfile"
 	"mitos.run/mitos/internal/util/turns"
 )

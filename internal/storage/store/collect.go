@@ -11,7 +11,7 @@ import (
 	"slices"
 	"time"
 
-	"mitos.run/mitos/internal/store/backend"
+	"mitos.run/mitos/internal/storage/store/backend"
 )
 
 const (

@@ -10,8 +10,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"mitos.run/mitos/internal/kms"
-	"mitos.run/mitos/internal/store/backend"
+	"mitos.run/mitos/internal/storage/kms"
+	"mitos.run/mitos/internal/storage/store/backend"
 )
 
 // Suite uses a KMS through keyrings that share a folder, as nodes do.

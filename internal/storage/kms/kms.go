@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/aead"
+	"mitos.run/mitos/internal/storage/aead"
 )
 
 // KMS wraps data keys. One that was wrapped for a scope unwraps for no other.
