@@ -99,7 +99,7 @@ lint-others: ## Only those for shell, Python and TypeScript
 	$(PYTHON_LINT)/ruff check --no-cache
 	$(PYTHON_LINT)/ruff format --no-cache --check
 	$(PYTHON_LINT)/mypy --config-file sdk/python/pyproject.toml --cache-dir .cache/mypy sdk/python/src examples/*.py
-	$(PYTHON_LINT)/mypy --strict --ignore-missing-imports --cache-dir .cache/mypy internal/interpreter/drivers
+	$(PYTHON_LINT)/mypy --strict --ignore-missing-imports --cache-dir .cache/mypy internal/guest/interpreter/drivers
 	cd sdk/typescript && npm ci --no-audit --no-fund && npm run lint && npm run lint:others
 
 clean:

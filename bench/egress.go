@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/egress"
+	"mitos.run/mitos/internal/network/egress"
 )
 
 // egress times a download from a server on the host's loopback. Its floor is the guest taking the same from a server of its own.

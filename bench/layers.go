@@ -12,8 +12,8 @@ import (
 	"syscall"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/util/sparse"
+	"mitos.run/mitos/internal/vm/snapshot"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/cgroup"
 	"mitos.run/mitos/internal/vmm/pages"

@@ -18,7 +18,7 @@ import (
 	"strings"
 
 	"mitos.run/mitos/internal/apt"
-	"mitos.run/mitos/internal/egress/registries"
+	"mitos.run/mitos/internal/network/egress/registries"
 )
 
 // hubClient is pinned, since its answer goes into an allowlist.

@@ -7,11 +7,9 @@ import (
 	"log/slog"
 
 	"mitos.run/mitos/internal/audit"
-	"mitos.run/mitos/internal/diskstore"
 	"mitos.run/mitos/internal/engine"
 	"mitos.run/mitos/internal/keys"
 	"mitos.run/mitos/internal/kube/nodeagent"
-	"mitos.run/mitos/internal/scope"
 	"mitos.run/mitos/internal/server"
 	"mitos.run/mitos/internal/server/agentsandbox"
 	"mitos.run/mitos/internal/server/console"
@@ -19,6 +17,8 @@ import (
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/telemetry"
 	"mitos.run/mitos/internal/util/httpserve"
+	"mitos.run/mitos/internal/vm/scope"
+	"mitos.run/mitos/internal/vmm/diskstore"
 )
 
 // Run serves until ctx ends. Sandboxes keep running after that, for the next daemon to adopt.

@@ -4,7 +4,7 @@ import (
 	"log/slog"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/egress"
+	"mitos.run/mitos/internal/network/egress"
 )
 
 // parentProxy returns the proxy for guests' traffic, or nil if it goes directly.

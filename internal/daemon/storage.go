@@ -7,15 +7,15 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/diskstore"
 	"mitos.run/mitos/internal/engine"
-	"mitos.run/mitos/internal/scope"
-	"mitos.run/mitos/internal/secret"
+	"mitos.run/mitos/internal/network/secret"
 	"mitos.run/mitos/internal/storage/filetree"
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/storage/kms"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/storage/store/backend"
+	"mitos.run/mitos/internal/vm/scope"
+	"mitos.run/mitos/internal/vmm/diskstore"
 	"mitos.run/mitos/internal/vmm/drivers"
 )
 

@@ -14,11 +14,11 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/kernel"
-	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/template"
 	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/vm"
+	"mitos.run/mitos/internal/vm/snapshot"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/cgroup"
 	"mitos.run/mitos/internal/vmm/drivers"

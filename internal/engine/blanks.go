@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
-	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/vm"
+	"mitos.run/mitos/internal/vm/snapshot"
 	"mitos.run/mitos/internal/vmm"
 )
 

@@ -5,7 +5,7 @@ import (
 	"fmt"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/secret"
+	"mitos.run/mitos/internal/network/secret"
 	"mitos.run/mitos/internal/service"
 )
 

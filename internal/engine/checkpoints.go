@@ -8,9 +8,9 @@ import (
 	"slices"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/scope"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/util/jsonfile"
+	"mitos.run/mitos/internal/vm/scope"
 )
 
 // familyOf returns the scope that holds a checkpoint, or one that does not if there is none.

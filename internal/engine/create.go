@@ -8,13 +8,13 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/guest"
-	"mitos.run/mitos/internal/interpreter"
+	"mitos.run/mitos/internal/guest/interpreter"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/service/precheck"
-	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/telemetry"
 	"mitos.run/mitos/internal/telemetry/span"
 	"mitos.run/mitos/internal/template"
+	"mitos.run/mitos/internal/vm/snapshot"
 )
 
 // Create implements service.Service.

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/secret"
+	"mitos.run/mitos/internal/network/secret"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/telemetry"

@@ -7,10 +7,10 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/secret"
+	"mitos.run/mitos/internal/network/secret"
 	"mitos.run/mitos/internal/service"
-	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/telemetry"
+	"mitos.run/mitos/internal/vm/snapshot"
 	"mitos.run/mitos/internal/vmm"
 )
 

@@ -7,7 +7,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/guest"
-	"mitos.run/mitos/internal/interpreter"
+	"mitos.run/mitos/internal/guest/interpreter"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/service/precheck"
 	"mitos.run/mitos/internal/util/socket"

@@ -9,10 +9,10 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/secret"
-	"mitos.run/mitos/internal/snapshot"
+	"mitos.run/mitos/internal/network/secret"
 	"mitos.run/mitos/internal/template"
 	"mitos.run/mitos/internal/util/jsonfile"
+	"mitos.run/mitos/internal/vm/snapshot"
 	"mitos.run/mitos/internal/vmm"
 )
 

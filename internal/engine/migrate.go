@@ -10,11 +10,11 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/service"
-	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/telemetry"
 	"mitos.run/mitos/internal/transfer"
 	"mitos.run/mitos/internal/util/jsonfile"
+	"mitos.run/mitos/internal/vm/snapshot"
 )
 
 // A fork crosses nodes in three steps: ForkPoint on the parent's, then PullCheckpoint and ForkFrom on the other.

@@ -6,7 +6,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/service"
-	"mitos.run/mitos/internal/snapshot"
+	"mitos.run/mitos/internal/vm/snapshot"
 )
 
 const defaultCooldown = 30 * time.Second

@@ -8,8 +8,8 @@ import (
 	"sync"
 
 	"mitos.run/mitos/internal/service"
-	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/util/jsonfile"
+	"mitos.run/mitos/internal/vm/snapshot"
 	"mitos.run/mitos/internal/vmm/process"
 )
 

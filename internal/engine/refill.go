@@ -8,10 +8,10 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/guest"
-	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/telemetry/span"
 	"mitos.run/mitos/internal/template"
 	"mitos.run/mitos/internal/vm"
+	"mitos.run/mitos/internal/vm/snapshot"
 )
 
 // tend drops what is dead or not needed. It returns the most urgent job, if any, and whether the node holds no VM.

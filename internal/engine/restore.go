@@ -15,11 +15,11 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/guest"
-	"mitos.run/mitos/internal/scope"
 	"mitos.run/mitos/internal/service"
-	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/telemetry/span"
 	"mitos.run/mitos/internal/vm"
+	"mitos.run/mitos/internal/vm/scope"
+	"mitos.run/mitos/internal/vm/snapshot"
 )
 
 // newDir returns the folder of a VM to come. A new sandbox takes its name as its id.

@@ -9,9 +9,9 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/guest"
-	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/telemetry"
 	"mitos.run/mitos/internal/template"
+	"mitos.run/mitos/internal/vm/snapshot"
 )
 
 // revive is a step of a change. It gives a sandbox a new VM, and only then takes away what it had.

@@ -8,11 +8,11 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/interpreter"
-	"mitos.run/mitos/internal/scope"
-	"mitos.run/mitos/internal/snapshot"
+	"mitos.run/mitos/internal/guest/interpreter"
 	"mitos.run/mitos/internal/telemetry/span"
 	"mitos.run/mitos/internal/vm"
+	"mitos.run/mitos/internal/vm/scope"
+	"mitos.run/mitos/internal/vm/snapshot"
 )
 
 // sandbox never changes once it is listed. A pause, a rollback or a new expiry lists another in its place, with the same life.

@@ -4,11 +4,11 @@ import (
 	"os"
 	"path/filepath"
 
-	"mitos.run/mitos/internal/scope"
-	"mitos.run/mitos/internal/secret"
-	"mitos.run/mitos/internal/snapshot"
+	"mitos.run/mitos/internal/network/secret"
 	"mitos.run/mitos/internal/util/dirtree"
 	"mitos.run/mitos/internal/util/jsonfile"
+	"mitos.run/mitos/internal/vm/scope"
+	"mitos.run/mitos/internal/vm/snapshot"
 	"mitos.run/mitos/internal/vmm"
 )
 

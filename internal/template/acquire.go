@@ -9,11 +9,11 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/kernel"
-	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/telemetry/progress"
 	"mitos.run/mitos/internal/template/cache"
 	"mitos.run/mitos/internal/util/dirtree"
 	"mitos.run/mitos/internal/util/jsonfile"
+	"mitos.run/mitos/internal/vm/snapshot"
 	"mitos.run/mitos/internal/vmm"
 )
 

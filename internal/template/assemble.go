@@ -7,10 +7,10 @@ import (
 	"path/filepath"
 	"sync"
 
-	"mitos.run/mitos/internal/scope"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/template/cache"
 	"mitos.run/mitos/internal/util/sparse"
+	"mitos.run/mitos/internal/vm/scope"
 )
 
 // shelf finds chunks on this node: in its store, and in the files of its templates.

@@ -12,13 +12,13 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/kernel"
-	"mitos.run/mitos/internal/scope"
-	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/telemetry/progress"
 	"mitos.run/mitos/internal/util/dirtree"
 	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/vm"
+	"mitos.run/mitos/internal/vm/scope"
+	"mitos.run/mitos/internal/vm/snapshot"
 	"mitos.run/mitos/internal/vmm"
 )
 

@@ -10,14 +10,14 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/egress"
 	"mitos.run/mitos/internal/kernel"
-	"mitos.run/mitos/internal/scope"
+	"mitos.run/mitos/internal/network/egress"
 	"mitos.run/mitos/internal/storage/filetree"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/telemetry/progress"
 	"mitos.run/mitos/internal/template/recipe"
 	"mitos.run/mitos/internal/vm"
+	"mitos.run/mitos/internal/vm/scope"
 	"mitos.run/mitos/internal/vmm"
 )
 

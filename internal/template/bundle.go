@@ -11,11 +11,11 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/template/cache"
 	"mitos.run/mitos/internal/template/recipe"
 	"mitos.run/mitos/internal/util/jsonfile"
+	"mitos.run/mitos/internal/vm/snapshot"
 )
 
 // snapshotFolder holds, in a manifest, the files of the snapshot that travels with a template.

@@ -11,7 +11,7 @@ import (
 	"net/url"
 	"os"
 
-	"mitos.run/mitos/internal/egress"
+	"mitos.run/mitos/internal/network/egress"
 	"mitos.run/mitos/internal/storage/filetree"
 	"mitos.run/mitos/internal/storage/store"
 )

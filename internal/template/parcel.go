@@ -10,12 +10,12 @@ import (
 	"path/filepath"
 	"slices"
 
-	"mitos.run/mitos/internal/scope"
-	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/template/cache"
 	"mitos.run/mitos/internal/transfer"
 	"mitos.run/mitos/internal/util/jsonfile"
+	"mitos.run/mitos/internal/vm/scope"
+	"mitos.run/mitos/internal/vm/snapshot"
 )
 
 // A sandbox's snapshot moves by way of this package, since most of its chunks are in the files of its template.

@@ -9,7 +9,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/guest"
-	"mitos.run/mitos/internal/interpreter"
+	"mitos.run/mitos/internal/guest/interpreter"
 	"mitos.run/mitos/internal/pack"
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/telemetry/progress"

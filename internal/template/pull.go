@@ -8,11 +8,11 @@ import (
 	"os"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/scope"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/telemetry/progress"
 	"mitos.run/mitos/internal/template/cache"
 	"mitos.run/mitos/internal/transfer"
+	"mitos.run/mitos/internal/vm/scope"
 	"mitos.run/mitos/internal/vmm"
 )
 

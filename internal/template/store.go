@@ -13,8 +13,7 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/egress"
-	"mitos.run/mitos/internal/scope"
+	"mitos.run/mitos/internal/network/egress"
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/template/cache"
@@ -23,6 +22,7 @@ import (
 	"mitos.run/mitos/internal/util/jsonfile"
 	"mitos.run/mitos/internal/util/turns"
 	"mitos.run/mitos/internal/vm"
+	"mitos.run/mitos/internal/vm/scope"
 )
 
 // Options configures a Store.

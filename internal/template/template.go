@@ -15,14 +15,14 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/guest"
+	"mitos.run/mitos/internal/guest/interpreter"
 	"mitos.run/mitos/internal/image"
-	"mitos.run/mitos/internal/interpreter"
 	"mitos.run/mitos/internal/pack"
-	"mitos.run/mitos/internal/scope"
-	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/template/recipe"
 	"mitos.run/mitos/internal/util/dirtree"
+	"mitos.run/mitos/internal/vm/scope"
+	"mitos.run/mitos/internal/vm/snapshot"
 	"mitos.run/mitos/internal/vmm"
 )
 

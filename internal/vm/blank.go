@@ -5,8 +5,8 @@ import (
 	"errors"
 
 	"mitos.run/mitos/internal/guest"
-	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/telemetry/span"
+	"mitos.run/mitos/internal/vm/snapshot"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/process"
 )

@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"mitos.run/mitos/internal/guest"
-	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/telemetry/span"
+	"mitos.run/mitos/internal/vm/snapshot"
 	"mitos.run/mitos/internal/vmm"
 )
 

@@ -10,10 +10,10 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/egress"
 	"mitos.run/mitos/internal/guest"
-	"mitos.run/mitos/internal/snapshot"
+	"mitos.run/mitos/internal/network/egress"
 	"mitos.run/mitos/internal/telemetry/span"
+	"mitos.run/mitos/internal/vm/snapshot"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/jail"
 	"mitos.run/mitos/internal/vmm/link"

@@ -6,9 +6,9 @@ import (
 	"sync/atomic"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/egress"
 	"mitos.run/mitos/internal/guest"
-	"mitos.run/mitos/internal/snapshot"
+	"mitos.run/mitos/internal/network/egress"
+	"mitos.run/mitos/internal/vm/snapshot"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/process"
 	"mitos.run/mitos/internal/vmm/ram"

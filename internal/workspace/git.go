@@ -20,7 +20,7 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/egress"
+	"mitos.run/mitos/internal/network/egress"
 )
 
 // git runs commands until one fails.

@@ -23,7 +23,7 @@ export default defineConfig(
   },
   {
     // The interpreter's driver, which runs in the guest on Node 16 or later.
-    files: ["internal/interpreter/drivers/*.js"],
+    files: ["internal/guest/interpreter/drivers/*.js"],
     languageOptions: { sourceType: "commonjs", ecmaVersion: 2022, globals: globals.node },
   },
   { files: ["test/sdk/e2b/*.mjs"], languageOptions: { globals: globals.node } },

@@ -15,8 +15,8 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/guest"
-	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/util/unixsock"
+	"mitos.run/mitos/internal/vm/snapshot"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/jail"
 )

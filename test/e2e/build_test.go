@@ -18,7 +18,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
-	"mitos.run/mitos/internal/egress"
+	"mitos.run/mitos/internal/network/egress"
 	"mitos.run/mitos/internal/storage/store"
 	oci "mitos.run/mitos/test/ocitest"
 )

@@ -16,7 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/diskstore"
+	"mitos.run/mitos/internal/vmm/diskstore"
 )
 
 const noPtraceVariable = "MITOS_TEST_WITHOUT_PTRACE"

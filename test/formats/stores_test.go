@@ -20,8 +20,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/keys"
-	"mitos.run/mitos/internal/secret"
-	"mitos.run/mitos/internal/snapshot"
+	"mitos.run/mitos/internal/network/secret"
 	"mitos.run/mitos/internal/storage/filetree"
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/storage/kms"
@@ -30,6 +29,7 @@ import (
 	"mitos.run/mitos/internal/template/cache"
 	"mitos.run/mitos/internal/transfer"
 	"mitos.run/mitos/internal/util/jsonfile"
+	"mitos.run/mitos/internal/vm/snapshot"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/pages"
 	"mitos.run/mitos/internal/vmm/ram"

@@ -10,8 +10,8 @@ import (
 	"syscall"
 	"time"
 
-	"mitos.run/mitos/internal/diskstore"
 	"mitos.run/mitos/internal/storage/home"
+	"mitos.run/mitos/internal/vmm/diskstore"
 	"mitos.run/mitos/internal/vmm/process"
 )
 

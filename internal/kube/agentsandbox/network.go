@@ -11,7 +11,7 @@ import (
 	agents "sigs.k8s.io/agent-sandbox/api/v1beta1"
 	extensions "sigs.k8s.io/agent-sandbox/extensions/api/v1beta1"
 
-	"mitos.run/mitos/internal/egress"
+	"mitos.run/mitos/internal/network/egress"
 )
 
 // annotationAllow, on a pod template, holds further rules of an allowlist, with commas between them.

@@ -10,8 +10,8 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/api/v1alpha1"
-	"mitos.run/mitos/internal/egress"
 	"mitos.run/mitos/internal/kube/cluster"
+	"mitos.run/mitos/internal/network/egress"
 )
 
 func parse[T any](t *testing.T, text string) (value T) {

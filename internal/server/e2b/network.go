@@ -5,7 +5,7 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/egress"
+	"mitos.run/mitos/internal/network/egress"
 	"mitos.run/mitos/internal/server"
 )
 

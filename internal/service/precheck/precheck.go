@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/network/secret"
 	"mitos.run/mitos/internal/pack"
-	"mitos.run/mitos/internal/secret"
 	"mitos.run/mitos/internal/service"
 )
 

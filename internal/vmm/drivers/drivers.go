@@ -11,10 +11,10 @@ import (
 	"slices"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/diskstore"
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/vmm"
+	"mitos.run/mitos/internal/vmm/diskstore"
 	"mitos.run/mitos/internal/vmm/firecracker"
 	"mitos.run/mitos/internal/vmm/jail"
 	"mitos.run/mitos/internal/vmm/qemu"

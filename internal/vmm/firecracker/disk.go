@@ -8,9 +8,9 @@ import (
 	"syscall"
 	"time"
 
-	"mitos.run/mitos/internal/diskstore"
 	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/vmm"
+	"mitos.run/mitos/internal/vmm/diskstore"
 )
 
 const cutAttempts = 3

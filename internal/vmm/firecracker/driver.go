@@ -11,12 +11,12 @@ import (
 	"path/filepath"
 	"strings"
 
-	"mitos.run/mitos/internal/diskstore"
 	"mitos.run/mitos/internal/guest/protocol"
 	"mitos.run/mitos/internal/util/jsonfile"
 	"mitos.run/mitos/internal/util/netif"
 	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/vmm"
+	"mitos.run/mitos/internal/vmm/diskstore"
 	"mitos.run/mitos/internal/vmm/jail"
 	"mitos.run/mitos/internal/vmm/pages"
 	"mitos.run/mitos/internal/vmm/process"

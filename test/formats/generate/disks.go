@@ -5,9 +5,9 @@ import (
 	"os"
 	"path/filepath"
 
-	"mitos.run/mitos/internal/diskstore"
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/util/sparse"
+	"mitos.run/mitos/internal/vmm/diskstore"
 	"mitos.run/mitos/test/formats"
 )
 

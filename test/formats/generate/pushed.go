@@ -17,11 +17,11 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
-	"mitos.run/mitos/internal/snapshot"
 	"mitos.run/mitos/internal/storage/kms"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/storage/store/backend"
 	"mitos.run/mitos/internal/transfer"
+	"mitos.run/mitos/internal/vm/snapshot"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/test/formats"
 )

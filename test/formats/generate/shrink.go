@@ -10,11 +10,11 @@ import (
 	"strings"
 
 	"mitos.run/mitos/internal/guest/protocol"
-	"mitos.run/mitos/internal/secret"
-	"mitos.run/mitos/internal/snapshot"
+	"mitos.run/mitos/internal/network/secret"
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/template/cache"
 	"mitos.run/mitos/internal/util/sparse"
+	"mitos.run/mitos/internal/vm/snapshot"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/pages"
 	"mitos.run/mitos/internal/vmm/ram"

@@ -12,11 +12,11 @@ import (
 	"sync"
 	"time"
 
-	"mitos.run/mitos/internal/diskstore"
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/storage/kms"
 	"mitos.run/mitos/internal/util/dirtree"
 	"mitos.run/mitos/internal/util/turns"
+	"mitos.run/mitos/internal/vmm/diskstore"
 )
 
 // Set holds a node's scopes, and is safe for concurrent use.

@@ -16,11 +16,11 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/diskstore"
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/util/dirtree"
 	"mitos.run/mitos/internal/util/sbin"
 	"mitos.run/mitos/internal/util/sparse"
+	"mitos.run/mitos/internal/vmm/diskstore"
 	"mitos.run/mitos/test/formats"
 	"mitos.run/mitos/test/testbed"
 )

@@ -6,7 +6,7 @@ import (
 	"sync"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/egress/registries"
+	"mitos.run/mitos/internal/network/egress/registries"
 )
 
 // Presets are words that stand for several rules. The zero Presets has none.
