@@ -10,8 +10,8 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/guest"
-	"mitos.run/mitos/internal/kernel"
 	"mitos.run/mitos/internal/template"
+	"mitos.run/mitos/internal/template/kernel"
 	"mitos.run/mitos/internal/vm"
 	"mitos.run/mitos/internal/vm/snapshot"
 	"mitos.run/mitos/internal/vmm"

@@ -16,12 +16,12 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/api/v1alpha1"
 	"mitos.run/mitos/internal/engine"
-	oci "mitos.run/mitos/internal/image"
 	"mitos.run/mitos/internal/kube/node"
 	"mitos.run/mitos/internal/kube/nodeagent"
 	"mitos.run/mitos/internal/kube/rpc"
 	"mitos.run/mitos/internal/service"
-	"mitos.run/mitos/internal/transfer"
+	oci "mitos.run/mitos/internal/template/image"
+	"mitos.run/mitos/internal/template/transfer"
 )
 
 // simulatedNode speaks the real protocol, and reports as a real node does. It only keeps books, and has room for its share and no more.

@@ -7,7 +7,7 @@ import (
 	"path/filepath"
 	"strings"
 
-	"mitos.run/mitos/internal/guestfiles"
+	"mitos.run/mitos/internal/template/guestfiles"
 )
 
 const licensesReadme = `These files are other people's work, under their own licences. They come from the packages of the

@@ -16,13 +16,13 @@ import (
 	"path/filepath"
 	"syscall"
 
-	"mitos.run/mitos/internal/apt"
-	"mitos.run/mitos/internal/guestfiles"
-	"mitos.run/mitos/internal/image"
-	"mitos.run/mitos/internal/kernel"
-	"mitos.run/mitos/internal/pack"
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/telemetry/progress"
+	"mitos.run/mitos/internal/template/apt"
+	"mitos.run/mitos/internal/template/guestfiles"
+	"mitos.run/mitos/internal/template/image"
+	"mitos.run/mitos/internal/template/kernel"
+	"mitos.run/mitos/internal/template/pack"
 )
 
 func main() {

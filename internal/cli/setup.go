@@ -14,9 +14,9 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
 	"mitos.run/mitos/internal/apparmor"
-	"mitos.run/mitos/internal/guestfiles"
-	"mitos.run/mitos/internal/kernel"
 	"mitos.run/mitos/internal/storage/home"
+	"mitos.run/mitos/internal/template/guestfiles"
+	"mitos.run/mitos/internal/template/kernel"
 	"mitos.run/mitos/internal/vmm/drivers"
 )
 

@@ -12,11 +12,11 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/engine"
-	"mitos.run/mitos/internal/image"
 	"mitos.run/mitos/internal/network/egress"
 	"mitos.run/mitos/internal/server"
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/template"
+	"mitos.run/mitos/internal/template/image"
 	"mitos.run/mitos/internal/vm"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/cgroup"

@@ -4,7 +4,7 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/engine"
 	"mitos.run/mitos/internal/kube/node"
-	"mitos.run/mitos/internal/transfer"
+	"mitos.run/mitos/internal/template/transfer"
 )
 
 // peerIdentity returns nil for a node that has none.

@@ -13,9 +13,9 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/kernel"
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/template"
+	"mitos.run/mitos/internal/template/kernel"
 	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/vm"
 	"mitos.run/mitos/internal/vm/snapshot"

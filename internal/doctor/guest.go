@@ -9,12 +9,12 @@ import (
 	"io/fs"
 	"os/exec"
 
-	"mitos.run/mitos/internal/apt"
-	"mitos.run/mitos/internal/guestfiles"
-	"mitos.run/mitos/internal/kernel"
-	"mitos.run/mitos/internal/pack"
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/template"
+	"mitos.run/mitos/internal/template/apt"
+	"mitos.run/mitos/internal/template/guestfiles"
+	"mitos.run/mitos/internal/template/kernel"
+	"mitos.run/mitos/internal/template/pack"
 	"mitos.run/mitos/internal/util/sbin"
 )
 

@@ -6,8 +6,8 @@ import (
 	"context"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/kernel"
 	"mitos.run/mitos/internal/storage/home"
+	"mitos.run/mitos/internal/template/kernel"
 	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/vm/scope"
 	"mitos.run/mitos/internal/vmm"

@@ -13,10 +13,10 @@ import (
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/guest/protocol"
 	"mitos.run/mitos/internal/network/secret"
-	"mitos.run/mitos/internal/pack"
 	"mitos.run/mitos/internal/storage/filetree"
 	"mitos.run/mitos/internal/telemetry/span"
 	"mitos.run/mitos/internal/template"
+	"mitos.run/mitos/internal/template/pack"
 	"mitos.run/mitos/internal/util/pipe"
 	"mitos.run/mitos/internal/workspace"
 )

@@ -12,7 +12,7 @@ import (
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/telemetry"
-	"mitos.run/mitos/internal/transfer"
+	"mitos.run/mitos/internal/template/transfer"
 	"mitos.run/mitos/internal/util/jsonfile"
 	"mitos.run/mitos/internal/vm/snapshot"
 )

@@ -6,9 +6,9 @@ import (
 	"errors"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/pack"
 	"mitos.run/mitos/internal/telemetry/span"
 	"mitos.run/mitos/internal/template"
+	"mitos.run/mitos/internal/template/pack"
 )
 
 // sourceOf says what a request is made from, and names the pool that may serve it, if any.

@@ -7,7 +7,7 @@ import (
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/template"
-	"mitos.run/mitos/internal/transfer"
+	"mitos.run/mitos/internal/template/transfer"
 )
 
 var _ transfer.Node = (*Engine)(nil)

@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/transfer"
+	"mitos.run/mitos/internal/template/transfer"
 )
 
 func (s *server) buildTemplate(x *exchange) error {

@@ -8,9 +8,9 @@ import (
 	"slices"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/kernel"
 	"mitos.run/mitos/internal/telemetry/progress"
 	"mitos.run/mitos/internal/template/cache"
+	"mitos.run/mitos/internal/template/kernel"
 	"mitos.run/mitos/internal/util/dirtree"
 	"mitos.run/mitos/internal/util/jsonfile"
 	"mitos.run/mitos/internal/vm/snapshot"

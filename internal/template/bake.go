@@ -10,10 +10,10 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/guest"
-	"mitos.run/mitos/internal/kernel"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/telemetry/progress"
 	"mitos.run/mitos/internal/template/cache"
+	"mitos.run/mitos/internal/template/kernel"
 	"mitos.run/mitos/internal/template/recipe"
 	"mitos.run/mitos/internal/vm"
 	"mitos.run/mitos/internal/vm/snapshot"

@@ -10,10 +10,10 @@ import (
 	"sync"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/image"
-	"mitos.run/mitos/internal/pack"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/template/cache"
+	"mitos.run/mitos/internal/template/image"
+	"mitos.run/mitos/internal/template/pack"
 	"mitos.run/mitos/internal/template/recipe"
 	"mitos.run/mitos/internal/vmm"
 )

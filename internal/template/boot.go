@@ -11,9 +11,9 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/guest"
-	"mitos.run/mitos/internal/kernel"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/telemetry/progress"
+	"mitos.run/mitos/internal/template/kernel"
 	"mitos.run/mitos/internal/util/dirtree"
 	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/vm"

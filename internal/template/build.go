@@ -10,11 +10,11 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/kernel"
 	"mitos.run/mitos/internal/network/egress"
 	"mitos.run/mitos/internal/storage/filetree"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/telemetry/progress"
+	"mitos.run/mitos/internal/template/kernel"
 	"mitos.run/mitos/internal/template/recipe"
 	"mitos.run/mitos/internal/vm"
 	"mitos.run/mitos/internal/vm/scope"

@@ -9,9 +9,9 @@ import (
 	"slices"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/image"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/template/cache"
+	"mitos.run/mitos/internal/template/image"
 	"mitos.run/mitos/internal/util/dirtree"
 	"mitos.run/mitos/internal/vmm"
 )

@@ -10,9 +10,9 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/guest/interpreter"
-	"mitos.run/mitos/internal/pack"
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/telemetry/progress"
+	"mitos.run/mitos/internal/template/pack"
 	"mitos.run/mitos/internal/template/recipe"
 	"mitos.run/mitos/internal/vm"
 )

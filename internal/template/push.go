@@ -7,7 +7,7 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/telemetry/progress"
-	"mitos.run/mitos/internal/transfer"
+	"mitos.run/mitos/internal/template/transfer"
 )
 
 // Export lends use a template as a manifest, and the means to read its chunks.

@@ -12,7 +12,7 @@ import (
 
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/storage/store"
-	"mitos.run/mitos/internal/transfer"
+	"mitos.run/mitos/internal/template/transfer"
 	"mitos.run/mitos/test/fuzztest"
 )
 

@@ -10,7 +10,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/storage/store"
-	"mitos.run/mitos/internal/transfer"
+	"mitos.run/mitos/internal/template/transfer"
 	"mitos.run/mitos/internal/util/jsonfile"
 )
 

@@ -12,7 +12,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"mitos.run/mitos/internal/apt"
+	"mitos.run/mitos/internal/template/apt"
 	"mitos.run/mitos/internal/util/version"
 	"mitos.run/mitos/test/testbed"
 )

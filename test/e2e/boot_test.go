@@ -9,7 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/kernel"
+	"mitos.run/mitos/internal/template/kernel"
 )
 
 func TestCLIAFailedBootQuotesTheConsole(t *testing.T) {

@@ -16,8 +16,8 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/kernel"
 	"mitos.run/mitos/internal/storage/home"
+	"mitos.run/mitos/internal/template/kernel"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/firecracker"
 	"mitos.run/mitos/internal/vmm/firecracker/releasetest"

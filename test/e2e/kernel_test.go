@@ -9,8 +9,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"mitos.run/mitos/internal/kernel"
 	"mitos.run/mitos/internal/storage/home"
+	"mitos.run/mitos/internal/template/kernel"
 )
 
 // layOutKernel puts the installed kernel, with other bytes, at boot/mine in dir, and its modules where a package has them.

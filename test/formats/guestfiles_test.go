@@ -8,9 +8,9 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"mitos.run/mitos/internal/guestfiles"
-	"mitos.run/mitos/internal/kernel"
 	"mitos.run/mitos/internal/storage/home"
+	"mitos.run/mitos/internal/template/guestfiles"
+	"mitos.run/mitos/internal/template/kernel"
 )
 
 func TestGuestFilesInstall(t *testing.T) {

@@ -27,7 +27,7 @@ import (
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/storage/store/backend"
 	"mitos.run/mitos/internal/template/cache"
-	"mitos.run/mitos/internal/transfer"
+	"mitos.run/mitos/internal/template/transfer"
 	"mitos.run/mitos/internal/util/jsonfile"
 	"mitos.run/mitos/internal/vm/snapshot"
 	"mitos.run/mitos/internal/vmm"

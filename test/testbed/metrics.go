@@ -10,7 +10,7 @@ import (
 	"strconv"
 	"strings"
 
-	"mitos.run/mitos/internal/apt"
+	"mitos.run/mitos/internal/template/apt"
 )
 
 // Series holds a scrape's values, under keys such as `mitos_sandboxes{phase="Ready"}`.

@@ -10,7 +10,7 @@ import (
 	"path/filepath"
 	"time"
 
-	"mitos.run/mitos/internal/apt"
+	"mitos.run/mitos/internal/template/apt"
 )
 
 // Registry returns the Distribution project's registry server.

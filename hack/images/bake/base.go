@@ -15,8 +15,8 @@ import (
 
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 
-	"mitos.run/mitos/internal/apt"
 	"mitos.run/mitos/internal/telemetry/progress"
+	"mitos.run/mitos/internal/template/apt"
 )
 
 // packages is a file, so that Dockerfile.forkd installs the same ones.

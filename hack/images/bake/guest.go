@@ -9,9 +9,9 @@ import (
 	"path"
 	"path/filepath"
 
-	"mitos.run/mitos/internal/kernel"
-	"mitos.run/mitos/internal/pack"
 	"mitos.run/mitos/internal/storage/home"
+	"mitos.run/mitos/internal/template/kernel"
+	"mitos.run/mitos/internal/template/pack"
 )
 
 // guestDir is where the forkd image has its guest files.

@@ -14,7 +14,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/api/v1alpha1"
-	"mitos.run/mitos/internal/image"
+	"mitos.run/mitos/internal/template/image"
 	"mitos.run/mitos/internal/util/textfile"
 )
 

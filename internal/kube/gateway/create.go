@@ -10,10 +10,10 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/api/v1alpha1"
 	"mitos.run/mitos/internal/kube/cluster"
-	"mitos.run/mitos/internal/pack"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/service/precheck"
 	"mitos.run/mitos/internal/telemetry"
+	"mitos.run/mitos/internal/template/pack"
 )
 
 // Create implements service.Service. A warm claim is one call to a node, and the writes of the object and its Secret.

@@ -7,9 +7,9 @@ import (
 	"google.golang.org/grpc"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/image"
 	"mitos.run/mitos/internal/kube/rpc"
 	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/template/image"
 )
 
 const nodeService, guestService = "mitos.v1.Node", "mitos.v1.Guest"

@@ -7,7 +7,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/engine"
-	"mitos.run/mitos/internal/image"
+	"mitos.run/mitos/internal/template/image"
 )
 
 // The names in the certificates. Every node has the same, and only the controller may call one.

@@ -11,10 +11,10 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/engine"
-	"mitos.run/mitos/internal/image"
 	"mitos.run/mitos/internal/kube/node"
 	"mitos.run/mitos/internal/kube/rpc"
-	"mitos.run/mitos/internal/transfer"
+	"mitos.run/mitos/internal/template/image"
+	"mitos.run/mitos/internal/template/transfer"
 )
 
 // Agent implements node.Node.

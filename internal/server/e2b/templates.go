@@ -12,9 +12,9 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/pack"
 	"mitos.run/mitos/internal/server"
 	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/template/pack"
 )
 
 // The templates that every org has. Each is built on its first use, unless the org has built its own under that name.

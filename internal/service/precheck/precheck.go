@@ -9,8 +9,8 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/network/secret"
-	"mitos.run/mitos/internal/pack"
 	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/template/pack"
 )
 
 const (

@@ -11,8 +11,8 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/image"
 	"mitos.run/mitos/internal/storage/filetree"
+	"mitos.run/mitos/internal/template/image"
 )
 
 // MaxSteps bounds the instructions of a Dockerfile, and the steps and init lines of a spec.

@@ -9,9 +9,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/image"
 	"mitos.run/mitos/internal/storage/filetree"
 	"mitos.run/mitos/internal/storage/store"
+	"mitos.run/mitos/internal/template/image"
 )
 
 type world struct{ kept []string }

@@ -6,9 +6,9 @@ import (
 	"path/filepath"
 	"strings"
 
-	"mitos.run/mitos/internal/guestfiles"
-	"mitos.run/mitos/internal/image"
-	"mitos.run/mitos/internal/kernel"
+	"mitos.run/mitos/internal/template/guestfiles"
+	"mitos.run/mitos/internal/template/image"
+	"mitos.run/mitos/internal/template/kernel"
 	"mitos.run/mitos/internal/util/jsonfile"
 )
 

@@ -20,7 +20,7 @@ import (
 	"mitos.run/mitos/internal/storage/kms"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/storage/store/backend"
-	"mitos.run/mitos/internal/transfer"
+	"mitos.run/mitos/internal/template/transfer"
 	"mitos.run/mitos/internal/vm/snapshot"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/test/formats"

@@ -12,8 +12,8 @@ import (
 
 	"github.com/cavaliergopher/cpio"
 
-	"mitos.run/mitos/internal/apt"
-	"mitos.run/mitos/internal/kernel"
+	"mitos.run/mitos/internal/template/apt"
+	"mitos.run/mitos/internal/template/kernel"
 	"mitos.run/mitos/test/testbed"
 )
 

@@ -13,7 +13,7 @@ import (
 	"strings"
 	"time"
 
-	"mitos.run/mitos/internal/apt"
+	"mitos.run/mitos/internal/template/apt"
 )
 
 func askApt(ctx context.Context) ([]string, error) {

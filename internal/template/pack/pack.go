@@ -12,9 +12,9 @@ import (
 	"path"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/guestfiles"
-	"mitos.run/mitos/internal/image"
 	"mitos.run/mitos/internal/storage/home"
+	"mitos.run/mitos/internal/template/guestfiles"
+	"mitos.run/mitos/internal/template/image"
 )
 
 // The built-in packs.

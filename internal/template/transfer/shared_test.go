@@ -14,7 +14,7 @@ import (
 	"mitos.run/mitos/internal/storage/kms"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/storage/store/backend"
-	"mitos.run/mitos/internal/transfer"
+	"mitos.run/mitos/internal/template/transfer"
 )
 
 // encryptedNodes returns two nodes that share an encrypted store, and a count of the keys of what was pushed there.

@@ -7,8 +7,8 @@ import (
 	"os"
 	"path/filepath"
 
-	"mitos.run/mitos/internal/apt"
 	"mitos.run/mitos/internal/storage/home"
+	"mitos.run/mitos/internal/template/apt"
 	"mitos.run/mitos/internal/util/dirtree"
 )
 

@@ -15,8 +15,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/image"
 	"mitos.run/mitos/internal/storage/home"
+	"mitos.run/mitos/internal/template/image"
 )
 
 const kernelRecord = `{"version": 1, "release": "6.12", "modules": ["a.ko"]}`

@@ -8,7 +8,7 @@ import (
 	"io/fs"
 	"path"
 
-	"mitos.run/mitos/internal/image"
+	"mitos.run/mitos/internal/template/image"
 )
 
 const manifestVersion = 1

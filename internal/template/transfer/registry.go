@@ -20,9 +20,9 @@ import (
 	"github.com/google/go-containerregistry/pkg/v1/remote/transport"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/image"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/storage/store/backend"
+	"mitos.run/mitos/internal/template/image"
 	"mitos.run/mitos/internal/util/bounded"
 	"mitos.run/mitos/internal/util/jsonfile"
 )

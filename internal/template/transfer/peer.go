@@ -15,9 +15,9 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/image"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/storage/store/backend"
+	"mitos.run/mitos/internal/template/image"
 )
 
 // peer is a template of another node, or something else that it holds.

@@ -12,7 +12,7 @@ import (
 
 	"github.com/klauspost/compress/gzip"
 
-	"mitos.run/mitos/internal/image"
+	"mitos.run/mitos/internal/template/image"
 	"mitos.run/mitos/internal/util/version"
 )
 

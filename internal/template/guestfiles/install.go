@@ -17,9 +17,9 @@ import (
 	"github.com/klauspost/compress/gzip"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/kernel"
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/telemetry/progress"
+	"mitos.run/mitos/internal/template/kernel"
 	"mitos.run/mitos/internal/util/dirtree"
 	"mitos.run/mitos/internal/util/jsonfile"
 )

@@ -16,7 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/apt"
+	"mitos.run/mitos/internal/template/apt"
 	"mitos.run/mitos/test/ocitest"
 	"mitos.run/mitos/test/testbed"
 )

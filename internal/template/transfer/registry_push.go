@@ -21,8 +21,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/image"
 	"mitos.run/mitos/internal/storage/store"
+	"mitos.run/mitos/internal/template/image"
 )
 
 // maxRelatives bounds the other tags of a repository whose packs a push uses again.

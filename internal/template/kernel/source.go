@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"mitos.run/mitos/internal/apt"
+	"mitos.run/mitos/internal/template/apt"
 )
 
 // Source is a kernel as a distribution ships it.

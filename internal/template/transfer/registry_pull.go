@@ -10,8 +10,8 @@ import (
 	"slices"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/image"
 	"mitos.run/mitos/internal/storage/store"
+	"mitos.run/mitos/internal/template/image"
 )
 
 // maxGap is the most that is read in vain to save a request.

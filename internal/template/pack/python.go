@@ -10,9 +10,9 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/apt"
-	"mitos.run/mitos/internal/image"
 	"mitos.run/mitos/internal/telemetry/progress"
+	"mitos.run/mitos/internal/template/apt"
+	"mitos.run/mitos/internal/template/image"
 )
 
 const (
