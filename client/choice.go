@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/kubeapi"
+	"mitos.run/mitos/internal/connect/kubeapi"
 )
 
 // Local is the URL of this user's own daemon, which is started on first use.

@@ -16,7 +16,7 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/kubeapi"
+	"mitos.run/mitos/internal/connect/kubeapi"
 	"mitos.run/mitos/internal/util/unixsock"
 )
 

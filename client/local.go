@@ -4,7 +4,7 @@ import (
 	"context"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/localdaemon"
+	"mitos.run/mitos/internal/connect/localdaemon"
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/telemetry/progress"
 )

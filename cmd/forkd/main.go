@@ -10,9 +10,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"mitos.run/mitos/internal/cli/usage"
 	"mitos.run/mitos/internal/daemon"
 	"mitos.run/mitos/internal/kube/node"
-	"mitos.run/mitos/internal/usage"
 	"mitos.run/mitos/internal/util/version"
 	"mitos.run/mitos/internal/vmm/drivers"
 	"mitos.run/mitos/internal/vmm/jail"

@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"mitos.run/mitos/internal/cli/usage"
 	"mitos.run/mitos/internal/kube/manager"
-	"mitos.run/mitos/internal/usage"
 	"mitos.run/mitos/internal/util/version"
 )
 

@@ -10,8 +10,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"mitos.run/mitos/internal/cli/usage"
 	"mitos.run/mitos/internal/mcp"
-	"mitos.run/mitos/internal/usage"
 	"mitos.run/mitos/internal/util/version"
 )
 

@@ -16,8 +16,8 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
-	"mitos.run/mitos/internal/display"
-	"mitos.run/mitos/internal/keys"
+	"mitos.run/mitos/internal/cli/display"
+	"mitos.run/mitos/internal/server/keys"
 	"mitos.run/mitos/internal/util/jsonfile"
 	"mitos.run/mitos/internal/util/textfile"
 )

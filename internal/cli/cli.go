@@ -13,8 +13,8 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
-	"mitos.run/mitos/internal/display"
-	"mitos.run/mitos/internal/usage"
+	"mitos.run/mitos/internal/cli/display"
+	"mitos.run/mitos/internal/cli/usage"
 	"mitos.run/mitos/internal/util/version"
 )
 

@@ -8,7 +8,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
-	"mitos.run/mitos/internal/localdaemon"
+	"mitos.run/mitos/internal/connect/localdaemon"
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/telemetry/progress"
 )

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"mitos.run/mitos/internal/devcluster"
+	"mitos.run/mitos/internal/cli/devcluster"
 )
 
 func (a *app) devCommand() *cobra.Command {

@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"mitos.run/mitos/internal/display"
-	"mitos.run/mitos/internal/doctor"
+	"mitos.run/mitos/internal/cli/display"
+	"mitos.run/mitos/internal/cli/doctor"
 	"mitos.run/mitos/internal/storage/home"
 )
 

@@ -9,7 +9,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
-	"mitos.run/mitos/internal/display"
+	"mitos.run/mitos/internal/cli/display"
 )
 
 // meteredSandbox is a line of `sandbox ls`. One that does not run has no usage.

@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"mitos.run/mitos/internal/display"
+	"mitos.run/mitos/internal/cli/display"
 )
 
 func report(line string) { fmt.Fprintln(os.Stderr, display.Printable(line)) }

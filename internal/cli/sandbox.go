@@ -11,7 +11,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
-	"mitos.run/mitos/internal/display"
+	"mitos.run/mitos/internal/cli/display"
 )
 
 func (a *app) sandboxCommand() *cobra.Command {

@@ -13,7 +13,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
-	"mitos.run/mitos/internal/apparmor"
+	"mitos.run/mitos/internal/cli/apparmor"
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/template/guestfiles"
 	"mitos.run/mitos/internal/template/kernel"

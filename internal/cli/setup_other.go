@@ -5,7 +5,7 @@ package cli
 import (
 	"github.com/spf13/cobra"
 
-	"mitos.run/mitos/internal/localdaemon"
+	"mitos.run/mitos/internal/connect/localdaemon"
 )
 
 func (*app) setupCommand() *cobra.Command {

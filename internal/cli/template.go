@@ -12,7 +12,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
-	"mitos.run/mitos/internal/display"
+	"mitos.run/mitos/internal/cli/display"
 )
 
 const referenceHelp = `REF is a registry's, as in registry.example/team/app:1; another node's, as in

@@ -14,7 +14,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
-	"mitos.run/mitos/internal/display"
+	"mitos.run/mitos/internal/cli/display"
 	"mitos.run/mitos/internal/storage/filetree"
 	"mitos.run/mitos/internal/util/pipe"
 )

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/keys"
+	"mitos.run/mitos/internal/server/keys"
 	"mitos.run/mitos/internal/service"
 )
 

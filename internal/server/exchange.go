@@ -10,8 +10,8 @@ import (
 	"sync"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/audit"
-	"mitos.run/mitos/internal/keys"
+	"mitos.run/mitos/internal/server/audit"
+	"mitos.run/mitos/internal/server/keys"
 	"mitos.run/mitos/internal/telemetry/progress"
 )
 

@@ -13,7 +13,7 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/keys"
+	"mitos.run/mitos/internal/server/keys"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/util/httpauth"
 )

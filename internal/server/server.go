@@ -9,8 +9,8 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/audit"
-	"mitos.run/mitos/internal/keys"
+	"mitos.run/mitos/internal/server/audit"
+	"mitos.run/mitos/internal/server/keys"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/telemetry"
 	"mitos.run/mitos/internal/util/httpauth"

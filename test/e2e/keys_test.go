@@ -14,7 +14,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
-	"mitos.run/mitos/internal/audit"
+	"mitos.run/mitos/internal/server/audit"
 )
 
 func (n webNode) issue(request string) (id, token string) {

@@ -15,8 +15,8 @@ import (
 
 	"mitos.run/mitos/api/v1alpha1"
 	"mitos.run/mitos/client"
-	"mitos.run/mitos/internal/audit"
 	"mitos.run/mitos/internal/guest/protocol"
+	"mitos.run/mitos/internal/server/audit"
 	"mitos.run/mitos/internal/storage/home"
 )
 

@@ -19,8 +19,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/keys"
 	"mitos.run/mitos/internal/network/secret"
+	"mitos.run/mitos/internal/server/keys"
 	"mitos.run/mitos/internal/storage/filetree"
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/storage/kms"

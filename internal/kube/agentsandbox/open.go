@@ -9,10 +9,10 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/api/v1alpha1"
-	"mitos.run/mitos/internal/keys"
 	"mitos.run/mitos/internal/kube/cluster"
 	"mitos.run/mitos/internal/server"
 	router "mitos.run/mitos/internal/server/agentsandbox"
+	"mitos.run/mitos/internal/server/keys"
 )
 
 // labelOpenRouter, as "true", opens a namespace's sandboxes to callers without a credential.

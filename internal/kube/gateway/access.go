@@ -14,9 +14,9 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/api/v1alpha1"
-	"mitos.run/mitos/internal/keys"
 	"mitos.run/mitos/internal/kube/cluster"
 	"mitos.run/mitos/internal/server"
+	"mitos.run/mitos/internal/server/keys"
 )
 
 // grantLife is how long a right outlasts its binding at most.

@@ -12,16 +12,16 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/audit"
-	"mitos.run/mitos/internal/keys"
 	"mitos.run/mitos/internal/kube/agentsandbox"
 	"mitos.run/mitos/internal/kube/cluster"
 	"mitos.run/mitos/internal/kube/gateway"
 	"mitos.run/mitos/internal/kube/pki"
 	"mitos.run/mitos/internal/server"
 	router "mitos.run/mitos/internal/server/agentsandbox"
+	"mitos.run/mitos/internal/server/audit"
 	"mitos.run/mitos/internal/server/console"
 	"mitos.run/mitos/internal/server/e2b"
+	"mitos.run/mitos/internal/server/keys"
 	"mitos.run/mitos/internal/util/httpserve"
 )
 

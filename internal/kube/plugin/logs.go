@@ -11,8 +11,8 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/api/v1alpha1"
 	"mitos.run/mitos/client"
-	"mitos.run/mitos/internal/display"
-	"mitos.run/mitos/internal/kubeapi"
+	"mitos.run/mitos/internal/cli/display"
+	"mitos.run/mitos/internal/connect/kubeapi"
 )
 
 func (p *plugin) logsCommand() *cobra.Command {

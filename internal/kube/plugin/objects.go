@@ -9,7 +9,7 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/api/v1alpha1"
 	"mitos.run/mitos/client"
-	"mitos.run/mitos/internal/kubeapi"
+	"mitos.run/mitos/internal/connect/kubeapi"
 )
 
 func sandboxesPath(namespace string) string {

@@ -15,7 +15,7 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/api/v1alpha1"
 	"mitos.run/mitos/internal/cli"
-	"mitos.run/mitos/internal/usage"
+	"mitos.run/mitos/internal/cli/usage"
 	"mitos.run/mitos/test/kubemock"
 )
 

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"mitos.run/mitos/internal/display"
+	"mitos.run/mitos/internal/cli/display"
 )
 
 // print writes a row for each node, after its namespace if there may be several.

@@ -15,7 +15,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
-	"mitos.run/mitos/internal/keys"
+	"mitos.run/mitos/internal/server/keys"
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/test/formats"
 	"mitos.run/mitos/test/testbed"

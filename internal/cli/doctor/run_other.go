@@ -5,7 +5,7 @@ package doctor
 import (
 	"context"
 
-	"mitos.run/mitos/internal/localdaemon"
+	"mitos.run/mitos/internal/connect/localdaemon"
 	"mitos.run/mitos/internal/storage/home"
 )
 

@@ -11,7 +11,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/api/v1alpha1"
-	"mitos.run/mitos/internal/kubeapi"
+	"mitos.run/mitos/internal/connect/kubeapi"
 )
 
 const (

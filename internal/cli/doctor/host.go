@@ -12,7 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/apparmor"
+	"mitos.run/mitos/internal/cli/apparmor"
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/cgroup"

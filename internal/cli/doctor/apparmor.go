@@ -10,7 +10,7 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/apparmor"
+	"mitos.run/mitos/internal/cli/apparmor"
 )
 
 // offerAppArmorProfile rewords a failure to build a jail, for a host whose AppArmor restricts user namespaces.
