@@ -17,7 +17,7 @@ import (
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/telemetry"
 	"mitos.run/mitos/internal/template"
-	"mitos.run/mitos/internal/util/turns"
+	"mitos.run/mitos/internal/util/keylock"
 	"mitos.run/mitos/internal/workspace"
 )
 
@@ -47,7 +47,7 @@ type Engine struct {
 	counters   counters
 	background sync.WaitGroup
 	// changes has a turn for each sandbox, and keys for each idempotency key.
-	changes, keys turns.Turns
+	changes, keys keylock.Locks
 	// families has the scope of each checkpoint, so that a lookup need not try them all.
 	families sync.Map
 	// fates says, for a time, why each sandbox was ended.

@@ -59,11 +59,11 @@ func (e *Engine) change(ctx context.Context, id string, step func(*sandbox) erro
 	if err != nil {
 		return err
 	}
-	yield, err := e.changes.Take(ctx, s.ID)
+	unlock, err := e.changes.Lock(ctx, s.ID)
 	if err != nil {
 		return err
 	}
-	defer yield()
+	defer unlock()
 	if s, err = e.find(s.ID); err != nil {
 		return err
 	}

@@ -97,11 +97,11 @@ func (e *Engine) ExportCheckpoint(ctx context.Context, id string, use func(store
 
 // PullCheckpoint copies one from a peer, which is asked only for the chunks that this node lacks. It returns the bytes moved.
 func (e *Engine) PullCheckpoint(ctx context.Context, peer, id string) (moved int64, _ error) {
-	yield, err := e.changes.Take(ctx, id)
+	unlock, err := e.changes.Lock(ctx, id)
 	if err != nil {
 		return 0, err
 	}
-	defer yield()
+	defer unlock()
 	if _, err := e.readCheckpoint(id); err == nil {
 		return 0, nil
 	}

@@ -43,11 +43,11 @@ func (e *Engine) once(ctx context.Context, scope, key string, request any, serve
 		return api.ForkResult{}, err
 	}
 	mine := &receipt{Key: sign(key, []byte(scope)), Request: sign(key, encoded), Salt: rand.Text(), key: key}
-	yield, err := e.keys.Take(ctx, string(mine.Key))
+	unlock, err := e.keys.Lock(ctx, string(mine.Key))
 	if err != nil {
 		return api.ForkResult{}, err
 	}
-	defer yield()
+	defer unlock()
 
 	var earlier api.ForkResult
 	for _, s := range e.all() {

@@ -55,20 +55,20 @@ func (s *Store) Build(ctx context.Context, org string, request api.TemplateReque
 	return s.build(ctx, org, request, api.Resources{})
 }
 
-// takeTurn makes builds and pulls of one name follow each other, so that each finds the work of the last in the cache.
-func (s *Store) takeTurn(ctx context.Context, name string) (yield func(), _ error) {
+// lockTemplate makes builds and pulls of one name follow each other, so that each finds the work of the last in the cache.
+func (s *Store) lockTemplate(ctx context.Context, name string) (unlock func(), _ error) {
 	waiting := time.AfterFunc(100*time.Millisecond, func() { progress.Printf(ctx, "Waiting for another build of %s", name) })
 	defer waiting.Stop()
-	return s.making.Take(ctx, name)
+	return s.making.Lock(ctx, name)
 }
 
 // build takes a snapshot of the size first, whose gaps the template fills.
 func (s *Store) build(ctx context.Context, org string, request api.TemplateRequest, first api.Resources) (api.Template, error) {
-	yield, err := s.takeTurn(ctx, request.Name)
+	unlock, err := s.lockTemplate(ctx, request.Name)
 	if err != nil {
 		return api.Template{}, err
 	}
-	defer yield()
+	defer unlock()
 	built, err := s.tryBuild(ctx, org, request, first)
 	if errors.Is(err, errCacheDamaged) {
 		progress.Printf(ctx, "Starting over: %v", err)

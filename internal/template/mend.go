@@ -27,11 +27,11 @@ func corrupt(t *template, cause error) *api.Error {
 // mend verifies a template's files: those that are not sealed, or with all every one. It makes a damaged one again from its chunks,
 // and drops a snapshot for which that fails. It returns what was wrong, and an error if the template cannot be served.
 func (s *Store) mend(ctx context.Context, t *template, all bool) (found error, _ error) {
-	yield, err := s.making.Take(ctx, t.dir)
+	unlock, err := s.making.Lock(ctx, t.dir)
 	if err != nil {
 		return nil, err
 	}
-	defer yield()
+	defer unlock()
 	if err := t.site.Hold(); err != nil {
 		return nil, err
 	}

@@ -49,11 +49,11 @@ func (s *Store) ExportSnapshot(ctx context.Context, taken *snapshot.Snapshot, do
 
 // indexOf reads only the files that no template shares, and those only once.
 func (s *Store) indexOf(ctx context.Context, taken *snapshot.Snapshot) (cache.Index, error) {
-	yield, err := s.making.Take(ctx, taken.Dir)
+	unlock, err := s.making.Lock(ctx, taken.Dir)
 	if err != nil {
 		return nil, err
 	}
-	defer yield()
+	defer unlock()
 	if index, err := cache.ReadIndex(taken.Dir); err == nil {
 		return index, nil
 	}

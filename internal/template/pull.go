@@ -99,11 +99,11 @@ func (s *Store) Import(ctx context.Context, m store.Manifest, arrival Arrival) (
 	if err := cmp.Or(checkName(r.Name, r.Edition), badShape, s.Host.Offers(r.Spec.Isolation), arrival.Admit(r.Spec)); err != nil {
 		return nil, err
 	}
-	yield, err := s.takeTurn(ctx, r.Name)
+	unlock, err := s.lockTemplate(ctx, r.Name)
 	if err != nil {
 		return nil, err
 	}
-	defer yield()
+	defer unlock()
 	site, err := s.Scopes.Template(ctx, r.Name)
 	if err != nil {
 		return nil, err

@@ -69,11 +69,11 @@ func (b *build) runStage(stage *recipe.Stage) (so outcome, err error) {
 // runStep waits for any other build that runs the same step, and then takes its result.
 func (b *build) runStep(w *worker, step *recipe.Step, before outcome) (layer, error) {
 	key, _ := b.keyOf(step, before)
-	yield, err := b.making.Take(b.ctx, key.String())
+	unlock, err := b.making.Lock(b.ctx, key.String())
 	if err != nil {
 		return layer{}, err
 	}
-	defer yield()
+	defer unlock()
 	if found, cached := b.lookUp(key); cached {
 		progress.Printf(b.ctx, "Another build has run %s", step.Name())
 		return found, w.stop()

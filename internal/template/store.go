@@ -20,7 +20,7 @@ import (
 	"mitos.run/mitos/internal/template/transfer"
 	"mitos.run/mitos/internal/util/dirtree"
 	"mitos.run/mitos/internal/util/jsonfile"
-	"mitos.run/mitos/internal/util/turns"
+	"mitos.run/mitos/internal/util/keylock"
 	"mitos.run/mitos/internal/vm"
 	"mitos.run/mitos/internal/vm/scope"
 )
@@ -46,7 +46,7 @@ type Store struct {
 	Options
 	flights flights
 	// making has a turn for each template's name, and for each step's key. caching has one for each entry of a cache.
-	making, caching turns.Turns
+	making, caching keylock.Locks
 
 	mu     sync.Mutex
 	byName map[string]*template
@@ -83,7 +83,7 @@ func Open(options Options) (*Store, error) {
 }
 
 func (s *Store) cacheOf(site *scope.Scope) cache.Cache {
-	return cache.Cache{Dir: site.Cache(), Staging: site.Staging(), Turns: &s.caching}
+	return cache.Cache{Dir: site.Cache(), Staging: site.Staging(), Locks: &s.caching}
 }
 
 // List describes every template.

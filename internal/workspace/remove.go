@@ -13,11 +13,11 @@ import (
 // Remove deletes a workspace, if guard calls what it is given. It returns the checkpoints that its revisions had.
 // The chunks go with the next collection.
 func (s *Store) Remove(ctx context.Context, name string, guard func(remove func() error) error) (checkpoints []string, _ error) {
-	yield, err := s.changing.Take(ctx, name)
+	unlock, err := s.changing.Lock(ctx, name)
 	if err != nil {
 		return nil, err
 	}
-	defer yield()
+	defer unlock()
 	r, err := s.find(name)
 	if err == nil {
 		_, err = s.chunksOf(r)

@@ -28,7 +28,7 @@ func (s *Store) Tidy(ctx context.Context) error {
 	entries, err := os.ReadDir(s.Home.Workspaces())
 	for _, entry := range entries {
 		name, _, _ := strings.Cut(entry.Name(), ".")
-		yield, interrupted := s.changing.Take(ctx, name)
+		unlock, interrupted := s.changing.Lock(ctx, name)
 		if interrupted != nil {
 			return interrupted
 		}
@@ -36,7 +36,7 @@ func (s *Store) Tidy(ctx context.Context) error {
 			err = errors.Join(err, s.removeStrays(ctx, r))
 		}
 		err = errors.Join(err, s.finishRemoval(ctx, name))
-		yield()
+		unlock()
 	}
 	return err
 }

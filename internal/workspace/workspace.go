@@ -23,7 +23,7 @@ import (
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/util/jsonfile"
-	"mitos.run/mitos/internal/util/turns"
+	"mitos.run/mitos/internal/util/keylock"
 	"mitos.run/mitos/internal/vm/scope"
 )
 
@@ -47,7 +47,7 @@ type Options struct {
 type Store struct {
 	Options
 	// changing has a turn for each name.
-	changing turns.Turns
+	changing keylock.Locks
 
 	mu     sync.Mutex
 	byName map[string]*record
@@ -115,11 +115,11 @@ func (s *Store) publish(r *record) {
 
 // change lets edit alter a copy of a record, and stores that.
 func (s *Store) change(ctx context.Context, name string, edit func(*record) error) (*record, error) {
-	yield, err := s.changing.Take(ctx, name)
+	unlock, err := s.changing.Lock(ctx, name)
 	if err != nil {
 		return nil, err
 	}
-	defer yield()
+	defer unlock()
 	old, err := s.find(name)
 	if err != nil {
 		return nil, err
@@ -145,11 +145,11 @@ func (s *Store) create(ctx context.Context, name, identity string, configured bo
 	if err := api.CheckQualifiedName(name); err != nil {
 		return api.Workspace{}, err
 	}
-	yield, err := s.changing.Take(ctx, name)
+	unlock, err := s.changing.Lock(ctx, name)
 	if err != nil {
 		return api.Workspace{}, err
 	}
-	defer yield()
+	defer unlock()
 	if err := s.finishRemoval(ctx, name); err != nil {
 		return api.Workspace{}, err
 	}

@@ -15,7 +15,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/guest"
-	"mitos.run/mitos/internal/util/turns"
+	"mitos.run/mitos/internal/util/keylock"
 )
 
 const (
@@ -29,7 +29,7 @@ const (
 // Set is the interpreters of one guest. It is safe for concurrent use.
 type Set struct {
 	guest *guest.Client
-	turns turns.Turns
+	turns keylock.Locks
 }
 
 // New returns the interpreters of a guest, whether or not any runs yet.
@@ -76,12 +76,12 @@ func (s *Set) Run(ctx context.Context, request Request, emit func(api.Event) err
 	deadline := time.Now().Add(timeout)
 	waiting, cancel := context.WithDeadline(ctx, deadline)
 	defer cancel()
-	yield, err := s.turns.Take(waiting, i.id)
+	unlock, err := s.turns.Lock(waiting, i.id)
 	if err != nil {
 		return timedOut(fmt.Sprintf("an earlier cell was still running after %s", timeout), ""), context.Cause(ctx)
 	}
 	// In the background, to spare the caller a round trip. A guest that fails it is failing other calls too.
-	defer func() { go func() { _ = s.guest.EndConversation(context.WithoutCancel(ctx), i.id); yield() }() }()
+	defer func() { go func() { _ = s.guest.EndConversation(context.WithoutCancel(ctx), i.id); unlock() }() }()
 
 	input := cell{Code: request.Code, SandboxEnv: request.SandboxEnv, Env: request.Env}
 	result, err := i.run(ctx, input, time.Until(deadline), emit)

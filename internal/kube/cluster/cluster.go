@@ -16,7 +16,7 @@ import (
 	"mitos.run/mitos/internal/kube/fleet"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/telemetry"
-	"mitos.run/mitos/internal/util/turns"
+	"mitos.run/mitos/internal/util/keylock"
 )
 
 // Cluster is safe for concurrent use. Only the leader has one, so its own locks are enough.
@@ -29,7 +29,7 @@ type Cluster struct {
 	Log       *slog.Logger
 
 	// templates and workspaces have a turn for each qualified name.
-	templates, workspaces turns.Turns
+	templates, workspaces keylock.Locks
 	// settled holds the digest that each workspace's copies were left with.
 	settled sync.Map
 	// moved holds the bytes of each template's latest copy.

@@ -18,11 +18,11 @@ import (
 
 // DropWorkspace removes the copies of a workspace whose object is deleted, or gone. A node that is away loses its own when it is back.
 func (c *Cluster) DropWorkspace(ctx context.Context, key client.ObjectKey) error {
-	yield, err := c.workspaces.Take(ctx, Qualify(key))
+	unlock, err := c.workspaces.Lock(ctx, Qualify(key))
 	if err != nil {
 		return err
 	}
-	defer yield()
+	defer unlock()
 	var w v1alpha1.Workspace
 	if err := c.Live.Get(ctx, key, &w); client.IgnoreNotFound(err) != nil || err == nil && w.DeletionTimestamp == nil {
 		return err

@@ -34,11 +34,11 @@ func (c *Cluster) Holders(t *v1alpha1.SandboxTemplate) (edition string, holders 
 
 // WithTemplate runs do while nothing else builds, copies or removes a template.
 func (c *Cluster) WithTemplate(ctx context.Context, key client.ObjectKey, do func() error) error {
-	yield, err := c.templates.Take(ctx, Qualify(key))
+	unlock, err := c.templates.Lock(ctx, Qualify(key))
 	if err != nil {
 		return err
 	}
-	defer yield()
+	defer unlock()
 	return do()
 }
 

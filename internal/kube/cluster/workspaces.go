@@ -47,11 +47,11 @@ func (c *Cluster) FindWorkspace(ctx context.Context, key client.ObjectKey) (*v1a
 
 // WithWorkspace brings the copies of a workspace in line, and lends it to use. The members in also get a copy, and are asked what is new.
 func (c *Cluster) WithWorkspace(ctx context.Context, key client.ObjectKey, use func(*Workspace) error, also ...*fleet.Member) error {
-	yield, err := c.workspaces.Take(ctx, Qualify(key))
+	unlock, err := c.workspaces.Lock(ctx, Qualify(key))
 	if err != nil {
 		return err
 	}
-	defer yield()
+	defer unlock()
 	w := &Workspace{cluster: c}
 	if w.Object, err = c.FindWorkspace(ctx, key); err != nil {
 		return err

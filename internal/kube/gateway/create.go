@@ -76,11 +76,11 @@ func (g *Gateway) make(ctx context.Context, namespace, key, name string, count i
 		// Callers through the API server have no API key to keep their requests apart.
 		attempt.Key = cluster.Digest(namespace, key)
 		digest = cluster.Digest(attempt.Key)[:32]
-		yield, err := g.requests.Take(ctx, digest)
+		unlock, err := g.requests.Lock(ctx, digest)
 		if err != nil {
 			return placed, err
 		}
-		defer yield()
+		defer unlock()
 		for _, earlier := range g.cluster.Indexed(ctx, cluster.IndexRequest, digest) {
 			attempt.First = cluster.StatusOf(&earlier).Node
 		}

@@ -13,14 +13,14 @@ import (
 	"mitos.run/mitos/internal/kube/cluster"
 	"mitos.run/mitos/internal/kube/fleet"
 	"mitos.run/mitos/internal/service"
-	"mitos.run/mitos/internal/util/turns"
+	"mitos.run/mitos/internal/util/keylock"
 )
 
 // Gateway writes the same objects that users may write, and then does at once what a reconciler would, so that no caller waits for one.
 type Gateway struct {
 	cluster *cluster.Cluster
 	// requests has a turn for each idempotency key, and quotas for each API key that has one.
-	requests, quotas turns.Turns
+	requests, quotas keylock.Locks
 }
 
 var _ service.Service = (*Gateway)(nil)

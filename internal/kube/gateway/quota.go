@@ -39,11 +39,11 @@ func (g *Gateway) withinQuota(ctx context.Context, placed cluster.Placed, enroll
 	if caller.Quota.MaxSandboxes == 0 && caller.Quota.MaxMemory == "" {
 		return enroll()
 	}
-	yield, err := g.quotas.Take(ctx, caller.Key)
+	unlock, err := g.quotas.Lock(ctx, caller.Key)
 	if err != nil {
 		return err
 	}
-	defer yield()
+	defer unlock()
 	if err := g.checkQuota(ctx, placed.Sandboxes, 0); err != nil {
 		return err
 	}

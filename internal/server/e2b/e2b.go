@@ -14,7 +14,7 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/server"
 	"mitos.run/mitos/internal/util/httpauth"
-	"mitos.run/mitos/internal/util/turns"
+	"mitos.run/mitos/internal/util/keylock"
 )
 
 // envdVersion is the version of E2B's agent whose features we have. The SDKs decide by it what they ask for.
@@ -31,9 +31,9 @@ type API struct {
 	builds   table[*build]
 	watchers table[*watcher]
 	// firstUses has a turn for each default template of each org.
-	firstUses turns.Turns
+	firstUses keylock.Locks
 	// changes has one for each sandbox.
-	changes  turns.Turns
+	changes  keylock.Locks
 	searches *rate.Limiter
 }
 

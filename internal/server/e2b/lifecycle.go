@@ -16,11 +16,11 @@ import (
 // inTurn runs change on a sandbox as it then is, while no other runs on it. To E2B, a sandbox has a timeout only while it runs,
 // so a pause and a resume each take two steps. A timeout that was set between those would end a paused sandbox.
 func (a *API) inTurn(ctx context.Context, id string, change func(api.Sandbox) error) error {
-	yield, err := a.changes.Take(ctx, id)
+	unlock, err := a.changes.Lock(ctx, id)
 	if err != nil {
 		return err
 	}
-	defer yield()
+	defer unlock()
 	s, err := a.find(ctx, id)
 	if err != nil {
 		return err

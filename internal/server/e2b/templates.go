@@ -64,11 +64,11 @@ func (a *API) ensureTemplate(ctx context.Context, id string) error {
 }
 
 func (a *API) buildDefault(ctx context.Context, id string) error {
-	yield, err := a.firstUses.Take(ctx, id+api.OrgSeparator+service.CallerOf(ctx).Org)
+	unlock, err := a.firstUses.Lock(ctx, id+api.OrgSeparator+service.CallerOf(ctx).Org)
 	if err != nil {
 		return err
 	}
-	defer yield()
+	defer unlock()
 	if _, err = a.Service.GetTemplate(ctx, id); api.HasCode(err, api.CodeNotFound) {
 		_, err = a.Service.BuildTemplate(ctx, api.TemplateRequest{Name: id, TemplateSpec: defaultSpec(id)})
 	}

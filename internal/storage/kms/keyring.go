@@ -12,7 +12,7 @@ import (
 
 	"mitos.run/mitos/internal/storage/store/backend"
 	"mitos.run/mitos/internal/util/jsonfile"
-	"mitos.run/mitos/internal/util/turns"
+	"mitos.run/mitos/internal/util/keylock"
 )
 
 const recordVersion = 1
@@ -32,7 +32,7 @@ type Keyring struct {
 	kms     KMS
 	objects backend.Backend
 	// using keeps a key that is being unwrapped from outliving its destruction.
-	using     turns.Turns
+	using     keylock.Locks
 	unwrapped sync.Map
 }
 
@@ -51,11 +51,11 @@ func objectOf(scope string) string { return path.Join(Folder, scope) }
 
 // Ensure gives a scope a key, unless it has one. Of several nodes that do so at once, one wins.
 func (k *Keyring) Ensure(ctx context.Context, scope, owner string) error {
-	yield, err := k.using.Take(ctx, scope)
+	unlock, err := k.using.Lock(ctx, scope)
 	if err != nil {
 		return err
 	}
-	defer yield()
+	defer unlock()
 	if _, err := k.objects.Stat(ctx, objectOf(scope)); !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
@@ -75,11 +75,11 @@ func (k *Keyring) Ensure(ctx context.Context, scope, owner string) error {
 
 // Get returns a scope's key, or fs.ErrNotExist.
 func (k *Keyring) Get(ctx context.Context, scope string) ([]byte, error) {
-	yield, err := k.using.Take(ctx, scope)
+	unlock, err := k.using.Lock(ctx, scope)
 	if err != nil {
 		return nil, err
 	}
-	defer yield()
+	defer unlock()
 	if key, known := k.unwrapped.Load(scope); known {
 		return key.([]byte), nil
 	}
@@ -99,11 +99,11 @@ func (k *Keyring) Get(ctx context.Context, scope string) ([]byte, error) {
 
 // Destroy removes a scope's key for good, if it has one.
 func (k *Keyring) Destroy(ctx context.Context, scope string) error {
-	yield, err := k.using.Take(ctx, scope)
+	unlock, err := k.using.Lock(ctx, scope)
 	if err != nil {
 		return err
 	}
-	defer yield()
+	defer unlock()
 	k.unwrapped.Delete(scope)
 	return k.objects.Erase(ctx, objectOf(scope))
 }

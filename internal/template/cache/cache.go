@@ -11,15 +11,15 @@ import (
 
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/util/dirtree"
-	"mitos.run/mitos/internal/util/turns"
+	"mitos.run/mitos/internal/util/keylock"
 )
 
 // Cache is safe for concurrent use.
 type Cache struct {
 	// Dir holds the entries, and Staging is an unshared folder on the same filesystem.
 	Dir, Staging string
-	// Turns is shared by all who use the same folders.
-	Turns *turns.Turns
+	// Locks is shared by all who use the same folders.
+	Locks *keylock.Locks
 }
 
 func (c Cache) path(key store.ID) string { return filepath.Join(c.Dir, key.String()) }
@@ -65,11 +65,11 @@ func (c Cache) Put(key store.ID, dir string) error {
 
 // Fetch is Get for an entry that fill can make. Of several callers, only one makes it.
 func (c Cache) Fetch(ctx context.Context, key store.ID, dir string, fill func() error) error {
-	yield, err := c.Turns.Take(ctx, key.String())
+	unlock, err := c.Locks.Lock(ctx, key.String())
 	if err != nil {
 		return err
 	}
-	defer yield()
+	defer unlock()
 	if c.Get(key, dir) {
 		return nil
 	}

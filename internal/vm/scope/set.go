@@ -15,7 +15,7 @@ import (
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/storage/kms"
 	"mitos.run/mitos/internal/util/dirtree"
-	"mitos.run/mitos/internal/util/turns"
+	"mitos.run/mitos/internal/util/keylock"
 	"mitos.run/mitos/internal/vmm/diskstore"
 )
 
@@ -33,7 +33,7 @@ type Set struct {
 	// stopGuard ends guardRoom.
 	stopGuard func()
 	// naming has a turn for each template's name.
-	naming turns.Turns
+	naming keylock.Locks
 
 	mu   sync.Mutex
 	byID map[string]*Scope
@@ -105,11 +105,11 @@ func (set *Set) Template(ctx context.Context, name string) (*Scope, error) {
 	if !set.Encrypted() {
 		return set.Node, set.Node.Hold()
 	}
-	yield, err := set.naming.Take(ctx, name)
+	unlock, err := set.naming.Lock(ctx, name)
 	if err != nil {
 		return nil, err
 	}
-	defer yield()
+	defer unlock()
 	if s := set.named(name); s.Hold() == nil {
 		_ = os.Chtimes(s.nameFile(), time.Time{}, time.Now()) // at worst its cache expires sooner
 		return s, nil
@@ -128,11 +128,11 @@ func (set *Set) Template(ctx context.Context, name string) (*Scope, error) {
 
 // Forget lets a template's scope be shredded, with its build cache, once nothing else uses it. It reports whether there was one.
 func (set *Set) Forget(ctx context.Context, name string) (bool, error) {
-	yield, err := set.naming.Take(ctx, name)
+	unlock, err := set.naming.Lock(ctx, name)
 	if err != nil {
 		return false, err
 	}
-	defer yield()
+	defer unlock()
 	found := false
 	// There are two if a key was mislaid for a while.
 	for s := set.named(name); s != nil && err == nil; s = set.named(name) {
