@@ -13,9 +13,9 @@ import (
 	"time"
 
 	"mitos.run/mitos/internal/guest"
-	"mitos.run/mitos/internal/guest/protocol"
 	"mitos.run/mitos/internal/util/unixsock"
 	"mitos.run/mitos/internal/vmm"
+	"mitos.run/mitos/internal/vmm/channel"
 	"mitos.run/mitos/internal/vmm/firecracker"
 	"mitos.run/mitos/internal/vmm/jail"
 )
@@ -130,7 +130,7 @@ func (b *bare) loadStock(work string) {
 		if err != nil {
 			return nil, err
 		}
-		if _, err := fmt.Fprintf(conn, "CONNECT %d\n", protocol.VsockPort); err != nil {
+		if _, err := fmt.Fprintf(conn, "CONNECT %d\n", channel.VsockPort); err != nil {
 			return nil, err
 		}
 		_, err = bufio.NewReader(conn).ReadString('\n')

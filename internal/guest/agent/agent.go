@@ -11,6 +11,7 @@ import (
 	"syscall"
 
 	"mitos.run/mitos/internal/guest/protocol"
+	"mitos.run/mitos/internal/vmm/channel"
 )
 
 type agent struct {
@@ -37,7 +38,7 @@ func Run() error {
 	files := newFileTable()
 	a := &agent{server: newServer(), workload: workload, processes: newProcessTable(workload, files), files: files, disks: disks{volumes: map[string]int{}}}
 	a.server.handlers = a.handlers()
-	if os.Getenv(protocol.ChannelVariable) == protocol.ChannelVsock {
+	if os.Getenv(channel.Variable) == channel.Vsock {
 		return serveVsock(a.server)
 	}
 	return serveSerial(a.server)

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"mitos.run/mitos/internal/guest/protocol"
+	"mitos.run/mitos/internal/vmm/channel"
 )
 
 func serveSerial(s *server) error {
@@ -29,7 +29,7 @@ func serveSerial(s *server) error {
 func openSerialPort() (*os.File, error) {
 	ports, _ := filepath.Glob("/sys/class/virtio-ports/*")
 	for _, port := range ports {
-		if name, _ := os.ReadFile(port + "/name"); strings.TrimSpace(string(name)) == protocol.SerialPortName {
+		if name, _ := os.ReadFile(port + "/name"); strings.TrimSpace(string(name)) == channel.SerialPortName {
 			return os.OpenFile("/dev/"+filepath.Base(port), os.O_RDWR, 0)
 		}
 	}
@@ -41,7 +41,7 @@ func serveVsock(s *server) error {
 	if err != nil {
 		return fmt.Errorf("open a vsock: %w", err)
 	}
-	if err := unix.Bind(fd, &unix.SockaddrVM{CID: unix.VMADDR_CID_ANY, Port: protocol.VsockPort}); err != nil {
+	if err := unix.Bind(fd, &unix.SockaddrVM{CID: unix.VMADDR_CID_ANY, Port: channel.VsockPort}); err != nil {
 		return fmt.Errorf("bind the vsock: %w", err)
 	}
 	if err := unix.Listen(fd, 4); err != nil {

@@ -65,16 +65,6 @@ func (op Op) Repeatable() bool {
 // MaxWait is the longest that the agent holds a call which waits on a process.
 const MaxWait = 10 * time.Second
 
-// How the host reaches the agent. The kernel command line picks one, as ChannelVariable=value.
-const (
-	ChannelVariable = "MITOS_CHANNEL"
-	ChannelSerial   = "serial"
-	ChannelVsock    = "vsock"
-
-	SerialPortName = "run.mitos.agent"
-	VsockPort      = 52
-)
-
 // ModulesDir is the folder of the initramfs whose kernel modules the agent loads, in order of name.
 const ModulesDir = "modules"
 

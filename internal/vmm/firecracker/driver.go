@@ -11,11 +11,11 @@ import (
 	"path/filepath"
 	"strings"
 
-	"mitos.run/mitos/internal/guest/protocol"
 	"mitos.run/mitos/internal/util/jsonfile"
 	"mitos.run/mitos/internal/util/netif"
 	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/vmm"
+	"mitos.run/mitos/internal/vmm/channel"
 	"mitos.run/mitos/internal/vmm/diskstore"
 	"mitos.run/mitos/internal/vmm/jail"
 	"mitos.run/mitos/internal/vmm/pages"
@@ -100,7 +100,7 @@ func (d *Driver) bootRequests(shape vmm.Shape) []request {
 		put("/machine-config", object{"vcpu_count": shape.CPUs, "mem_size_mib": shape.MemoryMiB, "track_dirty_pages": true}),
 		put("/boot-source", object{
 			"kernel_image_path": kernelFile, "initrd_path": initrdFile,
-			"boot_args": fmt.Sprintf("%s %s %s=%s", vmm.KernelArgs, kernelArgs, protocol.ChannelVariable, protocol.ChannelVsock),
+			"boot_args": fmt.Sprintf("%s %s %s=%s", vmm.KernelArgs, kernelArgs, channel.Variable, channel.Vsock),
 		}),
 	}
 	drive := func(file string, readOnly bool) {

@@ -9,11 +9,11 @@ import (
 	"sync"
 	"time"
 
-	"mitos.run/mitos/internal/guest/protocol"
 	"mitos.run/mitos/internal/util/jsonfile"
 	"mitos.run/mitos/internal/util/sparse"
 	"mitos.run/mitos/internal/util/unixsock"
 	"mitos.run/mitos/internal/vmm"
+	"mitos.run/mitos/internal/vmm/channel"
 	"mitos.run/mitos/internal/vmm/pages"
 	"mitos.run/mitos/internal/vmm/process"
 	"mitos.run/mitos/internal/vmm/ram"
@@ -66,7 +66,7 @@ func (m *machine) Dial(ctx context.Context) (net.Conn, error) {
 	}
 	err = conn.SetDeadline(time.Now().Add(connectTimeout))
 	if err == nil {
-		_, err = fmt.Fprintf(conn, "CONNECT %d\n", protocol.VsockPort)
+		_, err = fmt.Fprintf(conn, "CONNECT %d\n", channel.VsockPort)
 	}
 	if err == nil {
 		// The agent never speaks first, so nothing can follow the line.

@@ -10,10 +10,10 @@ import (
 	"strconv"
 	"strings"
 
-	"mitos.run/mitos/internal/guest/protocol"
 	"mitos.run/mitos/internal/util/netif"
 	"mitos.run/mitos/internal/util/unixsock"
 	"mitos.run/mitos/internal/vmm"
+	"mitos.run/mitos/internal/vmm/channel"
 	"mitos.run/mitos/internal/vmm/jail"
 )
 
@@ -117,7 +117,7 @@ func (c *commandLine) channels() (firstMonitor *net.UnixConn) {
 		"-mon", "chardev=monitor,mode=control",
 		"-chardev", fmt.Sprintf("socket,id=agent,server=on,wait=off,fd=%d", c.pass(c.listen(agentSocket))),
 		"-device", "virtio-serial-device,max_ports=2",
-		"-device", "virtserialport,chardev=agent,name="+protocol.SerialPortName,
+		"-device", "virtserialport,chardev=agent,name="+channel.SerialPortName,
 		"-chardev", "stdio,id=console,signal=off", "-serial", "chardev:console")
 	return firstMonitor
 }
@@ -132,7 +132,7 @@ func (c *commandLine) listen(name string) (*os.File, error) {
 }
 
 func (c *commandLine) kernel(platform vmm.Platform, spec *vmm.BootSpec) {
-	args := fmt.Sprintf("%s reboot=t %s=%s", vmm.KernelArgs, protocol.ChannelVariable, protocol.ChannelSerial)
+	args := fmt.Sprintf("%s reboot=t %s=%s", vmm.KernelArgs, channel.Variable, channel.Serial)
 	if !platform.Hardware {
 		// An emulated guest cannot time its own clock, and has no speculation to guard against.
 		args += fmt.Sprintf(" tsc=reliable tsc_early_khz=%d no_timer_check mitigations=off", vmm.TSCKilohertz())
