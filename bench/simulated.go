@@ -39,7 +39,7 @@ func (l *clusterLab) simulateNodes(count int) {
 	for i := range count {
 		n := &simulatedNode{name: fmt.Sprint("simulated-", i), holds: engine.Census{
 			Isolation: api.IsolationHardware, Capacity: engine.Capacity{MemoryBudget: 1 << 40, Overcommit: 4, MaxSandboxes: manySandboxes/count + 2},
-			Sandboxes: map[string]engine.Resident{}, Pools: map[string]engine.Stock{}, Templates: map[string]string{},
+			Sandboxes: map[string]engine.CensusSandbox{}, Pools: map[string]engine.CensusPool{}, Templates: map[string]string{},
 		}}
 		n.reporter = nodeagent.NewReporter(n.census)
 		server, listener := rpc.NewServer(identity.ServerConfig()), must(net.Listen("tcp", l.Address+":0"))
@@ -104,7 +104,7 @@ func (n *simulatedNode) Pull(_ context.Context, request api.PullRequest, edition
 func (n *simulatedNode) PutPool(ctx context.Context, request api.PoolRequest, batch string) error {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.holds.Pools[request.Name] = engine.Stock{Pool: api.Pool{PoolRequest: request, InUse: len(n.holds.Sandboxes)}, InHusks: service.CallerOf(ctx).InHusks, Batch: batch}
+	n.holds.Pools[request.Name] = engine.CensusPool{Pool: api.Pool{PoolRequest: request, InUse: len(n.holds.Sandboxes)}, InHusks: service.CallerOf(ctx).InHusks, Batch: batch}
 	return nil
 }
 
@@ -120,7 +120,7 @@ func (n *simulatedNode) Claim(ctx context.Context, request api.CreateRequest, _ 
 	}
 	stock := n.holds.Pools[request.Pool]
 	stock.InUse++
-	n.holds.Sandboxes[made.ID], n.holds.Pools[request.Pool] = engine.Resident{Sandbox: made}, stock
+	n.holds.Sandboxes[made.ID], n.holds.Pools[request.Pool] = engine.CensusSandbox{Sandbox: made}, stock
 	made.Token = service.SandboxTokenPrefix + made.ID
 	return made, nil
 }

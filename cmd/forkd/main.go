@@ -39,7 +39,7 @@ func main() {
 		Short: "Be the process of a husk pod: wait for the node's forkd, and become the VMM that it orders",
 		Args:  cobra.NoArgs,
 		RunE: func(*cobra.Command, []string) error {
-			return jail.Inhabit(filepath.Join(node.HuskDir, node.HuskSocket), os.Getenv(node.TicketVariable))
+			return jail.BecomeVMM(filepath.Join(node.HuskDir, node.HuskSocket), os.Getenv(node.TicketVariable))
 		},
 	})
 	flags := command.Flags()

@@ -16,7 +16,7 @@ const leastBlanks = 2
 // blanks are VMM processes started ahead, for the kind of snapshot that was last restored and as many as its
 // largest fork took. Its fields belong to the engine's lock.
 type blanks struct {
-	ready    []*vm.Blank
+	ready    []*vm.Prestarted
 	platform vmm.Platform
 	shape    vmm.Shape
 	// berth is that of all that are ready.
@@ -39,7 +39,7 @@ func (e *Engine) wantBlanks(from *snapshot.Snapshot, berth string, count int) {
 	b.wanted, b.lastUse = max(b.wanted, count, leastBlanks), time.Now()
 }
 
-func (e *Engine) takeBlank(from *snapshot.Snapshot, berth string) *vm.Blank {
+func (e *Engine) takeBlank(from *snapshot.Snapshot, berth string) *vm.Prestarted {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	for i, blank := range e.blanks.ready {
@@ -59,7 +59,7 @@ func (e *Engine) tendBlanks() func(context.Context) {
 		b.wanted = 0
 	}
 	wanted, kept := min(b.wanted, e.SpareVMMs), 0
-	b.ready = slices.DeleteFunc(b.ready, func(blank *vm.Blank) bool {
+	b.ready = slices.DeleteFunc(b.ready, func(blank *vm.Prestarted) bool {
 		if blank.Fits(b.platform, b.shape) && kept < wanted {
 			kept++
 			return false

@@ -12,24 +12,24 @@ import (
 type Census struct {
 	Isolation api.Isolation `json:"isolation"`
 	Capacity
-	CommittedMemory int64               `json:"committed_memory"`
-	Sandboxes       map[string]Resident `json:"sandboxes"`
-	Pools           map[string]Stock    `json:"pools"`
+	CommittedMemory int64                    `json:"committed_memory"`
+	Sandboxes       map[string]CensusSandbox `json:"sandboxes"`
+	Pools           map[string]CensusPool    `json:"pools"`
 	// Templates holds the edition of each that has one, and Workspaces the digest of each one's history.
 	Templates  map[string]string `json:"templates"`
 	Workspaces map[string]string `json:"workspaces"`
 }
 
-// Resident is a sandbox, and what its VM costs.
-type Resident struct {
+// CensusSandbox is a sandbox, and what its VM costs.
+type CensusSandbox struct {
 	api.Sandbox
-	// Cell is the name under which its landlord knows it, if it has one.
-	Cell         string `json:"cell,omitempty"`
+	// HuskID is the name under which its provider knows it, if it has one.
+	HuskID       string `json:"cell,omitempty"`
 	UniqueMemory int64  `json:"unique_memory,omitempty"`
 }
 
-// Stock is a pool, and how it was asked for.
-type Stock struct {
+// CensusPool is a pool, and how it was asked for.
+type CensusPool struct {
 	api.Pool
 	InHusks bool   `json:"in_husks,omitempty"`
 	Batch   string `json:"batch,omitempty"`
@@ -43,21 +43,21 @@ func coarse(bytes int64) int64 { return (bytes + censusGrain - 1) / censusGrain 
 // Census takes one.
 func (e *Engine) Census() Census {
 	census := Census{
-		Isolation: e.Host.Platform().Isolation(), Capacity: e.Capacity, Templates: e.templates.Editions(), Workspaces: e.workspaces.Digests(),
-		Sandboxes: map[string]Resident{}, Pools: map[string]Stock{},
+		Isolation: e.Host.Platform().Isolation(), Capacity: e.Capacity, Templates: e.templates.BuildIDs(), Workspaces: e.workspaces.Digests(),
+		Sandboxes: map[string]CensusSandbox{}, Pools: map[string]CensusPool{},
 	}
 	e.mu.Lock()
 	unique := e.uniqueMemories()
 	census.CommittedMemory = coarse(e.committedGiven(unique))
 	for name, p := range e.pools {
-		census.Pools[name] = Stock{e.describePool(p), p.berth != "", p.batch}
+		census.Pools[name] = CensusPool{e.describePool(p), p.berth != "", p.batch}
 	}
 	all := slices.Collect(maps.Values(e.sandboxes))
 	e.mu.Unlock()
 	for _, s := range all {
-		resident := Resident{Sandbox: s.describe()}
+		resident := CensusSandbox{Sandbox: s.describe()}
 		if s.runs() && s.Berth != "" {
-			resident.Cell, resident.UniqueMemory = filepath.Base(s.vm.Dir), coarse(unique[s])
+			resident.HuskID, resident.UniqueMemory = filepath.Base(s.vm.Dir), coarse(unique[s])
 		}
 		census.Sandboxes[s.ID] = resident
 	}

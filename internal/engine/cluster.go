@@ -14,8 +14,8 @@ import (
 
 // Husks provides VMMs with pods.
 type Husks interface {
-	// In returns the landlord of a namespace.
-	In(namespace string) jail.Landlord
+	// In returns the provider of a namespace.
+	In(namespace string) jail.HuskProvider
 }
 
 // clustered reports whether a controller decides what pools the node has, and what the heads of its workspaces are.
@@ -34,7 +34,7 @@ func (e *Engine) atBerth(ctx context.Context, berth string) context.Context {
 	if berth == "" || !e.clustered() {
 		return ctx
 	}
-	return jail.Renting(ctx, e.Husks.In(berth))
+	return jail.WithHuskProvider(ctx, e.Husks.In(berth))
 }
 
 // PutPool makes or changes a pool, whose VMs run where the caller's do. A change of anything but its size replaces its spares,

@@ -22,14 +22,14 @@ import (
 // pointLife is how long a fork point stays if its caller has died.
 const pointLife = time.Hour
 
-// Point is a checkpoint that also holds what a sandbox's forks inherit.
-type Point struct {
+// ForkPoint is a checkpoint that also holds what a sandbox's forks inherit.
+type ForkPoint struct {
 	Checkpoint string  `json:"checkpoint"`
 	PauseMS    float64 `json:"pause_ms"`
 }
 
 // ForkPoint takes one, which its caller removes.
-func (e *Engine) ForkPoint(ctx context.Context, id string, request api.ForkRequest) (point Point, err error) {
+func (e *Engine) ForkPoint(ctx context.Context, id string, request api.ForkRequest) (point ForkPoint, err error) {
 	ctx, end := e.Telemetry.Root(ctx, "fork point")
 	defer end(&err)
 	err = e.change(ctx, id, func(s *sandbox) error {
@@ -40,7 +40,7 @@ func (e *Engine) ForkPoint(ctx context.Context, id string, request api.ForkReque
 		seed := s.forkSeed(secrets, service.CallerOf(ctx))
 		seed.Checkpoints = nil // they stay on this node
 		id, paused, err := e.checkpoint(ctx, s, checkpoint{Ephemeral: true, Fork: &seed})
-		point = Point{id, e.notePause(paused)}
+		point = ForkPoint{id, e.notePause(paused)}
 		e.dropLater(id)
 		return err
 	})

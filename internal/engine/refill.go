@@ -64,7 +64,7 @@ func (e *Engine) addSpare(ctx context.Context, p *pool, spec api.PoolSpec, berth
 			return err
 		}
 		// Blanks are left for callers who wait.
-		if spare, err = e.restore(ctx, lease.Snapshot, guest.Identity{}, berth, func(*snapshot.Snapshot, string) *vm.Blank { return nil }); err == nil {
+		if spare, err = e.restore(ctx, lease.Snapshot, guest.Identity{}, berth, func(*snapshot.Snapshot, string) *vm.Prestarted { return nil }); err == nil {
 			spare.warmedBy = span.Of(ctx)
 			err = span.Do(ctx, "exercise", func(ctx context.Context) error { return exercise(ctx, spare, lease.Defaults) })
 		}

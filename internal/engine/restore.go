@@ -69,7 +69,7 @@ func (e *Engine) restoreFork(ctx context.Context, from *snapshot.Snapshot, of he
 }
 
 // restore returns a sandbox that has a VM and no record yet.
-func (e *Engine) restore(ctx context.Context, from *snapshot.Snapshot, as guest.Identity, berth string, prestarted func(*snapshot.Snapshot, string) *vm.Blank) (_ *sandbox, err error) {
+func (e *Engine) restore(ctx context.Context, from *snapshot.Snapshot, as guest.Identity, berth string, prestarted func(*snapshot.Snapshot, string) *vm.Prestarted) (_ *sandbox, err error) {
 	ctx, end := span.Begin(ctx, "restore")
 	defer end(&err)
 	select {

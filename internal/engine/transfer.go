@@ -32,7 +32,7 @@ func (e *Engine) PullTemplate(ctx context.Context, request api.PullRequest) (api
 		return api.Transfer{}, err
 	}
 	arrival := e.arrival(ctx, request.Name)
-	arrival.Edition = request.Edition
+	arrival.BuildID = request.Edition
 	pulled, err := e.templates.Pull(ctx, from, arrival)
 	if err != nil {
 		return pulled, err

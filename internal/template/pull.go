@@ -18,7 +18,7 @@ import (
 
 // Arrival says how to take in a template from elsewhere.
 type Arrival struct {
-	Name, Origin, Edition string
+	Name, Origin, BuildID string
 	// DisksOnly takes a new snapshot in place of the one that comes with it. A VMM is less guarded against its saved state than against its guest.
 	DisksOnly bool
 	// Admit may refuse it, before any chunk moves.
@@ -27,7 +27,7 @@ type Arrival struct {
 
 // Pull copies a template from a remote, which is asked only for the chunks that this node lacks.
 func (s *Store) Pull(ctx context.Context, from transfer.Remote, arrival Arrival) (api.Transfer, error) {
-	if err := checkName(arrival.Name, arrival.Edition); err != nil {
+	if err := checkName(arrival.Name, arrival.BuildID); err != nil {
 		return api.Transfer{}, err
 	}
 	m, err := from.Manifest(ctx)
@@ -94,7 +94,7 @@ func (s *Store) Import(ctx context.Context, m store.Manifest, arrival Arrival) (
 	if err != nil {
 		return nil, api.Invalid("template", fmt.Sprintf("%.500s", err), "Push it again, with a mitos that is no newer than this one.")
 	}
-	r.Name, r.Origin, r.Edition = arrival.Name, arrival.Origin, arrival.Edition
+	r.Name, r.Origin, r.Edition = arrival.Name, arrival.Origin, arrival.BuildID
 	shape, badShape := r.shape(api.Resources{})
 	if err := cmp.Or(checkName(r.Name, r.Edition), badShape, s.Host.Offers(r.Spec.Isolation), arrival.Admit(r.Spec)); err != nil {
 		return nil, err

@@ -98,8 +98,8 @@ func (s *Store) List() []api.Template {
 	return list
 }
 
-// Editions returns that of each template which has one.
-func (s *Store) Editions() map[string]string {
+// BuildIDs returns that of each template which has one.
+func (s *Store) BuildIDs() map[string]string {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	editions := map[string]string{}

@@ -64,8 +64,8 @@ func (h *Host) withBootTimeout(ctx context.Context, platform vmm.Platform) (cont
 	if platform.Hardware {
 		timeout = cmp.Or(h.BootTimeout, 15*time.Second)
 	}
-	if jail.LandlordOf(ctx) != nil {
-		timeout += jail.MaxCellWait
+	if jail.HuskProviderOf(ctx) != nil {
+		timeout += jail.MaxHuskWait
 	}
 	return context.WithTimeoutCause(ctx, timeout, fmt.Errorf("%w within %s", errBootTimeout, timeout))
 }
@@ -75,7 +75,7 @@ func (h *Host) Boot(ctx context.Context, dir string, spec vmm.BootSpec, software
 	if err := makeDir(dir); err != nil {
 		return nil, err
 	}
-	ctx = jail.Renting(ctx, nil) // a bare kernel is nobody's
+	ctx = jail.WithHuskProvider(ctx, nil) // a bare kernel is nobody's
 	return h.start(ctx, dir, h.Platform(), software, guest.Identity{Hostname: hostname}, false, func(ctx context.Context) (vmm.Machine, error) { return h.Drivers[0].Boot(ctx, dir, spec) })
 }
 
@@ -97,11 +97,11 @@ func (h *Host) Restore(ctx context.Context, dir string, from *snapshot.Snapshot,
 	if err := from.CheckResumable(h.driverFor(from.Platform).Platform()); err != nil {
 		return nil, err
 	}
-	blank, err := h.Prestart(ctx, dir, from.Platform, from.Shape)
+	prestarted, err := h.Prestart(ctx, dir, from.Platform, from.Shape)
 	if err != nil {
 		return nil, err
 	}
-	return blank.Restore(ctx, from, as)
+	return prestarted.Restore(ctx, from, as)
 }
 
 // start leaves nothing behind if it fails. In particular, a guest that was not reseeded is never returned.

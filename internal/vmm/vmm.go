@@ -25,14 +25,14 @@ type Driver interface {
 	// Boot starts a kernel. It does not wait for the guest.
 	Boot(ctx context.Context, dir string, spec BootSpec) (Machine, error)
 	// Prestart does the part of a restore that depends on the shape alone, so that it can be done ahead of need.
-	Prestart(ctx context.Context, dir string, shape Shape) (Blank, error)
+	Prestart(ctx context.Context, dir string, shape Shape) (Prestarted, error)
 	// Adopt takes over a machine that an earlier daemon left. It asks nothing of the VMM: see Settle.
 	Adopt(dir string) (Machine, error)
 }
 
-// Blank is a VMM that waits for a guest.
-type Blank interface {
-	// Restore resumes a saved state, copy-on-write, and uses up the Blank whether or not it succeeds.
+// Prestarted is a VMM that waits for a guest.
+type Prestarted interface {
+	// Restore resumes a saved state, copy-on-write, and uses up the Prestarted whether or not it succeeds.
 	// The machine no longer needs the state's folder afterwards.
 	Restore(ctx context.Context, from State) (Machine, error)
 	// Exited is closed when the VMM's process has ended.

@@ -53,7 +53,7 @@ func (r husks) add(m manager.Manager) error {
 				}
 			}
 			for _, id := range now.Touched {
-				keys = append(keys, keysIn(now.Holds.Sandboxes[id].Org, huskName(now.Holds.Sandboxes[id].Cell))...)
+				keys = append(keys, keysIn(now.Holds.Sandboxes[id].Org, huskName(now.Holds.Sandboxes[id].HuskID))...)
 			}
 			return keys
 		})).Complete(r.informed(r))
@@ -89,7 +89,7 @@ func (r husks) Reconcile(ctx context.Context, request reconcile.Request) (reconc
 		return reconcile.Result{}, nil
 	}
 	// One that has a node may have become its VMM already, and its kubelet not have said so yet.
-	if left := 2*jail.MaxCellWait - time.Since(pod.CreationTimestamp.Time); pod.Spec.NodeName != "" && left > 0 {
+	if left := 2*jail.MaxHuskWait - time.Since(pod.CreationTimestamp.Time); pod.Spec.NodeName != "" && left > 0 {
 		return reconcile.Result{RequeueAfter: left}, nil
 	}
 	return reconcile.Result{}, r.Remove(ctx, pod)

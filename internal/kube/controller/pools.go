@@ -51,7 +51,7 @@ func (r *pools) add(m manager.Manager) error {
 			return r.every(context.Background(), &v1alpha1.SandboxPoolList{}, client.InNamespace(t.GetNamespace()))
 		})).
 		WatchesRawSource(r.onFleet(func(ctx context.Context, before, now *fleet.Member) []client.ObjectKey {
-			keys := keysOf(differing(before, now, func(m *fleet.Member) map[string]engine.Stock { return m.Holds.Pools }))
+			keys := keysOf(differing(before, now, func(m *fleet.Member) map[string]engine.CensusPool { return m.Holds.Pools }))
 			if shifted(before, now) {
 				keys = append(keys, r.every(ctx, &v1alpha1.SandboxPoolList{})...)
 			}

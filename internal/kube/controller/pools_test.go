@@ -18,7 +18,7 @@ func TestSparesGoWhereTheSnapshotIs(t *testing.T) {
 	member := func(name, edition string, room int, stock api.Pool) *fleet.Member {
 		return &fleet.Member{Name: name, Holds: &node.Report{Census: engine.Census{
 			Capacity:  engine.Capacity{MemoryBudget: 1 << 40, Overcommit: 1, MaxSandboxes: room},
-			Templates: map[string]string{"p@n": edition}, Pools: map[string]engine.Stock{"p@n": {Pool: stock}},
+			Templates: map[string]string{"p@n": edition}, Pools: map[string]engine.CensusPool{"p@n": {Pool: stock}},
 		}}}
 	}
 	share := func(desired int, members ...*fleet.Member) (map[string]int, error) {

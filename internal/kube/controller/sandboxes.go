@@ -78,7 +78,7 @@ func (r sandboxes) observe(ctx context.Context, s *v1alpha1.Sandbox) error {
 	ready := cluster.Condition(err)
 	switch {
 	case err == nil:
-		ready = follow(&status, vm, m.Holds.Sandboxes[vm.ID].Cell)
+		ready = follow(&status, vm, m.Holds.Sandboxes[vm.ID].HuskID)
 	case api.HasCode(err, api.CodeSandboxLost):
 		status.Phase = string(api.PhaseLost)
 	case api.HasCode(err, api.CodeNotFound):

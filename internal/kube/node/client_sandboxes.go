@@ -72,8 +72,8 @@ func (c client) Checkpoint(ctx context.Context, id string, request api.Checkpoin
 	return rpc.Get[api.Checkpoint](ctx, c.remote, "Checkpoint", id, request)
 }
 
-func (c client) ForkPoint(ctx context.Context, id string, request api.ForkRequest) (engine.Point, error) {
-	return rpc.Get[engine.Point](ctx, c.remote, "ForkPoint", id, request)
+func (c client) ForkPoint(ctx context.Context, id string, request api.ForkRequest) (engine.ForkPoint, error) {
+	return rpc.Get[engine.ForkPoint](ctx, c.remote, "ForkPoint", id, request)
 }
 
 func (c client) PutPool(ctx context.Context, request api.PoolRequest, batch string) error {

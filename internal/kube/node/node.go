@@ -95,7 +95,7 @@ type Sandboxes interface {
 	Bind(ctx context.Context, id string, request api.BindRequest) (api.Sandbox, error)
 	Commit(ctx context.Context, id string, request api.CommitRequest) (api.Commit, error)
 	Checkpoint(ctx context.Context, id string, request api.CheckpointRequest) (api.Checkpoint, error)
-	ForkPoint(ctx context.Context, id string, request api.ForkRequest) (engine.Point, error)
+	ForkPoint(ctx context.Context, id string, request api.ForkRequest) (engine.ForkPoint, error)
 	PutPool(ctx context.Context, request api.PoolRequest, batch string) error
 	RemovePool(ctx context.Context, name string) error
 }

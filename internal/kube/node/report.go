@@ -63,7 +63,7 @@ func (u Update) Onto(earlier Report) Report {
 	if whole.Sandboxes = earlier.Sandboxes; len(u.Sandboxes)+len(u.Gone) == 0 {
 		return whole
 	}
-	whole.Sandboxes = make(map[string]engine.Resident, len(earlier.Sandboxes)+len(u.Sandboxes))
+	whole.Sandboxes = make(map[string]engine.CensusSandbox, len(earlier.Sandboxes)+len(u.Sandboxes))
 	maps.Copy(whole.Sandboxes, earlier.Sandboxes)
 	maps.Copy(whole.Sandboxes, u.Sandboxes)
 	for _, id := range u.Gone {

@@ -35,7 +35,7 @@ type Husks struct {
 type waiter struct {
 	node.Want
 	// One of them is set once done is closed.
-	cell    *jail.Cell
+	cell    *jail.Husk
 	refusal error
 	done    chan struct{}
 }
@@ -73,7 +73,7 @@ func (h *Husks) accept() {
 
 func (h *Husks) greet(conn *net.UnixConn) {
 	_ = conn.SetReadDeadline(time.Now().Add(time.Minute))
-	cell, ticket, err := jail.Greet(conn)
+	cell, ticket, err := jail.AcceptHusk(conn)
 	if err != nil {
 		h.log.Warn("refusing a husk", "error", err)
 	}
@@ -89,7 +89,7 @@ func (h *Husks) refuse(name string, why error) {
 }
 
 // settle ends the wait that matches, and reports whether there was one.
-func (h *Husks) settle(match func(string, *waiter) bool, cell *jail.Cell, refusal error) bool {
+func (h *Husks) settle(match func(string, *waiter) bool, cell *jail.Husk, refusal error) bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for name, w := range h.waiting {
@@ -121,8 +121,8 @@ func (h *Husks) wanted() (wants map[string]node.Want, changed <-chan struct{}) {
 }
 
 // In implements engine.Husks.
-func (h *Husks) In(namespace string) jail.Landlord {
-	return func(ctx context.Context, name string, spec jail.Spec) (*jail.Cell, error) {
+func (h *Husks) In(namespace string) jail.HuskProvider {
+	return func(ctx context.Context, name string, spec jail.Spec) (*jail.Husk, error) {
 		w := &waiter{Want: h.want(namespace, spec), done: make(chan struct{})}
 		h.mu.Lock()
 		h.waiting[name] = w
@@ -132,8 +132,8 @@ func (h *Husks) In(namespace string) jail.Landlord {
 		case <-w.done:
 		case <-ctx.Done():
 			h.refuse(name, context.Cause(ctx))
-		case <-time.After(jail.MaxCellWait):
-			h.refuse(name, api.NewError(api.CodeNoCapacity, "no pod for the VM", fmt.Sprintf("its husk did not start within %s", jail.MaxCellWait),
+		case <-time.After(jail.MaxHuskWait):
+			h.refuse(name, api.NewError(api.CodeNoCapacity, "no pod for the VM", fmt.Sprintf("its husk did not start within %s", jail.MaxHuskWait),
 				fmt.Sprintf("Check that the controller runs, and see `kubectl -n %s get events`.", namespace)))
 		}
 		<-w.done

@@ -125,7 +125,7 @@ func (d *Driver) bootRequests(shape vmm.Shape) []request {
 }
 
 // Prestart implements vmm.Driver. A snapshot loads only into a fresh process, which this is.
-func (d *Driver) Prestart(ctx context.Context, dir string, shape vmm.Shape) (vmm.Blank, error) {
+func (d *Driver) Prestart(ctx context.Context, dir string, shape vmm.Shape) (vmm.Prestarted, error) {
 	return d.launch(ctx, dir, shape)
 }
 

@@ -111,14 +111,14 @@ type order struct {
 	UID int
 }
 
-// Start runs a program in a new jail, or in a cell if ctx has a landlord, and records it in dir.
+// Start runs a program in a new jail, or in a husk if ctx has a provider, and records it in dir.
 func (policy Policy) Start(ctx context.Context, dir string, spec Spec) (*process.Process, error) {
-	if landlord := LandlordOf(ctx); landlord != nil {
-		cell, err := landlord(ctx, filepath.Base(dir), spec)
+	if provider := HuskProviderOf(ctx); provider != nil {
+		husk, err := provider(ctx, filepath.Base(dir), spec)
 		if err != nil {
 			return nil, err
 		}
-		return policy.startIn(cell, dir, spec)
+		return policy.startIn(husk, dir, spec)
 	}
 	o := order{Spec: spec, Policy: policy, FileCount: len(spec.Files), Dir: dir}
 	orders, instruct, err := os.Pipe()

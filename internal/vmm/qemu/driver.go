@@ -97,7 +97,7 @@ func (d *Driver) Boot(ctx context.Context, dir string, spec vmm.BootSpec) (vmm.M
 }
 
 // Prestart implements vmm.Driver.
-func (d *Driver) Prestart(ctx context.Context, dir string, shape vmm.Shape) (vmm.Blank, error) {
+func (d *Driver) Prestart(ctx context.Context, dir string, shape vmm.Shape) (vmm.Prestarted, error) {
 	return d.launch(ctx, dir, shape, nil)
 }
 

@@ -17,9 +17,9 @@ const (
 	maxDescriptors = 253
 )
 
-// Inhabit shows a ticket at a daemon's socket, and becomes the VMM that it is then given. It returns only if it fails.
+// BecomeVMM shows a ticket at a daemon's socket, and becomes the VMM that it is then given. It returns only if it fails.
 // It keeps to bare system calls, since the VMM needs the descriptors that the runtime's poller would take.
-func Inhabit(socket, ticket string) error {
+func BecomeVMM(socket, ticket string) error {
 	runtime.LockOSThread()
 	o, descriptors, err := awaitOrder(socket, ticket)
 	if err != nil {

@@ -11,17 +11,17 @@ import (
 	"mitos.run/mitos/internal/vmm/process"
 )
 
-// Blank is a VMM that was started ahead of need. Either Restore or Destroy uses it up.
-type Blank struct {
+// Prestarted is a VMM that was started ahead of need. Either Restore or Destroy uses it up.
+type Prestarted struct {
 	host     *Host
-	vmm      vmm.Blank
+	vmm      vmm.Prestarted
 	dir      string
 	platform vmm.Platform
 	shape    vmm.Shape
 }
 
 // Prestart starts, in the new folder dir, a VMM for snapshots of this platform and shape.
-func (h *Host) Prestart(ctx context.Context, dir string, platform vmm.Platform, shape vmm.Shape) (_ *Blank, err error) {
+func (h *Host) Prestart(ctx context.Context, dir string, platform vmm.Platform, shape vmm.Shape) (_ *Prestarted, err error) {
 	ctx, end := span.Begin(ctx, "vmm.start")
 	defer end(&err)
 	if err := makeDir(dir); err != nil {
@@ -30,15 +30,15 @@ func (h *Host) Prestart(ctx context.Context, dir string, platform vmm.Platform, 
 	starting, cancel := h.withBootTimeout(ctx, platform)
 	defer cancel()
 	driver := h.driverFor(platform)
-	blank, err := driver.Prestart(starting, dir, shape)
+	prestarted, err := driver.Prestart(starting, dir, shape)
 	if err != nil {
 		return nil, errors.Join(bootFailure(ctx, errors.Join(context.Cause(starting), err), ""), process.Reclaim(dir))
 	}
-	return &Blank{h, blank, dir, driver.Platform(), shape}, nil
+	return &Prestarted{h, prestarted, dir, driver.Platform(), shape}, nil
 }
 
 // Fits reports whether the VMM still runs, and can resume snapshots of this platform and shape.
-func (b *Blank) Fits(platform vmm.Platform, shape vmm.Shape) bool {
+func (b *Prestarted) Fits(platform vmm.Platform, shape vmm.Shape) bool {
 	select {
 	case <-b.vmm.Exited():
 		return false
@@ -48,7 +48,7 @@ func (b *Blank) Fits(platform vmm.Platform, shape vmm.Shape) bool {
 }
 
 // Restore resumes a snapshot that fits. If the snapshot is in a vault, the VM withholds its console until RedactWith is called.
-func (b *Blank) Restore(ctx context.Context, from *snapshot.Snapshot, as guest.Identity) (*VM, error) {
+func (b *Prestarted) Restore(ctx context.Context, from *snapshot.Snapshot, as guest.Identity) (*VM, error) {
 	if err := checkRoom(b.dir); err != nil {
 		return nil, errors.Join(err, b.Destroy())
 	}
@@ -57,7 +57,7 @@ func (b *Blank) Restore(ctx context.Context, from *snapshot.Snapshot, as guest.I
 }
 
 // Destroy ends the VMM and removes its folder.
-func (b *Blank) Destroy() error {
+func (b *Prestarted) Destroy() error {
 	b.vmm.Kill()
 	return process.Reclaim(b.dir)
 }

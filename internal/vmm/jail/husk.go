@@ -16,34 +16,34 @@ import (
 	"mitos.run/mitos/internal/vmm/process"
 )
 
-// Cell is a container that takes the place of a jail. Its one process waits, in Inhabit, to become a VMM.
+// Husk is a container that takes the place of a jail. Its one process waits, in BecomeVMM, to become a VMM.
 // It has no privileges, so the daemon does from outside all that needs any.
-type Cell struct {
+type Husk struct {
 	conn     *net.UnixConn
 	pid, uid int
 }
 
-// MaxCellWait is how long a Landlord may take.
-const MaxCellWait = 2 * time.Minute
+// MaxHuskWait is how long a HuskProvider may take.
+const MaxHuskWait = 2 * time.Minute
 
-// Landlord provides a cell for the program of a Spec, under a name that is unique.
-type Landlord func(ctx context.Context, name string, spec Spec) (*Cell, error)
+// HuskProvider provides a husk for the program of a Spec, under a name that is unique.
+type HuskProvider func(ctx context.Context, name string, spec Spec) (*Husk, error)
 
-type landlordKey struct{}
+type huskProviderKey struct{}
 
-// Renting returns a context whose programs start in the landlord's cells. With a nil one, they start in jails.
-func Renting(ctx context.Context, landlord Landlord) context.Context {
-	return context.WithValue(ctx, landlordKey{}, landlord)
+// WithHuskProvider returns a context whose programs start in the provider's husks. With a nil one, they start in jails.
+func WithHuskProvider(ctx context.Context, provider HuskProvider) context.Context {
+	return context.WithValue(ctx, huskProviderKey{}, provider)
 }
 
-// LandlordOf returns what Renting was given, or nil.
-func LandlordOf(ctx context.Context) Landlord {
-	landlord, _ := ctx.Value(landlordKey{}).(Landlord)
-	return landlord
+// HuskProviderOf returns what WithHuskProvider was given, or nil.
+func HuskProviderOf(ctx context.Context) HuskProvider {
+	provider, _ := ctx.Value(huskProviderKey{}).(HuskProvider)
+	return provider
 }
 
-// Greet takes a connection that Inhabit has made, and returns its cell and its ticket.
-func Greet(conn *net.UnixConn) (_ *Cell, ticket string, _ error) {
+// AcceptHusk takes a connection that BecomeVMM has made, and returns its husk and its ticket.
+func AcceptHusk(conn *net.UnixConn) (_ *Husk, ticket string, _ error) {
 	raw, err := conn.SyscallConn()
 	if err != nil {
 		return nil, "", err
@@ -58,25 +58,25 @@ func Greet(conn *net.UnixConn) (_ *Cell, ticket string, _ error) {
 	} else if peer.Pid == 0 || peer.Uid == 0 {
 		return nil, "", errors.New("it runs as root, or this daemon does not see the host's processes")
 	}
-	return &Cell{conn, int(peer.Pid), int(peer.Uid)}, string(text[:n]), nil
+	return &Husk{conn, int(peer.Pid), int(peer.Uid)}, string(text[:n]), nil
 }
 
-// Close ends a cell that has not been used.
-func (c *Cell) Close() { c.conn.Close() }
+// Close ends a husk that has not been used.
+func (c *Husk) Close() { c.conn.Close() }
 
-func (policy Policy) startIn(cell *Cell, dir string, spec Spec) (*process.Process, error) {
-	defer cell.Close()
-	p, console, err := process.Enlist(dir, cell.pid)
+func (policy Policy) startIn(husk *Husk, dir string, spec Spec) (*process.Process, error) {
+	defer husk.Close()
+	p, console, err := process.Enlist(dir, husk.pid)
 	if err != nil {
 		return nil, fmt.Errorf("take over a husk: %w", err)
 	}
 	defer console.Close()
-	o := order{Spec: spec, Policy: policy, UID: cell.uid}
+	o := order{Spec: spec, Policy: policy, UID: husk.uid}
 	if o.Delegated = false; spec.Prepare != nil {
 		err = spec.Prepare(&o.Spec, o.UID)
 	}
 	if err == nil {
-		err = cell.furnish(p, o, console)
+		err = husk.furnish(p, o, console)
 	}
 	if err != nil {
 		p.Kill()
@@ -86,8 +86,8 @@ func (policy Policy) startIn(cell *Cell, dir string, spec Spec) (*process.Proces
 }
 
 // furnish ends with the order, after which the process is the VMM.
-func (c *Cell) furnish(p *process.Process, o order, console *os.File) error {
-	// The cell's image need not have it, as when set-up has fetched it.
+func (c *Husk) furnish(p *process.Process, o order, console *os.File) error {
+	// The husk's image need not have it, as when set-up has fetched it.
 	program, err := os.Open(o.Argv[0])
 	if err != nil {
 		return err
@@ -160,7 +160,7 @@ func mountWorkDir(p *process.Process, o order) error {
 	})
 }
 
-// handDevices lets the cell's user open the nodes that its runtime has made for it, which have the host's owners.
+// handDevices lets the husk's user open the nodes that its runtime has made for it, which have the host's owners.
 func handDevices(p *process.Process, o order) error {
 	for _, path := range o.devices() {
 		var hosts, its unix.Stat_t
