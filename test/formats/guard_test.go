@@ -14,7 +14,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"mitos.run/mitos/internal/store"
+	"mitos.run/mitos/internal/storage/store"
 )
 
 // released holds the digest of each release's SHA256SUMS. A line is added for each new release, and none ever changes.
@@ -23,36 +23,37 @@ var released = map[string]string{
 	"0.2.0": "f31b34f9f78d5615d016bc8f972170547abba4934a61f0b5b3bcf444d36d8a87",
 }
 
-// sampleOf says which sample is written in the format that each constant gives the version of.
+// sampleOf maps each constant that gives a format's version to the sample that is written in that format.
+// A constant is named by its package without the folders above it, so that moving a package changes nothing here.
 var sampleOf = map[string]string{
-	"client.CredentialsVersion":               "credentials.json",
-	"internal/audit.lineVersion":              "audit.jsonl",
-	"internal/diskstore.imageFile":            "disk-store.tar.gz",
-	"internal/engine.checkpointVersion":       "records/checkpoint.json",
-	"internal/engine.poolVersion":             "records/pool.json",
-	"internal/engine.recordVersion":           "records/sandbox.json",
-	"internal/filetree.listingVersion":        "home.tar.gz",
-	"internal/guest/protocol.Version":         "agent-frames.bin",
-	"internal/guestfiles.manifestVersion":     "guest-files.tar.gz",
-	"internal/home.layoutVersion":             "home.tar.gz",
-	"internal/kernel.recordVersion":           "records/kernel.json",
-	"internal/keys.recordVersion":             "records/key.json",
-	"internal/kms.purpose":                    "encrypted-store.tar.gz",
-	"internal/kms.recordVersion":              "encrypted-store.tar.gz",
-	"internal/secret.stanzaType":              "encrypted-snapshot.tar.gz",
-	"internal/snapshot.Version":               "records/snapshot.json",
-	"internal/store.Version":                  "store.tar.gz",
-	"internal/store.sealVersion":              "encrypted-store.tar.gz",
-	"internal/template.recordVersion":         "records/template.json",
-	"internal/transfer.configType":            "registry.tar.gz",
-	"internal/transfer.manifestType":          "registry.tar.gz",
-	"internal/transfer.packType":              "registry.tar.gz",
-	"internal/transfer.tableType":             "registry.tar.gz",
-	"internal/vmm/firecracker.machineVersion": "records/firecracker.json",
-	"internal/vmm/process.groupVersion":       "records/cgroup.json",
-	"internal/vmm/process.identityVersion":    "records/process.json",
-	"internal/vmm/qemu.machineVersion":        "records/qemu.json",
-	"internal/workspace.recordVersion":        "records/workspace.json",
+	"client.CredentialsVersion":  "credentials.json",
+	"audit.lineVersion":          "audit.jsonl",
+	"diskstore.imageFile":        "disk-store.tar.gz",
+	"engine.checkpointVersion":   "records/checkpoint.json",
+	"engine.poolVersion":         "records/pool.json",
+	"engine.recordVersion":       "records/sandbox.json",
+	"filetree.listingVersion":    "home.tar.gz",
+	"protocol.Version":           "agent-frames.bin",
+	"guestfiles.manifestVersion": "guest-files.tar.gz",
+	"home.layoutVersion":         "home.tar.gz",
+	"kernel.recordVersion":       "records/kernel.json",
+	"keys.recordVersion":         "records/key.json",
+	"kms.purpose":                "encrypted-store.tar.gz",
+	"kms.recordVersion":          "encrypted-store.tar.gz",
+	"secret.stanzaType":          "encrypted-snapshot.tar.gz",
+	"snapshot.Version":           "records/snapshot.json",
+	"store.Version":              "store.tar.gz",
+	"store.sealVersion":          "encrypted-store.tar.gz",
+	"template.recordVersion":     "records/template.json",
+	"transfer.configType":        "registry.tar.gz",
+	"transfer.manifestType":      "registry.tar.gz",
+	"transfer.packType":          "registry.tar.gz",
+	"transfer.tableType":         "registry.tar.gz",
+	"firecracker.machineVersion": "records/firecracker.json",
+	"process.groupVersion":       "records/cgroup.json",
+	"process.identityVersion":    "records/process.json",
+	"qemu.machineVersion":        "records/qemu.json",
+	"workspace.recordVersion":    "records/workspace.json",
 }
 
 func TestEveryVersionOfEveryFormatHasASample(t *testing.T) {
@@ -61,16 +62,23 @@ func TestEveryVersionOfEveryFormatHasASample(t *testing.T) {
 	var sampled []string
 	Each(t, func(t *testing.T, release fs.FS) {
 		for line := range strings.Lines(string(Read(t, release, "versions.txt"))) {
-			constant, _, _ := strings.Cut(line, " ")
+			constant, value := splitVersion(line)
 			if _, err := fs.Stat(release, sampleOf[constant]); err == nil {
-				sampled = append(sampled, strings.TrimSpace(line))
+				sampled = append(sampled, constant+" = "+value)
 			}
 		}
 	})
 	for _, version := range versions {
-		assert.True(t, slices.Contains(sampled, version), "%s has no sample. See docs/formats.md.", version)
+		constant, value := splitVersion(version)
+		assert.True(t, slices.Contains(sampled, constant+" = "+value), "%s has no sample. See docs/formats.md.", version)
 	}
 	require.Len(t, sampleOf, len(versions), "sampleOf names each constant once")
+}
+
+// splitVersion splits a line of versions.txt into the constant's key in sampleOf, and its value.
+func splitVersion(line string) (constant, value string) {
+	constant, value, _ = strings.Cut(strings.TrimSpace(line), " = ")
+	return path.Base(constant), value
 }
 
 func TestSamplesNeverChange(t *testing.T) {
