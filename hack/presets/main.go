@@ -17,8 +17,8 @@ import (
 	"slices"
 	"strings"
 
-	"mitos.run/mitos/internal/network/egress/registries"
 	"mitos.run/mitos/internal/template/apt"
+	"mitos.run/mitos/internal/template/registries"
 )
 
 // hubClient is pinned, since its answer goes into an allowlist.

@@ -17,6 +17,7 @@ import (
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/template"
 	"mitos.run/mitos/internal/template/image"
+	"mitos.run/mitos/internal/template/registries"
 	"mitos.run/mitos/internal/vm"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/cgroup"
@@ -92,7 +93,7 @@ func (c Config) engineOptions(ctx context.Context, addr address, state home.Dir,
 	if err != nil {
 		return options, err
 	}
-	if options.Host.Presets, err = egress.NewPresets(c.Presets); err != nil {
+	if options.Host.Presets, err = egress.NewPresets(registries.Presets(), c.Presets); err != nil {
 		return options, err
 	}
 	if options.BuildCeiling, err = c.buildCeiling(options.Host.Presets); err != nil {

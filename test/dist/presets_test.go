@@ -8,7 +8,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"mitos.run/mitos/internal/network/egress/registries"
+	"mitos.run/mitos/internal/template/registries"
 	"mitos.run/mitos/internal/util/version"
 )
 

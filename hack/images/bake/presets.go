@@ -9,7 +9,7 @@ import (
 	"path"
 	"path/filepath"
 
-	"mitos.run/mitos/internal/network/egress/registries"
+	"mitos.run/mitos/internal/template/registries"
 )
 
 // writePresets makes a layer with the hosts of the allowlist presets.

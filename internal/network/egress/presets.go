@@ -2,27 +2,24 @@ package egress
 
 import (
 	"fmt"
+	"maps"
 	"strings"
-	"sync"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/network/egress/registries"
 )
 
 // Presets are words that stand for several rules. The zero Presets has none.
 type Presets map[string]func() ([]string, error)
 
-// NewPresets returns the built-in presets, and in place of any of the same name those defined as NAME=RULE.
-// The hosts of a package registry are found on its preset's first use.
-func NewPresets(definitions []string) (Presets, error) {
+// NewPresets returns the preset for GitHub, the presets for package registries, and the operator's definitions.
+// A definition is NAME=RULE, and replaces a built-in preset of the same name.
+func NewPresets(packageRegistries Presets, definitions []string) (Presets, error) {
 	presets := Presets{
 		"github": func() ([]string, error) {
 			return []string{"github.com", "*.github.com", "*.githubusercontent.com"}, nil
 		},
 	}
-	for _, registry := range registries.All() {
-		presets[registry.Name] = sync.OnceValues(registry.Rules)
-	}
+	maps.Copy(presets, packageRegistries)
 	defined := map[string][]string{}
 	for _, definition := range definitions {
 		name, rule, _ := strings.Cut(definition, "=")

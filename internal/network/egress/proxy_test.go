@@ -107,9 +107,9 @@ func TestRulesThatAreRefused(t *testing.T) {
 }
 
 func TestPresets(t *testing.T) {
-	presets, err := NewPresets([]string{"pypi=a.test", "pypi=b.test:443"})
+	noHosts := func() ([]string, error) { return nil, io.ErrUnexpectedEOF }
+	presets, err := NewPresets(Presets{"pypi": noHosts, "npm": noHosts}, []string{"pypi=a.test", "pypi=b.test:443"})
 	require.NoError(t, err)
-	t.Setenv("PATH", t.TempDir())
 	rules, err := presets.Parse([]string{"PyPI", "github"})
 	require.NoError(t, err)
 	for _, name := range []string{"a.test", "b.test", "api.github.com"} {

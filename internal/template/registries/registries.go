@@ -13,7 +13,10 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"time"
+
+	"mitos.run/mitos/internal/network/egress"
 )
 
 // PackagedFile holds the answers from when the packages were built, as lines of NAME=RULE. It is relative to the
@@ -42,6 +45,15 @@ func All() []Registry {
 		{"npm", "npm", askNpm},
 		{"pypi", "pip", askPip},
 	}
+}
+
+// Presets returns an allowlist preset for each registry. A registry's hosts are found when its preset is first used.
+func Presets() egress.Presets {
+	presets := egress.Presets{}
+	for _, registry := range All() {
+		presets[registry.Name] = sync.OnceValues(registry.Rules)
+	}
+	return presets
 }
 
 // Rules returns the registry's allowlist rules on this server.
