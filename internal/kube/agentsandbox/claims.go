@@ -43,7 +43,7 @@ func (r claims) Reconcile(ctx context.Context, request reconcile.Request) (recon
 	case passed(deadline):
 		return reconcile.Result{}, r.expire(ctx, claim, s, own)
 	case own:
-		err = r.Note(ctx, claim, func() { repeat(claim, s) })
+		err = r.PatchStatus(ctx, claim, func() { repeat(claim, s) })
 		return again(expiry(claim), false), client.IgnoreNotFound(err)
 	case err == nil:
 		refusal = refuse(cluster.Waiting("its name", "another Sandbox has that"))
@@ -53,7 +53,7 @@ func (r claims) Reconcile(ctx context.Context, request reconcile.Request) (recon
 	if refusal == nil {
 		return again(deadline, false), nil
 	}
-	return again(deadline, true), client.IgnoreNotFound(r.Note(ctx, claim, func() {
+	return again(deadline, true), client.IgnoreNotFound(r.PatchStatus(ctx, claim, func() {
 		claim.Status.SandboxStatus.Name = ""
 		set(&claim.Status.Conditions, claim.Generation, *refusal)
 	}))
@@ -149,7 +149,7 @@ func (r claims) expire(ctx context.Context, claim *extensions.SandboxClaim, s *a
 			return err
 		}
 	}
-	return client.IgnoreNotFound(r.Note(ctx, claim, func() {
+	return client.IgnoreNotFound(r.PatchStatus(ctx, claim, func() {
 		claim.Status.SandboxStatus.Name = ""
 		set(&claim.Status.Conditions, claim.Generation, cluster.NotReady(extensions.ClaimExpiredReason, "It has expired, and its Sandbox is deleted"))
 	}))

@@ -57,7 +57,7 @@ func (r warmPools) Reconcile(ctx context.Context, request reconcile.Request) (re
 	if ready := cluster.Condition(trouble); trouble != nil && !cluster.IsWaiting(trouble) {
 		r.events.Eventf(w, nil, corev1.EventTypeWarning, ready.Reason, "Reconcile", "%.900s", ready.Message)
 	}
-	return again(nil, failure != nil), client.IgnoreNotFound(r.Note(ctx, w, func() {
+	return again(nil, failure != nil), client.IgnoreNotFound(r.PatchStatus(ctx, w, func() {
 		w.Status.Replicas, w.Status.ReadyReplicas, w.Status.ObservedGeneration = pool.Status.Desired, pool.Status.Ready, w.Generation
 	}))
 }

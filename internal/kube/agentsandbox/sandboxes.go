@@ -55,7 +55,7 @@ func (r sandboxes) Reconcile(ctx context.Context, request reconcile.Request) (re
 	case failure == nil:
 		failure = b.fulfil(ctx)
 	}
-	err := r.Note(ctx, s, func() { b.describe(failure) })
+	err := r.PatchStatus(ctx, s, func() { b.describe(failure) })
 	return again(s.Spec.ShutdownTime, failure != nil || b.pending()), client.IgnoreNotFound(err)
 }
 
@@ -66,7 +66,7 @@ func (r sandboxes) expire(ctx context.Context, b *backing) error {
 	} else if policy := s.Spec.ShutdownPolicy; policy != nil && *policy == agents.ShutdownPolicyDelete {
 		return r.Remove(ctx, s)
 	}
-	return client.IgnoreNotFound(r.Note(ctx, s, func() {
+	return client.IgnoreNotFound(r.PatchStatus(ctx, s, func() {
 		s.Status.NodeName = ""
 		set(&s.Status.Conditions, s.Generation, cluster.NotReady(agents.SandboxReasonExpired, "Its shutdownTime has passed"))
 	}))

@@ -12,9 +12,9 @@ import (
 	"mitos.run/mitos/internal/kube/fleet"
 )
 
-// EnsureBuilt builds a template, unless a node has the edition that it asks for.
+// EnsureBuilt builds a template, unless a node already has the build that the object asks for.
 func (c *Cluster) EnsureBuilt(ctx context.Context, t *v1alpha1.SandboxTemplate) error {
-	built := func() bool { edition, holders := c.Holders(t); return edition == EditionOf(t) && holders != nil }
+	built := func() bool { buildID, holders := c.Holders(t); return buildID == BuildIDOf(t) && holders != nil }
 	if built() {
 		return nil
 	}
@@ -23,20 +23,23 @@ func (c *Cluster) EnsureBuilt(ctx context.Context, t *v1alpha1.SandboxTemplate) 
 			return Explain(err)
 		}
 		for _, name := range t.Status.Nodes {
-			if m := c.Fleet.Get(ctx, name); t.Status.Edition == EditionOf(t) && !m.Answers() && !m.Lost() {
+			// A node that has this build and is only restarting is worth waiting for.
+			m := c.Fleet.Get(ctx, name)
+			if t.Status.Edition == BuildIDOf(t) && !m.Answers() && !m.Lost() {
 				return m.Err()
 			}
 		}
-		if sealedAs(t) != "" {
-			return api.NewError(api.CodeNotFound, "no node has the template", "it was pulled, or built with arguments that are not kept", "Pull or build it again.")
+		if sealedBuildID(t) != "" {
+			return api.NewError(api.CodeNotFound, "no node has the template",
+				"it cannot be rebuilt from its spec, because it was pulled or was built with arguments that are not stored", "Pull or build the template again.")
 		}
-		_, err := c.Build(ctx, t, api.TemplateRequest{TemplateSpec: APITemplate(t.Spec)}, EditionOf(t))
+		_, err := c.Build(ctx, t, api.TemplateRequest{TemplateSpec: APITemplate(t.Spec)}, BuildIDOf(t))
 		return err
 	})
 }
 
-// Build runs a request on one node, for an object that need not be stored yet. It needs WithTemplate.
-func (c *Cluster) Build(ctx context.Context, t *v1alpha1.SandboxTemplate, request api.TemplateRequest, edition string) (api.Template, error) {
+// Build builds a template on one node. The object t need not be stored yet. The caller must be inside WithTemplate.
+func (c *Cluster) Build(ctx context.Context, t *v1alpha1.SandboxTemplate, request api.TemplateRequest, buildID string) (api.Template, error) {
 	ctx, request.Name = c.ActIn(ctx, t.Namespace), NameOf(t)
 	logins, err := c.loginsOf(ctx, t)
 	if err != nil {
@@ -50,10 +53,11 @@ func (c *Cluster) Build(ctx context.Context, t *v1alpha1.SandboxTemplate, reques
 		return api.Template{}, err
 	}
 	defer c.Fleet.Refresh(ctx, m)
-	return m.Build(ctx, request, edition, logins)
+	return m.Build(ctx, request, buildID, logins)
 }
 
-// Builder returns the node for a template's build: one with its context, with KVM, and with its cache, in that order.
+// Builder chooses the node for a template's build. It prefers, in this order, a node that has the uploaded build context, a node
+// with KVM, and a node that has an earlier build and therefore its cache.
 func (c *Cluster) Builder(ctx context.Context, t *v1alpha1.SandboxTemplate) (*fleet.Member, error) {
 	members, err := c.TemplateNodes(ctx, t)
 	if err != nil {
@@ -63,10 +67,10 @@ func (c *Cluster) Builder(ctx context.Context, t *v1alpha1.SandboxTemplate) (*fl
 	if t.Spec.Context != "" {
 		hasContext, _ = Gather(members, func(m *fleet.Member) (bool, error) { return m.HasContext(ctx, t.Spec.Context) })
 	}
-	// Otherwise a namespace keeps to one node, where its uploads go too.
+	// Ties are broken by the namespace, so that its builds and its uploads all go to the same node.
 	return slices.MaxFunc(members, func(a, b *fleet.Member) int {
 		return cmp.Or(prefer(hasContext[a], hasContext[b]), prefer(a.Hardware(), b.Hardware()),
-			prefer(a.Holds.Templates[NameOf(t)] != "", b.Holds.Templates[NameOf(t)] != ""), byLot(t.Namespace, a, b))
+			prefer(a.Holds.Templates[NameOf(t)] != "", b.Holds.Templates[NameOf(t)] != ""), compareByHash(t.Namespace, a, b))
 	}), nil
 }
 
@@ -75,10 +79,11 @@ func (c *Cluster) TemplateNodes(ctx context.Context, t *v1alpha1.SandboxTemplate
 	return c.eligible(fleet.Terms{Emulation: c.mayEmulate(ctx, t)})
 }
 
-// mayEmulate reports whether a template's namespace opts in, or a pool of it does. One without a name stands for any of the namespace.
+// mayEmulate reports whether a template may run without KVM: its namespace or one of its pools must opt in.
+// For a template without a name, any pool in the namespace counts.
 func (c *Cluster) mayEmulate(ctx context.Context, t *v1alpha1.SandboxTemplate) bool {
 	var pools v1alpha1.SandboxPoolList
-	_ = c.List(ctx, &pools, client.InNamespace(t.Namespace)) // none then opts in
+	_ = c.List(ctx, &pools, client.InNamespace(t.Namespace)) // on failure, no pool opts in
 	optsIn := func(p v1alpha1.SandboxPool) bool {
 		return p.Spec.AllowEmulation && (t.Name == "" || TemplateKey(&p).Name == t.Name)
 	}

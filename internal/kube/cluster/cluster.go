@@ -1,6 +1,8 @@
-// Package cluster does on a cluster's nodes what both the reconcilers and the gateway need done.
+// Package cluster holds the operations that the reconcilers and the gateway share: placing sandboxes on nodes, building and
+// copying templates, replicating workspaces, and reading and writing the Kubernetes objects for all of these.
 //
-// Objects say what should be, and nodes report what is. On a node, each name has its namespace as its org.
+// Objects hold the desired state, and nodes report the actual state. A "member" is a node as package fleet last saw it. On a
+// node, an object's namespace is its org, so its name there is NAME@NAMESPACE (see Qualify).
 package cluster
 
 import (
@@ -19,41 +21,43 @@ import (
 	"mitos.run/mitos/internal/util/keylock"
 )
 
-// Cluster is safe for concurrent use. Only the leader has one, so its own locks are enough.
+// Cluster combines the Kubernetes API with the fleet of nodes. It is safe for concurrent use.
+// Only the leading controller has a Cluster, so in-process locks are enough.
 type Cluster struct {
-	// Client reads from a cache, but for Secrets. Live never does.
+	// Client reads everything except Secrets from a cache. Live always reads from the API server.
 	client.Client
 	Live      client.Reader
 	Fleet     *fleet.Fleet
 	Telemetry *telemetry.Telemetry
 	Log       *slog.Logger
 
-	// templates and workspaces have a turn for each qualified name.
+	// templates and workspaces hold one lock for each qualified name.
 	templates, workspaces keylock.Locks
-	// settled holds the digest that each workspace's copies were left with.
-	settled sync.Map
-	// moved holds the bytes of each template's latest copy.
-	moved  sync.Map
-	claims claims
+	// synced maps each workspace to the digest that its copies had after the last complete sync.
+	synced sync.Map
+	// moved maps each template to the bytes that its latest copy fetched.
+	moved   sync.Map
+	pending pendingCreates
 }
 
-// Allows reports whether a namespace has one of the operator's labels.
+// Allows reports whether the operator has set a label to "true" on a namespace.
 func (c *Cluster) Allows(ctx context.Context, namespace, label string) bool {
 	var found corev1.Namespace
 	return c.Get(ctx, client.ObjectKey{Name: namespace}, &found) == nil && found.Labels[label] == "true"
 }
 
-// ActIn returns a context whose calls are made for a namespace, by the same key if they had one.
+// ActIn returns a context whose calls to nodes are made on behalf of a namespace. It keeps the caller's API key, if there is one.
 func (c *Cluster) ActIn(ctx context.Context, namespace string) context.Context {
 	caller := service.CallerOf(ctx)
 	caller.Org, caller.PublicOnly = namespace, caller.PublicOnly || !c.Allows(ctx, namespace, v1alpha1.LabelPrivateNetwork)
 	return service.As(ctx, caller)
 }
 
-// asOperator is for calls that move things between nodes, which no org may ask for itself.
+// asOperator returns a context with the operator's rights. Calls that move data between nodes need them, since no org may make those calls.
 func asOperator(ctx context.Context) context.Context { return service.As(ctx, service.Caller{}) }
 
-// Gather calls every member at once, and returns what those gave that did not fail.
+// Gather calls all members in parallel, and returns the results of the calls that succeeded.
+// If any call failed it also returns one of the errors, preferring an error other than not_found.
 func Gather[T any](members []*fleet.Member, call func(*fleet.Member) (T, error)) (results map[*fleet.Member]T, failure error) {
 	var mu sync.Mutex
 	var calls sync.WaitGroup

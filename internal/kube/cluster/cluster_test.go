@@ -12,15 +12,15 @@ import (
 
 func TestTheHeadFollowsTheOldestChild(t *testing.T) {
 	newestFirst := []api.Revision{{ID: "late-child", Parent: "late"}, {ID: "third", Parent: "first"}, {ID: "late", Parent: "root"}, {ID: "first", Parent: "root"}, {ID: "root"}}
-	assert.Equal(t, "third", advance(newestFirst, ""))
-	assert.Equal(t, "late-child", advance(newestFirst, "late"), "a head that was decided stays")
+	assert.Equal(t, "third", advanceHead(newestFirst, ""))
+	assert.Equal(t, "late-child", advanceHead(newestFirst, "late"), "a head that is already recorded is followed, even if it has an older sibling")
 	newestFirst[2].Head = true
-	assert.Equal(t, "late-child", advance(newestFirst, ""), "an object without a status takes the nodes' word")
-	assert.Empty(t, advance(nil, ""))
-	assert.Equal(t, "root", advance([]api.Revision{{ID: "stale", Parent: "root", Message: OrphanMessage}, {ID: "root"}}, "root"))
+	assert.Equal(t, "late-child", advanceHead(newestFirst, ""), "an object without a status starts from the head that the nodes report")
+	assert.Empty(t, advanceHead(nil, ""))
+	assert.Equal(t, "root", advanceHead([]api.Revision{{ID: "stale", Parent: "root", Message: OrphanMessage}, {ID: "root"}}, "root"))
 }
 
-func TestAConditionHoldsAWholeError(t *testing.T) {
+func TestAnErrorRoundTripsThroughACondition(t *testing.T) {
 	for _, code := range []api.Code{api.CodeBuildFailed, api.CodeNoCapacity, api.CodeSecretInheritanceDenied, api.CodeInternal} {
 		failure := api.NewError(code, "it failed", "because: of\ntwo lines", "Mend it.")
 		assert.Equal(t, failure, FailureOf(v1alpha1.Observed{Conditions: []metav1.Condition{Condition(failure)}}))
@@ -28,17 +28,17 @@ func TestAConditionHoldsAWholeError(t *testing.T) {
 	assert.Nil(t, FailureOf(v1alpha1.Observed{Conditions: []metav1.Condition{Condition(Waiting("it", "soon"))}}))
 }
 
-func TestASealLastsUntilTheSpecChanges(t *testing.T) {
+func TestASealedBuildIDLastsUntilTheSpecChanges(t *testing.T) {
 	template := &v1alpha1.SandboxTemplate{Spec: v1alpha1.SandboxTemplateSpec{Image: "shell"}}
 	Seal(template, "pulled")
-	assert.Equal(t, "pulled", EditionOf(template))
+	assert.Equal(t, "pulled", BuildIDOf(template))
 	template.Spec.ImagePullSecrets = []v1alpha1.Reference{{Name: "login"}}
-	assert.Equal(t, "pulled", EditionOf(template))
+	assert.Equal(t, "pulled", BuildIDOf(template))
 	template.Spec.Image = "python"
-	assert.NotEqual(t, "pulled", EditionOf(template))
+	assert.NotEqual(t, "pulled", BuildIDOf(template))
 }
 
-func TestASpecSurvivesItsObject(t *testing.T) {
+func TestATemplateSpecRoundTripsThroughItsObject(t *testing.T) {
 	spec := api.TemplateSpec{
 		Image: "shell", Context: "sha256:0", Init: []string{"a"}, Start: "b", Ready: "c", Isolation: api.IsolationHardware,
 		BuildSteps: []api.BuildStep{{Run: "d"}, {Copy: &api.CopyStep{Src: "e", Dest: "f"}}, {Env: map[string]string{"G": "h"}}, {Workdir: "/i"}, {User: "j"}},

@@ -12,10 +12,10 @@ import (
 	"mitos.run/mitos/api/v1alpha1"
 )
 
-// ReasonWaiting is that of a condition which needs nobody to act.
+// ReasonWaiting is the reason of a condition that will clear without anybody's action.
 const ReasonWaiting = "Waiting"
 
-// Condition says how a reconcile went.
+// Condition turns the result of a reconcile into a Ready condition. An error's code becomes the reason, in CamelCase.
 func Condition(err error) metav1.Condition {
 	if err == nil {
 		return metav1.Condition{Type: v1alpha1.ConditionReady, Status: metav1.ConditionTrue, Reason: v1alpha1.ConditionReady}
@@ -31,14 +31,14 @@ func Condition(err error) metav1.Condition {
 	return NotReady(reason, fmt.Sprintf("%s: %.4000s\n%s", failure.Message, failure.Cause, failure.Remediation))
 }
 
-// NotReady returns a condition that is false.
+// NotReady returns a Ready condition whose status is False.
 func NotReady(reason, message string) metav1.Condition {
 	return metav1.Condition{Type: v1alpha1.ConditionReady, Status: metav1.ConditionFalse, Reason: reason, Message: message}
 }
 
 var wordStart = regexp.MustCompile(`(.)([A-Z])`)
 
-// FailureOf undoes Condition. It is nil for a status that is ready, or only waits.
+// FailureOf recovers the error that Condition recorded in a status. It returns nil if the object is ready or only waiting.
 func FailureOf(status v1alpha1.Observed) *api.Error {
 	ready := meta.FindStatusCondition(status.Conditions, v1alpha1.ConditionReady)
 	if ready == nil || ready.Status == metav1.ConditionTrue || ready.Reason == ReasonWaiting {

@@ -7,31 +7,31 @@ import (
 	"mitos.run/mitos/api/v1alpha1"
 )
 
-func quantity(amount *intstr.IntOrString) api.Quantity {
+func apiQuantity(amount *intstr.IntOrString) api.Quantity {
 	if amount == nil {
 		return ""
 	}
 	return api.Quantity(amount.String())
 }
 
-func amount(q api.Quantity) *intstr.IntOrString {
+func objectQuantity(q api.Quantity) *intstr.IntOrString {
 	if q == "" {
 		return nil
 	}
 	return new(intstr.FromString(string(q)))
 }
 
-// APIResources converts an object's.
+// APIResources converts resources from their form in a Kubernetes object to their form in the /v1 API.
 func APIResources(r v1alpha1.Resources) api.Resources {
-	return api.Resources{CPU: quantity(r.CPU), Memory: quantity(r.Memory), Disk: quantity(r.Disk)}
+	return api.Resources{CPU: apiQuantity(r.CPU), Memory: apiQuantity(r.Memory), Disk: apiQuantity(r.Disk)}
 }
 
-// ObjectResources converts a request's.
+// ObjectResources is the inverse of APIResources.
 func ObjectResources(r api.Resources) v1alpha1.Resources {
-	return v1alpha1.Resources{CPU: amount(r.CPU), Memory: amount(r.Memory), Disk: amount(r.Disk)}
+	return v1alpha1.Resources{CPU: objectQuantity(r.CPU), Memory: objectQuantity(r.Memory), Disk: objectQuantity(r.Disk)}
 }
 
-// APITemplate converts an object's spec.
+// APITemplate converts a template's spec from its form in a Kubernetes object to its form in the /v1 API.
 func APITemplate(s v1alpha1.SandboxTemplateSpec) api.TemplateSpec {
 	spec := api.TemplateSpec{
 		Image: s.Image, Dockerfile: s.Dockerfile, BuildArgs: s.BuildArgs, Target: s.Target, Context: s.Context, Init: s.Init, Start: s.Start, Ready: s.Ready,
@@ -41,12 +41,12 @@ func APITemplate(s v1alpha1.SandboxTemplateSpec) api.TemplateSpec {
 		spec.BuildSteps = append(spec.BuildSteps, api.BuildStep{Run: step.Run, Copy: (*api.CopyStep)(step.Copy), Env: step.Env, Workdir: step.Workdir, User: step.User})
 	}
 	for _, v := range s.Volumes {
-		spec.Volumes = append(spec.Volumes, api.Volume{Name: v.Name, Size: quantity(v.Size), MountPath: v.MountPath, ForkPolicy: api.ForkPolicy(v.ForkPolicy)})
+		spec.Volumes = append(spec.Volumes, api.Volume{Name: v.Name, Size: apiQuantity(v.Size), MountPath: v.MountPath, ForkPolicy: api.ForkPolicy(v.ForkPolicy)})
 	}
 	return spec
 }
 
-// ObjectTemplate converts a request's spec. It leaves out the build arguments, which are not kept.
+// ObjectTemplate is the inverse of APITemplate, except that it drops the build arguments, which are never stored.
 func ObjectTemplate(s api.TemplateSpec) v1alpha1.SandboxTemplateSpec {
 	spec := v1alpha1.SandboxTemplateSpec{
 		Image: s.Image, Dockerfile: s.Dockerfile, Target: s.Target, Context: s.Context, Init: s.Init, Start: s.Start, Ready: s.Ready,
@@ -56,7 +56,7 @@ func ObjectTemplate(s api.TemplateSpec) v1alpha1.SandboxTemplateSpec {
 		spec.BuildSteps = append(spec.BuildSteps, v1alpha1.BuildStep{Run: step.Run, Copy: (*v1alpha1.CopyStep)(step.Copy), Env: step.Env, Workdir: step.Workdir, User: step.User})
 	}
 	for _, v := range s.Volumes {
-		spec.Volumes = append(spec.Volumes, v1alpha1.Volume{Name: v.Name, Size: amount(v.Size), MountPath: v.MountPath, ForkPolicy: string(v.ForkPolicy)})
+		spec.Volumes = append(spec.Volumes, v1alpha1.Volume{Name: v.Name, Size: objectQuantity(v.Size), MountPath: v.MountPath, ForkPolicy: string(v.ForkPolicy)})
 	}
 	return spec
 }

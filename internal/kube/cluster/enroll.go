@@ -16,30 +16,30 @@ import (
 	"mitos.run/mitos/internal/telemetry/span"
 )
 
-// enrollers is how many objects of one fork are written at once.
-const enrollers = 16
+// maxParallelEnrolls is how many Sandbox objects of one fork are written at once.
+const maxParallelEnrolls = 16
 
-// Enroll creates an object, with the Secret of its token, for each new VM. shape names the one for a VM, and gives it its spec.
-// An object that exists already, for the same VM, is kept.
-func (c *Cluster) Enroll(ctx context.Context, placed Placed, shape func(i int, s *v1alpha1.Sandbox)) (err error) {
+// Enroll creates a Sandbox object and a token Secret for each new VM. customize sets the name and the spec of the i-th object.
+// An object that already exists for the same VM is kept.
+func (c *Cluster) Enroll(ctx context.Context, placed Placed, customize func(i int, s *v1alpha1.Sandbox)) (err error) {
 	ctx, end := span.Begin(ctx, "objects")
 	defer end(&err)
 	writes, ctx := errgroup.WithContext(ctx)
-	writes.SetLimit(enrollers)
+	writes.SetLimit(maxParallelEnrolls)
 	for i := range placed.Sandboxes {
-		writes.Go(func() error { return c.enrollOne(ctx, placed, i, shape) })
+		writes.Go(func() error { return c.enrollOne(ctx, placed, i, customize) })
 	}
 	return Explain(writes.Wait())
 }
 
-func (c *Cluster) enrollOne(ctx context.Context, placed Placed, i int, shape func(int, *v1alpha1.Sandbox)) error {
+func (c *Cluster) enrollOne(ctx context.Context, placed Placed, i int, customize func(int, *v1alpha1.Sandbox)) error {
 	vm := placed.Sandboxes[i]
 	origin, _ := json.Marshal(placed.StatusAt(i))
 	s := &v1alpha1.Sandbox{ObjectMeta: metav1.ObjectMeta{
 		Namespace: vm.Org, Name: vm.ID, Finalizers: []string{v1alpha1.Finalizer},
 		Labels: map[string]string{}, Annotations: map[string]string{v1alpha1.AnnotationOrigin: string(origin)},
 	}}
-	shape(i, s)
+	customize(i, s)
 	LabelWithPool(s, placed.Pool)
 	err := c.Create(ctx, s)
 	if apierrors.IsAlreadyExists(err) && c.Live.Get(ctx, client.ObjectKeyFromObject(s), s) == nil && StatusOf(s).ID == vm.ID {
@@ -54,7 +54,8 @@ func (c *Cluster) enrollOne(ctx context.Context, placed Placed, i int, shape fun
 	return err
 }
 
-// KeepToken puts a sandbox's token into its Secret. It replaces one of an earlier sandbox of that name, and no other.
+// KeepToken stores a sandbox's token in its Secret. It overwrites a Secret that an earlier sandbox of the same name left behind,
+// and refuses to overwrite any other.
 func (c *Cluster) KeepToken(ctx context.Context, s *v1alpha1.Sandbox, token string) error {
 	secret := &corev1.Secret{ObjectMeta: Meta(client.ObjectKey{Namespace: s.Namespace, Name: v1alpha1.TokenSecret(s.Name)}), Data: map[string][]byte{v1alpha1.TokenKey: []byte(token)}}
 	if err := controllerutil.SetControllerReference(s, secret, c.Scheme()); err != nil {
@@ -73,18 +74,20 @@ func (c *Cluster) KeepToken(ctx context.Context, s *v1alpha1.Sandbox, token stri
 	return err
 }
 
-// OldToken returns the Secret that a sandbox's token would replace, if there is one. It refuses one that is no sandbox's.
+// OldToken returns the Secret that storing a sandbox's token would overwrite, or nil if there is none.
+// It fails if that Secret does not belong to a Sandbox.
 func (c *Cluster) OldToken(ctx context.Context, s *v1alpha1.Sandbox) (*corev1.Secret, error) {
 	old := &corev1.Secret{}
 	if err := c.Live.Get(ctx, client.ObjectKey{Namespace: s.Namespace, Name: v1alpha1.TokenSecret(s.Name)}, old); err != nil {
 		return nil, client.IgnoreNotFound(err)
 	} else if owner := metav1.GetControllerOf(old); owner == nil || owner.Kind != "Sandbox" {
-		return nil, api.NewError(api.CodeConflict, "cannot store the sandbox's token", "the Secret "+old.Name+" is somebody else's", "Remove it, or choose another name.")
+		return nil, api.NewError(api.CodeConflict, "cannot store the sandbox's token", "the Secret "+old.Name+" exists and belongs to no sandbox",
+			"Remove that Secret, or give the sandbox another name.")
 	}
 	return old, nil
 }
 
-// Discard ends new VMs whose objects could not all be made. The sweep sees to any that this misses.
+// Discard terminates new VMs whose objects could not all be created. The controller's sweep ends any VM that Discard misses.
 func (c *Cluster) Discard(ctx context.Context, placed Placed) {
 	ctx = context.WithoutCancel(ctx)
 	for _, vm := range placed.Sandboxes {

@@ -6,36 +6,36 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// Explain puts a refusal by the API server in the terms of our own API.
+// Explain translates an error from the Kubernetes API server into an api.Error. It returns other errors unchanged.
 func Explain(err error) error {
 	switch {
 	case err == nil || api.AsError(err).Code != api.CodeInternal:
 		return err
 	case apierrors.IsAlreadyExists(err):
-		return api.NewError(api.CodeConflict, "the name is taken", err.Error(), "Choose another name, or remove that one.")
+		return api.NewError(api.CodeConflict, "the name is taken", err.Error(), "Choose another name, or remove the object that has this name.")
 	case apierrors.IsConflict(err):
 		return api.NewError(api.CodeConflict, "the request was cut short", err.Error(), "Send it again.")
 	case apierrors.IsInvalid(err):
-		return api.Invalid("request", err.Error(), "Mend what the cause names.")
+		return api.Invalid("request", err.Error(), "Correct the field that the cause names.")
 	case apierrors.IsNotFound(err):
-		return api.NewError(api.CodeNotFound, "the cluster lacks something", err.Error(), "An org needs a namespace of its name.")
+		return api.NewError(api.CodeNotFound, "a Kubernetes object is missing", err.Error(), "Check that the org has a namespace of the same name.")
 	case apierrors.IsForbidden(err):
-		return api.NewError(api.CodeForbidden, "the cluster refused", err.Error(), "Ask its operator.")
+		return api.NewError(api.CodeForbidden, "the cluster refused the request", err.Error(), "Ask the cluster's operator.")
 	}
 	return err
 }
 
-// Waiting is the error for what cannot be done until something else has been.
+// Waiting returns the error for an operation that has to wait for something else, such as a build, to finish.
 func Waiting(what, why string) error {
 	return api.NewError(api.CodeConflict, "waiting for "+what, why, "Try again.").With(waitingKey, true)
 }
 
 const waitingKey = "waiting"
 
-// IsWaiting tells such an error.
+// IsWaiting reports whether err came from Waiting.
 func IsWaiting(err error) bool { return err != nil && api.AsError(err).Context[waitingKey] == true }
 
-// IgnoreNotFound is for a node's errors.
+// IgnoreNotFound returns nil for a node's not_found error, and any other error unchanged.
 func IgnoreNotFound(err error) error {
 	if api.HasCode(err, api.CodeNotFound) {
 		return nil
@@ -43,7 +43,7 @@ func IgnoreNotFound(err error) error {
 	return err
 }
 
-// Lost is the error for a sandbox whose VM has ended by itself.
+// Lost returns the error for a sandbox whose VM ended without being terminated.
 func Lost(cause string) *api.Error {
-	return api.NewError(api.CodeSandboxLost, "the sandbox's VM has ended", cause, "Create a new sandbox. A claim with onLoss: Repend gets one by itself.")
+	return api.NewError(api.CodeSandboxLost, "the sandbox's VM has ended", cause, "Create a new sandbox. A claim with onLoss: Repend gets a new sandbox automatically.")
 }

@@ -13,14 +13,15 @@ import (
 	"mitos.run/mitos/internal/kube/fleet"
 )
 
-// Fork makes a sandbox's children beside it. If that node is full, they all go to another, which pulls the chunks that it lacks.
+// Fork creates a sandbox's children on the parent's node. If that node is full or cordoned, all the children go to one other
+// node, which pulls the chunks that it lacks.
 func (c *Cluster) Fork(ctx context.Context, parent *v1alpha1.Sandbox, request api.ForkRequest, attempt Attempt) (placed Placed, _ error) {
 	home, described, err := c.Reach(ctx, parent)
 	if err != nil {
 		return placed, err
 	}
 	placed = Placed{Node: home.Name, Pool: parent.Labels[v1alpha1.LabelPool], Parent: parent.Name}
-	full := api.NewError(api.CodeNoCapacity, "no room beside the parent", home.Name+" is cordoned", "Uncordon it, or add a node.")
+	full := api.NewError(api.CodeNoCapacity, "no room on the parent's node", home.Name+" is cordoned", "Uncordon that node, or add a node.")
 	if attempt.First == home.Name || attempt.First == "" && home.Node != nil && !home.Node.Spec.Unschedulable {
 		if placed.ForkResult, err = home.ForkHere(ctx, described.ID, request, attempt.Key); !api.HasCode(err, api.CodeNoCapacity) {
 			return placed, err
@@ -30,7 +31,7 @@ func (c *Cluster) Fork(ctx context.Context, parent *v1alpha1.Sandbox, request ap
 	if attempt.First == home.Name {
 		attempt.First = ""
 	}
-	others, err := c.withFirst(ctx, c.otherHomes(ctx, parent, home), attempt)
+	others, err := c.withFirst(ctx, c.otherNodes(ctx, parent, home), attempt)
 	if err != nil || len(others) == 0 {
 		return placed, cmp.Or[error](err, full)
 	}
@@ -41,22 +42,23 @@ func (c *Cluster) Fork(ctx context.Context, parent *v1alpha1.Sandbox, request ap
 	return placed, err
 }
 
-// otherHomes returns the members that a sandbox's memory may resume on.
-func (c *Cluster) otherHomes(ctx context.Context, s *v1alpha1.Sandbox, home *fleet.Member) []*fleet.Member {
+// otherNodes returns the members other than home on which a sandbox's memory can be restored.
+func (c *Cluster) otherNodes(ctx context.Context, s *v1alpha1.Sandbox, home *fleet.Member) []*fleet.Member {
 	var pool v1alpha1.SandboxPool
-	_ = c.Get(ctx, client.ObjectKey{Namespace: s.Namespace, Name: s.Labels[v1alpha1.LabelPool]}, &pool) // without one, any node will do
+	_ = c.Get(ctx, client.ObjectKey{Namespace: s.Namespace, Name: s.Labels[v1alpha1.LabelPool]}, &pool) // without a pool, any node will do
 	members, _ := c.eligible(fleet.Terms{Emulation: true, Selector: pool.Spec.NodeSelector})
 	return slices.DeleteFunc(members, func(m *fleet.Member) bool { return m.Name == home.Name || m.Hardware() != home.Hardware() })
 }
 
+// forkAcross takes a temporary checkpoint of the parent, the fork point, and starts the children from it on one of the other nodes.
 func (c *Cluster) forkAcross(ctx context.Context, home *fleet.Member, parent api.Sandbox, others []*fleet.Member, request api.ForkRequest, attempt Attempt, placed *Placed) error {
 	point, err := home.ForkPoint(ctx, parent.ID, request)
 	if err != nil {
 		return err
 	}
-	defer c.dropPoint(ctx, home, point.Checkpoint)
-	return c.tryEach(ctx, others, wish{first: attempt.First, template: parent.Template, count: request.Count()}, func(m *fleet.Member) (err error) {
-		// The template goes whole, so that later forks and claims there share its pages.
+	defer c.removeForkPoint(ctx, home, point.Checkpoint)
+	return c.tryEach(ctx, others, preferences{first: attempt.First, template: parent.Template, count: request.Count()}, func(m *fleet.Member) (err error) {
+		// Copy the whole template too, so that later forks and claims on that node share its pages.
 		if t, missing := c.FindTemplate(ctx, KeyOf(parent.Template)); missing == nil {
 			copied, _ := c.CopyTemplate(ctx, t, m) // the fork point has all that the children need
 			placed.Moved = copied.MovedBytes
@@ -66,7 +68,7 @@ func (c *Cluster) forkAcross(ctx context.Context, home *fleet.Member, parent api
 				return err
 			}
 		}
-		defer c.dropPoint(ctx, m, point.Checkpoint)
+		defer c.removeForkPoint(ctx, m, point.Checkpoint)
 		moved, err := m.PullCheckpoint(ctx, home.Peer(), point.Checkpoint)
 		if err == nil {
 			placed.ForkResult, err = m.ForkPulled(ctx, point.Checkpoint, request, attempt.Key)
@@ -76,10 +78,10 @@ func (c *Cluster) forkAcross(ctx context.Context, home *fleet.Member, parent api
 	})
 }
 
-func (c *Cluster) dropPoint(ctx context.Context, m *fleet.Member, point string) {
+func (c *Cluster) removeForkPoint(ctx context.Context, m *fleet.Member, point string) {
 	ctx, cancel := context.WithTimeout(asOperator(context.WithoutCancel(ctx)), time.Minute)
 	defer cancel()
 	if err := IgnoreNotFound(m.RemoveCheckpoint(ctx, point)); err != nil {
-		c.Log.Warn("leaving a fork point to its node", "node", m.Name, "error", err)
+		c.Log.Warn("cannot remove a fork point; its node will clean it up", "node", m.Name, "error", err)
 	}
 }

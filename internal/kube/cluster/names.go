@@ -16,16 +16,16 @@ func Qualify(key client.ObjectKey) string { return key.Name + api.OrgSeparator +
 // NameOf is Qualify for an object.
 func NameOf(object client.Object) string { return Qualify(client.ObjectKeyFromObject(object)) }
 
-// KeyOf undoes Qualify. A name without an org gives no namespace.
+// KeyOf is the inverse of Qualify. A name without an org gives a key without a namespace.
 func KeyOf(qualified string) client.ObjectKey {
 	name, namespace, _ := strings.Cut(qualified, api.OrgSeparator)
 	return client.ObjectKey{Namespace: namespace, Name: name}
 }
 
-// Meta returns that of a new object.
+// Meta returns the metadata for a new object with this key.
 func Meta(key client.ObjectKey) metav1.ObjectMeta {
 	return metav1.ObjectMeta{Namespace: key.Namespace, Name: key.Name}
 }
 
-// Digest returns one of values that marshal as JSON, in hex. Objects keep parts of it, so it must never change.
+// Digest returns a hex digest of the values' JSON. Stored objects contain such digests, so the algorithm must never change.
 func Digest(values ...any) string { return store.SumOf(values...).String() }

@@ -13,22 +13,23 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// Find reads an object. kind is what users call it, and command the one that lists them.
+// Find reads an object. Its not_found error calls the object a kind, such as "pool", and suggests command for listing them.
 func (c *Cluster) Find(ctx context.Context, key client.ObjectKey, into client.Object, kind, command string) error {
 	err := c.Get(ctx, key, into)
 	if apierrors.IsNotFound(err) && api.CheckName(key.Name) == nil && key.Namespace != "" {
-		// One that kubectl has just made.
+		// The cache may not yet have an object that kubectl has just created.
 		if err = c.Live.Get(ctx, key, into); err == nil {
 			c.AwaitCache(ctx, into)
 		}
 	}
 	if apierrors.IsNotFound(err) {
-		return api.NewError(api.CodeNotFound, fmt.Sprintf("no %s %.80q", kind, key.Name), "none of that name exists in the namespace", fmt.Sprintf("List them with `%s`.", command))
+		return api.NewError(api.CodeNotFound, fmt.Sprintf("no %s %.80q", kind, key.Name), "the namespace has no "+kind+" of that name",
+			fmt.Sprintf("List them with `%s`.", command))
 	}
 	return Explain(err)
 }
 
-// Add creates an object, and waits for the cache.
+// Add creates an object, and waits until the cache has it.
 func (c *Cluster) Add(ctx context.Context, object client.Object) error {
 	err := c.Create(ctx, object)
 	if err == nil {
@@ -37,7 +38,7 @@ func (c *Cluster) Add(ctx context.Context, object client.Object) error {
 	return err
 }
 
-// Remove deletes just this object, and no later one of its name.
+// Remove deletes an object by its UID, so that a later object of the same name is left alone. A missing object is no error.
 func (c *Cluster) Remove(ctx context.Context, object client.Object) error {
 	err := c.Delete(ctx, object, client.Preconditions{UID: new(object.GetUID())})
 	if apierrors.IsConflict(err) {
@@ -46,17 +47,17 @@ func (c *Cluster) Remove(ctx context.Context, object client.Object) error {
 	return client.IgnoreNotFound(err)
 }
 
-// Amend lets edit change an object's spec or metadata, and writes what it has changed.
+// Amend calls edit to change an object's spec or metadata, and patches the object if anything changed.
 func (c *Cluster) Amend(ctx context.Context, object client.Object, edit func()) error {
 	return c.write(ctx, object, edit, func(before client.Object) error {
 		return c.Patch(ctx, object, client.MergeFromWithOptions(before, client.MergeFromWithOptimisticLock{}))
 	})
 }
 
-// Note is Amend for the status.
-func (c *Cluster) Note(ctx context.Context, object client.Object, edit func()) error {
+// PatchStatus calls edit to change an object's status, and patches the status if anything changed.
+func (c *Cluster) PatchStatus(ctx context.Context, object client.Object, edit func()) error {
 	return c.write(ctx, object, edit, func(before client.Object) error {
-		// Naming the UID keeps the patch from a later object of the same name.
+		// Clearing the UID here puts it into the patch, which then cannot apply to a later object of the same name.
 		before.SetUID("")
 		return c.Status().Patch(ctx, object, client.MergeFrom(before))
 	})
@@ -64,7 +65,8 @@ func (c *Cluster) Note(ctx context.Context, object client.Object, edit func()) e
 
 func (c *Cluster) write(ctx context.Context, object client.Object, edit func(), patch func(before client.Object) error) error {
 	before := object.DeepCopyObject().(client.Object)
-	if edit(); equality.Semantic.DeepEqual(before, object) {
+	edit()
+	if equality.Semantic.DeepEqual(before, object) {
 		return nil
 	}
 	err := patch(before)
@@ -82,12 +84,12 @@ func (c *Cluster) AwaitCache(ctx context.Context, written client.Object) {
 	})
 }
 
-// AwaitGone is AwaitCache for one that was deleted.
+// AwaitGone returns once the cache no longer has an object that was just deleted.
 func (c *Cluster) AwaitGone(ctx context.Context, deleted client.Object) {
 	c.await(ctx, deleted, func(cached client.Object, err error) bool { return err != nil || cached.GetUID() != deleted.GetUID() })
 }
 
-// await gives up after a while, since somebody else may have changed the object again.
+// await polls the cache until done returns true. It gives up after a few seconds, since somebody else may have changed the object again.
 func (c *Cluster) await(ctx context.Context, object client.Object, done func(client.Object, error) bool) {
 	cached := object.DeepCopyObject().(client.Object)
 	for pause := 500 * time.Microsecond; pause < time.Second && ctx.Err() == nil; pause += pause / 2 {

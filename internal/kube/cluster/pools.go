@@ -14,13 +14,13 @@ import (
 	"mitos.run/mitos/internal/service"
 )
 
-// FindPool reads one.
+// FindPool reads a SandboxPool.
 func (c *Cluster) FindPool(ctx context.Context, key client.ObjectKey) (*v1alpha1.SandboxPool, error) {
 	p := &v1alpha1.SandboxPool{}
 	return p, c.Find(ctx, key, p, "pool", "mitos pool ls")
 }
 
-// PoolNodes returns the members that may run a pool's VMs, or else why none may.
+// PoolNodes returns the members that may run a pool's VMs. If there is none, the error says why.
 func (c *Cluster) PoolNodes(p *v1alpha1.SandboxPool, t *v1alpha1.SandboxTemplate) ([]*fleet.Member, error) {
 	return c.eligible(termsOf(p, t))
 }
@@ -31,8 +31,8 @@ func termsOf(p *v1alpha1.SandboxPool, t *v1alpha1.SandboxTemplate) fleet.Terms {
 
 func inHusks(p *v1alpha1.SandboxPool) bool { return p.Spec.Mode != v1alpha1.ModeDirect }
 
-// running returns a context whose VMs run as a pool's do.
-func running(ctx context.Context, p *v1alpha1.SandboxPool) context.Context {
+// asPool returns a context whose VMs start in the pool's namespace and in its mode: in husks, or directly under forkd.
+func asPool(ctx context.Context, p *v1alpha1.SandboxPool) context.Context {
 	caller := service.CallerOf(ctx)
 	caller.Org, caller.InHusks = p.Namespace, inHusks(p)
 	return service.As(ctx, caller)
@@ -41,8 +41,8 @@ func running(ctx context.Context, p *v1alpha1.SandboxPool) context.Context {
 // Share returns how many of a pool's spares a member has been asked to keep.
 func Share(m *fleet.Member, p *v1alpha1.SandboxPool) int { return m.Holds.Pools[NameOf(p)].Desired }
 
-// Stock has a member keep this many of a pool's spares. It must have the template.
-func (c *Cluster) Stock(ctx context.Context, p *v1alpha1.SandboxPool, m *fleet.Member, share int) error {
+// SetShare tells a member to keep this many of a pool's spares. The member must already have the template.
+func (c *Cluster) SetShare(ctx context.Context, p *v1alpha1.SandboxPool, m *fleet.Member, share int) error {
 	request := api.PoolRequest{Name: NameOf(p), PoolSpec: api.PoolSpec{
 		Template: Qualify(TemplateKey(p)), Resources: APIResources(p.Spec.Resources), PoolSize: api.PoolSize{Replicas: &share},
 	}}
@@ -52,19 +52,19 @@ func (c *Cluster) Stock(ctx context.Context, p *v1alpha1.SandboxPool, m *fleet.M
 		return nil
 	}
 	defer c.Fleet.Refresh(ctx, m)
-	return m.PutPool(running(ctx, p), request, batch)
+	return m.PutPool(asPool(ctx, p), request, batch)
 }
 
 // Count returns how many of a pool's spares are ready, and how many of its sandboxes run.
 func (c *Cluster) Count(p *v1alpha1.SandboxPool) (ready, inUse int) {
 	for _, m := range c.Fleet.Answering() {
-		stock := m.Holds.Pools[NameOf(p)]
-		ready, inUse = ready+stock.Ready, inUse+stock.InUse
+		held := m.Holds.Pools[NameOf(p)]
+		ready, inUse = ready+held.Ready, inUse+held.InUse
 	}
 	return ready, inUse
 }
 
-// Target returns how many spares a pool should have, cooldown aside.
+// Target returns how many spares a pool should have, ignoring the autoscaler's cooldown.
 func Target(p *v1alpha1.SandboxPool, inUse int) int {
 	if scale := p.Spec.Autoscale; scale != nil {
 		return min(max(inUse+int(scale.TargetSpare), int(scale.MinWarm)), int(scale.MaxWarm))
@@ -82,7 +82,7 @@ func TemplateKey(p *v1alpha1.SandboxPool) client.ObjectKey {
 	return client.ObjectKeyFromObject(p)
 }
 
-// TemplateOf returns a pool's template. For an inline one, it first brings the object that the pool owns up to date.
+// TemplateOf returns a pool's template. If the template is inline, it first creates or updates the SandboxTemplate that the pool owns.
 func (c *Cluster) TemplateOf(ctx context.Context, p *v1alpha1.SandboxPool) (*v1alpha1.SandboxTemplate, error) {
 	t, err := c.FindTemplate(ctx, TemplateKey(p))
 	switch {
@@ -90,7 +90,7 @@ func (c *Cluster) TemplateOf(ctx context.Context, p *v1alpha1.SandboxPool) (*v1a
 		return t, err
 	case api.HasCode(err, api.CodeNotFound):
 		t = &v1alpha1.SandboxTemplate{ObjectMeta: Meta(TemplateKey(p))}
-		follow(t, p)
+		copyInlineSpec(t, p)
 		if err = controllerutil.SetControllerReference(p, t, c.Scheme()); err == nil {
 			err = c.Add(ctx, t)
 		}
@@ -102,15 +102,18 @@ func (c *Cluster) TemplateOf(ctx context.Context, p *v1alpha1.SandboxPool) (*v1a
 		return nil, err
 	}
 	if owner := metav1.GetControllerOf(t); owner == nil || owner.Kind != "SandboxPool" {
-		return nil, api.NewError(api.CodeConflict, "the pool's template needs the pool's name", "another template has that", "Use templateRef, or rename the pool.")
+		return nil, api.NewError(api.CodeConflict, "cannot create the pool's inline template", "another template already has the pool's name",
+			"Use templateRef, or rename the pool.")
 	}
-	// A pool that was made again takes over what the one before has left.
-	return t, Explain(c.Amend(ctx, t, func() { follow(t, p); t.OwnerReferences[0].UID = p.UID }))
+	// A pool that was deleted and created again takes over the template that the earlier pool left behind.
+	return t, Explain(c.Amend(ctx, t, func() { copyInlineSpec(t, p); t.OwnerReferences[0].UID = p.UID }))
 }
 
-// follow also has a refresh build the template again, since its image's tag may have moved.
-func follow(t *v1alpha1.SandboxTemplate, owner *v1alpha1.SandboxPool) {
-	if t.Spec = *owner.Spec.Template; owner.Annotations[v1alpha1.AnnotationRefresh] != "" {
+// copyInlineSpec copies a pool's inline template into t. A refresh of the pool also triggers a rebuild, since the image's tag may
+// have moved.
+func copyInlineSpec(t *v1alpha1.SandboxTemplate, owner *v1alpha1.SandboxPool) {
+	t.Spec = *owner.Spec.Template
+	if owner.Annotations[v1alpha1.AnnotationRefresh] != "" {
 		metav1.SetMetaDataAnnotation(&t.ObjectMeta, v1alpha1.AnnotationBuild, owner.Annotations[v1alpha1.AnnotationRefresh])
 	}
 }

@@ -12,13 +12,14 @@ import (
 	"mitos.run/mitos/internal/workspace"
 )
 
-// Settle makes a commit on a member count, and corrects what that has said of the head.
+// Settle replicates a commit that was made on member m, and moves the workspace's head to it if it was built on the head.
+// It then corrects done, in which the node could only report the head of its own copy.
 func (c *Cluster) Settle(ctx context.Context, m *fleet.Member, done *api.Commit) {
 	if done.Revision == nil {
 		return
 	}
 	err := c.WithWorkspace(context.WithoutCancel(ctx), KeyOf(done.Revision.Workspace), func(w *Workspace) error {
-		w.Judge(done)
+		w.markHead(done)
 		return nil
 	}, m)
 	if err != nil {
@@ -26,17 +27,19 @@ func (c *Cluster) Settle(ctx context.Context, m *fleet.Member, done *api.Commit)
 	}
 }
 
-// Judge says in a commit whether its revision is the head.
-func (w *Workspace) Judge(done *api.Commit) {
+// markHead records in a commit whether its revision became the head. It adds a notice if it did not, or if it has no second copy yet.
+func (w *Workspace) markHead(done *api.Commit) {
 	head := w.Object.Status.Head
-	if done.Revision.Head, done.Notice = done.Revision.ID == head, ""; !done.Revision.Head && !done.Unchanged {
+	done.Revision.Head, done.Notice = done.Revision.ID == head, ""
+	if !done.Revision.Head && !done.Unchanged {
 		done.Notice = workspace.NotTheHead(done.Revision.ID, head)
-	} else if w.Uncopied != nil {
-		done.Notice = fmt.Sprintf("%s is only on %s so far: %v", done.Revision.ID, w.Holders[0].Name, w.Uncopied)
+	} else if w.CopyErr != nil {
+		done.Notice = fmt.Sprintf("%s is only on %s so far: %v", done.Revision.ID, w.Holders[0].Name, w.CopyErr)
 	}
 }
 
-// History describes the revisions, newest first. Only its own node knows of one that is pending, or has a revision's snapshot.
+// History lists the revisions, newest first. It asks every holder, because a pending revision and a revision's snapshot are known
+// only to the node that made them.
 func (w *Workspace) History(ctx context.Context) ([]api.Revision, error) {
 	logs, err := Gather(w.Holders, func(m *fleet.Member) ([]api.Revision, error) { return m.ListRevisions(ctx, NameOf(w.Object)) })
 	if len(logs) == 0 {
@@ -61,10 +64,10 @@ type Head struct {
 	holders []*fleet.Member
 }
 
-// Resumable reports whether there is one, on a node that answers.
+// Resumable reports whether the head has a snapshot on a node that answers.
 func (h Head) Resumable() bool { return h.holders != nil }
 
-// HeadFor returns that of a request's workspace, if it names one.
+// HeadFor returns the Head of the workspace that a request names. Without a workspace, it returns the zero Head.
 func (c *Cluster) HeadFor(ctx context.Context, request api.CreateRequest) (head Head, err error) {
 	if request.Workspace == "" {
 		return head, nil
@@ -75,7 +78,7 @@ func (c *Cluster) HeadFor(ctx context.Context, request api.CreateRequest) (head 
 		return err
 	})
 	if err == nil && id != "" {
-		head.Checkpoint, head.holders, _ = c.FindCheckpoint(ctx, id) // the files open without it
+		head.Checkpoint, head.holders, _ = c.FindCheckpoint(ctx, id) // the workspace's files can be used without the snapshot
 	}
 	return head, err
 }

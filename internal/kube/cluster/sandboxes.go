@@ -3,7 +3,6 @@ package cluster
 import (
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
@@ -15,7 +14,7 @@ import (
 	"mitos.run/mitos/internal/service"
 )
 
-// The indexes of sandboxes.
+// The names of the cache's indexes of Sandbox objects.
 const (
 	IndexID      = "id"
 	IndexNode    = "node"
@@ -23,55 +22,58 @@ const (
 	IndexRequest = "request"
 )
 
-// IndexSandboxes adds them to a cache.
-func IndexSandboxes(ctx context.Context, indexer client.FieldIndexer) (err error) {
+// IndexSandboxes adds the indexes of Sandbox objects to a cache.
+func IndexSandboxes(ctx context.Context, indexer client.FieldIndexer) error {
 	for name, value := range map[string]func(*v1alpha1.Sandbox) string{
 		IndexID:      func(s *v1alpha1.Sandbox) string { return StatusOf(s).ID },
 		IndexNode:    func(s *v1alpha1.Sandbox) string { return StatusOf(s).Node },
 		IndexHusk:    func(s *v1alpha1.Sandbox) string { return s.Status.Husk },
 		IndexRequest: func(s *v1alpha1.Sandbox) string { return s.Labels[v1alpha1.LabelRequest] },
 	} {
-		err = errors.Join(err, indexer.IndexField(ctx, &v1alpha1.Sandbox{}, name, func(object client.Object) []string {
+		err := indexer.IndexField(ctx, &v1alpha1.Sandbox{}, name, func(object client.Object) []string {
 			if found := value(object.(*v1alpha1.Sandbox)); found != "" {
 				return []string{found}
 			}
 			return nil
-		}))
+		})
+		if err != nil {
+			return err
+		}
 	}
-	return err
+	return nil
 }
 
-// Indexed returns the sandboxes that have a value in an index. They are the cache's own, and must not be changed.
+// Indexed returns the sandboxes that have a value in an index. They share memory with the cache, and must not be changed.
 func (c *Cluster) Indexed(ctx context.Context, index, value string) []v1alpha1.Sandbox {
 	var found v1alpha1.SandboxList
 	_ = c.List(ctx, &found, client.MatchingFields{index: value}, client.UnsafeDisableDeepCopy) // a cache that has started cannot fail
 	return found.Items
 }
 
-// StatusOf returns a sandbox's status, or until that is written, the one that it was made with.
-// Whoever can create an object can forge that, so a VM is only ever taken for its own after a look at the VM's org.
+// StatusOf returns a sandbox's status. Until the status is first written, it returns the status in the origin annotation.
+// Anybody who can create a Sandbox can forge that annotation, so check the VM's org before treating the VM as this sandbox's.
 func StatusOf(s *v1alpha1.Sandbox) v1alpha1.SandboxStatus {
 	status := s.Status
 	if origin := s.Annotations[v1alpha1.AnnotationOrigin]; status.Phase == "" && origin != "" {
 		status = v1alpha1.SandboxStatus{}
-		_ = json.Unmarshal([]byte(origin), &status) // it is then like any new object
+		_ = json.Unmarshal([]byte(origin), &status) // on failure, the sandbox looks like any new object
 	}
 	return status
 }
 
-// StatusAt returns the first status of one of the VMs.
+// StatusAt returns the initial status of the i-th VM.
 func (p Placed) StatusAt(i int) v1alpha1.SandboxStatus {
 	return v1alpha1.SandboxStatus{ID: p.Sandboxes[i].ID, Node: p.Node, Parent: p.Parent, MovedBytes: p.Moved}
 }
 
-// LabelWithPool records whose terms a sandbox and its forks are under, if any pool's.
+// LabelWithPool records the pool, if any, whose placement rules apply to a sandbox and its forks.
 func LabelWithPool(s *v1alpha1.Sandbox, pool string) {
 	if pool != "" {
 		metav1.SetMetaDataLabel(&s.ObjectMeta, v1alpha1.LabelPool, pool)
 	}
 }
 
-// Reach returns the member that has a sandbox's VM, and a recent description of that.
+// Reach returns the member that has a sandbox's VM, and a recent description of the VM.
 func (c *Cluster) Reach(ctx context.Context, s *v1alpha1.Sandbox) (*fleet.Member, api.Sandbox, error) {
 	status := StatusOf(s)
 	if status.Phase == v1alpha1.PhaseTerminated {
@@ -101,7 +103,7 @@ func (c *Cluster) Reach(ctx context.Context, s *v1alpha1.Sandbox) (*fleet.Member
 	return nil, api.Sandbox{}, service.NoSandbox(s.Name)
 }
 
-// Terminate ends a sandbox's VM, and makes its last commit count. It leaves the object.
+// Terminate ends a sandbox's VM and replicates its last commit. It does not delete the Sandbox object.
 func (c *Cluster) Terminate(ctx context.Context, s *v1alpha1.Sandbox, request api.TerminateRequest) (api.Commit, error) {
 	m, vm, err := c.Reach(ctx, s)
 	if err != nil {

@@ -2,7 +2,6 @@ package cluster
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -18,7 +17,7 @@ import (
 	"mitos.run/mitos/internal/util/textfile"
 )
 
-// RequestOf returns what a Sandbox asks for besides its source, with the values of its Secrets.
+// RequestOf converts a Sandbox's spec into a create request, with the values of its Secrets filled in. It leaves out the source.
 func (c *Cluster) RequestOf(ctx context.Context, s *v1alpha1.Sandbox) (request api.CreateRequest, err error) {
 	spec := s.Spec
 	request = api.CreateRequest{
@@ -35,19 +34,25 @@ func (c *Cluster) RequestOf(ctx context.Context, s *v1alpha1.Sandbox) (request a
 		request.Env[variable.Name] = variable.Value
 	}
 	for _, secret := range spec.Secrets {
-		value, unread := c.readSecret(ctx, s.Namespace, secret.SecretRef)
-		request.Secrets[secret.Name], err = api.Secret{Value: value, Hosts: secret.Hosts}, cmp.Or(err, unread)
+		value, err := c.readSecret(ctx, s.Namespace, secret.SecretRef)
+		if err != nil {
+			return request, err
+		}
+		request.Secrets[secret.Name] = api.Secret{Value: value, Hosts: secret.Hosts}
 	}
 	for _, given := range spec.Outputs {
 		output := api.Output{Path: given.Path, Diff: given.Diff}
 		if git := given.Git; git != nil {
-			if output.Git = (&api.GitOutput{Remote: git.Remote, Branch: git.Branch, Base: git.Base, Username: git.Username}); git.PasswordRef != nil && err == nil {
-				output.Git.Password, err = c.readSecret(ctx, s.Namespace, *git.PasswordRef)
+			output.Git = &api.GitOutput{Remote: git.Remote, Branch: git.Branch, Base: git.Base, Username: git.Username}
+			if git.PasswordRef != nil {
+				if output.Git.Password, err = c.readSecret(ctx, s.Namespace, *git.PasswordRef); err != nil {
+					return request, err
+				}
 			}
 		}
 		request.Outputs = append(request.Outputs, output)
 	}
-	return request, err
+	return request, nil
 }
 
 func (c *Cluster) readSecret(ctx context.Context, namespace string, ref v1alpha1.KeyReference) (string, error) {
@@ -58,12 +63,13 @@ func (c *Cluster) readSecret(ctx context.Context, namespace string, ref v1alpha1
 	}
 	value, found := secret.Data[ref.Key]
 	if !found {
-		return "", api.NewError(api.CodeNotFound, fmt.Sprintf("no Secret %q with the key %q", ref.Name, ref.Key), "the namespace has none", "Create it; it is then read by itself.")
+		return "", api.NewError(api.CodeNotFound, fmt.Sprintf("no Secret %q with the key %q", ref.Name, ref.Key), "the namespace has no such Secret, or the Secret lacks the key",
+			"Create the Secret. The controller then retries automatically.")
 	}
-	// JSON would change bytes that are no text.
+	// The value travels as a JSON string, which would corrupt bytes that are not text.
 	text, err := textfile.Decode(value)
 	if err != nil {
-		return "", api.Invalid("secret", fmt.Sprintf("the key %q of the Secret %q holds no text", ref.Key, ref.Name), "Encode binary data, as with base64.")
+		return "", api.Invalid("secret", fmt.Sprintf("the key %q of the Secret %q holds no text", ref.Key, ref.Name), "Encode binary data as text, for example with base64.")
 	} else if utf8.Valid(value) && !bytes.HasPrefix(value, []byte("\ufeff")) {
 		text = value
 	}

@@ -13,11 +13,11 @@ import (
 	"mitos.run/mitos/internal/service"
 )
 
-// Attempt makes an order safe to repeat.
+// Attempt makes a create or a fork safe to repeat.
 type Attempt struct {
-	// Key is its idempotency key. A repeat must go to the same node, which is tried First.
+	// Key is the idempotency key. Only the node that got the earlier try knows the key, so First names that node, and it is tried first.
 	Key, First string
-	// Before, if set, is told of each node before that is asked.
+	// Before, if set, is called with each node's name before the request is sent to that node.
 	Before func(node string) error
 }
 
@@ -28,7 +28,8 @@ func (a Attempt) announce(m *fleet.Member) error {
 	return a.Before(m.Name)
 }
 
-// withFirst adds the node of an earlier try, even if it is cordoned by now. While that is only silent, no other may be tried.
+// withFirst adds the node of an earlier try to members, even if that node has been cordoned since.
+// It fails while that node is unreachable but not lost, because trying another node could create a second VM.
 func (c *Cluster) withFirst(ctx context.Context, members []*fleet.Member, a Attempt) ([]*fleet.Member, error) {
 	if a.First == "" || slices.ContainsFunc(members, func(m *fleet.Member) bool { return m.Name == a.First }) {
 		return members, nil
@@ -40,41 +41,43 @@ func (c *Cluster) withFirst(ctx context.Context, members []*fleet.Member, a Atte
 	return append(members, m), m.Err()
 }
 
-// Placed is new VMs on one node.
+// Placed describes new VMs, which are all on one node.
 type Placed struct {
 	api.ForkResult
 	Node string
-	// Pool is the one whose terms they are under, if any.
+	// Pool names the pool, if any, whose placement rules apply to the VMs.
 	Pool string
-	// Parent names the object that they are forks of, and Moved is the bytes that their node had to fetch for that.
+	// Parent names the Sandbox that the VMs were forked from. Moved is the bytes that their node fetched for the fork.
 	Parent string
 	Moved  int64
 }
 
-// Start makes a sandbox from a pool, a template or a checkpoint. The request names no source, and its other names are qualified.
+// Start creates a VM from a pool, a template or a checkpoint, as source says. The request itself must name no source, and the
+// names that it does have must be qualified.
 func (c *Cluster) Start(ctx context.Context, namespace string, source v1alpha1.Source, head Head, request api.CreateRequest, attempt Attempt) (placed Placed, _ error) {
 	ctx = c.ActIn(ctx, namespace)
-	// A plan that fails for lack of that node would have the caller forget it.
+	// Check the earlier try's node first. If planning failed with another error while that node is unreachable, the caller would
+	// forget the node.
 	if _, err := c.withFirst(ctx, nil, attempt); err != nil {
 		return placed, err
 	}
-	plan := c.fromTemplate
+	plan := c.planFromTemplate
 	if source.FromCheckpoint != nil {
-		plan = c.fromCheckpoint
+		plan = c.planFromCheckpoint
 	}
 	s, err := plan(ctx, namespace, source, &request)
 	if err != nil {
 		return placed, err
 	}
 	if head.Resumable() && head.Template == s.template && source.FromCheckpoint == nil && !request.DiscardMemory {
-		// A node that cannot get the snapshot gives the files alone, and says so.
+		// A node that cannot fetch the snapshot starts the sandbox with the workspace's files only, and reports that it did.
 		s.needCheckpoint(ctx, head.ID, head.holders, func(error) error { return nil })
 	}
 	s.first, s.count = attempt.First, 1
 	if s.members, err = c.withFirst(ctx, s.members, attempt); err != nil {
 		return placed, err
 	}
-	err = c.tryEach(ctx, s.members, s.wish, func(m *fleet.Member) error {
+	err = c.tryEach(ctx, s.members, s.preferences, func(m *fleet.Member) error {
 		for _, prepare := range s.preparations {
 			if err := prepare(m); err != nil {
 				return err
@@ -95,20 +98,20 @@ func (c *Cluster) Start(ctx context.Context, namespace string, source v1alpha1.S
 	return placed, err
 }
 
-// start is how a sandbox is to be made.
-type start struct {
+// startPlan says where a new sandbox may go, and what its node needs first.
+type startPlan struct {
 	members []*fleet.Member
-	wish
+	preferences
 	caller service.Caller
 	// preparations give the chosen node what it lacks.
 	preparations []func(*fleet.Member) error
 }
 
-func (c *Cluster) fromTemplate(ctx context.Context, namespace string, source v1alpha1.Source, request *api.CreateRequest) (s start, _ error) {
+func (c *Cluster) planFromTemplate(ctx context.Context, namespace string, source v1alpha1.Source, request *api.CreateRequest) (s startPlan, _ error) {
 	key := client.ObjectKey{Namespace: namespace, Name: cmp.Or(source.PoolRef, source.TemplateRef).Name}
 	p, err := c.FindPool(ctx, key)
 	var t *v1alpha1.SandboxTemplate
-	// A template is served by the pool of its name, if it has one.
+	// A request for a template takes a spare from the pool of the same name, if that pool uses the template.
 	pooled := source.PoolRef != nil || err == nil && TemplateKey(p) == key
 	if !pooled {
 		t, err = c.FindTemplate(ctx, key)
@@ -126,7 +129,7 @@ func (c *Cluster) fromTemplate(ctx context.Context, namespace string, source v1a
 	} else if _, holders := c.Holders(t); holders == nil {
 		return s, NotBuilt(t)
 	}
-	s.caller, s.template = service.CallerOf(running(ctx, p)), NameOf(t)
+	s.caller, s.template = service.CallerOf(asPool(ctx, p)), NameOf(t)
 	s.preparations = append(s.preparations, func(m *fleet.Member) error { _, err := c.CopyTemplate(ctx, t, m); return err })
 	if pooled {
 		s.pool = NameOf(p)
@@ -134,7 +137,7 @@ func (c *Cluster) fromTemplate(ctx context.Context, namespace string, source v1a
 			if now := c.Fleet.Get(ctx, m.Name); now.Answers() {
 				m = now
 			}
-			return c.Stock(ctx, p, m, Share(m, p))
+			return c.SetShare(ctx, p, m, Share(m, p))
 		})
 	}
 	if source.PoolRef != nil {
@@ -145,7 +148,7 @@ func (c *Cluster) fromTemplate(ctx context.Context, namespace string, source v1a
 	return s, nil
 }
 
-func (c *Cluster) fromCheckpoint(ctx context.Context, namespace string, source v1alpha1.Source, request *api.CreateRequest) (s start, _ error) {
+func (c *Cluster) planFromCheckpoint(ctx context.Context, namespace string, source v1alpha1.Source, request *api.CreateRequest) (s startPlan, _ error) {
 	request.Snapshot, s.caller = source.FromCheckpoint.Name, service.CallerOf(ctx)
 	found, holders, err := c.FindCheckpoint(ctx, request.Snapshot)
 	if err == nil && found.Org != namespace {
@@ -154,26 +157,27 @@ func (c *Cluster) fromCheckpoint(ctx context.Context, namespace string, source v
 	if err != nil {
 		return s, err
 	}
-	// It was let run under emulation if that is how it was taken.
+	// A checkpoint that was taken under emulation may be restored under emulation.
 	s.members, err = c.eligible(fleet.Terms{Emulation: !holders[0].Hardware() && request.Isolation != api.IsolationHardware})
 	s.template = found.Template
 	s.needCheckpoint(ctx, found.ID, holders, func(err error) error { return err })
 	return s, err
 }
 
-// needCheckpoint prefers the nodes that have one, and has any other fetch it.
-func (s *start) needCheckpoint(ctx context.Context, id string, holders []*fleet.Member, judge func(error) error) {
+// needCheckpoint makes the plan prefer the nodes that hold a checkpoint, and makes any other node fetch it.
+// onFetch gets the result of the fetch, and decides whether a failure matters.
+func (s *startPlan) needCheckpoint(ctx context.Context, id string, holders []*fleet.Member, onFetch func(error) error) {
 	s.near = map[string]bool{}
 	for _, m := range holders {
 		s.near[m.Name] = true
 	}
 	s.preparations = append(s.preparations, func(m *fleet.Member) error {
 		_, err := m.PullCheckpoint(ctx, holders[0].Peer(), id)
-		return judge(err)
+		return onFetch(err)
 	})
 }
 
-// FindCheckpoint returns one, and the members that have it.
+// FindCheckpoint returns a checkpoint, and the members that have it.
 func (c *Cluster) FindCheckpoint(ctx context.Context, id string) (found api.Checkpoint, holders []*fleet.Member, _ error) {
 	answers, err := Gather(c.Fleet.Answering(), func(m *fleet.Member) (api.Checkpoint, error) { return m.GetCheckpoint(ctx, id) })
 	for m, answer := range answers {

@@ -10,18 +10,19 @@ import (
 	"mitos.run/mitos/internal/kube/fleet"
 )
 
-// FindTemplate reads one.
+// FindTemplate reads a SandboxTemplate.
 func (c *Cluster) FindTemplate(ctx context.Context, key client.ObjectKey) (*v1alpha1.SandboxTemplate, error) {
 	t := &v1alpha1.SandboxTemplate{}
 	return t, c.Find(ctx, key, t, "template", "mitos template ls")
 }
 
-// Holders returns the edition that serves a template, and the members that have it. Until a new one is built, that is the one before.
-func (c *Cluster) Holders(t *v1alpha1.SandboxTemplate) (edition string, holders []*fleet.Member) {
+// Holders returns the ID of the build that a template's sandboxes start from, and the members that have that build.
+// Until some node has the build that the object asks for, this is the previous build.
+func (c *Cluster) Holders(t *v1alpha1.SandboxTemplate) (buildID string, holders []*fleet.Member) {
 	members, name := c.Fleet.Answering(), NameOf(t)
-	for _, edition = range []string{EditionOf(t), t.Status.Edition} {
+	for _, buildID = range []string{BuildIDOf(t), t.Status.Edition} {
 		for _, m := range members {
-			if edition != "" && m.Holds.Templates[name] == edition {
+			if buildID != "" && m.Holds.Templates[name] == buildID {
 				holders = append(holders, m)
 			}
 		}
@@ -29,10 +30,10 @@ func (c *Cluster) Holders(t *v1alpha1.SandboxTemplate) (edition string, holders 
 			break
 		}
 	}
-	return edition, holders
+	return buildID, holders
 }
 
-// WithTemplate runs do while nothing else builds, copies or removes a template.
+// WithTemplate runs do with a template's lock held, so that nothing else builds, copies or removes the template meanwhile.
 func (c *Cluster) WithTemplate(ctx context.Context, key client.ObjectKey, do func() error) error {
 	unlock, err := c.templates.Lock(ctx, Qualify(key))
 	if err != nil {
@@ -42,7 +43,7 @@ func (c *Cluster) WithTemplate(ctx context.Context, key client.ObjectKey, do fun
 	return do()
 }
 
-// NotBuilt is the error for a template that no node has.
+// NotBuilt returns the error for a template that no node has: the failure of its build, or else a Waiting error.
 func NotBuilt(t *v1alpha1.SandboxTemplate) error {
 	if failure := FailureOf(t.Status.Observed); failure != nil {
 		return failure

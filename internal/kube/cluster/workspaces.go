@@ -16,36 +16,39 @@ import (
 	"mitos.run/mitos/internal/kube/fleet"
 )
 
-// Workspace is one whose turn is held. A sandbox commits to its own node's copy; the head is decided here, and kept in the object.
+// Workspace is a workspace whose lock is held; see WithWorkspace. A sandbox commits to the copy on its own node.
+// The controller decides which revision is the head, and records it in the object.
 type Workspace struct {
 	Object *v1alpha1.Workspace
-	// Holders have all of its revisions, and its head. There is at least one.
+	// Holders are the members that have all the revisions and the head. There is at least one.
 	Holders []*fleet.Member
-	// Uncopied says why there are fewer of those than there should be.
-	Uncopied error
-	cluster  *Cluster
+	// CopyErr says why there are fewer holders than minCopies, if a copy failed.
+	CopyErr error
+	cluster *Cluster
 }
 
 func ownIdentity(w *v1alpha1.Workspace) string {
 	return cmp.Or(w.Status.Identity, w.Annotations[v1alpha1.AnnotationIdentity], string(w.UID))
 }
 
-// identityOf tells a workspace from an earlier one of its name, and from a copy of its object under another. Nodes store its files under that.
+// identityOf returns the ID under which nodes store a workspace's files. It distinguishes the workspace from an earlier workspace
+// of the same name, and from a copy of its object under another name.
 func identityOf(w *v1alpha1.Workspace) string {
 	return Digest(NameOf(w), ownIdentity(w))[:32]
 }
 
-// FindWorkspace reads one.
+// FindWorkspace reads a Workspace object. A workspace that is being deleted counts as missing once no sandbox is bound to it.
 func (c *Cluster) FindWorkspace(ctx context.Context, key client.ObjectKey) (*v1alpha1.Workspace, error) {
 	w := &v1alpha1.Workspace{}
 	err := c.Find(ctx, key, w, "workspace", "mitos ws ls")
 	if err == nil && w.DeletionTimestamp != nil && len(c.boundTo(NameOf(w))) == 0 {
-		err = api.NewError(api.CodeNotFound, fmt.Sprintf("no workspace %q", key.Name), "it is being removed", "Make a new one once it is gone.")
+		err = api.NewError(api.CodeNotFound, fmt.Sprintf("no workspace %q", key.Name), "it is being removed", "Wait until it is gone, then create a new workspace.")
 	}
 	return w, err
 }
 
-// WithWorkspace brings the copies of a workspace in line, and lends it to use. The members in also get a copy, and are asked what is new.
+// WithWorkspace locks a workspace, syncs its copies, and calls use.
+// The members in also are asked for new revisions, and get a copy if they have none.
 func (c *Cluster) WithWorkspace(ctx context.Context, key client.ObjectKey, use func(*Workspace) error, also ...*fleet.Member) error {
 	unlock, err := c.workspaces.Lock(ctx, Qualify(key))
 	if err != nil {
@@ -61,7 +64,7 @@ func (c *Cluster) WithWorkspace(ctx context.Context, key client.ObjectKey, use f
 	return use(w)
 }
 
-// BringWorkspace gives members all of a workspace.
+// BringWorkspace gives each of the members a complete copy of a workspace.
 func (c *Cluster) BringWorkspace(ctx context.Context, key client.ObjectKey, to ...*fleet.Member) error {
 	return c.WithWorkspace(ctx, key, func(*Workspace) error { return nil }, to...)
 }

@@ -16,11 +16,11 @@ import (
 	"mitos.run/mitos/internal/kube/cluster"
 )
 
-// claims gives each claim its Sandbox, once.
+// claims reconciles SandboxClaims. It creates one Sandbox for each claim, never a second, and copies its status to the claim.
 type claims struct{ reconciler }
 
 func (r claims) add(m manager.Manager) error {
-	return build(m, "claim").For(&v1alpha1.SandboxClaim{}, onIntent()).Owns(&v1alpha1.Sandbox{}).Complete(r.informed(r))
+	return build(m, "claim").For(&v1alpha1.SandboxClaim{}, onSpecChange()).Owns(&v1alpha1.Sandbox{}).Complete(r.afterNodesReport(r))
 }
 
 func (r claims) Reconcile(ctx context.Context, request reconcile.Request) (reconcile.Result, error) {
@@ -31,22 +31,22 @@ func (r claims) Reconcile(ctx context.Context, request reconcile.Request) (recon
 	err := r.Get(ctx, request.NamespacedName, s)
 	switch own := err == nil && metav1.IsControlledBy(s, claim); {
 	case own:
-		err = r.repeat(ctx, claim, s)
+		err = r.copyStatus(ctx, claim, s)
 	case claim.Status.ID != "":
-		// Another would be an empty one under the same name.
-		err = r.end(ctx, claim)
+		// The claim's Sandbox was deleted. A replacement would have the same name but none of its state.
+		err = r.markTerminated(ctx, claim)
 	case apierrors.IsNotFound(err):
 		s = &v1alpha1.Sandbox{ObjectMeta: cluster.Meta(request.NamespacedName), Spec: v1alpha1.SandboxSpec{Source: v1alpha1.Source{PoolRef: &claim.Spec.PoolRef}, Settings: claim.Spec.Settings}}
 		s.Spec.TTLSecondsAfterFinished, s.Finalizers = nil, []string{v1alpha1.Finalizer}
-		cluster.LabelWithPool(s, claim.Spec.PoolRef.Name) // which saves its start a write
+		cluster.LabelWithPool(s, claim.Spec.PoolRef.Name) // saves a write when the sandbox starts
 		if err = controllerutil.SetControllerReference(claim, s, r.Scheme()); err == nil {
 			err = r.Add(ctx, s)
 		}
 	case err == nil:
-		err = cluster.Waiting("its name", "another sandbox has that")
+		err = cluster.Waiting("the claim's name to be free", "another sandbox has that name")
 	}
 	if err != nil {
-		return r.conclude(ctx, claim, &claim.Status.Observed, err, func() {})
+		return r.reportResult(ctx, claim, &claim.Status.Observed, err, func() {})
 	}
 	if claim.Status.Phase == string(api.PhaseLost) && claim.Spec.OnLoss == v1alpha1.OnLossRepend {
 		return reconcile.Result{}, nil
@@ -54,7 +54,7 @@ func (r claims) Reconcile(ctx context.Context, request reconcile.Request) (recon
 	return r.expire(ctx, claim, claim.Status, claim.Spec.TTLSecondsAfterFinished)
 }
 
-func (r claims) repeat(ctx context.Context, claim *v1alpha1.SandboxClaim, s *v1alpha1.Sandbox) error {
+func (r claims) copyStatus(ctx context.Context, claim *v1alpha1.SandboxClaim, s *v1alpha1.Sandbox) error {
 	ready := meta.FindStatusCondition(s.Status.Conditions, v1alpha1.ConditionReady)
 	if ready == nil {
 		return nil
@@ -65,7 +65,7 @@ func (r claims) repeat(ctx context.Context, claim *v1alpha1.SandboxClaim, s *v1a
 	})
 }
 
-func (r claims) end(ctx context.Context, claim *v1alpha1.SandboxClaim) error {
+func (r claims) markTerminated(ctx context.Context, claim *v1alpha1.SandboxClaim) error {
 	if claim.Status.FinishedAt != nil {
 		return nil
 	}

@@ -1,9 +1,9 @@
-// Package controller reconciles the objects of mitos.run, and the pods of their VMs.
+// Package controller holds the Kubernetes reconcilers: one for each kind of mitos.run object, and one for husks, the pods that
+// VMs run in. They do their work on nodes through package cluster.
 package controller
 
 import (
 	"context"
-	"errors"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
@@ -20,29 +20,44 @@ import (
 )
 
 const (
-	// workers is high, since a reconcile may wait for a VM or a build.
+	// workers is the number of parallel reconciles of each kind. It is high because a reconcile may wait for a VM or a build.
 	workers = 32
-	// patience is how soon an object that waits for another looks again, should no event tell it.
-	patience = time.Second
+	// pollInterval is how soon a waiting object is reconciled again if no event wakes it.
+	pollInterval = time.Second
 )
 
-// reconciler is what all of them share.
+// reconciler holds what all the reconcilers share.
 type reconciler struct {
 	*cluster.Cluster
 	events events.EventRecorder
 }
 
-// Add gives a manager the reconcilers, and the indexes that they need.
+// Add registers the reconcilers with a manager, along with the indexes that they need and the sweep for orphans.
 func Add(ctx context.Context, m manager.Manager, c *cluster.Cluster) error {
 	r := reconciler{c, m.GetEventRecorder("mitos-controller")}
 	indexer := m.GetFieldIndexer()
-	return errors.Join(
-		cluster.IndexSandboxes(ctx, indexer), indexer.IndexField(ctx, &corev1.Pod{}, fleet.IndexForkd, c.Fleet.ForkdNode),
-		build(m, "node").For(&corev1.Node{}).Watches(&corev1.Pod{}, enqueue(func(pod client.Object) []client.ObjectKey {
-			return keysIn("", c.Fleet.ForkdNode(pod)...)
-		})).Complete(c.Fleet),
-		(&templates{reconciler: r}).add(m), (&pools{reconciler: r}).add(m), sandboxes{r}.add(m), claims{r}.add(m), forks{r}.add(m),
-		workspaces{r}.add(m), husks{r}.add(m), m.Add(manager.RunnableFunc(r.sweep)))
+	if err := cluster.IndexSandboxes(ctx, indexer); err != nil {
+		return err
+	}
+	if err := indexer.IndexField(ctx, &corev1.Pod{}, fleet.IndexForkd, c.Fleet.ForkdNode); err != nil {
+		return err
+	}
+	for _, add := range []func(manager.Manager) error{
+		r.addNodes, (&templates{reconciler: r}).add, (&pools{reconciler: r}).add,
+		sandboxes{r}.add, claims{r}.add, forks{r}.add, workspaces{r}.add, husks{r}.add,
+	} {
+		if err := add(m); err != nil {
+			return err
+		}
+	}
+	return m.Add(manager.RunnableFunc(r.sweep))
+}
+
+// addNodes keeps the fleet up to date with the cluster's nodes and their forkd pods.
+func (r reconciler) addNodes(m manager.Manager) error {
+	return build(m, "node").For(&corev1.Node{}).Watches(&corev1.Pod{}, enqueue(func(pod client.Object) []client.ObjectKey {
+		return keysIn("", r.Fleet.ForkdNode(pod)...)
+	})).Complete(r.Fleet)
 }
 
 func build(m manager.Manager, name string) *builder.Builder {
@@ -51,8 +66,8 @@ func build(m manager.Manager, name string) *builder.Builder {
 	})
 }
 
-// informed holds a reconciler back until the nodes have been heard.
-func (r reconciler) informed(next reconcile.Reconciler) reconcile.Reconciler {
+// afterNodesReport delays a reconciler until the fleet has gathered the nodes' first reports.
+func (r reconciler) afterNodesReport(next reconcile.Reconciler) reconcile.Reconciler {
 	return reconcile.Func(func(ctx context.Context, request reconcile.Request) (reconcile.Result, error) {
 		select {
 		case <-r.Fleet.Gathered():

@@ -16,11 +16,11 @@ import (
 	"mitos.run/mitos/internal/telemetry"
 )
 
-// forks makes each fork's children, once, and counts those that are ready.
+// forks reconciles SandboxForks. It creates each fork's children once, and counts how many are ready.
 type forks struct{ reconciler }
 
 func (r forks) add(m manager.Manager) error {
-	return build(m, "fork").For(&v1alpha1.SandboxFork{}, onIntent()).Owns(&v1alpha1.Sandbox{}).Complete(r.informed(r))
+	return build(m, "fork").For(&v1alpha1.SandboxFork{}, onSpecChange()).Owns(&v1alpha1.Sandbox{}).Complete(r.afterNodesReport(r))
 }
 
 func (r forks) Reconcile(ctx context.Context, request reconcile.Request) (reconcile.Result, error) {
@@ -30,7 +30,7 @@ func (r forks) Reconcile(ctx context.Context, request reconcile.Request) (reconc
 	}
 	if f.Status.Sandboxes == nil {
 		if err := r.fork(ctx, f); err != nil {
-			return r.conclude(ctx, f, &f.Status.Observed, err, func() {})
+			return r.reportResult(ctx, f, &f.Status.Observed, err, func() {})
 		}
 	}
 	ready, pending := 0, 0
@@ -64,7 +64,7 @@ func (r forks) fork(ctx context.Context, f *v1alpha1.SandboxFork) (err error) {
 	if err != nil {
 		return err
 	}
-	return r.Note(ctx, f, func() {
+	return r.PatchStatus(ctx, f, func() {
 		f.Status.Sandboxes, f.Status.Pause = names, &metav1.Duration{Duration: time.Duration(placed.PauseMS * float64(time.Millisecond)).Round(100 * time.Microsecond)}
 	})
 }

@@ -15,9 +15,10 @@ import (
 
 const huskUser = 65532
 
-// huskPod returns the pod for a want. It passes Pod Security's restricted level, and has neither a credential nor a volume.
-func huskPod(m *fleet.Member, cell string) *corev1.Pod {
-	want, forkd := m.Holds.Wants[cell], m.Pod.Spec
+// huskPod returns the pod for a husk that a node has asked for. The pod meets Pod Security's restricted level, and has neither a
+// credential nor a volume.
+func huskPod(m *fleet.Member, huskID string) *corev1.Pod {
+	want, forkd := m.Holds.Wants[huskID], m.Pod.Spec
 	amounts := func(a node.Amount) corev1.ResourceList {
 		return corev1.ResourceList{
 			corev1.ResourceCPU:    *resource.NewMilliQuantity(a.MilliCPU, resource.DecimalSI),
@@ -27,24 +28,24 @@ func huskPod(m *fleet.Member, cell string) *corev1.Pod {
 	}
 	return &corev1.Pod{
 		ObjectMeta: metav1.ObjectMeta{
-			Namespace: want.Namespace, Name: huskName(cell),
+			Namespace: want.Namespace, Name: huskName(huskID),
 			Labels:      map[string]string{v1alpha1.LabelApp: v1alpha1.App, v1alpha1.LabelComponent: "husk", v1alpha1.LabelHusk: "true"},
 			Annotations: map[string]string{v1alpha1.AnnotationNode: m.Name},
 		},
 		Spec: corev1.PodSpec{
 			RestartPolicy: corev1.RestartPolicyNever, TerminationGracePeriodSeconds: new(int64(1)),
 			AutomountServiceAccountToken: new(false), EnableServiceLinks: new(false), DNSPolicy: corev1.DNSDefault,
-			// Not nodeName, since the scheduler is to say whether it fits.
+			// An affinity is used in place of nodeName, so that the scheduler decides whether the pod fits.
 			Affinity: &corev1.Affinity{NodeAffinity: &corev1.NodeAffinity{RequiredDuringSchedulingIgnoredDuringExecution: &corev1.NodeSelector{
 				NodeSelectorTerms: []corev1.NodeSelectorTerm{{MatchFields: []corev1.NodeSelectorRequirement{{Key: metav1.ObjectNameField, Operator: corev1.NodeSelectorOpIn, Values: []string{m.Name}}}}},
 			}}},
-			Tolerations: slices.DeleteFunc(slices.Clone(forkd.Tolerations), ofEveryDaemonSet),
+			Tolerations: slices.DeleteFunc(slices.Clone(forkd.Tolerations), isDaemonSetToleration),
 			SecurityContext: &corev1.PodSecurityContext{
 				RunAsNonRoot: new(true), RunAsUser: new(int64(huskUser)), RunAsGroup: new(int64(huskUser)),
 				SeccompProfile: &corev1.SeccompProfile{Type: corev1.SeccompProfileTypeRuntimeDefault},
 			},
 			Containers: []corev1.Container{{
-				// The node has that image, and so needs no pull secret in this namespace.
+				// The node already has forkd's image, so this namespace needs no pull secret.
 				Name: "vmm", Image: forkd.Containers[0].Image, ImagePullPolicy: corev1.PullIfNotPresent,
 				Command: []string{"forkd", "husk"}, Env: []corev1.EnvVar{{Name: node.TicketVariable, Value: want.Ticket}},
 				Resources: corev1.ResourceRequirements{Requests: amounts(want.Request), Limits: amounts(want.Limit)},
@@ -56,8 +57,9 @@ func huskPod(m *fleet.Member, cell string) *corev1.Pod {
 	}
 }
 
-// ofEveryDaemonSet tells the tolerations that Kubernetes adds, which would put husks on nodes that are cordoned or under pressure.
-// Those against eviction stay, so that a VM outlasts a partition.
-func ofEveryDaemonSet(t corev1.Toleration) bool {
+// isDaemonSetToleration reports whether Kubernetes adds t to every DaemonSet's pods. Copied to a husk, such a toleration would
+// let it start on a node that is cordoned or under pressure. Tolerations against eviction are not reported, so that husks keep
+// them and a VM survives a network partition.
+func isDaemonSetToleration(t corev1.Toleration) bool {
 	return strings.HasPrefix(t.Key, "node.kubernetes.io/") && t.Effect != corev1.TaintEffectNoExecute
 }

@@ -27,15 +27,15 @@ import (
 
 const huskPrefix = "husk-"
 
-// huskName returns that of a cell's pod, or nothing for no cell.
-func huskName(cell string) string {
-	if cell == "" {
+// huskName returns the name of a husk's pod, or "" for an empty ID.
+func huskName(huskID string) string {
+	if huskID == "" {
 		return ""
 	}
-	return huskPrefix + cell
+	return huskPrefix + huskID
 }
 
-// husks makes the pods that nodes want. A husk holds one VMM and ends with it, so what has ended is all that needs removing.
+// husks creates the pods that nodes ask for. A husk holds one VMM and exits with it, so a running husk never has to be removed.
 type husks struct{ reconciler }
 
 func (r husks) add(m manager.Manager) error {
@@ -45,10 +45,10 @@ func (r husks) add(m manager.Manager) error {
 			return keysIn(s.GetNamespace(), s.(*v1alpha1.Sandbox).Status.Husk)
 		})).
 		WatchesRawSource(r.onFleet(func(_ context.Context, before, now *fleet.Member) (keys []client.ObjectKey) {
-			for _, cell := range differing(before, now, func(m *fleet.Member) map[string]node.Want { return m.Holds.Wants }) {
+			for _, huskID := range changedKeys(before, now, func(m *fleet.Member) map[string]node.Want { return m.Holds.Wants }) {
 				for _, m := range []*fleet.Member{before, now} {
 					if m.Answers() {
-						keys = append(keys, keysIn(m.Holds.Wants[cell].Namespace, huskName(cell))...)
+						keys = append(keys, keysIn(m.Holds.Wants[huskID].Namespace, huskName(huskID))...)
 					}
 				}
 			}
@@ -56,77 +56,80 @@ func (r husks) add(m manager.Manager) error {
 				keys = append(keys, keysIn(now.Holds.Sandboxes[id].Org, huskName(now.Holds.Sandboxes[id].HuskID))...)
 			}
 			return keys
-		})).Complete(r.informed(r))
+		})).Complete(r.afterNodesReport(r))
 }
 
 func (r husks) Reconcile(ctx context.Context, request reconcile.Request) (reconcile.Result, error) {
-	cell, pod := strings.TrimPrefix(request.Name, huskPrefix), &corev1.Pod{}
-	var wanting *fleet.Member
+	huskID, pod := strings.TrimPrefix(request.Name, huskPrefix), &corev1.Pod{}
+	var requester *fleet.Member
 	for _, m := range r.Fleet.Answering() {
-		if m.Holds.Wants[cell].Namespace == request.Namespace {
-			wanting = m
+		if m.Holds.Wants[huskID].Namespace == request.Namespace {
+			requester = m
 		}
 	}
 	err := r.Get(ctx, request.NamespacedName, pod)
 	switch {
-	case apierrors.IsNotFound(err) && wanting != nil:
-		return r.create(ctx, wanting, cell)
+	case apierrors.IsNotFound(err) && requester != nil:
+		return r.create(ctx, requester, huskID)
 	case err != nil || pod.DeletionTimestamp != nil || pod.Annotations[v1alpha1.AnnotationNode] == "":
 		return reconcile.Result{}, client.IgnoreNotFound(err)
 	case pod.Status.Phase == corev1.PodSucceeded || pod.Status.Phase == corev1.PodFailed:
-		if wanting != nil {
-			err = r.refuse(ctx, wanting, cell, "it ended before it got its VM: "+pod.Status.Reason+" "+pod.Status.Message)
+		if requester != nil {
+			err = r.refuse(ctx, requester, huskID, "the pod ended before it got its VM: "+pod.Status.Reason+" "+pod.Status.Message)
 		}
 		return reconcile.Result{}, errors.Join(err, r.Remove(ctx, pod))
 	case pod.Status.Phase == corev1.PodRunning:
-		return reconcile.Result{}, client.IgnoreNotFound(r.describe(ctx, pod))
-	case wanting != nil:
+		return reconcile.Result{}, client.IgnoreNotFound(r.updateRunning(ctx, pod))
+	case requester != nil:
 		for _, condition := range pod.Status.Conditions {
 			if condition.Type == corev1.PodScheduled && condition.Reason == corev1.PodReasonUnschedulable {
-				return reconcile.Result{}, r.refuse(ctx, wanting, cell, condition.Message)
+				return reconcile.Result{}, r.refuse(ctx, requester, huskID, condition.Message)
 			}
 		}
 		return reconcile.Result{}, nil
 	}
-	// One that has a node may have become its VMM already, and its kubelet not have said so yet.
+	// No node asks for this pending pod. But if it is scheduled it may already run a VMM, which its kubelet has not reported yet.
 	if left := 2*jail.MaxHuskWait - time.Since(pod.CreationTimestamp.Time); pod.Spec.NodeName != "" && left > 0 {
 		return reconcile.Result{RequeueAfter: left}, nil
 	}
 	return reconcile.Result{}, r.Remove(ctx, pod)
 }
 
-func (r husks) create(ctx context.Context, m *fleet.Member, cell string) (reconcile.Result, error) {
-	// For some seconds after forkd has started, the scheduler would refuse it for no lack of room.
+func (r husks) create(ctx context.Context, m *fleet.Member, huskID string) (reconcile.Result, error) {
+	// The scheduler learns of forkd's device plugin some seconds after forkd starts. Until then it would refuse the pod, even with room.
 	if !m.OffersHusks() {
-		return reconcile.Result{RequeueAfter: patience / 4}, nil
+		return reconcile.Result{RequeueAfter: pollInterval / 4}, nil
 	}
-	err := r.Add(ctx, huskPod(m, cell))
+	err := r.Add(ctx, huskPod(m, huskID))
 	if apierrors.IsForbidden(err) || apierrors.IsInvalid(err) || apierrors.IsNotFound(err) {
-		err = r.refuse(ctx, m, cell, err.Error())
+		err = r.refuse(ctx, m, huskID, err.Error())
 	}
 	return reconcile.Result{}, client.IgnoreAlreadyExists(err)
 }
 
-func (r husks) refuse(ctx context.Context, m *fleet.Member, cell, why string) error {
+// refuse tells a node that it will not get the husk that it asked for.
+func (r husks) refuse(ctx context.Context, m *fleet.Member, huskID, why string) error {
 	defer r.Fleet.Refresh(ctx, m)
-	return m.RefuseHusk(ctx, cell, api.NewError(api.CodeNoCapacity, "no pod for the VM", fmt.Sprintf("%.500s", why), "Terminate some sandboxes, raise the namespace's quota, or add a node."))
+	return m.RefuseHusk(ctx, huskID, api.NewError(api.CodeNoCapacity, "no pod for the VM", fmt.Sprintf("%.500s", why), "Terminate some sandboxes, raise the namespace's quota, or add a node."))
 }
 
-// describe labels a husk with its claim, and has its request follow the memory that its VM has made its own.
-func (r husks) describe(ctx context.Context, pod *corev1.Pod) error {
+// updateRunning labels a husk with its sandbox's name, and raises its memory request to the memory that its VM does not share.
+func (r husks) updateRunning(ctx context.Context, pod *corev1.Pod) error {
 	for _, s := range r.Indexed(ctx, cluster.IndexHusk, pod.Name) {
 		m := r.Fleet.Get(ctx, s.Status.Node)
 		if s.Namespace != pod.Namespace || !m.Answers() {
 			continue
 		}
 		before := pod.DeepCopy()
-		if metav1.SetMetaDataLabel(&pod.ObjectMeta, v1alpha1.LabelClaim, s.Name); before.Labels[v1alpha1.LabelClaim] != s.Name {
+		metav1.SetMetaDataLabel(&pod.ObjectMeta, v1alpha1.LabelClaim, s.Name)
+		if before.Labels[v1alpha1.LabelClaim] != s.Name {
 			return r.Patch(ctx, pod, client.MergeFrom(before))
 		}
 		resources := pod.Spec.Containers[0].Resources
 		if owned := min(m.Holds.Sandboxes[s.Status.ID].UniqueMemory, resources.Limits.Memory().Value()-1); owned > resources.Requests.Memory().Value() {
 			resources.Requests[corev1.ResourceMemory] = *resource.NewQuantity(owned, resource.BinarySI)
-			// A cluster before 1.33 has no such subresource, and a quota may refuse. The node's own admission still counts the memory.
+			// Kubernetes before 1.33 has no resize subresource, and a quota may refuse the change. The node's own admission still
+			// counts the memory.
 			if err := r.SubResource("resize").Patch(ctx, pod, client.StrategicMergeFrom(before)); !apierrors.IsForbidden(err) {
 				return err
 			}

@@ -23,21 +23,23 @@ import (
 
 const (
 	defaultCooldown = 30 * time.Second
-	// fullFor is how long a node that had no room is given no more of a pool's spares.
+	// fullFor is how long a node that had no room is skipped when a pool's spares are assigned.
 	fullFor = 15 * time.Second
 )
 
-// pools scales each pool, and shares its spares out among nodes, which keep their shares filled by themselves.
+// pools reconciles SandboxPools. It scales each pool and divides its spares among nodes. Each node refills its own share.
 type pools struct {
 	reconciler
-	// memories holds a *poolMemory for each key.
-	memories sync.Map
+	// states maps each pool's key to a *poolState.
+	states sync.Map
 }
 
-// poolMemory is lost with the controller, which then only waits a little longer.
-type poolMemory struct {
+// poolState holds a pool's timers. They are lost when the controller restarts, which only makes it wait a little longer.
+type poolState struct {
+	// surplusSince is when the pool began to have more spares than its autoscaler wants.
 	surplusSince time.Time
-	full         map[string]refusal
+	// full holds the latest refusal of each node, by name.
+	full map[string]refusal
 }
 
 type refusal struct {
@@ -46,17 +48,17 @@ type refusal struct {
 }
 
 func (r *pools) add(m manager.Manager) error {
-	return build(m, "pool").For(&v1alpha1.SandboxPool{}, onIntent()).
+	return build(m, "pool").For(&v1alpha1.SandboxPool{}, onSpecChange()).
 		Watches(&v1alpha1.SandboxTemplate{}, enqueue(func(t client.Object) []client.ObjectKey {
 			return r.every(context.Background(), &v1alpha1.SandboxPoolList{}, client.InNamespace(t.GetNamespace()))
 		})).
 		WatchesRawSource(r.onFleet(func(ctx context.Context, before, now *fleet.Member) []client.ObjectKey {
-			keys := keysOf(differing(before, now, func(m *fleet.Member) map[string]engine.CensusPool { return m.Holds.Pools }))
-			if shifted(before, now) {
+			keys := keysOf(changedKeys(before, now, func(m *fleet.Member) map[string]engine.CensusPool { return m.Holds.Pools }))
+			if eligibilityChanged(before, now) {
 				keys = append(keys, r.every(ctx, &v1alpha1.SandboxPoolList{})...)
 			}
 			return keys
-		})).Complete(r.informed(r))
+		})).Complete(r.afterNodesReport(r))
 }
 
 func (r *pools) Reconcile(ctx context.Context, request reconcile.Request) (reconcile.Result, error) {
@@ -66,16 +68,16 @@ func (r *pools) Reconcile(ctx context.Context, request reconcile.Request) (recon
 	} else if err != nil || p.DeletionTimestamp != nil {
 		return reconcile.Result{}, err
 	}
-	known, _ := r.memories.LoadOrStore(request.NamespacedName, &poolMemory{full: map[string]refusal{}})
-	memory := known.(*poolMemory)
+	known, _ := r.states.LoadOrStore(request.NamespacedName, &poolState{full: map[string]refusal{}})
+	state := known.(*poolState)
 	_, inUse := r.Count(p)
-	desired, cooling := memory.scale(p, inUse)
-	failure := r.stock(ctx, p, desired, memory)
+	desired, cooling := state.scale(p, inUse)
+	failure := r.distribute(ctx, p, desired, state)
 	ready, inUse := r.Count(p)
 	if failure == nil && ready < desired {
 		failure = cluster.Waiting("spares", fmt.Sprintf("%d of %d are ready", ready, desired))
 	}
-	result, err := r.conclude(ctx, p, &p.Status.Observed, failure, func() {
+	result, err := r.reportResult(ctx, p, &p.Status.Observed, failure, func() {
 		p.Status.Ready, p.Status.Desired, p.Status.InUse = int32(ready), int32(desired), int32(inUse)
 	})
 	if err == nil {
@@ -85,7 +87,7 @@ func (r *pools) Reconcile(ctx context.Context, request reconcile.Request) (recon
 }
 
 func (r *pools) drop(ctx context.Context, key client.ObjectKey) (err error) {
-	r.memories.Delete(key)
+	r.states.Delete(key)
 	for _, m := range r.Fleet.Answering() {
 		if _, present := m.Holds.Pools[cluster.Qualify(key)]; present {
 			err = errors.Join(err, cluster.IgnoreNotFound(m.RemovePool(ctx, cluster.Qualify(key))))
@@ -94,8 +96,9 @@ func (r *pools) drop(ctx context.Context, key client.ObjectKey) (err error) {
 	return err
 }
 
-// scale returns how many spares to keep, and for how much longer that includes a surplus. One that the spec has caused goes at once.
-func (m *poolMemory) scale(p *v1alpha1.SandboxPool, inUse int) (desired int, cooling time.Duration) {
+// scale returns how many spares to keep. While a surplus is kept for the cooldown, it also returns the time that remains.
+// A surplus that comes from a change to the spec is dropped at once.
+func (m *poolState) scale(p *v1alpha1.SandboxPool, inUse int) (desired int, cooling time.Duration) {
 	target, kept := cluster.Target(p, inUse), int(p.Status.Desired)
 	if p.Spec.Autoscale == nil || target >= kept || len(p.Status.Conditions) == 0 || p.Status.Conditions[0].ObservedGeneration != p.Generation {
 		m.surplusSince = time.Time{}
@@ -115,7 +118,8 @@ func (m *poolMemory) scale(p *v1alpha1.SandboxPool, inUse int) (desired int, coo
 	return target, 0
 }
 
-func (r *pools) stock(ctx context.Context, p *v1alpha1.SandboxPool, desired int, memory *poolMemory) error {
+// distribute tells each node how many of a pool's spares to keep, and copies the template to it if needed.
+func (r *pools) distribute(ctx context.Context, p *v1alpha1.SandboxPool, desired int, state *poolState) error {
 	t, err := r.TemplateOf(ctx, p)
 	if err != nil {
 		return err
@@ -124,37 +128,40 @@ func (r *pools) stock(ctx context.Context, p *v1alpha1.SandboxPool, desired int,
 	if _, holders := r.Holders(t); holders == nil {
 		return cmp.Or(failure, cluster.NotBuilt(t))
 	}
-	shares, short := memory.share(p, eligible, desired)
+	shares, short := state.share(p, eligible, desired)
 	failure = cmp.Or(failure, short)
 	for _, m := range r.Fleet.Answering() {
-		stock, present := m.Holds.Pools[cluster.NameOf(p)]
+		held, present := m.Holds.Pools[cluster.NameOf(p)]
 		if !present && shares[m.Name] == 0 {
 			continue
 		}
 		_, err := r.CopyTemplate(ctx, t, m)
 		if err == nil {
-			err = r.Stock(ctx, p, m, shares[m.Name])
+			err = r.SetShare(ctx, p, m, shares[m.Name])
 		}
 		if err != nil {
-			memory.full[m.Name] = refusal{err, time.Now()}
-		} else if stock.Error != nil && stock.Ready < shares[m.Name] {
-			err = stock.Error
+			state.full[m.Name] = refusal{err, time.Now()}
+		} else if held.Error != nil && held.Ready < shares[m.Name] {
+			err = held.Error
 		}
 		failure = cmp.Or(failure, err)
 	}
 	return failure
 }
 
-// share moves as few spares as it can. New ones go evenly to the nodes that have the snapshot, and to others only once those are full.
-func (m *poolMemory) share(p *v1alpha1.SandboxPool, members []*fleet.Member, desired int) (shares map[string]int, short error) {
+// share divides the desired spares among members, changing the current shares as little as it can. New spares go evenly to the
+// nodes that have the snapshot, and to other nodes only once those are full. If some spares fit nowhere, short says why.
+func (m *poolState) share(p *v1alpha1.SandboxPool, members []*fleet.Member, desired int) (shares map[string]int, short error) {
 	shares = map[string]int{}
 	var open []*fleet.Member
 	for _, member := range members {
-		stock := member.Holds.Pools[cluster.NameOf(p)]
-		if shares[member.Name] = stock.Desired; stock.Ready < stock.Desired && stock.Error != nil && stock.Error.Code == api.CodeNoCapacity {
-			shares[member.Name], m.full[member.Name] = stock.Ready, refusal{stock.Error, time.Now()}
+		held := member.Holds.Pools[cluster.NameOf(p)]
+		shares[member.Name] = held.Desired
+		if held.Ready < held.Desired && held.Error != nil && held.Error.Code == api.CodeNoCapacity {
+			shares[member.Name], m.full[member.Name] = held.Ready, refusal{held.Error, time.Now()}
 		}
-		if desired -= shares[member.Name]; time.Since(m.full[member.Name].at) > fullFor {
+		desired -= shares[member.Name]
+		if time.Since(m.full[member.Name].at) > fullFor {
 			open = append(open, member)
 		} else {
 			short = m.full[member.Name].why
@@ -164,6 +171,7 @@ func (m *poolMemory) share(p *v1alpha1.SandboxPool, members []*fleet.Member, des
 		shares[slices.MaxFunc(members, func(a, b *fleet.Member) int { return cmp.Compare(shares[a.Name], shares[b.Name]) }).Name]--
 	}
 	template := cluster.Qualify(cluster.TemplateKey(p))
+	// Prefer a node with room, then a node with the snapshot, then the smallest share, then the most room.
 	rank := func(member *fleet.Member) []int {
 		share, room := shares[member.Name], cluster.Room(member)-shares[member.Name]+cluster.Share(member, p)
 		return []int{min(room, 1), min(len(member.Holds.Templates[template])+share, 1), -share, room}

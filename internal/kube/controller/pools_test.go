@@ -15,21 +15,21 @@ import (
 
 func TestSparesGoWhereTheSnapshotIs(t *testing.T) {
 	pool := &v1alpha1.SandboxPool{ObjectMeta: metav1.ObjectMeta{Namespace: "n", Name: "p"}}
-	member := func(name, edition string, room int, stock api.Pool) *fleet.Member {
+	member := func(name, buildID string, room int, stock api.Pool) *fleet.Member {
 		return &fleet.Member{Name: name, Holds: &node.Report{Census: engine.Census{
 			Capacity:  engine.Capacity{MemoryBudget: 1 << 40, Overcommit: 1, MaxSandboxes: room},
-			Templates: map[string]string{"p@n": edition}, Pools: map[string]engine.CensusPool{"p@n": {Pool: stock}},
+			Templates: map[string]string{"p@n": buildID}, Pools: map[string]engine.CensusPool{"p@n": {Pool: stock}},
 		}}}
 	}
 	share := func(desired int, members ...*fleet.Member) (map[string]int, error) {
-		return (&poolMemory{full: map[string]refusal{}}).share(pool, members, desired)
+		return (&poolState{full: map[string]refusal{}}).share(pool, members, desired)
 	}
 	none, bare := api.Pool{}, member("bare", "", 100, api.Pool{})
 
 	shares, _ := share(4, bare, member("a", "e", 10, none), member("b", "e", 10, none))
 	assert.Equal(t, map[string]int{"a": 2, "b": 2, "bare": 0}, shares)
 	shares, _ = share(5, bare, member("a", "e", 3, none))
-	assert.Equal(t, map[string]int{"a": 3, "bare": 2}, shares, "another node pays for the snapshot only once that one is full")
+	assert.Equal(t, map[string]int{"a": 3, "bare": 2}, shares, "a node without the snapshot gets spares only once the node with it is full")
 	shares, _ = share(3, member("a", "e", 10, api.Pool{Ready: 3, Desired: 3}), member("b", "e", 10, api.Pool{Ready: 1, Desired: 1}))
 	assert.Equal(t, map[string]int{"a": 2, "b": 1}, shares)
 

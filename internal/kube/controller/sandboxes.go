@@ -19,14 +19,14 @@ import (
 	"mitos.run/mitos/internal/kube/fleet"
 )
 
-// lostRetention is how long a lost sandbox stays at least, so that its user can learn what happened.
+// lostRetention is the least time that a lost sandbox's object is kept, so that its user can learn what happened.
 const lostRetention = 10 * time.Minute
 
-// sandboxes gives each Sandbox one VM, and tells what becomes of that.
+// sandboxes reconciles Sandboxes. It gives each Sandbox one VM, and reports the VM's state in the status.
 type sandboxes struct{ reconciler }
 
 func (r sandboxes) add(m manager.Manager) error {
-	return build(m, "sandbox").For(&v1alpha1.Sandbox{}, onIntent()).WatchesRawSource(r.onFleet(func(ctx context.Context, before, now *fleet.Member) (keys []client.ObjectKey) {
+	return build(m, "sandbox").For(&v1alpha1.Sandbox{}, onSpecChange()).WatchesRawSource(r.onFleet(func(ctx context.Context, before, now *fleet.Member) (keys []client.ObjectKey) {
 		note := func(index, value string) {
 			for _, s := range r.Indexed(ctx, index, value) {
 				keys = append(keys, client.ObjectKeyFromObject(&s))
@@ -40,7 +40,7 @@ func (r sandboxes) add(m manager.Manager) error {
 			note(cluster.IndexID, id)
 		}
 		return keys
-	})).Complete(r.informed(r))
+	})).Complete(r.afterNodesReport(r))
 }
 
 func (r sandboxes) Reconcile(ctx context.Context, request reconcile.Request) (reconcile.Result, error) {
@@ -56,7 +56,7 @@ func (r sandboxes) Reconcile(ctx context.Context, request reconcile.Request) (re
 	}
 	if cluster.StatusOf(s).ID == "" {
 		if err := r.start(ctx, s); err != nil {
-			return r.conclude(ctx, s, &s.Status.Observed, err, func() { s.Status.Phase = v1alpha1.PhasePending })
+			return r.reportResult(ctx, s, &s.Status.Observed, err, func() { s.Status.Phase = v1alpha1.PhasePending })
 		}
 	}
 	if s.Status.Phase != v1alpha1.PhaseTerminated {
@@ -70,7 +70,7 @@ func (r sandboxes) Reconcile(ctx context.Context, request reconcile.Request) (re
 	return r.expire(ctx, s, s.Status, s.Spec.TTLSecondsAfterFinished)
 }
 
-// observe follows the node wherever that answers, so a sandbox that was lost with its node is found again with it.
+// observe updates a sandbox's status from its node's report. A sandbox that was lost with its node recovers when the node answers again.
 func (r sandboxes) observe(ctx context.Context, s *v1alpha1.Sandbox) error {
 	status := cluster.StatusOf(s)
 	status.Conditions = s.Status.Conditions
@@ -78,11 +78,11 @@ func (r sandboxes) observe(ctx context.Context, s *v1alpha1.Sandbox) error {
 	ready := cluster.Condition(err)
 	switch {
 	case err == nil:
-		ready = follow(&status, vm, m.Holds.Sandboxes[vm.ID].HuskID)
+		ready = copyVMState(&status, vm, m.Holds.Sandboxes[vm.ID].HuskID)
 	case api.HasCode(err, api.CodeSandboxLost):
 		status.Phase = string(api.PhaseLost)
 	case api.HasCode(err, api.CodeNotFound):
-		if status.Phase, ready, err = r.fate(ctx, status); err != nil {
+		if status.Phase, ready, err = r.whyGone(ctx, status); err != nil {
 			return err
 		}
 	default:
@@ -90,29 +90,34 @@ func (r sandboxes) observe(ctx context.Context, s *v1alpha1.Sandbox) error {
 	}
 	if status.Phase != string(api.PhaseLost) && status.Phase != v1alpha1.PhaseTerminated {
 		status.FinishedAt = nil
-	} else if status.Husk = ""; status.FinishedAt == nil {
-		status.FinishedAt = new(metav1.Now().Rfc3339Copy())
+	} else {
+		status.Husk = ""
+		if status.FinishedAt == nil {
+			status.FinishedAt = new(metav1.Now().Rfc3339Copy())
+		}
 	}
 	return r.report(ctx, s, &s.Status.Observed, ready, func() { s.Status = status })
 }
 
-func follow(status *v1alpha1.SandboxStatus, vm api.Sandbox, cell string) metav1.Condition {
-	status.Phase, status.Isolation, status.Revision, status.Husk, status.ExpiresAt = string(vm.Phase), string(vm.Isolation), vm.Revision, huskName(cell), nil
+// copyVMState fills in status from a node's description of the VM, and returns the Ready condition.
+func copyVMState(status *v1alpha1.SandboxStatus, vm api.Sandbox, huskID string) metav1.Condition {
+	status.Phase, status.Isolation, status.Revision, status.Husk, status.ExpiresAt = string(vm.Phase), string(vm.Isolation), vm.Revision, huskName(huskID), nil
 	if !vm.ExpiresAt.IsZero() {
 		status.ExpiresAt = new(metav1.NewTime(vm.ExpiresAt).Rfc3339Copy())
 	}
 	switch vm.Phase {
 	case api.PhaseLost:
-		// The node's own reason quotes the guest's console, which not all who may read an object may see.
+		// The node's own reason is left out: it quotes the guest's console, and not everybody who can read the object may see that.
 		return cluster.Condition(cluster.Lost("its VMM exited, or its husk was removed"))
 	case api.PhasePaused:
-		return cluster.NotReady(string(api.PhasePaused), "It is stored on its node, and has no process")
+		return cluster.NotReady(string(api.PhasePaused), "The sandbox is stored on its node's disk, and has no running VM")
 	}
 	return cluster.Condition(nil)
 }
 
-// fate tells a VM that was ended on purpose from one that has vanished, as in a reboot.
-func (r sandboxes) fate(ctx context.Context, status v1alpha1.SandboxStatus) (phase string, _ metav1.Condition, _ error) {
+// whyGone returns the phase for a VM that its node no longer has: Terminated if the VM was ended on purpose, and Lost if it
+// vanished, as in a reboot.
+func (r sandboxes) whyGone(ctx context.Context, status v1alpha1.SandboxStatus) (phase string, _ metav1.Condition, _ error) {
 	m := r.Fleet.Get(ctx, status.Node)
 	if err := m.Err(); err != nil {
 		return "", metav1.Condition{}, err
@@ -127,24 +132,24 @@ func (r sandboxes) fate(ctx context.Context, status v1alpha1.SandboxStatus) (pha
 	return v1alpha1.PhaseTerminated, cluster.NotReady(v1alpha1.PhaseTerminated, "The VM has ended: "+why), err
 }
 
-// repend forgets a lost VM. One that turns up again is then an orphan.
+// repend forgets a lost VM and sets the sandbox back to Pending, so that it gets a new VM. If the old VM reappears, it is an orphan.
 func (r sandboxes) repend(ctx context.Context, s *v1alpha1.Sandbox) error {
 	lost := s.Status
 	_, _ = r.Terminate(ctx, s, api.TerminateRequest{Force: true})
-	message := fmt.Sprintf("The VM %s was lost on %s. A new one starts from the pool, with what its workspace has committed", lost.ID, lost.Node)
+	message := fmt.Sprintf("The VM %s was lost on %s. A new VM starts from the pool, with what its workspace has committed", lost.ID, lost.Node)
 	return r.report(ctx, s, &s.Status.Observed, cluster.NotReady("Repended", message), func() {
 		s.Status = v1alpha1.SandboxStatus{Observed: lost.Observed, Phase: v1alpha1.PhasePending, Repends: lost.Repends + 1}
 	})
 }
 
-// expire deletes an object whose VM has been gone for long enough.
+// expire applies ttlSecondsAfterFinished: it deletes an object whose VM has been gone for that many seconds.
 func (r reconciler) expire(ctx context.Context, object client.Object, status v1alpha1.SandboxStatus, seconds *int32) (reconcile.Result, error) {
 	if seconds == nil || status.FinishedAt == nil {
 		return reconcile.Result{}, nil
 	}
 	stay := time.Duration(*seconds) * time.Second
 	if status.Phase == string(api.PhaseLost) {
-		// Its node may come back with it, and would then end it as an orphan.
+		// The node may come back with the VM. Without an object, the VM would then be ended as an orphan.
 		if m := r.Fleet.Get(ctx, status.Node); m.Node != nil && !m.Answers() {
 			return reconcile.Result{RequeueAfter: lostRetention}, nil
 		}
@@ -156,17 +161,19 @@ func (r reconciler) expire(ctx context.Context, object client.Object, status v1a
 	return reconcile.Result{}, r.Remove(ctx, object)
 }
 
-// release keeps the object for as long as its VM cannot be ended, as when its last commit fails or its forkd is restarting.
+// release ends the VM of a deleted Sandbox, and then removes the finalizer. The object stays for as long as the VM cannot be
+// ended, as when its last commit fails or its forkd is restarting.
 func (r sandboxes) release(ctx context.Context, s *v1alpha1.Sandbox) (reconcile.Result, error) {
 	if !controllerutil.ContainsFinalizer(s, v1alpha1.Finalizer) {
 		return reconcile.Result{}, nil
 	}
-	// Its workspace goes with its namespace, where a paused sandbox could get no pod for a last commit either.
+	// Skip the last commit if the namespace is being deleted. The workspace is deleted with it, and a paused sandbox could get no
+	// pod to commit from.
 	var namespace corev1.Namespace
-	doomed := r.Get(ctx, client.ObjectKey{Name: s.Namespace}, &namespace) == nil && namespace.DeletionTimestamp != nil
-	_, err := r.Terminate(ctx, s, api.TerminateRequest{Force: doomed})
+	namespaceDeleted := r.Get(ctx, client.ObjectKey{Name: s.Namespace}, &namespace) == nil && namespace.DeletionTimestamp != nil
+	_, err := r.Terminate(ctx, s, api.TerminateRequest{Force: namespaceDeleted})
 	if cluster.IgnoreNotFound(err) != nil && !cluster.IsWaiting(err) && !api.HasCode(err, api.CodeSandboxLost) {
-		return r.conclude(ctx, s, &s.Status.Observed, err, func() {})
+		return r.reportResult(ctx, s, &s.Status.Observed, err, func() {})
 	}
 	return reconcile.Result{}, client.IgnoreNotFound(r.Amend(ctx, s, func() { controllerutil.RemoveFinalizer(s, v1alpha1.Finalizer) }))
 }

@@ -18,10 +18,11 @@ import (
 	"mitos.run/mitos/internal/telemetry/span"
 )
 
-// start gives a sandbox its VM. A controller that dies meanwhile leaves the node's name, where the same key then finds the same VM.
+// start gives a sandbox its VM. The node's name is recorded before the node is asked, so that after a crash the next controller
+// sends the same idempotency key to the same node, and gets the same VM.
 func (r sandboxes) start(ctx context.Context, s *v1alpha1.Sandbox) (err error) {
 	attempt := cluster.Attempt{Key: fmt.Sprint(s.UID, "/", s.Status.Repends), First: s.Status.Node, Before: func(node string) error {
-		return r.Note(ctx, s, func() { s.Status.Phase, s.Status.Node = v1alpha1.PhasePending, node })
+		return r.PatchStatus(ctx, s, func() { s.Status.Phase, s.Status.Node = v1alpha1.PhasePending, node })
 	}}
 	place, operation := r.claim, telemetry.Claim
 	if s.Spec.Source.FromSandbox != nil {
@@ -29,14 +30,14 @@ func (r sandboxes) start(ctx context.Context, s *v1alpha1.Sandbox) (err error) {
 	}
 	ctx, end := r.trace(ctx, s, operation)
 	defer end(&err)
-	// Or each try would use up a VM.
+	// Check that the token can be stored before creating a VM. Otherwise each retry would use up a VM.
 	if _, err := r.OldToken(ctx, s); err != nil {
 		return err
 	}
 	placed, err := place(ctx, s, attempt)
 	if err != nil {
 		if !api.HasCode(err, api.CodeUnreachable) && ctx.Err() == nil {
-			_ = r.Note(ctx, s, func() { s.Status.Node = "" }) // otherwise the next try merely begins there
+			_ = r.PatchStatus(ctx, s, func() { s.Status.Node = "" }) // if this fails, the next try merely starts with that node
 		}
 		return err
 	}
@@ -48,10 +49,10 @@ func (r sandboxes) start(ctx context.Context, s *v1alpha1.Sandbox) (err error) {
 	}
 	status := placed.StatusAt(0)
 	status.Observed, status.Phase, status.Repends = s.Status.Observed, v1alpha1.PhasePending, s.Status.Repends
-	return r.Note(ctx, s, func() { s.Status = status })
+	return r.PatchStatus(ctx, s, func() { s.Status = status })
 }
 
-// trace makes one trace of all tries at an object. Its id is the UID of what the user applied, such as the claim.
+// trace puts all attempts at an object into one trace. The trace's ID is the UID of the object that the user applied, such as the claim.
 func (r reconciler) trace(ctx context.Context, object client.Object, operation telemetry.Operation) (context.Context, span.End) {
 	uid := object.GetUID()
 	if owner := metav1.GetControllerOf(object); owner != nil && operation == telemetry.Claim {
@@ -72,7 +73,7 @@ func (r sandboxes) claim(ctx context.Context, s *v1alpha1.Sandbox, attempt clust
 		return cluster.Placed{}, err
 	}
 	placed, err := r.Start(ctx, s.Namespace, s.Spec.Source, head, request, attempt)
-	// The snapshot of its workspace's head holds secrets, so it gets the files alone.
+	// The snapshot of the workspace's head holds secrets that this sandbox may not inherit, so start with the files only.
 	if api.HasCode(err, api.CodeSecretInheritanceDenied) && s.Spec.Source.FromCheckpoint == nil {
 		request.DiscardMemory = true
 		return r.Start(ctx, s.Namespace, s.Spec.Source, head, request, attempt)
@@ -80,7 +81,8 @@ func (r sandboxes) claim(ctx context.Context, s *v1alpha1.Sandbox, attempt clust
 	return placed, err
 }
 
-// fork leaves the first child to its caller.
+// fork creates the VMs of a Sandbox whose source is another sandbox, and the objects of its siblings. The first VM belongs to s
+// itself, and the caller records it.
 func (r sandboxes) fork(ctx context.Context, s *v1alpha1.Sandbox, attempt cluster.Attempt) (cluster.Placed, error) {
 	var siblings []string
 	for i := 1; s.Spec.Replicas != nil && i < int(*s.Spec.Replicas); i++ {
@@ -89,18 +91,23 @@ func (r sandboxes) fork(ctx context.Context, s *v1alpha1.Sandbox, attempt cluste
 	spec := s.Spec
 	spec.Replicas = nil
 	placed, err := r.forkInto(ctx, s, spec, siblings, 1, attempt)
-	if err == nil && spec.TTLSeconds > 0 {
-		m := r.Fleet.Get(ctx, placed.Node)
-		for _, child := range placed.Sandboxes {
-			if err = cmp.Or(err, m.Err()); err == nil {
-				_, err = m.SetTTL(ctx, child.ID, spec.TTLSeconds)
-			}
+	if err != nil || spec.TTLSeconds <= 0 {
+		return placed, err
+	}
+	m := r.Fleet.Get(ctx, placed.Node)
+	if err := m.Err(); err != nil {
+		return placed, err
+	}
+	for _, child := range placed.Sandboxes {
+		if _, err := m.SetTTL(ctx, child.ID, spec.TTLSeconds); err != nil {
+			return placed, err
 		}
 	}
-	return placed, err
+	return placed, nil
 }
 
-// forkInto makes children of one instant: first some that get no object, and then one for each name, which owner owns.
+// forkInto forks the spec's source once, into unnamed+len(names) children. The first unnamed children get no object.
+// Each of the others gets a Sandbox object with one of the names, owned by owner.
 func (r reconciler) forkInto(ctx context.Context, owner client.Object, spec v1alpha1.SandboxSpec, names []string, unnamed int, attempt cluster.Attempt) (placed cluster.Placed, _ error) {
 	parent, err := r.sourceOf(ctx, client.ObjectKey{Namespace: owner.GetNamespace(), Name: spec.Source.FromSandbox.Name})
 	if err != nil {
@@ -109,9 +116,13 @@ func (r reconciler) forkInto(ctx context.Context, owner client.Object, spec v1al
 	made := map[string]bool{}
 	for _, name := range names {
 		var other v1alpha1.Sandbox
-		if made[name] = r.Get(ctx, client.ObjectKey{Namespace: owner.GetNamespace(), Name: name}, &other) == nil; !made[name] {
+		made[name] = r.Get(ctx, client.ObjectKey{Namespace: owner.GetNamespace(), Name: name}, &other) == nil
+		if !made[name] {
 			err = cmp.Or(err, api.CheckName(name))
-		} else if attempt.First = cluster.StatusOf(&other).Node; !metav1.IsControlledBy(&other, owner) {
+			continue
+		}
+		attempt.First = cluster.StatusOf(&other).Node
+		if !metav1.IsControlledBy(&other, owner) {
 			return placed, cluster.Waiting("the name "+name, "another sandbox has it")
 		}
 	}
@@ -122,32 +133,32 @@ func (r reconciler) forkInto(ctx context.Context, owner client.Object, spec v1al
 	if err != nil {
 		return placed, err
 	}
-	// After a crash, some have their objects already, and perhaps not their tokens.
-	owed := placed
-	var unkept error
-	owed.Sandboxes = nil
+	// After a crash, some children already have their objects, though perhaps not their tokens.
+	unenrolled := placed
+	var tokenErr error
+	unenrolled.Sandboxes = nil
 	for _, vm := range placed.Sandboxes {
 		known := slices.DeleteFunc(r.Indexed(ctx, cluster.IndexID, vm.ID), func(s v1alpha1.Sandbox) bool { return !metav1.IsControlledBy(&s, owner) })
 		if len(known) == 0 {
-			owed.Sandboxes = append(owed.Sandboxes, vm)
+			unenrolled.Sandboxes = append(unenrolled.Sandboxes, vm)
 		} else {
-			// A refusal must not keep the others from their objects, or they would be swept.
-			unkept = cmp.Or(unkept, r.KeepToken(ctx, &known[0], vm.Token))
+			// Carry on after a failure: children that are left without objects would be ended as orphans.
+			tokenErr = cmp.Or(tokenErr, r.KeepToken(ctx, &known[0], vm.Token))
 		}
 	}
 	names = slices.DeleteFunc(slices.Clone(names), func(name string) bool { return made[name] })
-	if len(owed.Sandboxes) < unnamed+len(names) {
+	if len(unenrolled.Sandboxes) < unnamed+len(names) {
 		return placed, cluster.Lost("a child ended before its object was made")
 	}
-	placed.Sandboxes, owed.Sandboxes = owed.Sandboxes, owed.Sandboxes[unnamed:][:len(names)]
-	err = r.Enroll(ctx, owed, func(i int, child *v1alpha1.Sandbox) {
+	placed.Sandboxes, unenrolled.Sandboxes = unenrolled.Sandboxes, unenrolled.Sandboxes[unnamed:][:len(names)]
+	err = r.Enroll(ctx, unenrolled, func(i int, child *v1alpha1.Sandbox) {
 		child.Name, child.Spec = names[i], spec
 		_ = controllerutil.SetControllerReference(owner, child, r.Scheme()) // a new object has no other owner
 	})
-	return placed, cmp.Or(err, unkept)
+	return placed, cmp.Or(err, tokenErr)
 }
 
-// sourceOf takes the name of a sandbox, or of a claim, whose sandbox has the same.
+// sourceOf returns the sandbox to fork. The key may name a sandbox or a claim, since a claim's sandbox has the claim's name.
 func (r reconciler) sourceOf(ctx context.Context, key client.ObjectKey) (*v1alpha1.Sandbox, error) {
 	parent := &v1alpha1.Sandbox{}
 	err := r.Get(ctx, key, parent)

@@ -17,16 +17,16 @@ import (
 	"mitos.run/mitos/internal/kube/cluster"
 )
 
-// report writes a status, with its condition. A new reason is also an event.
+// report calls edit, sets the Ready condition, and writes the status. It emits an event when the condition's reason changes.
 func (r reconciler) report(ctx context.Context, object client.Object, status *v1alpha1.Observed, ready metav1.Condition, edit func()) error {
 	old := meta.FindStatusCondition(status.Conditions, v1alpha1.ConditionReady)
-	news := old == nil || old.Reason != ready.Reason
+	changed := old == nil || old.Reason != ready.Reason
 	ready.ObservedGeneration = object.GetGeneration()
-	err := r.Note(ctx, object, func() {
+	err := r.PatchStatus(ctx, object, func() {
 		edit()
 		meta.SetStatusCondition(&status.Conditions, ready)
 	})
-	if err == nil && news && ready.Reason != cluster.ReasonWaiting {
+	if err == nil && changed && ready.Reason != cluster.ReasonWaiting {
 		kind := corev1.EventTypeWarning
 		if slices.Contains([]string{v1alpha1.ConditionReady, v1alpha1.PhaseTerminated, string(api.PhasePaused)}, ready.Reason) {
 			kind = corev1.EventTypeNormal
@@ -36,15 +36,15 @@ func (r reconciler) report(ctx context.Context, object client.Object, status *v1
 	return client.IgnoreNotFound(err)
 }
 
-// conclude reports a failure, and says when to try again.
-func (r reconciler) conclude(ctx context.Context, object client.Object, status *v1alpha1.Observed, failure error, edit func()) (reconcile.Result, error) {
+// reportResult records the outcome of a reconcile in the status, and returns when to reconcile again. failure may be nil.
+func (r reconciler) reportResult(ctx context.Context, object client.Object, status *v1alpha1.Observed, failure error, edit func()) (reconcile.Result, error) {
 	err := r.report(ctx, object, status, cluster.Condition(failure), edit)
 	switch {
 	case err != nil || failure == nil:
 		return reconcile.Result{}, err
 	case cluster.IsWaiting(failure):
-		return reconcile.Result{RequeueAfter: patience}, nil
+		return reconcile.Result{RequeueAfter: pollInterval}, nil
 	}
-	// Only the code is logged, since a cause may quote a guest. The rest is in the condition.
+	// The returned error is logged, so it has only the code: a cause may quote a guest. The condition has the whole error.
 	return reconcile.Result{}, errors.New(string(api.AsError(cluster.Explain(failure)).Code))
 }

@@ -17,11 +17,12 @@ import (
 
 const (
 	sweepInterval = 5 * time.Second
-	// orphanGrace leaves time for the object of a new VM to be written, also by the next controller.
+	// orphanGrace is how long a VM may lack an object. It leaves time to write a new VM's object, even if another controller has
+	// to take over.
 	orphanGrace = 30 * time.Second
 )
 
-// sweep ends the VMs that no object stands for, until ctx ends.
+// sweep periodically ends orphans, which are VMs that no Sandbox object refers to. It runs until ctx ends.
 func (r reconciler) sweep(ctx context.Context) error {
 	for since := map[string]time.Time{}; ; {
 		select {
@@ -32,11 +33,12 @@ func (r reconciler) sweep(ctx context.Context) error {
 		orphans := map[string]time.Time{}
 		for _, m := range r.Fleet.Answering() {
 			for id, vm := range m.Holds.Sandboxes {
-				if vm.Org == "" || r.accounted(ctx, m, vm.Sandbox) {
+				if vm.Org == "" || r.hasObject(ctx, m, vm.Sandbox) {
 					continue
 				}
-				if orphans[id] = cmp.Or(since[id], time.Now()); time.Since(orphans[id]) > orphanGrace {
-					delete(orphans, id) // a failure then waits out the grace again
+				orphans[id] = cmp.Or(since[id], time.Now())
+				if time.Since(orphans[id]) > orphanGrace {
+					delete(orphans, id) // if ending it fails, the grace period starts again
 					go r.reap(ctx, m, vm.Sandbox)
 				}
 			}
@@ -46,7 +48,8 @@ func (r reconciler) sweep(ctx context.Context) error {
 	}
 }
 
-// sweepHusks does for a node that has no forkd any more what that would. A husk stays as long as its Sandbox, since a forkd may yet come.
+// sweepHusks removes the husks of nodes that have long had no forkd, since no forkd is there to end them.
+// A husk stays for as long as its Sandbox exists, because a forkd may still come back.
 func (r reconciler) sweepHusks(ctx context.Context) {
 	var pods corev1.PodList
 	_ = r.List(ctx, &pods, client.HasLabels{v1alpha1.LabelHusk}, client.UnsafeDisableDeepCopy) // a cache that has started cannot fail
@@ -60,20 +63,22 @@ func (r reconciler) sweepHusks(ctx context.Context) {
 	}
 }
 
-// claimed does not go by a status's husk, which a lost sandbox no longer has. A husk that has no label yet is named after its VM.
+// claimed reports whether a husk belongs to a Sandbox. It cannot use status.husk, which is cleared when a sandbox is lost.
+// It matches the husk's claim label, or its name: a husk that has no label yet is named after its VM.
 func (r reconciler) claimed(ctx context.Context, pod *corev1.Pod) bool {
 	return slices.ContainsFunc(r.Indexed(ctx, cluster.IndexNode, pod.Spec.NodeName), func(s v1alpha1.Sandbox) bool {
 		return s.Namespace == pod.Namespace && (s.Name == pod.Labels[v1alpha1.LabelClaim] || huskName(cluster.StatusOf(&s).ID) == pod.Name)
 	})
 }
 
-func (r reconciler) accounted(ctx context.Context, m *fleet.Member, vm api.Sandbox) bool {
+func (r reconciler) hasObject(ctx context.Context, m *fleet.Member, vm api.Sandbox) bool {
 	return slices.ContainsFunc(r.Indexed(ctx, cluster.IndexID, vm.ID), func(s v1alpha1.Sandbox) bool {
 		return s.Namespace == vm.Org && cluster.StatusOf(&s).Node == m.Name && s.Status.Phase != v1alpha1.PhaseTerminated
 	})
 }
 
-// reap commits any workspace first, so that nothing is lost. That revision is neither the head nor pushed.
+// reap ends an orphan. It commits the orphan's workspace first, so that no work is lost. That revision neither becomes the head
+// nor is pushed.
 func (r reconciler) reap(ctx context.Context, m *fleet.Member, vm api.Sandbox) {
 	id, request := vm.ID, api.TerminateRequest{}
 	if vm.Workspace != "" {

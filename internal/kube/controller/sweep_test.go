@@ -28,10 +28,10 @@ func (f fakeIndexer) IndexField(_ context.Context, object client.Object, field s
 	return nil
 }
 
-func TestTheHusksOfANodeWithoutForkdGoWithTheirSandboxes(t *testing.T) {
-	husk := func(cell, claim string) client.Object {
+func TestHusksOnANodeWithoutForkdAreRemovedOnceTheyHaveNoSandbox(t *testing.T) {
+	husk := func(huskID, claim string) client.Object {
 		return &corev1.Pod{Spec: corev1.PodSpec{NodeName: "n"}, ObjectMeta: metav1.ObjectMeta{
-			Namespace: "team", Name: huskName(cell), Annotations: map[string]string{v1alpha1.AnnotationNode: "n"},
+			Namespace: "team", Name: huskName(huskID), Annotations: map[string]string{v1alpha1.AnnotationNode: "n"},
 			Labels: map[string]string{v1alpha1.LabelHusk: "true", v1alpha1.LabelClaim: claim},
 		}}
 	}

@@ -18,35 +18,35 @@ import (
 	"mitos.run/mitos/internal/kube/fleet"
 )
 
-// rebuildDelay is how long a build that has failed in a step is left alone, unless its object changes.
+// rebuildDelay is how long to wait before retrying a build in which a step failed. A change to the object retries at once.
 const rebuildDelay = 10 * time.Minute
 
-// templates builds each template once, and keeps its copies at one edition.
+// templates reconciles SandboxTemplates. It builds each template once, and keeps every node's copy at the same build.
 type templates struct {
 	reconciler
-	// failed holds a failedBuild for each key.
+	// failed maps a template's key to its latest failedBuild.
 	failed sync.Map
 }
 
 type failedBuild struct {
-	edition string
+	buildID string
 	err     error
 	at      time.Time
 }
 
 func (r *templates) add(m manager.Manager) error {
-	return build(m, "template").For(&v1alpha1.SandboxTemplate{}, onIntent()).
+	return build(m, "template").For(&v1alpha1.SandboxTemplate{}, onSpecChange()).
 		// A pool may opt its template in to emulation.
 		Watches(&v1alpha1.SandboxPool{}, enqueue(func(p client.Object) []client.ObjectKey {
 			return []client.ObjectKey{cluster.TemplateKey(p.(*v1alpha1.SandboxPool))}
-		}), onIntent()).
+		}), onSpecChange()).
 		WatchesRawSource(r.onFleet(func(ctx context.Context, before, now *fleet.Member) []client.ObjectKey {
-			keys := keysOf(differing(before, now, func(m *fleet.Member) map[string]string { return m.Holds.Templates }))
-			if shifted(before, now) {
+			keys := keysOf(changedKeys(before, now, func(m *fleet.Member) map[string]string { return m.Holds.Templates }))
+			if eligibilityChanged(before, now) {
 				keys = append(keys, r.every(ctx, &v1alpha1.SandboxTemplateList{})...)
 			}
 			return keys
-		})).Complete(r.informed(r))
+		})).Complete(r.afterNodesReport(r))
 }
 
 func (r *templates) Reconcile(ctx context.Context, request reconcile.Request) (reconcile.Result, error) {
@@ -63,18 +63,19 @@ func (r *templates) Reconcile(ctx context.Context, request reconcile.Request) (r
 			_, failure = r.CopyTemplate(ctx, t, m)
 		}
 	}
-	edition, holders := r.Holders(t)
-	// A node that is only restarting still has it.
+	buildID, holders := r.Holders(t)
+	// Keep listing a node that is only restarting, since it still has the build.
 	nodes := slices.DeleteFunc(slices.Clone(t.Status.Nodes), func(name string) bool {
 		m := r.Fleet.Get(ctx, name)
-		return m.Answers() || m.Lost() || edition != t.Status.Edition
+		return m.Answers() || m.Lost() || buildID != t.Status.Edition
 	})
 	for _, m := range holders {
 		nodes = append(nodes, m.Name)
 	}
 	slices.Sort(nodes)
-	return r.conclude(ctx, t, &t.Status.Observed, failure, func() {
-		if t.Status.Edition, t.Status.Nodes = edition, nodes; nodes == nil {
+	return r.reportResult(ctx, t, &t.Status.Observed, failure, func() {
+		t.Status.Edition, t.Status.Nodes = buildID, nodes
+		if nodes == nil {
 			t.Status.Edition = ""
 		}
 		t.Status.MovedBytes = cmp.Or(r.Moved(t), t.Status.MovedBytes)
@@ -82,12 +83,12 @@ func (r *templates) Reconcile(ctx context.Context, request reconcile.Request) (r
 }
 
 func (r *templates) build(ctx context.Context, t *v1alpha1.SandboxTemplate) error {
-	key, wanted := client.ObjectKeyFromObject(t), cluster.EditionOf(t)
-	if edition, holders := r.Holders(t); edition == wanted && holders != nil {
+	key, wanted := client.ObjectKeyFromObject(t), cluster.BuildIDOf(t)
+	if buildID, holders := r.Holders(t); buildID == wanted && holders != nil {
 		return nil
 	}
 	if noted, found := r.failed.Load(key); found {
-		if last := noted.(failedBuild); last.edition == wanted && time.Since(last.at) < rebuildDelay {
+		if last := noted.(failedBuild); last.buildID == wanted && time.Since(last.at) < rebuildDelay {
 			return last.err
 		}
 	}

@@ -19,8 +19,8 @@ import (
 	"mitos.run/mitos/internal/kube/fleet"
 )
 
-// onIntent leaves out the events of a status, which only this controller writes.
-func onIntent() builder.Predicates {
+// onSpecChange passes changes to an object's spec or annotations. It ignores changes to the status, which only this controller writes.
+func onSpecChange() builder.Predicates {
 	return builder.WithPredicates(predicate.Or(predicate.GenerationChangedPredicate{}, predicate.AnnotationChangedPredicate{}))
 }
 
@@ -42,12 +42,12 @@ func enqueue(related func(client.Object) []client.ObjectKey) handler.EventHandle
 	})
 }
 
-// onFleet is a source of the objects that each change of a member touches.
+// onFleet returns a source of events from the nodes. Whenever a member changes, touched says which objects to reconcile.
 func (r reconciler) onFleet(touched func(ctx context.Context, before, now *fleet.Member) []client.ObjectKey) source.Source {
 	return source.Func(func(ctx context.Context, queue workqueue.TypedRateLimitingInterface[reconcile.Request]) error {
 		r.Fleet.Observe(func(before, now *fleet.Member) {
 			for _, key := range touched(ctx, before, now) {
-				// What has no org was made on the node itself, and is none of our business.
+				// Anything without an org was created directly on the node, and the controller does not manage it.
 				if key.Namespace != "" {
 					queue.Add(reconcile.Request{NamespacedName: key})
 				}
@@ -57,8 +57,8 @@ func (r reconciler) onFleet(touched func(ctx context.Context, before, now *fleet
 	})
 }
 
-// differing lists the keys of one part of a member's reports whose values are not the same in both.
-func differing[T any](before, now *fleet.Member, part func(*fleet.Member) map[string]T) (names []string) {
+// changedKeys compares one map in two successive reports of a member, and returns the keys that were added, removed or changed.
+func changedKeys[T any](before, now *fleet.Member, part func(*fleet.Member) map[string]T) (names []string) {
 	var old, current map[string]T
 	if before.Holds == now.Holds {
 		return nil
@@ -89,8 +89,8 @@ func keysOf(qualified []string) (keys []client.ObjectKey) {
 	return keys
 }
 
-// shifted reports whether a member has come, gone, or changed in what it may be given.
-func shifted(before, now *fleet.Member) bool {
+// eligibilityChanged reports whether a member has come or gone, or has changed in a way that affects which VMs it may get.
+func eligibilityChanged(before, now *fleet.Member) bool {
 	return before.Answers() != now.Answers() || before.Lost() != now.Lost() ||
 		now.Answers() && (before.Refusal(fleet.Terms{Emulation: true}) != now.Refusal(fleet.Terms{Emulation: true}) || !equality.Semantic.DeepEqual(labelsOf(before), labelsOf(now)))
 }

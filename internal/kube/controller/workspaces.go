@@ -17,18 +17,18 @@ import (
 	"mitos.run/mitos/internal/kube/fleet"
 )
 
-// workspaces keeps each workspace's copies in line, and gives each revision an object.
+// workspaces reconciles Workspaces. It keeps each workspace's copies in sync, and creates a WorkspaceRevision for each revision.
 type workspaces struct{ reconciler }
 
 func (r workspaces) add(m manager.Manager) error {
 	return build(m, "workspace").For(&v1alpha1.Workspace{}).Owns(&v1alpha1.WorkspaceRevision{}).
 		WatchesRawSource(r.onFleet(func(ctx context.Context, before, now *fleet.Member) []client.ObjectKey {
-			keys := keysOf(differing(before, now, func(m *fleet.Member) map[string]string { return m.Holds.Workspaces }))
-			if shifted(before, now) {
+			keys := keysOf(changedKeys(before, now, func(m *fleet.Member) map[string]string { return m.Holds.Workspaces }))
+			if eligibilityChanged(before, now) {
 				keys = append(keys, r.every(ctx, &v1alpha1.WorkspaceList{})...)
 			}
 			return keys
-		})).Complete(r.informed(r))
+		})).Complete(r.afterNodesReport(r))
 }
 
 func (r workspaces) Reconcile(ctx context.Context, request reconcile.Request) (reconcile.Result, error) {
@@ -39,7 +39,7 @@ func (r workspaces) Reconcile(ctx context.Context, request reconcile.Request) (r
 		return reconcile.Result{}, err
 	} else if w.DeletionTimestamp != nil {
 		if err := r.DropWorkspace(ctx, request.NamespacedName); err != nil {
-			return r.conclude(ctx, w, &w.Status.Observed, err, func() {})
+			return r.reportResult(ctx, w, &w.Status.Observed, err, func() {})
 		}
 		return reconcile.Result{}, nil
 	}
@@ -49,14 +49,14 @@ func (r workspaces) Reconcile(ctx context.Context, request reconcile.Request) (r
 	var log []api.Revision
 	failure := r.WithWorkspace(ctx, request.NamespacedName, func(opened *cluster.Workspace) (err error) {
 		log, err = opened.History(ctx)
-		return cmp.Or(err, opened.Uncopied)
+		return cmp.Or(err, opened.CopyErr)
 	})
 	for _, revision := range log {
 		if failure == nil && revision.Phase == api.RevisionCommitted {
 			failure = r.record(ctx, w, revision)
 		}
 	}
-	return r.conclude(ctx, w, &w.Status.Observed, failure, func() {})
+	return r.reportResult(ctx, w, &w.Status.Observed, failure, func() {})
 }
 
 func (r workspaces) record(ctx context.Context, w *v1alpha1.Workspace, revision api.Revision) error {

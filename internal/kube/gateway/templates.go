@@ -25,8 +25,8 @@ import (
 // BuildTemplate implements service.Service. The object changes only once the build has succeeded.
 func (g *Gateway) BuildTemplate(ctx context.Context, request api.TemplateRequest) (built api.Template, err error) {
 	err = g.replaceTemplate(ctx, request.Name, cluster.ObjectTemplate(request.TemplateSpec), func(t *v1alpha1.SandboxTemplate) (err error) {
-		if built, err = g.cluster.Build(ctx, t, request, cluster.EditionOf(t)); len(request.BuildArgs) > 0 {
-			cluster.Seal(t, cluster.EditionOf(t))
+		if built, err = g.cluster.Build(ctx, t, request, cluster.BuildIDOf(t)); len(request.BuildArgs) > 0 {
+			cluster.Seal(t, cluster.BuildIDOf(t))
 		}
 		return err
 	})

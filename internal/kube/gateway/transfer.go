@@ -43,7 +43,7 @@ func (g *Gateway) PullTemplate(ctx context.Context, request api.PullRequest) (pu
 			return err
 		}
 		defer g.cluster.Fleet.Refresh(ctx, m)
-		edition := cluster.EditionOf(t)
+		edition := cluster.BuildIDOf(t)
 		if pulled, err = m.Pull(g.cluster.ActIn(ctx, t.Namespace), request, edition); err != nil {
 			return err
 		}

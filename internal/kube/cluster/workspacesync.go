@@ -12,10 +12,11 @@ import (
 	"mitos.run/mitos/internal/kube/fleet"
 )
 
-// copies is how many nodes hold a workspace at least, so that it outlives the loss of any one.
-const copies = 2
+// minCopies is the least number of nodes that hold a workspace, so that it survives the loss of any one node.
+const minCopies = 2
 
-// Sync merges the copies, and moves the head along each revision that was built on it. A head that is given comes first.
+// Sync merges the nodes' copies of the workspace, and advances the head through the revisions that were built on it.
+// If head is not empty, it replaces the recorded head first. The members in also must end up with a copy.
 func (w *Workspace) Sync(ctx context.Context, head string, also ...*fleet.Member) error {
 	c, name := w.cluster, NameOf(w.Object)
 	ctx = asOperator(ctx)
@@ -25,24 +26,25 @@ func (w *Workspace) Sync(ctx context.Context, head string, also ...*fleet.Member
 	}
 	members := c.Fleet.Answering()
 	slices.SortFunc(members, func(a, b *fleet.Member) int {
-		return cmp.Or(prefer(w.digestOn(b) != "", w.digestOn(a) != ""), prefer(needed[b.Name], needed[a.Name]), byLot(name, a, b))
+		return cmp.Or(prefer(w.digestOn(b) != "", w.digestOn(a) != ""), prefer(needed[b.Name], needed[a.Name]), compareByHash(name, a, b))
 	})
 	w.Holders = nil
 	for i, m := range members {
-		if i < copies || needed[m.Name] || w.digestOn(m) != "" {
+		if i < minCopies || needed[m.Name] || w.digestOn(m) != "" {
 			w.Holders = append(w.Holders, m)
 		}
 	}
 	if len(w.Holders) == 0 || w.Object.Status.Head != "" && w.digestOn(w.Holders[0]) == "" {
-		return w.away()
+		return w.headUnreachable()
 	}
-	settled, _ := c.settled.Load(name)
-	if head == "" && slices.Equal(namesOf(w.Holders), w.Object.Status.Nodes) && !slices.ContainsFunc(w.Holders, func(m *fleet.Member) bool { return w.digestOn(m) != settled }) {
+	synced, _ := c.synced.Load(name)
+	if head == "" && slices.Equal(namesOf(w.Holders), w.Object.Status.Nodes) && !slices.ContainsFunc(w.Holders, func(m *fleet.Member) bool { return w.digestOn(m) != synced }) {
 		return nil
 	}
 	return w.merge(ctx, cmp.Or(head, w.Object.Status.Head), needed)
 }
 
+// digestOn returns the digest of a member's copy. It returns "" if the member has no copy, or a copy of an earlier workspace of this name.
 func (w *Workspace) digestOn(m *fleet.Member) string {
 	if digest := m.Holds.Workspaces[NameOf(w.Object)]; strings.HasPrefix(digest, identityOf(w.Object)+"/") {
 		return digest
@@ -50,12 +52,13 @@ func (w *Workspace) digestOn(m *fleet.Member) string {
 	return ""
 }
 
-func (w *Workspace) away() error {
+func (w *Workspace) headUnreachable() error {
 	return api.NewError(api.CodeUnreachable, fmt.Sprintf("cannot open the workspace %q", w.Object.Name),
 		fmt.Sprintf("no node that answers has its head, which was on %v", w.Object.Status.Nodes), "Bring one of those nodes back.")
 }
 
-// merge gathers all revisions on the first holder, and has the others fetch from there. One that fails is left out, unless it is needed.
+// merge gathers all revisions on the first holder, and has the other holders fetch them from there.
+// A holder that fails is dropped from w.Holders. If that holder is the first or is in needed, the merge fails.
 func (w *Workspace) merge(ctx context.Context, head string, needed map[string]bool) error {
 	c, name, identity, first := w.cluster, NameOf(w.Object), identityOf(w.Object), w.Holders[0]
 	err := first.MirrorWorkspace(ctx, name, identity, "")
@@ -75,9 +78,9 @@ func (w *Workspace) merge(ctx context.Context, head string, needed map[string]bo
 	}
 	log = slices.DeleteFunc(log, func(r api.Revision) bool { return r.Phase != api.RevisionCommitted })
 	if head != "" && !slices.ContainsFunc(log, func(r api.Revision) bool { return r.ID == head }) {
-		return w.away()
+		return w.headUnreachable()
 	}
-	head = advance(log, head)
+	head = advanceHead(log, head)
 	mirrored, err := Gather(w.Holders, func(m *fleet.Member) (resumable bool, err error) {
 		if m != first {
 			err = m.MirrorWorkspace(ctx, name, identity, first.Peer())
@@ -91,43 +94,46 @@ func (w *Workspace) merge(ctx context.Context, head string, needed map[string]bo
 		}
 		return resumable, err
 	})
-	var whole []*fleet.Member
+	var complete []*fleet.Member
 	for _, m := range w.Holders {
 		if _, done := mirrored[m]; done {
-			whole = append(whole, c.Fleet.Refresh(ctx, m))
+			complete = append(complete, c.Fleet.Refresh(ctx, m))
 		} else if m == first || needed[m.Name] {
 			return err
 		}
 	}
-	if w.Holders = whole; len(whole) < copies {
-		w.Uncopied = err
+	w.Holders = complete
+	if len(complete) < minCopies {
+		w.CopyErr = err
 	}
 	status := &w.Object.Status
-	err = c.Note(ctx, w.Object, func() {
+	err = c.PatchStatus(ctx, w.Object, func() {
 		status.Identity = ownIdentity(w.Object)
-		status.Head, status.Revisions, status.Nodes = head, int32(len(log)), namesOf(whole)
+		status.Head, status.Revisions, status.Nodes = head, int32(len(log)), namesOf(complete)
 		status.Resumable = slices.Contains(slices.Collect(maps.Values(mirrored)), true)
 	})
-	// A commit may have arrived since the list was read, and then the next look must not take the digest for settled.
+	// A commit may have arrived since the log was read. In that case the next Sync must not skip the merge.
 	if again, _ := first.ListRevisions(ctx, name); err == nil && len(again) == len(log) {
-		c.settled.Store(name, w.digestOn(whole[0]))
+		c.synced.Store(name, w.digestOn(complete[0]))
 	} else {
-		c.settled.Delete(name)
+		c.synced.Delete(name)
 	}
 	return Explain(err)
 }
 
-// OrphanMessage is that of an orphan's last commit, which must not take the head from a sandbox that has replaced it.
+// OrphanMessage is the message of the last commit of an orphan, which is a VM that no Sandbox object refers to.
+// Such a commit never becomes the head, since another sandbox may have replaced the orphan.
 const OrphanMessage = "Saved from a sandbox that had no object any more"
 
-// advance returns the head after the revisions of a log, which is newest first. Of two with the same parent, the older wins.
-func advance(log []api.Revision, head string) string {
+// advanceHead follows head's descendants in log, which is newest first, and returns the last one.
+// When two revisions have the same parent, it follows the older.
+func advanceHead(log []api.Revision, head string) string {
 	next := map[string]string{}
 	for _, r := range log {
 		if r.Message != OrphanMessage {
 			next[r.Parent] = r.ID
 		}
-		// An object that was restored from a backup has lost its status, and the nodes have not.
+		// An object that was restored from a backup has lost its status, but the nodes still know the head.
 		if r.Head && head == "" {
 			head = r.ID
 		}

@@ -16,7 +16,8 @@ import (
 	"mitos.run/mitos/internal/kube/fleet"
 )
 
-// DropWorkspace removes the copies of a workspace whose object is deleted, or gone. A node that is away loses its own when it is back.
+// DropWorkspace removes the nodes' copies of a workspace whose object is being deleted or is gone, and then its finalizer.
+// A node that does not answer has its copy removed when it comes back.
 func (c *Cluster) DropWorkspace(ctx context.Context, key client.ObjectKey) error {
 	unlock, err := c.workspaces.Lock(ctx, Qualify(key))
 	if err != nil {
@@ -29,7 +30,7 @@ func (c *Cluster) DropWorkspace(ctx context.Context, key client.ObjectKey) error
 	} else if err := c.CheckUnbound(ctx, key); err != nil {
 		return err
 	}
-	c.settled.Delete(Qualify(key))
+	c.synced.Delete(Qualify(key))
 	_, err = Gather(c.holdersOf(key), func(m *fleet.Member) (struct{}, error) {
 		defer c.Fleet.Refresh(ctx, m)
 		return struct{}{}, IgnoreNotFound(m.RemoveWorkspace(ctx, Qualify(key)))
@@ -40,7 +41,7 @@ func (c *Cluster) DropWorkspace(ctx context.Context, key client.ObjectKey) error
 	return client.IgnoreNotFound(c.Amend(ctx, &w, func() { controllerutil.RemoveFinalizer(&w, v1alpha1.Finalizer) }))
 }
 
-// CheckUnbound refuses a workspace that a sandbox has, or may have on a node that is silent for the moment.
+// CheckUnbound returns an error if a sandbox is bound to the workspace, or may be bound to it on a node that is briefly unreachable.
 func (c *Cluster) CheckUnbound(ctx context.Context, key client.ObjectKey) error {
 	for _, m := range c.Fleet.All() {
 		if m.Answers() || m.Lost() {
@@ -53,11 +54,12 @@ func (c *Cluster) CheckUnbound(ctx context.Context, key client.ObjectKey) error 
 	}
 	_, _ = Gather(c.holdersOf(key), func(m *fleet.Member) (*fleet.Member, error) { return c.Fleet.Refresh(ctx, m), nil })
 	if bound := c.boundTo(Qualify(key)); bound != nil {
-		return api.NewError(api.CodeConflict, fmt.Sprintf("cannot remove the workspace %q", key.Name), "the sandbox "+slices.Min(bound)+" is bound to it", "Terminate that first.")
+		return api.NewError(api.CodeConflict, fmt.Sprintf("cannot remove the workspace %q", key.Name), "the sandbox "+slices.Min(bound)+" is bound to it", "Terminate that sandbox first.")
 	}
 	return nil
 }
 
+// boundTo returns the sandboxes that are bound to a workspace, given by its qualified name.
 func (c *Cluster) boundTo(workspace string) (sandboxes []string) {
 	for _, m := range c.Fleet.Answering() {
 		for id, resident := range m.Holds.Sandboxes {
@@ -69,11 +71,12 @@ func (c *Cluster) boundTo(workspace string) (sandboxes []string) {
 	return sandboxes
 }
 
+// holdersOf returns the answering members that have a copy of a workspace.
 func (c *Cluster) holdersOf(key client.ObjectKey) []*fleet.Member {
 	return slices.DeleteFunc(c.Fleet.Answering(), func(m *fleet.Member) bool { return m.Holds.Workspaces[Qualify(key)] == "" })
 }
 
-// DropTemplate removes from every node a template that has no object any more, with the spares of its pools.
+// DropTemplate removes a template whose object is gone from every node, along with the spares of its pools.
 func (c *Cluster) DropTemplate(ctx context.Context, key client.ObjectKey) error {
 	name := Qualify(key)
 	return c.WithTemplate(ctx, key, func() error {
@@ -84,12 +87,15 @@ func (c *Cluster) DropTemplate(ctx context.Context, key client.ObjectKey) error 
 		holders := slices.DeleteFunc(c.Fleet.Answering(), func(m *fleet.Member) bool { return m.Holds.Templates[name] == "" })
 		_, err := Gather(holders, func(m *fleet.Member) (_ struct{}, err error) {
 			defer c.Fleet.Refresh(ctx, m)
-			for pool, stock := range m.Holds.Pools {
-				if stock.Template == name {
+			for pool, held := range m.Holds.Pools {
+				if held.Template == name {
 					err = errors.Join(err, IgnoreNotFound(m.RemovePool(ctx, pool)))
 				}
 			}
-			return struct{}{}, errors.Join(err, IgnoreNotFound(m.RemoveTemplate(ctx, name)))
+			if err != nil {
+				return struct{}{}, err
+			}
+			return struct{}{}, IgnoreNotFound(m.RemoveTemplate(ctx, name))
 		})
 		return err
 	})
