@@ -1627,6 +1627,7 @@ components:
         branch: {type: string}
         commit: {type: string}
         error: {$ref: "#/components/schemas/Error"}
+        notice: {type: string, description: "Names what the revision has and the commit lacks, such as changes inside a submodule"}
     RevisionPushRequest:
       type: object
       properties:

@@ -111,6 +111,8 @@ type GitPush struct {
 	Branch string `json:"branch"`
 	Commit string `json:"commit,omitempty"`
 	Error  *Error `json:"error,omitempty"`
+	// Notice names what the revision has and the commit lacks, such as changes inside a submodule.
+	Notice string `json:"notice,omitempty"`
 }
 
 // RevisionPushRequest asks for a revision to be pushed. Without Git, it repeats the push that failed.

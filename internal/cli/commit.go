@@ -110,6 +110,7 @@ func reportCommit(done api.Commit) error {
 		return done.Revision.Push.Error
 	}
 	report(fmt.Sprintf("Pushed the branch %s.", done.Revision.Push.Branch))
+	reportNotice(done.Revision.Push.Notice)
 	return nil
 }
 

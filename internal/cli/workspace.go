@@ -160,6 +160,7 @@ func (a *app) pushRevisionCommand() *cobra.Command {
 			pushed, err := w.Push(ctx, cmp.Or(strings.Join(args, ""), api.Head), to.output())
 			if err == nil {
 				report(fmt.Sprintf("Pushed the branch %s.", pushed.Branch))
+				reportNotice(pushed.Notice)
 				fmt.Println(pushed.Commit)
 			}
 			return err

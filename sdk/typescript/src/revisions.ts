@@ -25,6 +25,8 @@ export interface GitPush {
   branch: string;
   commit?: string;
   error?: AgentRunError;
+  /** Names what the revision has and the commit lacks, such as changes inside a submodule. */
+  notice?: string;
 }
 
 export interface Revision {
@@ -61,8 +63,8 @@ export function toDiff({ added, removed, changed, truncated = false }: wire.Diff
   return { added, removed, changed, truncated };
 }
 
-export function toGitPush({ remote, branch, commit, error }: wire.GitPush): GitPush {
-  return { remote, branch, commit, error: error && new AgentRunError(error) };
+export function toGitPush({ remote, branch, commit, error, notice }: wire.GitPush): GitPush {
+  return { remote, branch, commit, error: error && new AgentRunError(error), notice };
 }
 
 export function toRevision(revision: wire.Revision): Revision {

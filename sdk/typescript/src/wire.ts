@@ -46,6 +46,7 @@ export interface GitPush {
   branch: string;
   commit?: string;
   error?: Failure;
+  notice?: string;
 }
 
 export interface Revision {

@@ -57,7 +57,7 @@
  * @property {number} files
  * @property {number} size_bytes
  * @property {string} created_at
- * @property {{remote: string, branch: string, error?: Problem}} [push]
+ * @property {{remote: string, branch: string, error?: Problem, notice?: string}} [push]
  */
 /** @typedef {{added: string[], removed: string[], changed: string[]}} Diff */
 

@@ -40,6 +40,8 @@ class GitPush:
     branch: str
     commit: str | None
     error: AgentRunError | None
+    notice: str | None = None
+    """Names what the revision has and the commit lacks, such as changes inside a submodule."""
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ def parse_diff(body: Json) -> Diff:
 
 def parse_push(body: Json) -> GitPush:
     error = parse_error(body["error"]) if "error" in body else None
-    return GitPush(body["remote"], body["branch"], body.get("commit"), error)
+    return GitPush(body["remote"], body["branch"], body.get("commit"), error, body.get("notice"))
 
 
 def parse_revision(body: Json) -> Revision:

@@ -37,6 +37,7 @@ function entry(item, revision, below) {
     parent && parent !== below?.id && `builds on ${parent}`,
     `${counted(files, "file")}, ${bytes(size_bytes)}`,
     push && !push.error && `pushed to ${push.branch}`,
+    push?.notice,
   ];
   const summary = h(
     "a",
