@@ -2,7 +2,7 @@ package v1alpha1
 
 import metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
-// SandboxClaim resolves to a Sandbox of its name, whose status it repeats.
+// SandboxClaim asks for one sandbox from a pool. The controller creates a Sandbox of the same name, and copies its status to the claim.
 //
 // +kubebuilder:object:root=true
 // +kubebuilder:subresource:status
@@ -21,7 +21,7 @@ type SandboxClaim struct {
 	Status SandboxStatus `json:"status,omitzero"`
 }
 
-// SandboxClaimList is a list of them.
+// SandboxClaimList is a list of SandboxClaims.
 //
 // +kubebuilder:object:root=true
 type SandboxClaimList struct {
@@ -34,6 +34,7 @@ type SandboxClaimList struct {
 //
 // +kubebuilder:validation:XValidation:rule="self == oldSelf",message="a claim's spec cannot change; create another"
 type SandboxClaimSpec struct {
+	// PoolRef names the SandboxPool to take the sandbox from.
 	PoolRef  Reference `json:"poolRef"`
 	Settings `json:",inline"`
 }

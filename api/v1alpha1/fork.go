@@ -2,7 +2,7 @@ package v1alpha1
 
 import metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
-// SandboxFork resolves to Sandboxes named NAME-0 and so on, all of one instant.
+// SandboxFork forks a running sandbox. Its children are Sandboxes named NAME-0, NAME-1 and so on, all copied at the same instant.
 //
 // +kubebuilder:object:root=true
 // +kubebuilder:subresource:status
@@ -22,7 +22,7 @@ type SandboxFork struct {
 	Status SandboxForkStatus `json:"status,omitzero"`
 }
 
-// SandboxForkList is a list of them.
+// SandboxForkList is a list of SandboxForks.
 //
 // +kubebuilder:object:root=true
 type SandboxForkList struct {
@@ -35,23 +35,25 @@ type SandboxForkList struct {
 //
 // +kubebuilder:validation:XValidation:rule="self == oldSelf",message="a fork's spec cannot change; create another"
 type SandboxForkSpec struct {
-	// SourceRef names a claim or a sandbox.
+	// SourceRef names the SandboxClaim or Sandbox to fork.
 	SourceRef Reference `json:"sourceRef"`
+	// Replicas is the number of children.
 	// +kubebuilder:default=1
 	// +kubebuilder:validation:Minimum=1
 	// +kubebuilder:validation:Maximum=256
 	Replicas int32 `json:"replicas,omitempty"`
-	// AllowSecretInheritance gives them the source's secrets.
+	// AllowSecretInheritance gives the children the source's secrets.
 	AllowSecretInheritance bool `json:"allowSecretInheritance,omitempty"`
 }
 
 // SandboxForkStatus lists the children.
 type SandboxForkStatus struct {
 	Observed `json:",inline"`
-	// Sandboxes are made once. One that ends is not replaced.
+	// Sandboxes names the children. They are created once, and a child that ends is not replaced.
 	Sandboxes []string `json:"sandboxes,omitempty"`
+	// Ready is the number of children that are running.
 	// +optional
 	Ready int32 `json:"ready"`
-	// Pause is how long the source's workload stood still.
+	// Pause is how long the source's workload was frozen for the fork.
 	Pause *metav1.Duration `json:"pause,omitempty"`
 }

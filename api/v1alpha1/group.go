@@ -10,7 +10,7 @@ import (
 	"k8s.io/apimachinery/pkg/runtime/schema"
 )
 
-// GroupVersion is that of every kind here.
+// GroupVersion is the API group and version of every kind in this package.
 var GroupVersion = schema.GroupVersion{Group: "mitos.run", Version: "v1alpha1"}
 
 // AddToScheme registers the kinds.
@@ -30,11 +30,11 @@ type Reference struct {
 	Name string `json:"name"`
 }
 
-// ConditionReady is the one condition of every kind. When it is false, its reason is an error code of the API in CamelCase,
-// such as NoCapacity, and its message holds the cause and the remedy.
+// ConditionReady is the only condition that these kinds have. When it is False, its reason is an error code of the API in
+// CamelCase, such as NoCapacity, and its message holds the cause and the remedy.
 const ConditionReady = "Ready"
 
-// Observed is what every status has.
+// Observed holds the fields that the status of every kind has.
 type Observed struct {
 	// +listType=map
 	// +listMapKey=type

@@ -2,50 +2,51 @@ package v1alpha1
 
 // Labels that an operator sets.
 const (
-	// LabelKVM, as "true", has forkd run on a node.
+	// LabelKVM, set to "true" on a node, makes forkd run there.
 	LabelKVM = "mitos.run/kvm"
-	// LabelAllowEmulation, as "true", opts the pools that the gateway makes in a namespace in to emulation.
+	// LabelAllowEmulation, set to "true" on a namespace, lets the pools that the gateway creates there use nodes without KVM.
 	LabelAllowEmulation = "mitos.run/allow-emulation"
-	// LabelPrivateNetwork, as "true", lets a namespace's allowlists name private ranges, and so the cluster itself.
+	// LabelPrivateNetwork, set to "true" on a namespace, lets its allowlists name private address ranges, and so reach the cluster itself.
 	LabelPrivateNetwork = "mitos.run/private-network"
 )
 
 // Labels of pods.
 const (
-	// LabelApp is App on every pod of ours.
+	// LabelApp has the value App on every mitos pod.
 	LabelApp = "app.kubernetes.io/name"
 	App      = "mitos"
 	// LabelComponent is forkd, controller or husk.
 	LabelComponent = "app.kubernetes.io/component"
 	// LabelHusk is "true" on a pod that holds a VM.
 	LabelHusk = "mitos.run/husk"
-	// LabelClaim names the sandbox whose VM that is. A spare has none.
+	// LabelClaim, on a husk, names the sandbox that its VM belongs to. A spare's husk does not have this label.
 	LabelClaim = "mitos.run/claim"
 	// LabelLeader is "true" on the controller that serves the gateway.
 	LabelLeader = "mitos.run/leader"
 )
 
-// What the controller notes on objects.
+// Labels, annotations and the finalizer that the controller puts on objects.
 const (
-	// LabelPool names the pool that a sandbox, or the first of its forebears, came from.
+	// LabelPool names the pool that a sandbox came from. A fork has its parent's value.
 	LabelPool = "mitos.run/pool"
 	// LabelRequest is a digest of the idempotency key that made a sandbox.
 	LabelRequest = "mitos.run/request"
-	// AnnotationOrigin holds the first status of a sandbox whose VM is older than its object, as JSON.
+	// AnnotationOrigin holds the initial status, as JSON, of a sandbox whose VM was created before its object.
 	AnnotationOrigin = "mitos.run/origin"
 	// AnnotationNode names the node of a husk.
 	AnnotationNode = "mitos.run/node"
-	// AnnotationIdentity tells a workspace from an earlier one of its name. Unlike a UID, it outlasts a restore from a backup.
+	// AnnotationIdentity distinguishes a workspace from an earlier workspace of the same name. Unlike a UID, it survives a
+	// restore from a backup.
 	AnnotationIdentity = "mitos.run/identity"
-	// AnnotationSealed holds the edition of a template that its spec cannot make again: one that was pulled, or had build arguments.
+	// AnnotationSealed holds the build ID of a template that cannot be rebuilt from its spec, because it was pulled or had build arguments.
 	AnnotationSealed = "mitos.run/sealed"
-	// Finalizer holds a sandbox until its VM has ended, and a workspace until its files are gone.
+	// Finalizer keeps a deleted Sandbox until its VM has ended, and a deleted Workspace until its files are gone.
 	Finalizer = "mitos.run/release"
 )
 
-// Annotations that make something happen again whenever their value changes.
+// Annotations that trigger an action each time their value changes.
 const (
-	// AnnotationBuild builds a template.
+	// AnnotationBuild rebuilds a template.
 	AnnotationBuild = "mitos.run/build"
 	// AnnotationRefresh replaces a pool's spares.
 	AnnotationRefresh = "mitos.run/refresh"
@@ -56,12 +57,13 @@ const (
 	SecretCA            = "mitos-ca"
 	SecretForkdTLS      = "mitos-forkd-tls"
 	SecretControllerTLS = "mitos-controller-tls"
-	// SecretKey encrypts what nodes store of sandboxes' secrets, so that a fork can take those to another node.
+	// SecretKey holds the key with which nodes encrypt sandboxes' stored secrets. All nodes share it, so that a fork can move to
+	// another node.
 	SecretKey = "mitos-secret-key"
 )
 
-// TokenKey holds a sandbox's token in the Secret that TokenSecret names.
+// TokenKey is the key of a sandbox's token in the Secret that TokenSecret names.
 const TokenKey = "token"
 
-// TokenSecret names the Secret of a sandbox.
+// TokenSecret returns the name of the Secret that holds a sandbox's token.
 func TokenSecret(sandbox string) string { return sandbox + "-sandbox-token" }

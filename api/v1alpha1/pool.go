@@ -2,7 +2,7 @@ package v1alpha1
 
 import metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
-// SandboxPool keeps spare VMs warm.
+// SandboxPool keeps spare VMs running, so that a new sandbox does not have to wait for one to start.
 //
 // +kubebuilder:object:root=true
 // +kubebuilder:subresource:status
@@ -22,7 +22,7 @@ type SandboxPool struct {
 	Status SandboxPoolStatus `json:"status,omitzero"`
 }
 
-// SandboxPoolList is a list of them.
+// SandboxPoolList is a list of SandboxPools.
 //
 // +kubebuilder:object:root=true
 type SandboxPoolList struct {
@@ -31,42 +31,44 @@ type SandboxPoolList struct {
 	Items           []SandboxPool `json:"items"`
 }
 
-// Where VMs run.
+// The modes of a pool, which say where its VMs run.
 const (
 	// ModeHusk gives each VM a pod in the pool's namespace.
 	ModeHusk = "Husk"
-	// ModeDirect runs them under the node's forkd, where neither the scheduler nor a ResourceQuota counts them.
+	// ModeDirect runs VMs directly under the node's forkd, where neither the scheduler nor a ResourceQuota counts them.
 	ModeDirect = "Direct"
 )
 
-// SandboxPoolSpec says what a pool holds, how much of it, and where.
+// SandboxPoolSpec says which template a pool's spares come from, how many there are, and where they run.
 //
 // +kubebuilder:validation:XValidation:rule="has(self.templateRef) != has(self.template)",message="set exactly one of templateRef and template"
 // +kubebuilder:validation:XValidation:rule="!has(self.replicas) || !has(self.autoscale)",message="set at most one of replicas and autoscale"
 type SandboxPoolSpec struct {
+	// TemplateRef names an existing SandboxTemplate.
 	TemplateRef *Reference `json:"templateRef,omitempty"`
-	// Template becomes a SandboxTemplate of the pool's name, which the pool owns.
+	// Template is an inline template. The controller creates a SandboxTemplate from it, with the pool's name and owned by the pool.
 	Template *SandboxTemplateSpec `json:"template,omitempty"`
-	// Resources replace the template's.
+	// Resources override the template's resources.
 	// +optional
 	Resources Resources `json:"resources,omitzero"`
 
-	// Replicas is the number of spares. With neither this nor autoscale, it is one.
+	// Replicas is the number of spares. If neither replicas nor autoscale is set, the pool keeps one spare.
 	// +kubebuilder:validation:Minimum=0
 	// +kubebuilder:validation:Maximum=1000
 	Replicas  *int32     `json:"replicas,omitempty"`
 	Autoscale *Autoscale `json:"autoscale,omitempty"`
 
+	// Mode is Husk to run each VM in its own pod, or Direct to run VMs under the node's forkd, where no ResourceQuota counts them.
 	// +kubebuilder:validation:Enum=Husk;Direct
 	// +kubebuilder:default=Husk
 	Mode string `json:"mode,omitempty"`
-	// AllowEmulation lets it use nodes that have no KVM, which isolate guests less well.
+	// AllowEmulation lets the pool use nodes that have no KVM. Emulation isolates guests less well.
 	AllowEmulation bool `json:"allowEmulation,omitempty"`
-	// NodeSelector keeps its sandboxes, and their forks, to the nodes with these labels.
+	// NodeSelector restricts the pool's sandboxes, and their forks, to nodes with these labels.
 	NodeSelector map[string]string `json:"nodeSelector,omitempty"`
 }
 
-// Autoscale keeps clamp(sandboxes in use + targetSpare, minWarm, maxWarm) spares.
+// Autoscale sets the number of spares to the number of sandboxes in use plus targetSpare, kept between minWarm and maxWarm.
 //
 // +kubebuilder:validation:XValidation:rule="self.minWarm <= self.maxWarm",message="minWarm must not be over maxWarm"
 type Autoscale struct {
@@ -81,7 +83,7 @@ type Autoscale struct {
 	// +kubebuilder:validation:Minimum=0
 	// +kubebuilder:validation:Maximum=1000
 	TargetSpare int32 `json:"targetSpare"`
-	// Cooldown is how long a surplus must last before it is dropped, as in 30s, which is the default.
+	// Cooldown is how long the pool must have too many spares before the surplus is removed. The default is 30s.
 	// +kubebuilder:validation:Type=string
 	// +kubebuilder:validation:Pattern=`^([0-9]{1,5}(ms|s|m|h)){1,4}$`
 	Cooldown *metav1.Duration `json:"cooldown,omitempty"`
@@ -90,11 +92,13 @@ type Autoscale struct {
 // SandboxPoolStatus counts a pool's VMs.
 type SandboxPoolStatus struct {
 	Observed `json:",inline"`
-	// Ready spares are waiting, of the desired number.
+	// Ready is the number of spares that are ready.
 	// +optional
 	Ready int32 `json:"ready"`
+	// Desired is the number of spares that the pool should have.
 	// +optional
 	Desired int32 `json:"desired"`
+	// InUse is the number of the pool's sandboxes that are in use.
 	// +optional
 	InUse int32 `json:"inUse"`
 }

@@ -24,7 +24,7 @@ type Sandbox struct {
 	Status SandboxStatus `json:"status,omitzero"`
 }
 
-// SandboxList is a list of them.
+// SandboxList is a list of Sandboxes.
 //
 // +kubebuilder:object:root=true
 type SandboxList struct {
@@ -33,7 +33,7 @@ type SandboxList struct {
 	Items           []Sandbox `json:"items"`
 }
 
-// SandboxSpec says what a sandbox is made from. What changes later goes through the API.
+// SandboxSpec says what a sandbox is created from. It cannot be edited: make later changes through the mitos API.
 //
 // +kubebuilder:validation:XValidation:rule="self == oldSelf",message="a sandbox's spec cannot change; create another"
 // +kubebuilder:validation:XValidation:rule="!has(self.replicas) || has(self.source.fromSandbox)",message="replicas applies only to source.fromSandbox"
@@ -41,29 +41,30 @@ type SandboxList struct {
 // +kubebuilder:validation:XValidation:rule="!has(self.onLoss) || self.onLoss != 'Repend' || has(self.source.poolRef)",message="onLoss: Repend needs source.poolRef"
 type SandboxSpec struct {
 	Source Source `json:"source"`
-	// Replicas makes further forks of the same instant, named NAME-1 and so on, which this one owns.
+	// Replicas is the number of forks to take at the same instant, counting this sandbox. The others are named NAME-1, NAME-2 and
+	// so on, and this sandbox owns them.
 	// +kubebuilder:validation:Minimum=1
 	// +kubebuilder:validation:Maximum=256
 	Replicas *int32 `json:"replicas,omitempty"`
-	// AllowSecretInheritance gives it the secrets of the sandbox or checkpoint that it is made from.
+	// AllowSecretInheritance gives the new sandbox the secrets of the sandbox or checkpoint that it is created from.
 	AllowSecretInheritance bool `json:"allowSecretInheritance,omitempty"`
 	Settings               `json:",inline"`
 }
 
-// Source is what a sandbox starts as.
+// Source says what a sandbox is created from. Set exactly one field.
 //
 // +kubebuilder:validation:MinProperties=1
 // +kubebuilder:validation:MaxProperties=1
 type Source struct {
 	PoolRef     *Reference `json:"poolRef,omitempty"`
 	TemplateRef *Reference `json:"templateRef,omitempty"`
-	// FromSandbox makes it a live fork.
+	// FromSandbox names a running sandbox to fork.
 	FromSandbox *Reference `json:"fromSandbox,omitempty"`
-	// FromCheckpoint takes a checkpoint's id as its name.
+	// FromCheckpoint names a checkpoint to restore. Give the checkpoint's ID as the name.
 	FromCheckpoint *Reference `json:"fromCheckpoint,omitempty"`
 }
 
-// OnLossRepend replaces a lost sandbox.
+// OnLossRepend is the value of onLoss that gives a lost sandbox a new VM.
 const OnLossRepend = "Repend"
 
 // Settings are what a sandbox gets when it is claimed.
@@ -76,45 +77,46 @@ type Settings struct {
 	// +listMapKey=name
 	// +kubebuilder:validation:MaxItems=64
 	Secrets []Secret `json:"secrets,omitempty"`
-	// WorkspaceRef fills /workspace, which is committed when the sandbox ends.
+	// WorkspaceRef names a Workspace whose files fill /workspace. Changes there are committed when the sandbox ends.
 	WorkspaceRef *Reference `json:"workspaceRef,omitempty"`
-	// Outputs shape those commits.
+	// Outputs say what the workspace's commits include, and where they are pushed.
 	// +kubebuilder:validation:MaxItems=256
 	Outputs []Output `json:"outputs,omitempty"`
-	// Network adds to what its template allows.
+	// Network adds rules to the template's allowlist.
 	Network *Network `json:"network,omitempty"`
 
-	// TTLSeconds ends it this long after it became ready.
+	// TTLSeconds terminates the sandbox this many seconds after it became ready.
 	// +kubebuilder:validation:Minimum=1
 	// +kubebuilder:validation:Maximum=31536000
 	TTLSeconds int64 `json:"ttlSeconds,omitempty"`
-	// IdleTimeoutSeconds applies onIdle once no request has used it for this long.
+	// IdleTimeoutSeconds applies onIdle once no request has used the sandbox for this many seconds.
 	// +kubebuilder:validation:Minimum=1
 	// +kubebuilder:validation:Maximum=31536000
 	IdleTimeoutSeconds int64 `json:"idleTimeoutSeconds,omitempty"`
-	// OnIdle is pause if left out.
+	// OnIdle is what happens to an idle sandbox. The default is pause.
 	// +kubebuilder:validation:Enum=pause;terminate
 	OnIdle string `json:"onIdle,omitempty"`
-	// TTLSecondsAfterFinished deletes the object this long after its VM has ended. A lost one stays for ten minutes at least.
+	// TTLSecondsAfterFinished deletes the object this many seconds after its VM has ended. A lost sandbox is kept for at least ten minutes.
 	// +kubebuilder:validation:Minimum=0
 	TTLSecondsAfterFinished *int32 `json:"ttlSecondsAfterFinished,omitempty"`
-	// OnLoss, as Repend, replaces a lost VM with a new one from the pool and the workspace's head. The default is Fail.
+	// OnLoss is what happens when the VM is lost. With Fail, the default, the sandbox stays Lost. With Repend, it gets a new VM
+	// from the pool, with the files of the workspace's head.
 	// +kubebuilder:validation:Enum=Fail;Repend
 	OnLoss string `json:"onLoss,omitempty"`
 }
 
-// Variable is one of the environment.
+// Variable is an environment variable.
 type Variable struct {
 	Name  string `json:"name"`
 	Value string `json:"value,omitempty"`
 }
 
-// Secret is a variable whose value comes from a Secret, when the sandbox is claimed.
+// Secret is an environment variable whose value is read from a Kubernetes Secret when the sandbox is claimed.
 type Secret struct {
 	// +kubebuilder:validation:Pattern=`^[A-Za-z_][A-Za-z0-9_]{0,127}$`
 	Name      string       `json:"name"`
 	SecretRef KeyReference `json:"secretRef"`
-	// Hosts keeps the value out of the guest, and puts it into HTTPS headers to these names.
+	// Hosts, if set, keeps the value out of the guest. The egress proxy puts it into the headers of HTTPS requests to these hosts.
 	Hosts []string `json:"hosts,omitempty"`
 }
 
@@ -129,7 +131,7 @@ type Network struct {
 	Allow []string `json:"allow"`
 }
 
-// Output narrows a commit to a path, records its diff, or pushes it.
+// Output limits a commit to a path, records the commit's diff, or pushes the commit to git.
 //
 // +kubebuilder:validation:MinProperties=1
 type Output struct {
@@ -138,40 +140,40 @@ type Output struct {
 	Git  *GitOutput `json:"git,omitempty"`
 }
 
-// GitOutput pushes a revision's files as a commit, from the node.
+// GitOutput pushes a revision's files as a git commit. The node does the push, not the guest.
 type GitOutput struct {
 	// +kubebuilder:validation:Pattern=`^https?://`
 	Remote string `json:"remote"`
-	// Branch may hold {sandbox}, {workspace} and {revision}. Left out, it is mitos/{sandbox}.
+	// Branch may contain {sandbox}, {workspace} and {revision}. The default is mitos/{sandbox}.
 	Branch string `json:"branch,omitempty"`
-	// Base is the branch that a new one grows from.
+	// Base is the branch to start from if the branch does not exist yet.
 	Base        string        `json:"base,omitempty"`
 	Username    string        `json:"username,omitempty"`
 	PasswordRef *KeyReference `json:"passwordRef,omitempty"`
 }
 
-// The phases that an object has besides those of the API.
+// The phases that a Sandbox object can have in addition to the phases of the /v1 API.
 const (
 	PhasePending    = "Pending"
 	PhaseTerminated = "Terminated"
 )
 
-// SandboxStatus says where a sandbox is, and how it stands.
+// SandboxStatus says where a sandbox runs, and what state it is in.
 type SandboxStatus struct {
 	Observed `json:",inline"`
 	// Phase is Pending, Ready, Paused, Lost or Terminated.
 	Phase string `json:"phase,omitempty"`
-	// ID is that of the API.
+	// ID is the sandbox's ID in the mitos API.
 	ID   string `json:"id,omitempty"`
 	Node string `json:"node,omitempty"`
-	// Husk is the pod of its VM.
+	// Husk names the pod that the VM runs in.
 	Husk      string `json:"husk,omitempty"`
 	Isolation string `json:"isolation,omitempty"`
-	// Parent names the sandbox that it is a fork of.
+	// Parent names the sandbox that this sandbox was forked from.
 	Parent string `json:"parent,omitempty"`
-	// MovedBytes is what its node had to fetch for a fork from another node, compressed.
+	// MovedBytes is the compressed bytes that the node fetched, if this is a fork of a sandbox on another node.
 	MovedBytes int64 `json:"movedBytes,omitempty"`
-	// Revision is the one of its workspace that its next commit builds on.
+	// Revision is the workspace revision that the sandbox's next commit builds on.
 	Revision string `json:"revision,omitempty"`
 	// Repends counts the VMs that were lost and replaced.
 	Repends    int32        `json:"repends,omitempty"`

@@ -5,7 +5,7 @@ import (
 	"k8s.io/apimachinery/pkg/util/intstr"
 )
 
-// SandboxTemplate is built once, on one node, and copied to those that need it.
+// SandboxTemplate describes the snapshot that sandboxes start from. It is built once, on one node, and copied to the nodes that need it.
 //
 // +kubebuilder:object:root=true
 // +kubebuilder:subresource:status
@@ -23,7 +23,7 @@ type SandboxTemplate struct {
 	Status SandboxTemplateStatus `json:"status,omitzero"`
 }
 
-// SandboxTemplateList is a list of them.
+// SandboxTemplateList is a list of SandboxTemplates.
 //
 // +kubebuilder:object:root=true
 type SandboxTemplateList struct {
@@ -43,19 +43,19 @@ type SandboxTemplateSpec struct {
 	// +kubebuilder:validation:MaxItems=1000
 	BuildSteps []BuildStep `json:"buildSteps,omitempty"`
 
-	// Dockerfile is the text of one.
+	// Dockerfile is the text of a Dockerfile.
 	Dockerfile string            `json:"dockerfile,omitempty"`
 	BuildArgs  map[string]string `json:"buildArgs,omitempty"`
-	// Target is the stage to build, if not the last.
+	// Target is the Dockerfile's stage to build. The default is the last stage.
 	Target string `json:"target,omitempty"`
 	// Context is the digest of the uploaded files that steps copy from.
 	Context string `json:"context,omitempty"`
 
-	// Init holds shell lines that run after the steps. What they leave running is in the snapshot.
+	// Init holds shell lines that run after the build steps. Processes that they leave running are part of the snapshot.
 	Init []string `json:"init,omitempty"`
-	// Start is a shell line that is running in the snapshot.
+	// Start is a shell line that is started before the snapshot, and so is already running in every sandbox.
 	Start string `json:"start,omitempty"`
-	// Ready is one that succeeds once that is ready.
+	// Ready is a shell line that succeeds once the start command is ready. The snapshot waits for it.
 	Ready string `json:"ready,omitempty"`
 
 	// +optional
@@ -63,12 +63,12 @@ type SandboxTemplateSpec struct {
 	Volumes   []Volume  `json:"volumes,omitempty"`
 	// +optional
 	Network TemplateNetwork `json:"network,omitzero"`
-	// Isolation, as hardware, forbids emulation whatever a pool allows.
+	// Isolation, if set to hardware, forbids emulation even where a pool allows it.
 	// +kubebuilder:validation:Enum=hardware;emulated
 	Isolation string `json:"isolation,omitempty"`
 }
 
-// BuildStep is one instruction.
+// BuildStep is one instruction of a build. Set exactly one field.
 //
 // +kubebuilder:validation:MinProperties=1
 // +kubebuilder:validation:MaxProperties=1
@@ -97,17 +97,17 @@ type Resources struct {
 type Volume struct {
 	Name string              `json:"name"`
 	Size *intstr.IntOrString `json:"size,omitempty"`
-	// MountPath is /NAME if left out.
+	// MountPath is where the volume is mounted. The default is /NAME.
 	MountPath string `json:"mountPath,omitempty"`
-	// ForkPolicy is Snapshot if left out.
+	// ForkPolicy says what a fork's children get of the volume. The default is Snapshot.
 	// +kubebuilder:validation:Enum=Snapshot;Clone;Fresh;Share
 	ForkPolicy string `json:"forkPolicy,omitempty"`
 }
 
-// TemplateNetwork says what a template's sandboxes may reach, and what its build steps may.
+// TemplateNetwork holds the allowlists of a template's sandboxes and of its build steps.
 type TemplateNetwork struct {
 	Allow []string `json:"allow,omitempty"`
-	// BuildAllow is every public address if left out.
+	// BuildAllow is the allowlist of the build steps. If it is left out, they may reach every public address.
 	// +optional
 	BuildAllow []string `json:"buildAllow,omitzero"`
 }
@@ -115,10 +115,10 @@ type TemplateNetwork struct {
 // SandboxTemplateStatus says where the snapshot is.
 type SandboxTemplateStatus struct {
 	Observed `json:",inline"`
-	// Edition identifies the build that is served. After a build that failed, it is still the one before.
+	// Edition is the ID of the build that new sandboxes start from. After a failed build, it is still the ID of the previous build.
 	Edition string `json:"edition,omitempty"`
-	// Nodes hold it.
+	// Nodes lists the nodes that have the current build.
 	Nodes []string `json:"nodes,omitempty"`
-	// MovedBytes is what the latest copy to another node had to fetch, compressed.
+	// MovedBytes is the compressed bytes that the latest copy to another node fetched.
 	MovedBytes int64 `json:"movedBytes,omitempty"`
 }

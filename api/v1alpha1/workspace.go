@@ -2,7 +2,7 @@ package v1alpha1
 
 import metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
-// Workspace is versioned files that outlive any sandbox.
+// Workspace is a set of versioned files that outlives any sandbox.
 //
 // +kubebuilder:object:root=true
 // +kubebuilder:subresource:status
@@ -22,7 +22,7 @@ type Workspace struct {
 	Status WorkspaceStatus `json:"status,omitzero"`
 }
 
-// WorkspaceList is a list of them.
+// WorkspaceList is a list of Workspaces.
 //
 // +kubebuilder:object:root=true
 type WorkspaceList struct {
@@ -40,11 +40,11 @@ type WorkspaceStatus struct {
 	Head     string `json:"head,omitempty"`
 	// +optional
 	Revisions int32 `json:"revisions"`
-	// Identity repeats the annotation mitos.run/identity, which a `kubectl replace` may drop.
+	// Identity is a copy of the annotation mitos.run/identity, kept here because `kubectl replace` may drop the annotation.
 	Identity string `json:"identity,omitempty"`
-	// Resumable says that the head has a snapshot.
+	// Resumable is true if the head has a snapshot, from which a new sandbox can resume.
 	Resumable bool `json:"resumable,omitempty"`
-	// Nodes each hold all of its revisions.
+	// Nodes lists the nodes that hold all of the workspace's revisions.
 	Nodes []string `json:"nodes,omitempty"`
 }
 
@@ -64,7 +64,7 @@ type WorkspaceRevision struct {
 	Spec              WorkspaceRevisionSpec `json:"spec"`
 }
 
-// WorkspaceRevisionList is a list of them.
+// WorkspaceRevisionList is a list of WorkspaceRevisions.
 //
 // +kubebuilder:object:root=true
 type WorkspaceRevisionList struct {
@@ -73,7 +73,7 @@ type WorkspaceRevisionList struct {
 	Items           []WorkspaceRevision `json:"items"`
 }
 
-// WorkspaceRevisionSpec is what was committed.
+// WorkspaceRevisionSpec describes one commit.
 //
 // +kubebuilder:validation:XValidation:rule="self == oldSelf",message="a revision cannot change"
 type WorkspaceRevisionSpec struct {

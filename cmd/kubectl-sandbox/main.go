@@ -1,4 +1,4 @@
-// Command kubectl-sandbox is kubectl-mitos under its other name.
+// Command kubectl-sandbox is the kubectl-mitos plugin under a second name, so that `kubectl sandbox` works too.
 package main
 
 import (

@@ -37,8 +37,8 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: SandboxClaim resolves to a Sandbox of its name, whose status
-          it repeats.
+        description: SandboxClaim asks for one sandbox from a pool. The controller
+          creates a Sandbox of the same name, and copies its status to the claim.
         properties:
           apiVersion:
             description: |-
@@ -62,7 +62,7 @@ spec:
             properties:
               env:
                 items:
-                  description: Variable is one of the environment.
+                  description: Variable is an environment variable.
                   properties:
                     name:
                       type: string
@@ -78,13 +78,13 @@ spec:
                 x-kubernetes-list-type: map
               idleTimeoutSeconds:
                 description: IdleTimeoutSeconds applies onIdle once no request has
-                  used it for this long.
+                  used the sandbox for this many seconds.
                 format: int64
                 maximum: 31536000
                 minimum: 1
                 type: integer
               network:
-                description: Network adds to what its template allows.
+                description: Network adds rules to the template's allowlist.
                 properties:
                   allow:
                     items:
@@ -94,37 +94,41 @@ spec:
                 - allow
                 type: object
               onIdle:
-                description: OnIdle is pause if left out.
+                description: OnIdle is what happens to an idle sandbox. The default
+                  is pause.
                 enum:
                 - pause
                 - terminate
                 type: string
               onLoss:
-                description: OnLoss, as Repend, replaces a lost VM with a new one
-                  from the pool and the workspace's head. The default is Fail.
+                description: |-
+                  OnLoss is what happens when the VM is lost. With Fail, the default, the sandbox stays Lost. With Repend, it gets a new VM
+                  from the pool, with the files of the workspace's head.
                 enum:
                 - Fail
                 - Repend
                 type: string
               outputs:
-                description: Outputs shape those commits.
+                description: Outputs say what the workspace's commits include, and
+                  where they are pushed.
                 items:
-                  description: Output narrows a commit to a path, records its diff,
-                    or pushes it.
+                  description: Output limits a commit to a path, records the commit's
+                    diff, or pushes the commit to git.
                   minProperties: 1
                   properties:
                     diff:
                       type: boolean
                     git:
-                      description: GitOutput pushes a revision's files as a commit,
-                        from the node.
+                      description: GitOutput pushes a revision's files as a git commit.
+                        The node does the push, not the guest.
                       properties:
                         base:
-                          description: Base is the branch that a new one grows from.
+                          description: Base is the branch to start from if the branch
+                            does not exist yet.
                           type: string
                         branch:
-                          description: Branch may hold {sandbox}, {workspace} and
-                            {revision}. Left out, it is mitos/{sandbox}.
+                          description: Branch may contain {sandbox}, {workspace} and
+                            {revision}. The default is mitos/{sandbox}.
                           type: string
                         passwordRef:
                           description: KeyReference names one value of a Secret.
@@ -153,7 +157,7 @@ spec:
                 maxItems: 256
                 type: array
               poolRef:
-                description: Reference names an object of the same namespace.
+                description: PoolRef names the SandboxPool to take the sandbox from.
                 properties:
                   name:
                     maxLength: 253
@@ -164,12 +168,13 @@ spec:
                 type: object
               secrets:
                 items:
-                  description: Secret is a variable whose value comes from a Secret,
-                    when the sandbox is claimed.
+                  description: Secret is an environment variable whose value is read
+                    from a Kubernetes Secret when the sandbox is claimed.
                   properties:
                     hosts:
-                      description: Hosts keeps the value out of the guest, and puts
-                        it into HTTPS headers to these names.
+                      description: Hosts, if set, keeps the value out of the guest.
+                        The egress proxy puts it into the headers of HTTPS requests
+                        to these hosts.
                       items:
                         type: string
                       type: array
@@ -199,20 +204,22 @@ spec:
                 - name
                 x-kubernetes-list-type: map
               ttlSeconds:
-                description: TTLSeconds ends it this long after it became ready.
+                description: TTLSeconds terminates the sandbox this many seconds after
+                  it became ready.
                 format: int64
                 maximum: 31536000
                 minimum: 1
                 type: integer
               ttlSecondsAfterFinished:
-                description: TTLSecondsAfterFinished deletes the object this long
-                  after its VM has ended. A lost one stays for ten minutes at least.
+                description: TTLSecondsAfterFinished deletes the object this many
+                  seconds after its VM has ended. A lost sandbox is kept for at least
+                  ten minutes.
                 format: int32
                 minimum: 0
                 type: integer
               workspaceRef:
-                description: WorkspaceRef fills /workspace, which is committed when
-                  the sandbox ends.
+                description: WorkspaceRef names a Workspace whose files fill /workspace.
+                  Changes there are committed when the sandbox ends.
                 properties:
                   name:
                     maxLength: 253
@@ -228,7 +235,8 @@ spec:
             - message: a claim's spec cannot change; create another
               rule: self == oldSelf
           status:
-            description: SandboxStatus says where a sandbox is, and how it stands.
+            description: SandboxStatus says where a sandbox runs, and what state it
+              is in.
             properties:
               conditions:
                 items:
@@ -296,22 +304,23 @@ spec:
                 format: date-time
                 type: string
               husk:
-                description: Husk is the pod of its VM.
+                description: Husk names the pod that the VM runs in.
                 type: string
               id:
-                description: ID is that of the API.
+                description: ID is the sandbox's ID in the mitos API.
                 type: string
               isolation:
                 type: string
               movedBytes:
-                description: MovedBytes is what its node had to fetch for a fork from
-                  another node, compressed.
+                description: MovedBytes is the compressed bytes that the node fetched,
+                  if this is a fork of a sandbox on another node.
                 format: int64
                 type: integer
               node:
                 type: string
               parent:
-                description: Parent names the sandbox that it is a fork of.
+                description: Parent names the sandbox that this sandbox was forked
+                  from.
                 type: string
               phase:
                 description: Phase is Pending, Ready, Paused, Lost or Terminated.
@@ -321,8 +330,8 @@ spec:
                 format: int32
                 type: integer
               revision:
-                description: Revision is the one of its workspace that its next commit
-                  builds on.
+                description: Revision is the workspace revision that the sandbox's
+                  next commit builds on.
                 type: string
             type: object
         required:

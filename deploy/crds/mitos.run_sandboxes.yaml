@@ -68,16 +68,16 @@ spec:
           metadata:
             type: object
           spec:
-            description: SandboxSpec says what a sandbox is made from. What changes
-              later goes through the API.
+            description: 'SandboxSpec says what a sandbox is created from. It cannot
+              be edited: make later changes through the mitos API.'
             properties:
               allowSecretInheritance:
-                description: AllowSecretInheritance gives it the secrets of the sandbox
-                  or checkpoint that it is made from.
+                description: AllowSecretInheritance gives the new sandbox the secrets
+                  of the sandbox or checkpoint that it is created from.
                 type: boolean
               env:
                 items:
-                  description: Variable is one of the environment.
+                  description: Variable is an environment variable.
                   properties:
                     name:
                       type: string
@@ -93,13 +93,13 @@ spec:
                 x-kubernetes-list-type: map
               idleTimeoutSeconds:
                 description: IdleTimeoutSeconds applies onIdle once no request has
-                  used it for this long.
+                  used the sandbox for this many seconds.
                 format: int64
                 maximum: 31536000
                 minimum: 1
                 type: integer
               network:
-                description: Network adds to what its template allows.
+                description: Network adds rules to the template's allowlist.
                 properties:
                   allow:
                     items:
@@ -109,37 +109,41 @@ spec:
                 - allow
                 type: object
               onIdle:
-                description: OnIdle is pause if left out.
+                description: OnIdle is what happens to an idle sandbox. The default
+                  is pause.
                 enum:
                 - pause
                 - terminate
                 type: string
               onLoss:
-                description: OnLoss, as Repend, replaces a lost VM with a new one
-                  from the pool and the workspace's head. The default is Fail.
+                description: |-
+                  OnLoss is what happens when the VM is lost. With Fail, the default, the sandbox stays Lost. With Repend, it gets a new VM
+                  from the pool, with the files of the workspace's head.
                 enum:
                 - Fail
                 - Repend
                 type: string
               outputs:
-                description: Outputs shape those commits.
+                description: Outputs say what the workspace's commits include, and
+                  where they are pushed.
                 items:
-                  description: Output narrows a commit to a path, records its diff,
-                    or pushes it.
+                  description: Output limits a commit to a path, records the commit's
+                    diff, or pushes the commit to git.
                   minProperties: 1
                   properties:
                     diff:
                       type: boolean
                     git:
-                      description: GitOutput pushes a revision's files as a commit,
-                        from the node.
+                      description: GitOutput pushes a revision's files as a git commit.
+                        The node does the push, not the guest.
                       properties:
                         base:
-                          description: Base is the branch that a new one grows from.
+                          description: Base is the branch to start from if the branch
+                            does not exist yet.
                           type: string
                         branch:
-                          description: Branch may hold {sandbox}, {workspace} and
-                            {revision}. Left out, it is mitos/{sandbox}.
+                          description: Branch may contain {sandbox}, {workspace} and
+                            {revision}. The default is mitos/{sandbox}.
                           type: string
                         passwordRef:
                           description: KeyReference names one value of a Secret.
@@ -168,20 +172,22 @@ spec:
                 maxItems: 256
                 type: array
               replicas:
-                description: Replicas makes further forks of the same instant, named
-                  NAME-1 and so on, which this one owns.
+                description: |-
+                  Replicas is the number of forks to take at the same instant, counting this sandbox. The others are named NAME-1, NAME-2 and
+                  so on, and this sandbox owns them.
                 format: int32
                 maximum: 256
                 minimum: 1
                 type: integer
               secrets:
                 items:
-                  description: Secret is a variable whose value comes from a Secret,
-                    when the sandbox is claimed.
+                  description: Secret is an environment variable whose value is read
+                    from a Kubernetes Secret when the sandbox is claimed.
                   properties:
                     hosts:
-                      description: Hosts keeps the value out of the guest, and puts
-                        it into HTTPS headers to these names.
+                      description: Hosts, if set, keeps the value out of the guest.
+                        The egress proxy puts it into the headers of HTTPS requests
+                        to these hosts.
                       items:
                         type: string
                       type: array
@@ -211,12 +217,14 @@ spec:
                 - name
                 x-kubernetes-list-type: map
               source:
-                description: Source is what a sandbox starts as.
+                description: Source says what a sandbox is created from. Set exactly
+                  one field.
                 maxProperties: 1
                 minProperties: 1
                 properties:
                   fromCheckpoint:
-                    description: FromCheckpoint takes a checkpoint's id as its name.
+                    description: FromCheckpoint names a checkpoint to restore. Give
+                      the checkpoint's ID as the name.
                     properties:
                       name:
                         maxLength: 253
@@ -226,7 +234,7 @@ spec:
                     - name
                     type: object
                   fromSandbox:
-                    description: FromSandbox makes it a live fork.
+                    description: FromSandbox names a running sandbox to fork.
                     properties:
                       name:
                         maxLength: 253
@@ -257,20 +265,22 @@ spec:
                     type: object
                 type: object
               ttlSeconds:
-                description: TTLSeconds ends it this long after it became ready.
+                description: TTLSeconds terminates the sandbox this many seconds after
+                  it became ready.
                 format: int64
                 maximum: 31536000
                 minimum: 1
                 type: integer
               ttlSecondsAfterFinished:
-                description: TTLSecondsAfterFinished deletes the object this long
-                  after its VM has ended. A lost one stays for ten minutes at least.
+                description: TTLSecondsAfterFinished deletes the object this many
+                  seconds after its VM has ended. A lost sandbox is kept for at least
+                  ten minutes.
                 format: int32
                 minimum: 0
                 type: integer
               workspaceRef:
-                description: WorkspaceRef fills /workspace, which is committed when
-                  the sandbox ends.
+                description: WorkspaceRef names a Workspace whose files fill /workspace.
+                  Changes there are committed when the sandbox ends.
                 properties:
                   name:
                     maxLength: 253
@@ -295,7 +305,8 @@ spec:
             - message: 'onLoss: Repend needs source.poolRef'
               rule: '!has(self.onLoss) || self.onLoss != ''Repend'' || has(self.source.poolRef)'
           status:
-            description: SandboxStatus says where a sandbox is, and how it stands.
+            description: SandboxStatus says where a sandbox runs, and what state it
+              is in.
             properties:
               conditions:
                 items:
@@ -363,22 +374,23 @@ spec:
                 format: date-time
                 type: string
               husk:
-                description: Husk is the pod of its VM.
+                description: Husk names the pod that the VM runs in.
                 type: string
               id:
-                description: ID is that of the API.
+                description: ID is the sandbox's ID in the mitos API.
                 type: string
               isolation:
                 type: string
               movedBytes:
-                description: MovedBytes is what its node had to fetch for a fork from
-                  another node, compressed.
+                description: MovedBytes is the compressed bytes that the node fetched,
+                  if this is a fork of a sandbox on another node.
                 format: int64
                 type: integer
               node:
                 type: string
               parent:
-                description: Parent names the sandbox that it is a fork of.
+                description: Parent names the sandbox that this sandbox was forked
+                  from.
                 type: string
               phase:
                 description: Phase is Pending, Ready, Paused, Lost or Terminated.
@@ -388,8 +400,8 @@ spec:
                 format: int32
                 type: integer
               revision:
-                description: Revision is the one of its workspace that its next commit
-                  builds on.
+                description: Revision is the workspace revision that the sandbox's
+                  next commit builds on.
                 type: string
             type: object
         required:

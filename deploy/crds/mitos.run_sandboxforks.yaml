@@ -40,8 +40,8 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: SandboxFork resolves to Sandboxes named NAME-0 and so on, all
-          of one instant.
+        description: SandboxFork forks a running sandbox. Its children are Sandboxes
+          named NAME-0, NAME-1 and so on, all copied at the same instant.
         properties:
           apiVersion:
             description: |-
@@ -64,16 +64,18 @@ spec:
             description: SandboxForkSpec asks for live copies of a sandbox.
             properties:
               allowSecretInheritance:
-                description: AllowSecretInheritance gives them the source's secrets.
+                description: AllowSecretInheritance gives the children the source's
+                  secrets.
                 type: boolean
               replicas:
                 default: 1
+                description: Replicas is the number of children.
                 format: int32
                 maximum: 256
                 minimum: 1
                 type: integer
               sourceRef:
-                description: SourceRef names a claim or a sandbox.
+                description: SourceRef names the SandboxClaim or Sandbox to fork.
                 properties:
                   name:
                     maxLength: 253
@@ -151,13 +153,16 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               pause:
-                description: Pause is how long the source's workload stood still.
+                description: Pause is how long the source's workload was frozen for
+                  the fork.
                 type: string
               ready:
+                description: Ready is the number of children that are running.
                 format: int32
                 type: integer
               sandboxes:
-                description: Sandboxes are made once. One that ends is not replaced.
+                description: Sandboxes names the children. They are created once,
+                  and a child that ends is not replaced.
                 items:
                   type: string
                 type: array

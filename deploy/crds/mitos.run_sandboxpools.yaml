@@ -37,7 +37,8 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: SandboxPool keeps spare VMs warm.
+        description: SandboxPool keeps spare VMs running, so that a new sandbox does
+          not have to wait for one to start.
         properties:
           apiVersion:
             description: |-
@@ -57,20 +58,20 @@ spec:
           metadata:
             type: object
           spec:
-            description: SandboxPoolSpec says what a pool holds, how much of it, and
-              where.
+            description: SandboxPoolSpec says which template a pool's spares come
+              from, how many there are, and where they run.
             properties:
               allowEmulation:
-                description: AllowEmulation lets it use nodes that have no KVM, which
-                  isolate guests less well.
+                description: AllowEmulation lets the pool use nodes that have no KVM.
+                  Emulation isolates guests less well.
                 type: boolean
               autoscale:
-                description: Autoscale keeps clamp(sandboxes in use + targetSpare,
-                  minWarm, maxWarm) spares.
+                description: Autoscale sets the number of spares to the number of
+                  sandboxes in use plus targetSpare, kept between minWarm and maxWarm.
                 properties:
                   cooldown:
-                    description: Cooldown is how long a surplus must last before it
-                      is dropped, as in 30s, which is the default.
+                    description: Cooldown is how long the pool must have too many
+                      spares before the surplus is removed. The default is 30s.
                     pattern: ^([0-9]{1,5}(ms|s|m|h)){1,4}$
                     type: string
                   maxWarm:
@@ -96,6 +97,9 @@ spec:
                   rule: self.minWarm <= self.maxWarm
               mode:
                 default: Husk
+                description: Mode is Husk to run each VM in its own pod, or Direct
+                  to run VMs under the node's forkd, where no ResourceQuota counts
+                  them.
                 enum:
                 - Husk
                 - Direct
@@ -103,18 +107,18 @@ spec:
               nodeSelector:
                 additionalProperties:
                   type: string
-                description: NodeSelector keeps its sandboxes, and their forks, to
-                  the nodes with these labels.
+                description: NodeSelector restricts the pool's sandboxes, and their
+                  forks, to nodes with these labels.
                 type: object
               replicas:
-                description: Replicas is the number of spares. With neither this nor
-                  autoscale, it is one.
+                description: Replicas is the number of spares. If neither replicas
+                  nor autoscale is set, the pool keeps one spare.
                 format: int32
                 maximum: 1000
                 minimum: 0
                 type: integer
               resources:
-                description: Resources replace the template's.
+                description: Resources override the template's resources.
                 properties:
                   cpu:
                     anyOf:
@@ -133,8 +137,9 @@ spec:
                     x-kubernetes-int-or-string: true
                 type: object
               template:
-                description: Template becomes a SandboxTemplate of the pool's name,
-                  which the pool owns.
+                description: Template is an inline template. The controller creates
+                  a SandboxTemplate from it, with the pool's name and owned by the
+                  pool.
                 properties:
                   buildArgs:
                     additionalProperties:
@@ -142,7 +147,8 @@ spec:
                     type: object
                   buildSteps:
                     items:
-                      description: BuildStep is one instruction.
+                      description: BuildStep is one instruction of a build. Set exactly
+                        one field.
                       maxProperties: 1
                       minProperties: 1
                       properties:
@@ -176,7 +182,7 @@ spec:
                       steps copy from.
                     type: string
                   dockerfile:
-                    description: Dockerfile is the text of one.
+                    description: Dockerfile is the text of a Dockerfile.
                     type: string
                   image:
                     description: Image is a built-in pack, a template, an OCI reference,
@@ -196,34 +202,36 @@ spec:
                       type: object
                     type: array
                   init:
-                    description: Init holds shell lines that run after the steps.
-                      What they leave running is in the snapshot.
+                    description: Init holds shell lines that run after the build steps.
+                      Processes that they leave running are part of the snapshot.
                     items:
                       type: string
                     type: array
                   isolation:
-                    description: Isolation, as hardware, forbids emulation whatever
-                      a pool allows.
+                    description: Isolation, if set to hardware, forbids emulation
+                      even where a pool allows it.
                     enum:
                     - hardware
                     - emulated
                     type: string
                   network:
-                    description: TemplateNetwork says what a template's sandboxes
-                      may reach, and what its build steps may.
+                    description: TemplateNetwork holds the allowlists of a template's
+                      sandboxes and of its build steps.
                     properties:
                       allow:
                         items:
                           type: string
                         type: array
                       buildAllow:
-                        description: BuildAllow is every public address if left out.
+                        description: BuildAllow is the allowlist of the build steps.
+                          If it is left out, they may reach every public address.
                         items:
                           type: string
                         type: array
                     type: object
                   ready:
-                    description: Ready is one that succeeds once that is ready.
+                    description: Ready is a shell line that succeeds once the start
+                      command is ready. The snapshot waits for it.
                     type: string
                   resources:
                     description: Resources is the size of a guest, in quantities such
@@ -246,10 +254,12 @@ spec:
                         x-kubernetes-int-or-string: true
                     type: object
                   start:
-                    description: Start is a shell line that is running in the snapshot.
+                    description: Start is a shell line that is started before the
+                      snapshot, and so is already running in every sandbox.
                     type: string
                   target:
-                    description: Target is the stage to build, if not the last.
+                    description: Target is the Dockerfile's stage to build. The default
+                      is the last stage.
                     type: string
                   volumes:
                     items:
@@ -257,7 +267,8 @@ spec:
                         of its own.
                       properties:
                         forkPolicy:
-                          description: ForkPolicy is Snapshot if left out.
+                          description: ForkPolicy says what a fork's children get
+                            of the volume. The default is Snapshot.
                           enum:
                           - Snapshot
                           - Clone
@@ -265,7 +276,8 @@ spec:
                           - Share
                           type: string
                         mountPath:
-                          description: MountPath is /NAME if left out.
+                          description: MountPath is where the volume is mounted. The
+                            default is /NAME.
                           type: string
                         name:
                           type: string
@@ -283,7 +295,7 @@ spec:
                 - message: set exactly one of image and dockerfile
                   rule: has(self.image) != has(self.dockerfile)
               templateRef:
-                description: Reference names an object of the same namespace.
+                description: TemplateRef names an existing SandboxTemplate.
                 properties:
                   name:
                     maxLength: 253
@@ -361,13 +373,17 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               desired:
+                description: Desired is the number of spares that the pool should
+                  have.
                 format: int32
                 type: integer
               inUse:
+                description: InUse is the number of the pool's sandboxes that are
+                  in use.
                 format: int32
                 type: integer
               ready:
-                description: Ready spares are waiting, of the desired number.
+                description: Ready is the number of spares that are ready.
                 format: int32
                 type: integer
             type: object

@@ -34,8 +34,8 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: SandboxTemplate is built once, on one node, and copied to those
-          that need it.
+        description: SandboxTemplate describes the snapshot that sandboxes start from.
+          It is built once, on one node, and copied to the nodes that need it.
         properties:
           apiVersion:
             description: |-
@@ -63,7 +63,8 @@ spec:
                 type: object
               buildSteps:
                 items:
-                  description: BuildStep is one instruction.
+                  description: BuildStep is one instruction of a build. Set exactly
+                    one field.
                   maxProperties: 1
                   minProperties: 1
                   properties:
@@ -97,7 +98,7 @@ spec:
                   copy from.
                 type: string
               dockerfile:
-                description: Dockerfile is the text of one.
+                description: Dockerfile is the text of a Dockerfile.
                 type: string
               image:
                 description: Image is a built-in pack, a template, an OCI reference,
@@ -117,34 +118,36 @@ spec:
                   type: object
                 type: array
               init:
-                description: Init holds shell lines that run after the steps. What
-                  they leave running is in the snapshot.
+                description: Init holds shell lines that run after the build steps.
+                  Processes that they leave running are part of the snapshot.
                 items:
                   type: string
                 type: array
               isolation:
-                description: Isolation, as hardware, forbids emulation whatever a
-                  pool allows.
+                description: Isolation, if set to hardware, forbids emulation even
+                  where a pool allows it.
                 enum:
                 - hardware
                 - emulated
                 type: string
               network:
-                description: TemplateNetwork says what a template's sandboxes may
-                  reach, and what its build steps may.
+                description: TemplateNetwork holds the allowlists of a template's
+                  sandboxes and of its build steps.
                 properties:
                   allow:
                     items:
                       type: string
                     type: array
                   buildAllow:
-                    description: BuildAllow is every public address if left out.
+                    description: BuildAllow is the allowlist of the build steps. If
+                      it is left out, they may reach every public address.
                     items:
                       type: string
                     type: array
                 type: object
               ready:
-                description: Ready is one that succeeds once that is ready.
+                description: Ready is a shell line that succeeds once the start command
+                  is ready. The snapshot waits for it.
                 type: string
               resources:
                 description: Resources is the size of a guest, in quantities such
@@ -167,10 +170,12 @@ spec:
                     x-kubernetes-int-or-string: true
                 type: object
               start:
-                description: Start is a shell line that is running in the snapshot.
+                description: Start is a shell line that is started before the snapshot,
+                  and so is already running in every sandbox.
                 type: string
               target:
-                description: Target is the stage to build, if not the last.
+                description: Target is the Dockerfile's stage to build. The default
+                  is the last stage.
                 type: string
               volumes:
                 items:
@@ -178,7 +183,8 @@ spec:
                     its own.
                   properties:
                     forkPolicy:
-                      description: ForkPolicy is Snapshot if left out.
+                      description: ForkPolicy says what a fork's children get of the
+                        volume. The default is Snapshot.
                       enum:
                       - Snapshot
                       - Clone
@@ -186,7 +192,8 @@ spec:
                       - Share
                       type: string
                     mountPath:
-                      description: MountPath is /NAME if left out.
+                      description: MountPath is where the volume is mounted. The default
+                        is /NAME.
                       type: string
                     name:
                       type: string
@@ -266,16 +273,16 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               edition:
-                description: Edition identifies the build that is served. After a
-                  build that failed, it is still the one before.
+                description: Edition is the ID of the build that new sandboxes start
+                  from. After a failed build, it is still the ID of the previous build.
                 type: string
               movedBytes:
-                description: MovedBytes is what the latest copy to another node had
-                  to fetch, compressed.
+                description: MovedBytes is the compressed bytes that the latest copy
+                  to another node fetched.
                 format: int64
                 type: integer
               nodes:
-                description: Nodes hold it.
+                description: Nodes lists the nodes that have the current build.
                 items:
                   type: string
                 type: array

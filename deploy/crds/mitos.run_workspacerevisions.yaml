@@ -58,7 +58,7 @@ spec:
           metadata:
             type: object
           spec:
-            description: WorkspaceRevisionSpec is what was committed.
+            description: WorkspaceRevisionSpec describes one commit.
             properties:
               committedAt:
                 format: date-time

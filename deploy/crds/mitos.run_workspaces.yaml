@@ -37,7 +37,7 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: Workspace is versioned files that outlive any sandbox.
+        description: Workspace is a set of versioned files that outlives any sandbox.
         properties:
           apiVersion:
             description: |-
@@ -126,16 +126,18 @@ spec:
               head:
                 type: string
               identity:
-                description: Identity repeats the annotation mitos.run/identity, which
-                  a `kubectl replace` may drop.
+                description: Identity is a copy of the annotation mitos.run/identity,
+                  kept here because `kubectl replace` may drop the annotation.
                 type: string
               nodes:
-                description: Nodes each hold all of its revisions.
+                description: Nodes lists the nodes that hold all of the workspace's
+                  revisions.
                 items:
                   type: string
                 type: array
               resumable:
-                description: Resumable says that the head has a snapshot.
+                description: Resumable is true if the head has a snapshot, from which
+                  a new sandbox can resume.
                 type: boolean
               revisions:
                 format: int32

@@ -1,6 +1,8 @@
-// Package agentsandbox fulfils the objects of kubernetes-sigs/agent-sandbox, by making objects of mitos.run beside them.
+// Package agentsandbox is a controller for the objects of kubernetes-sigs/agent-sandbox, called "upstream" here. It runs in place
+// of upstream's own controller, and creates mitos.run objects where that controller would create pods.
 //
-// A claim resolves to one of their Sandboxes, and that to one of ours, all of one name. A warm pool resolves to a SandboxPool.
+// An upstream SandboxClaim gets an upstream Sandbox, which gets a mitos.run Sandbox ("ours"). All three have the same name. An
+// upstream SandboxWarmPool gets a SandboxPool. The HTTP side of upstream's API is in internal/server/agentsandbox.
 package agentsandbox
 
 import (
@@ -25,22 +27,25 @@ import (
 )
 
 const (
-	// workers is high, since a reconcile may wait for a pause.
+	// workers is the number of parallel reconciles of each kind. It is high because a reconcile may wait for a VM to pause.
 	workers = 32
-	// patience is how soon what is missing is looked for again.
-	patience = 2 * time.Second
+	// pollInterval is how soon to check again for something that is missing.
+	pollInterval = 2 * time.Second
 )
 
-// facade is what the reconcilers share.
-type facade struct{ *cluster.Cluster }
+// reconciler holds what all the reconcilers share.
+type reconciler struct{ *cluster.Cluster }
 
-// Add has a manager run the reconcilers, each from when its kinds are installed.
+// Add registers the reconcilers with a manager. Each one starts only once the CRDs of its kinds are installed.
 func Add(m manager.Manager, c *cluster.Cluster) error {
-	run := func(ctx context.Context) error { return facade{c}.start(ctx, m) }
-	return errors.Join(agents.AddToScheme(m.GetScheme()), extensions.AddToScheme(m.GetScheme()), m.Add(manager.RunnableFunc(run)))
+	run := func(ctx context.Context) error { return reconciler{c}.start(ctx, m) }
+	if err := errors.Join(agents.AddToScheme(m.GetScheme()), extensions.AddToScheme(m.GetScheme())); err != nil {
+		return err
+	}
+	return m.Add(manager.RunnableFunc(run))
 }
 
-func (f facade) start(ctx context.Context, m manager.Manager) error {
+func (f reconciler) start(ctx context.Context, m manager.Manager) error {
 	select {
 	case <-f.Fleet.Gathered():
 	case <-ctx.Done():
@@ -49,16 +54,23 @@ func (f facade) start(ctx context.Context, m manager.Manager) error {
 		return nil
 	}
 	core, err := sandboxes{f}.add(m)
-	// The extensions are installed apart, and may never be.
+	// Upstream's extension CRDs are installed separately, and may never be installed.
 	if err != nil || !f.awaitKinds(ctx, extensions.GroupVersion.String(), &extensions.SandboxTemplateList{}, &extensions.SandboxWarmPoolList{}, &extensions.SandboxClaimList{}) {
 		return err
 	}
-	return errors.Join(core.Watch(sandboxes{f}.onTemplates(m)), warmPools{f, m.GetEventRecorder("mitos-controller")}.add(m), claims{f}.add(m))
+	if err := core.Watch(sandboxes{f}.onTemplates(m)); err != nil {
+		return err
+	}
+	if err := (warmPools{f, m.GetEventRecorder("mitos-controller")}).add(m); err != nil {
+		return err
+	}
+	return claims{f}.add(m)
 }
 
-// awaitKinds reports false if ctx ends first. To watch what cannot be listed would end the whole controller.
-func (f facade) awaitKinds(ctx context.Context, group string, lists ...client.ObjectList) bool {
-	for told := ""; ctx.Err() == nil; {
+// awaitKinds waits until these kinds can be listed, and returns false if ctx ends first.
+// Watching a kind that cannot be listed would stop the whole controller.
+func (f reconciler) awaitKinds(ctx context.Context, group string, lists ...client.ObjectList) bool {
+	for logged := ""; ctx.Err() == nil; {
 		var err error
 		for _, list := range lists {
 			if err == nil {
@@ -68,22 +80,23 @@ func (f facade) awaitKinds(ctx context.Context, group string, lists ...client.Ob
 		if err == nil {
 			f.Log.Info("fulfilling the objects of agent-sandbox", "group", group)
 			return true
-		} else if err.Error() != told {
-			told = err.Error()
+		} else if err.Error() != logged {
+			logged = err.Error()
 			f.Log.Info("waiting for the CRDs of agent-sandbox, and the right to list them", "group", group, "error", err)
 		}
 		select {
-		case <-time.After(patience):
+		case <-time.After(pollInterval):
 		case <-ctx.Done():
 		}
 	}
 	return false
 }
 
-// build leaves out the events of the kind's own status, so another controller that writes there too gets no answer.
+// build starts a controller for a kind. It ignores changes to the kind's status, so that if another controller also writes the
+// status, the two do not keep answering each other.
 func build(m manager.Manager, name string, kind client.Object) *builder.Builder {
 	return builder.ControllerManagedBy(m).Named("agent-"+name).For(kind, onSpec()).WithOptions(controller.Options{
-		MaxConcurrentReconciles: workers, RateLimiter: workqueue.NewTypedItemExponentialFailureRateLimiter[reconcile.Request](100*time.Millisecond, patience),
+		MaxConcurrentReconciles: workers, RateLimiter: workqueue.NewTypedItemExponentialFailureRateLimiter[reconcile.Request](100*time.Millisecond, pollInterval),
 	})
 }
 
@@ -91,8 +104,8 @@ func onSpec() builder.Predicates {
 	return builder.WithPredicates(predicate.GenerationChangedPredicate{})
 }
 
-// allIn asks for every object of a kind in a namespace.
-func (f facade) allIn(ctx context.Context, namespace string, list client.ObjectList) (requests []reconcile.Request) {
+// allIn returns a reconcile request for every object of a kind in a namespace.
+func (f reconciler) allIn(ctx context.Context, namespace string, list client.ObjectList) (requests []reconcile.Request) {
 	_ = f.List(ctx, list, client.InNamespace(namespace), client.UnsafeDisableDeepCopy) // a cache that has started cannot fail
 	_ = meta.EachListItem(list, func(object runtime.Object) error {
 		requests = append(requests, reconcile.Request{NamespacedName: client.ObjectKeyFromObject(object.(client.Object))})
@@ -101,19 +114,19 @@ func (f facade) allIn(ctx context.Context, namespace string, list client.ObjectL
 	return requests
 }
 
-func beside(object client.Object, name string) client.ObjectKey {
+func keyInNamespaceOf(object client.Object, name string) client.ObjectKey {
 	return client.ObjectKey{Namespace: object.GetNamespace(), Name: name}
 }
 
 func passed(deadline *metav1.Time) bool { return deadline != nil && !deadline.After(time.Now()) }
 
-// again comes back at a deadline, and sooner if told to retry.
-func again(deadline *metav1.Time, retry bool) (result reconcile.Result) {
+// requeue returns a result that reconciles again at deadline, which may be nil. With retry, it does so within pollInterval.
+func requeue(deadline *metav1.Time, retry bool) (result reconcile.Result) {
 	if deadline != nil {
 		result.RequeueAfter = max(time.Until(deadline.Time), time.Millisecond)
 	}
-	if retry && (deadline == nil || result.RequeueAfter > patience) {
-		result.RequeueAfter = patience
+	if retry && (deadline == nil || result.RequeueAfter > pollInterval) {
+		result.RequeueAfter = pollInterval
 	}
 	return result
 }

@@ -19,8 +19,8 @@ import (
 	"mitos.run/mitos/internal/kube/cluster"
 )
 
-// claims gives each claim one of their Sandboxes, made from the template of its warm pool.
-type claims struct{ facade }
+// claims reconciles upstream SandboxClaims. It gives each claim an upstream Sandbox, made from the template of the claim's warm pool.
+type claims struct{ reconciler }
 
 func (r claims) add(m manager.Manager) error {
 	return build(m, "claim", &extensions.SandboxClaim{}).Owns(&agents.Sandbox{}).Complete(r)
@@ -36,39 +36,39 @@ func (r claims) Reconcile(ctx context.Context, request reconcile.Request) (recon
 	var refusal *metav1.Condition
 	switch bound := claim.Status.SandboxStatus.Name; {
 	case bound != "" && bound != claim.Name || own && hasPod(s):
-		// Their own controller has served it.
+		// Upstream's own controller has already served this claim.
 		return reconcile.Result{}, nil
 	case client.IgnoreNotFound(err) != nil:
 		return reconcile.Result{}, err
 	case passed(deadline):
 		return reconcile.Result{}, r.expire(ctx, claim, s, own)
 	case own:
-		err = r.PatchStatus(ctx, claim, func() { repeat(claim, s) })
-		return again(expiry(claim), false), client.IgnoreNotFound(err)
+		err = r.PatchStatus(ctx, claim, func() { copyStatus(claim, s) })
+		return requeue(expiry(claim), false), client.IgnoreNotFound(err)
 	case err == nil:
-		refusal = refuse(cluster.Waiting("its name", "another Sandbox has that"))
+		refusal = refuse(cluster.Waiting("its name to be free", "another Sandbox has that name"))
 	default:
 		refusal = r.resolve(ctx, claim)
 	}
 	if refusal == nil {
-		return again(deadline, false), nil
+		return requeue(deadline, false), nil
 	}
-	return again(deadline, true), client.IgnoreNotFound(r.PatchStatus(ctx, claim, func() {
+	return requeue(deadline, true), client.IgnoreNotFound(r.PatchStatus(ctx, claim, func() {
 		claim.Status.SandboxStatus.Name = ""
 		set(&claim.Status.Conditions, claim.Generation, *refusal)
 	}))
 }
 
-func refuse(err error) *metav1.Condition { return new(inTheirWords(cluster.Condition(err))) }
+func refuse(err error) *metav1.Condition { return new(withUpstreamReason(cluster.Condition(err))) }
 
-// resolve makes a claim's Sandbox, or else says why not.
+// resolve creates a claim's Sandbox. If it cannot, it returns the Ready condition that says why.
 func (r claims) resolve(ctx context.Context, claim *extensions.SandboxClaim) *metav1.Condition {
 	w, t := &extensions.SandboxWarmPool{}, &extensions.SandboxTemplate{}
 	if err := api.CheckName(claim.Name); err != nil {
 		return refuse(err)
-	} else if refusal := r.need(ctx, beside(claim, claim.Spec.WarmPoolRef.Name), w, "WarmPool"); refusal != nil {
+	} else if refusal := r.need(ctx, keyInNamespaceOf(claim, claim.Spec.WarmPoolRef.Name), w, "WarmPool"); refusal != nil {
 		return refusal
-	} else if refusal := r.need(ctx, beside(claim, w.Spec.TemplateRef.Name), t, "Template"); refusal != nil {
+	} else if refusal := r.need(ctx, keyInNamespaceOf(claim, w.Spec.TemplateRef.Name), t, "Template"); refusal != nil {
 		return refusal
 	}
 	s := &agents.Sandbox{ObjectMeta: cluster.Meta(client.ObjectKeyFromObject(claim)), Spec: agents.SandboxSpec{SandboxBlueprint: t.Spec.SandboxBlueprint}}
@@ -86,14 +86,15 @@ func (r claims) resolve(ctx context.Context, claim *extensions.SandboxClaim) *me
 	return nil
 }
 
-// need asks the API server before it calls something missing, since a client gives up at that.
+// need reads an object that a claim depends on, or returns the condition that says why it cannot.
+// It checks with the API server before it reports the object missing, because upstream's clients give up on that reason.
 func (r claims) need(ctx context.Context, key client.ObjectKey, into client.Object, kind string) *metav1.Condition {
 	if r.Get(ctx, key, into) == nil {
 		return nil
 	}
 	err := r.Live.Get(ctx, key, into)
 	if apierrors.IsNotFound(err) {
-		return new(cluster.NotReady(kind+"NotFound", fmt.Sprintf("The namespace has no Sandbox%s %q. Create it, or name another.", kind, key.Name)))
+		return new(cluster.NotReady(kind+"NotFound", fmt.Sprintf("The namespace has no Sandbox%s %q. Create it, or refer to a different one.", kind, key.Name)))
 	} else if err != nil {
 		return refuse(err)
 	}
@@ -101,14 +102,14 @@ func (r claims) need(ctx context.Context, key client.ObjectKey, into client.Obje
 	return nil
 }
 
-func repeat(claim *extensions.SandboxClaim, s *agents.Sandbox) {
+func copyStatus(claim *extensions.SandboxClaim, s *agents.Sandbox) {
 	ready := cluster.NotReady(agents.SandboxReasonDependenciesNotReady, "Its Sandbox is being made")
 	if found := meta.FindStatusCondition(s.Status.Conditions, conditionReady); found != nil {
 		ready = *found
 	}
 	ignored := ignoredIn(s.Status.Conditions)
 	if len(claim.Spec.Env) > 0 {
-		ignored = append(ignored, "the claim's spec.env"+startedEarly)
+		ignored = append(ignored, "the claim's spec.env"+lateVariableNote)
 	}
 	if extra := claim.Spec.AdditionalPodMetadata; len(extra.Labels)+len(extra.Annotations) > 0 {
 		ignored = append(ignored, "the claim's spec.additionalPodMetadata")
@@ -122,7 +123,7 @@ func repeat(claim *extensions.SandboxClaim, s *agents.Sandbox) {
 	}
 }
 
-// expiry is nil for a claim that has none so far.
+// expiry returns when a claim expires, or nil if no such time is known yet.
 func expiry(claim *extensions.SandboxClaim) *metav1.Time {
 	life := claim.Spec.Lifecycle
 	if life == nil {

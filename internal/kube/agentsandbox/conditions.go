@@ -17,13 +17,13 @@ const (
 	conditionReady     = string(agents.SandboxConditionReady)
 	conditionSuspended = string(agents.SandboxConditionSuspended)
 	conditionFinished  = string(agents.SandboxConditionFinished)
-	// conditionHonoured is false if a field has no effect, and names each one then.
+	// conditionHonoured is False if any field of the spec has no effect. Its message then lists those fields.
 	conditionHonoured = "FieldsHonoured"
 
 	ignoredPrefix = "These have no effect in a microVM: "
 )
 
-// reasons turns ours into those that their clients stop waiting at. Any other is kept.
+// reasons maps our conditions' reasons to upstream's, which tell its clients when to stop waiting. Any other reason is kept as it is.
 var reasons = map[string]string{
 	v1alpha1.ConditionReady:  agents.SandboxReasonDependenciesReady,
 	cluster.ReasonWaiting:    agents.SandboxReasonDependenciesNotReady,
@@ -33,7 +33,7 @@ var reasons = map[string]string{
 	"InvalidInput":           agents.SandboxReasonInvalidConfiguration,
 }
 
-func inTheirWords(ready metav1.Condition) metav1.Condition {
+func withUpstreamReason(ready metav1.Condition) metav1.Condition {
 	ready.Reason = cmp.Or(reasons[ready.Reason], ready.Reason)
 	return ready
 }
@@ -53,7 +53,7 @@ func honoured(ignored []string) metav1.Condition {
 	return condition(conditionHonoured, false, "FieldsIgnored", fmt.Sprintf("%s%.16000s", ignoredPrefix, strings.Join(ignored, ", ")))
 }
 
-// ignoredIn undoes honoured, for one who has more to add.
+// ignoredIn returns the ignored fields that honoured recorded in a status, as one item, so that the caller can append more.
 func ignoredIn(conditions []metav1.Condition) []string {
 	if found := meta.FindStatusCondition(conditions, conditionHonoured); found != nil && found.Message != "" {
 		return []string{strings.TrimPrefix(found.Message, ignoredPrefix)}
@@ -61,9 +61,9 @@ func ignoredIn(conditions []metav1.Condition) []string {
 	return nil
 }
 
-func set(conditions *[]metav1.Condition, generation int64, news ...metav1.Condition) {
-	for _, one := range news {
-		one.ObservedGeneration = generation
-		meta.SetStatusCondition(conditions, one)
+func set(conditions *[]metav1.Condition, generation int64, updates ...metav1.Condition) {
+	for _, update := range updates {
+		update.ObservedGeneration = generation
+		meta.SetStatusCondition(conditions, update)
 	}
 }

@@ -14,11 +14,11 @@ import (
 	"mitos.run/mitos/internal/network/egress"
 )
 
-// annotationAllow, on a pod template, holds further rules of an allowlist, with commas between them.
+// annotationAllow, on a pod template, holds extra allowlist rules, separated by commas.
 const annotationAllow = "mitos.run/allow"
 
-// allowlist says what a sandbox may reach, and names the parts of its template's policy that it leaves out. The template may be nil.
-// What cannot be said exactly is not allowed.
+// allowlist translates a template's network policy into an allowlist, and lists the parts of the policy that it had to ignore.
+// A rule that an allowlist cannot express exactly allows nothing. The template may be nil.
 func allowlist(blueprint agents.SandboxBlueprint, t *extensions.SandboxTemplate) (allow, ignored []string) {
 	allow = strings.Fields(strings.ReplaceAll(strings.ToLower(blueprint.PodTemplate.ObjectMeta.Annotations[annotationAllow]), ",", " "))
 	switch {
@@ -50,7 +50,7 @@ func allowlist(blueprint agents.SandboxBlueprint, t *extensions.SandboxTemplate)
 			}
 		}
 	}
-	// A policy's exception belongs to one block, and an allowlist's to every rule for all public addresses.
+	// In a policy, an exception applies to one ipBlock. In an allowlist, it applies to every rule that allows all public addresses.
 	if excepted && opened > 1 {
 		ignored = append(ignored, "any rule for all public addresses, where an ipBlock excepts the same address and port")
 	}
@@ -67,7 +67,8 @@ func countAnything(rules []string) (count int) {
 	return count
 }
 
-// each translates a list, in which nothing stands for everything. An item that cannot be translated gives no text.
+// each translates a policy's list of peers or ports, in which an empty list means everything.
+// It skips items that cannot be translated, and all is then false.
 func each[T any](items []T, everything string, translate func(T) []string) (texts []string, all bool) {
 	if len(items) == 0 {
 		return []string{everything}, true
@@ -80,7 +81,7 @@ func each[T any](items []T, everything string, translate func(T) []string) (text
 	return texts, all
 }
 
-// hostsOf can take exceptions only out of the block of all addresses.
+// hostsOf translates a peer into allowlist rules. It supports only IPv4 blocks, and exceptions only from the block of all addresses.
 func hostsOf(peer networkingv1.NetworkPolicyPeer) []string {
 	if peer.IPBlock == nil {
 		return nil
@@ -102,7 +103,8 @@ func hostsOf(peer networkingv1.NetworkPolicyPeer) []string {
 	return hosts
 }
 
-// holdsPublic is false for the exceptions that the rule for all public addresses makes by itself.
+// holdsPublic reports whether a block may contain public addresses. A private block needs no exception, because the rule for all
+// public addresses excludes it already.
 func holdsPublic(block netip.Prefix) bool {
 	return !slices.ContainsFunc([]string{"10.0.0.0/8", "100.64.0.0/10", "127.0.0.0/8", "169.254.0.0/16", "172.16.0.0/12", "192.168.0.0/16"}, func(text string) bool {
 		private := netip.MustParsePrefix(text)

@@ -19,11 +19,12 @@ import (
 const (
 	podPath       = "spec.podTemplate.spec"
 	containerPath = podPath + ".containers[0]"
-	// startedEarly is said of a variable that arrives after the snapshot.
-	startedEarly = " (commands see it, but not the container's own process)"
+	// lateVariableNote follows the name of an ignored variable that is set only after the snapshot, when the container's process
+	// already runs.
+	lateVariableNote = " (commands see it, but not the container's own process)"
 )
 
-// plan is a blueprint in our terms.
+// plan is an upstream blueprint, which is mostly a pod spec, translated into a mitos template and sandbox settings.
 type plan struct {
 	template     v1alpha1.SandboxTemplateSpec
 	nodeSelector map[string]string
@@ -32,25 +33,26 @@ type plan struct {
 	ignored []string
 }
 
-// take clears a field. Whatever is left of a blueprint in the end was not honoured, fields of later releases included.
+// take returns a field's value and clears the field. The translation takes each field that it supports, so whatever is still set
+// at the end was ignored. That also covers fields that later releases of upstream add.
 func take[T any](field *T) (value T) {
 	value, *field = *field, value
 	return value
 }
 
-// takeIf clears a field whose value is what a VM does anyway.
+// takeIf clears a field if its value only asks for what a VM does anyway.
 func takeIf[T comparable](field **T, usual T) {
 	if *field != nil && **field == usual {
 		*field = nil
 	}
 }
 
-// planOf translates the first container. allow is what that may reach.
+// planOf translates a blueprint. Only the first container is run, and allow is its allowlist.
 func planOf(blueprint agents.SandboxBlueprint, allow []string) (p plan, err error) {
 	rest := blueprint.DeepCopy()
 	pod, metadata := take(&rest.PodTemplate.Spec), take(&rest.PodTemplate.ObjectMeta)
 	if len(pod.Containers) == 0 {
-		return p, api.Invalid("podTemplate", "it has no container", "Give it one.")
+		return p, api.Invalid("podTemplate", "it has no container", "Add a container to it.")
 	}
 	container := pod.Containers[0]
 	for i := range take(&pod.Containers)[1:] {
@@ -65,7 +67,8 @@ func planOf(blueprint agents.SandboxBlueprint, allow []string) (p plan, err erro
 	for _, secret := range take(&pod.ImagePullSecrets) {
 		p.template.ImagePullSecrets = append(p.template.ImagePullSecrets, v1alpha1.Reference{Name: secret.Name})
 	}
-	// The container starts during the build, where no list at all would let it reach everything.
+	// The container starts during the build, so the build gets the allowlist too. It must not be nil, which would allow every
+	// public address.
 	p.template.Network.BuildAllow, p.settings.Network = append([]string{}, allow...), &v1alpha1.Network{Allow: append([]string{}, allow...)}
 	p.nodeSelector = take(&pod.NodeSelector)
 	if take(&rest.FailedPodPolicy) == agents.FailedPodPolicyRecreate {
@@ -76,7 +79,8 @@ func planOf(blueprint agents.SandboxBlueprint, allow []string) (p plan, err erro
 	takeIf(&rest.Service, false)
 	takeIf(&pod.AutomountServiceAccountToken, false)
 	takeIf(&pod.EnableServiceLinks, false)
-	if container.Name = ""; container.ImagePullPolicy == corev1.PullIfNotPresent {
+	container.Name = ""
+	if container.ImagePullPolicy == corev1.PullIfNotPresent {
 		container.ImagePullPolicy = ""
 	}
 	if pod.RestartPolicy == corev1.RestartPolicyNever {
@@ -111,7 +115,7 @@ func (p *plan) ignoreFields(path string, fields map[string]any) {
 
 var secretName = regexp.MustCompile(`^[A-Za-z_][A-Za-z0-9_]{0,127}$`)
 
-// takeEnv returns the variables that have a value of their own. Of two with one name, the later counts.
+// takeEnv translates a container's variables, and returns those that have a literal value. If two have the same name, the later one wins.
 func (p *plan) takeEnv(container *corev1.Container) map[string]string {
 	values, secrets := map[string]string{}, map[string]*corev1.SecretKeySelector{}
 	for _, v := range take(&container.Env) {
@@ -133,7 +137,8 @@ func (p *plan) takeEnv(container *corev1.Container) map[string]string {
 	for _, name := range slices.Sorted(maps.Keys(secrets)) {
 		from := secrets[name]
 		p.settings.Secrets = append(p.settings.Secrets, v1alpha1.Secret{Name: name, SecretRef: v1alpha1.KeyReference{Reference: v1alpha1.Reference{Name: from.Name}, Key: from.Key}})
-		if p.ignore("%s.env[%s]%s", containerPath, name, startedEarly); from.Optional != nil && *from.Optional {
+		p.ignore("%s.env[%s]%s", containerPath, name, lateVariableNote)
+		if from.Optional != nil && *from.Optional {
 			p.ignore("%s.env[%s].valueFrom.secretKeyRef.optional", containerPath, name)
 		}
 	}
@@ -142,7 +147,7 @@ func (p *plan) takeEnv(container *corev1.Container) map[string]string {
 
 var reference = regexp.MustCompile(`\$\$|\$\([^)]*\)`)
 
-// expand replaces $(NAME) as the kubelet does: an unknown one stays, and $$ is a plain $.
+// expand replaces $(NAME) as the kubelet does: a reference to an unknown variable is left as it is, and $$ becomes $.
 func expand(text string, values map[string]string) string {
 	return reference.ReplaceAllStringFunc(text, func(match string) string {
 		if match == "$$" {
@@ -154,7 +159,8 @@ func expand(text string, values map[string]string) string {
 	})
 }
 
-// takeResources makes a limit the guest's size. A request is only a floor, so it counts where the usual size is less.
+// takeResources uses the container's limits as the guest's size. A request is only a minimum, so it is used only if there is no
+// limit and it exceeds the default size.
 func (p *plan) takeResources(given *corev1.ResourceRequirements) {
 	size := func(name corev1.ResourceName, least, usual string) *intstr.IntOrString {
 		amount, limited := given.Limits[name]
@@ -173,8 +179,8 @@ func (p *plan) takeResources(given *corev1.ResourceRequirements) {
 	}
 }
 
-// atLeast writes a plain number, since Kubernetes has notations that our API lacks.
+// atLeast returns the larger of two quantities as a plain number, since Kubernetes has notations that the mitos API does not accept.
 func atLeast(amount resource.Quantity, least string) *intstr.IntOrString {
-	floor := resource.MustParse(least)
-	return new(intstr.FromString(fmt.Sprint(max(amount.Value(), floor.Value()))))
+	minimum := resource.MustParse(least)
+	return new(intstr.FromString(fmt.Sprint(max(amount.Value(), minimum.Value()))))
 }

@@ -70,7 +70,7 @@ EXPOSE 80
 	assert.Equal(t, v1alpha1.OnLossRepend, p.settings.OnLoss)
 }
 
-func TestWhatIsNotHonouredIsNamed(t *testing.T) {
+func TestIgnoredFieldsAreListed(t *testing.T) {
 	p, err := planned(t, `
 service: true
 volumeClaimTemplates: [{metadata: {name: data}, spec: {storageClassName: fast}}]
@@ -98,7 +98,7 @@ podTemplate:
 		podPath + ".hostNetwork", podPath + ".serviceAccountName", podPath + ".volumes[host]", podPath + ".containers[1]",
 		containerPath + ".workingDir", containerPath + ".securityContext.privileged", containerPath + ".securityContext.runAsNonRoot",
 		containerPath + ".resources.limits.nvidia.com/gpu", containerPath + ".volumeMounts[/host]",
-		containerPath + ".env[LINES]" + startedEarly, containerPath + ".env[POD]", containerPath + ".env[KEY]" + startedEarly,
+		containerPath + ".env[LINES]" + lateVariableNote, containerPath + ".env[POD]", containerPath + ".env[KEY]" + lateVariableNote,
 	}, p.ignored)
 	assert.Equal(t, "FROM shell\nHEALTHCHECK NONE\n", p.template.Dockerfile)
 	assert.Equal(t, []v1alpha1.Variable{{Name: "LINES", Value: "a\nRUN reboot"}}, p.settings.Env)
@@ -110,7 +110,7 @@ podTemplate:
 	}
 }
 
-func TestAPolicyAllowsNoMoreThanItSays(t *testing.T) {
+func TestTheAllowlistIsNoWiderThanTheNetworkPolicy(t *testing.T) {
 	for spec, want := range map[string]struct {
 		allow   []string
 		ignored int
@@ -138,7 +138,7 @@ func TestAPolicyAllowsNoMoreThanItSays(t *testing.T) {
 	}
 }
 
-func TestAClaimIsHeldToItsTemplatesPolicies(t *testing.T) {
+func TestAClaimMustObeyItsTemplatesInjectionPolicies(t *testing.T) {
 	for _, c := range []struct{ policy, claim, refusal, env string }{
 		{"", `env: [{name: B, value: b}]`, reasonEnv, ""},
 		{"envVarsInjectionPolicy: Allowed", `env: [{name: B, value: b}]`, "", "A=a B=b "},

@@ -21,12 +21,12 @@ import (
 	"mitos.run/mitos/internal/kube/cluster"
 )
 
-// labelFacade is "true" on the pools that are made here. No other is ever changed.
-const labelFacade = "mitos.run/agent-sandbox"
+// labelManaged is "true" on the SandboxPools that this package creates. It never changes a pool without the label.
+const labelManaged = "mitos.run/agent-sandbox"
 
-// warmPools gives each warm pool a SandboxPool, whose spares have no objects.
+// warmPools reconciles upstream SandboxWarmPools. It gives each one a SandboxPool. Unlike upstream's, the spares have no Sandbox objects.
 type warmPools struct {
-	facade
+	reconciler
 	events events.EventRecorder
 }
 
@@ -45,25 +45,25 @@ func (r warmPools) Reconcile(ctx context.Context, request reconcile.Request) (re
 		return reconcile.Result{}, client.IgnoreNotFound(err)
 	}
 	pool := &v1alpha1.SandboxPool{}
-	failure := r.Find(ctx, beside(w, w.Spec.TemplateRef.Name), t, "SandboxTemplate", "kubectl get sandboxtemplates."+extensions.GroupVersion.Group)
+	failure := r.Find(ctx, keyInNamespaceOf(w, w.Spec.TemplateRef.Name), t, "SandboxTemplate", "kubectl get sandboxtemplates."+extensions.GroupVersion.Group)
 	if failure == nil {
-		pool, failure = r.keepWarm(ctx, w, t)
+		pool, failure = r.ensureWarmPool(ctx, w, t)
 	}
 	trouble := failure
 	if own := cluster.FailureOf(pool.Status.Observed); own != nil && trouble == nil {
 		trouble = own
 	}
-	// Their status has no conditions.
+	// A SandboxWarmPool's status has no conditions, so failures are reported as events.
 	if ready := cluster.Condition(trouble); trouble != nil && !cluster.IsWaiting(trouble) {
 		r.events.Eventf(w, nil, corev1.EventTypeWarning, ready.Reason, "Reconcile", "%.900s", ready.Message)
 	}
-	return again(nil, failure != nil), client.IgnoreNotFound(r.PatchStatus(ctx, w, func() {
+	return requeue(nil, failure != nil), client.IgnoreNotFound(r.PatchStatus(ctx, w, func() {
 		w.Status.Replicas, w.Status.ReadyReplicas, w.Status.ObservedGeneration = pool.Status.Desired, pool.Status.Ready, w.Generation
 	}))
 }
 
-// keepWarm brings the pool of a warm pool up to date.
-func (f facade) keepWarm(ctx context.Context, w *extensions.SandboxWarmPool, t *extensions.SandboxTemplate) (*v1alpha1.SandboxPool, error) {
+// ensureWarmPool creates or updates the SandboxPool for a warm pool.
+func (f reconciler) ensureWarmPool(ctx context.Context, w *extensions.SandboxWarmPool, t *extensions.SandboxTemplate) (*v1alpha1.SandboxPool, error) {
 	p, err := planOfTemplate(t)
 	if err != nil {
 		return &v1alpha1.SandboxPool{}, err
@@ -72,36 +72,36 @@ func (f facade) keepWarm(ctx context.Context, w *extensions.SandboxWarmPool, t *
 	if api.CheckName(name) != nil {
 		name = "agent-warm-" + digest(w.Name)
 	}
-	return f.keepPool(ctx, w, name, p, *cmp.Or(w.Spec.Replicas, new(int32(1))))
+	return f.ensurePool(ctx, w, name, p, *cmp.Or(w.Spec.Replicas, new(int32(1))))
 }
 
-// keepCold makes a pool without spares. Sandboxes that need the same build share it, and it goes with the last of them.
-func (f facade) keepCold(ctx context.Context, s *agents.Sandbox, p plan) (*v1alpha1.SandboxPool, error) {
-	return f.keepPool(ctx, s, "agent-cold-"+p.build(), p, 0)
+// ensureColdPool creates a pool without spares. Sandboxes that need the same build share the pool, and it is deleted with the last of them.
+func (f reconciler) ensureColdPool(ctx context.Context, s *agents.Sandbox, p plan) (*v1alpha1.SandboxPool, error) {
+	return f.ensurePool(ctx, s, "agent-cold-"+p.poolKey(), p, 0)
 }
 
-func (f facade) keepPool(ctx context.Context, owner client.Object, name string, p plan, replicas int32) (*v1alpha1.SandboxPool, error) {
-	pool := &v1alpha1.SandboxPool{ObjectMeta: cluster.Meta(beside(owner, name))}
-	shape := func() {
+func (f reconciler) ensurePool(ctx context.Context, owner client.Object, name string, p plan, replicas int32) (*v1alpha1.SandboxPool, error) {
+	pool := &v1alpha1.SandboxPool{ObjectMeta: cluster.Meta(keyInNamespaceOf(owner, name))}
+	setSpec := func() {
 		pool.Spec = v1alpha1.SandboxPoolSpec{
 			Template: &p.template, Replicas: &replicas, Mode: v1alpha1.ModeHusk, NodeSelector: p.nodeSelector,
 			AllowEmulation: f.Allows(ctx, pool.Namespace, v1alpha1.LabelAllowEmulation),
 		}
-		_ = controllerutil.SetOwnerReference(owner, pool, f.Scheme()) // its kind is known, and its namespace the same
+		_ = controllerutil.SetOwnerReference(owner, pool, f.Scheme()) // cannot fail: the owner's kind is registered, and its namespace is the same
 	}
-	err := f.Get(ctx, beside(owner, name), pool)
+	err := f.Get(ctx, keyInNamespaceOf(owner, name), pool)
 	switch {
 	case apierrors.IsNotFound(err):
-		pool.Labels = map[string]string{labelFacade: "true"}
-		shape()
+		pool.Labels = map[string]string{labelManaged: "true"}
+		setSpec()
 		err = f.Add(ctx, pool)
-	case err == nil && pool.Labels[labelFacade] != "true":
-		err = api.NewError(api.CodeConflict, fmt.Sprintf("cannot make the SandboxPool %q", name), "another has that name", "Delete or rename that one.")
+	case err == nil && pool.Labels[labelManaged] != "true":
+		err = api.NewError(api.CodeConflict, fmt.Sprintf("cannot make the SandboxPool %q", name), "another SandboxPool has that name", "Delete or rename the other SandboxPool.")
 	case err == nil:
-		err = f.Amend(ctx, pool, shape)
+		err = f.Amend(ctx, pool, setSpec)
 	}
 	if apierrors.IsAlreadyExists(err) || apierrors.IsConflict(err) {
-		err = cluster.Waiting("its pool", "that has just changed")
+		err = cluster.Waiting("its pool", "the pool has just changed")
 	}
 	return pool, err
 }
@@ -111,7 +111,7 @@ func planOfTemplate(t *extensions.SandboxTemplate) (plan, error) {
 	return planOf(t.Spec.SandboxBlueprint, allow)
 }
 
-// build is the same for plans that one pool can serve.
-func (p plan) build() string { return digest(p.template, p.nodeSelector) }
+// poolKey is the same for all plans that one pool can serve.
+func (p plan) poolKey() string { return digest(p.template, p.nodeSelector) }
 
 func digest(values ...any) string { return cluster.Digest(values...)[:16] }

@@ -19,21 +19,21 @@ import (
 	"mitos.run/mitos/internal/kube/cluster"
 )
 
-// sandboxes gives each of their Sandboxes one of ours, where their controller would give it a pod.
-type sandboxes struct{ facade }
+// sandboxes reconciles upstream Sandboxes. It gives each one a mitos.run Sandbox, where upstream's controller would give it a pod.
+type sandboxes struct{ reconciler }
 
 func (r sandboxes) add(m manager.Manager) (controller.Controller, error) {
 	return build(m, "sandbox", &agents.Sandbox{}).Owns(&v1alpha1.Sandbox{}).Build(r)
 }
 
-// onTemplates brings a change of a network policy to the sandboxes that run.
+// onTemplates reconciles a namespace's Sandboxes when a template changes, so that a new network policy reaches running VMs.
 func (r sandboxes) onTemplates(m manager.Manager) source.Source {
 	return source.Kind[client.Object](m.GetCache(), &extensions.SandboxTemplate{}, handler.EnqueueRequestsFromMapFunc(func(ctx context.Context, t client.Object) []reconcile.Request {
 		return r.allIn(ctx, t.GetNamespace(), &agents.SandboxList{})
 	}))
 }
 
-// hasPod tells a Sandbox that their own controller has taken, or made for a warm pool.
+// hasPod reports whether upstream's own controller has served a Sandbox, or created it for a warm pool.
 func hasPod(s *agents.Sandbox) bool {
 	owner := metav1.GetControllerOf(s)
 	return s.Status.LabelSelector != "" || meta.FindStatusCondition(s.Status.Conditions, string(agents.SandboxConditionPodScheduled)) != nil ||
@@ -45,7 +45,7 @@ func (r sandboxes) Reconcile(ctx context.Context, request reconcile.Request) (re
 	if err := r.Get(ctx, request.NamespacedName, s); err != nil || s.DeletionTimestamp != nil {
 		return reconcile.Result{}, client.IgnoreNotFound(err)
 	}
-	b := &backing{facade: r.facade, theirs: s}
+	b := &pair{reconciler: r.reconciler, upstream: s}
 	failure := b.find(ctx)
 	switch {
 	case hasPod(s) && b.ours == nil:
@@ -56,11 +56,11 @@ func (r sandboxes) Reconcile(ctx context.Context, request reconcile.Request) (re
 		failure = b.fulfil(ctx)
 	}
 	err := r.PatchStatus(ctx, s, func() { b.describe(failure) })
-	return again(s.Spec.ShutdownTime, failure != nil || b.pending()), client.IgnoreNotFound(err)
+	return requeue(s.Spec.ShutdownTime, failure != nil || b.pending()), client.IgnoreNotFound(err)
 }
 
-func (r sandboxes) expire(ctx context.Context, b *backing) error {
-	s := b.theirs
+func (r sandboxes) expire(ctx context.Context, b *pair) error {
+	s := b.upstream
 	if err := b.remove(ctx); err != nil {
 		return err
 	} else if policy := s.Spec.ShutdownPolicy; policy != nil && *policy == agents.ShutdownPolicyDelete {
@@ -72,13 +72,13 @@ func (r sandboxes) expire(ctx context.Context, b *backing) error {
 	}))
 }
 
-// describe writes the status of their object.
-func (b *backing) describe(failure error) {
-	s, status := b.theirs, v1alpha1.SandboxStatus{}
+// describe fills in the upstream Sandbox's status.
+func (b *pair) describe(failure error) {
+	s, status := b.upstream, v1alpha1.SandboxStatus{}
 	if b.ours != nil {
 		status = b.ours.Status
 	}
-	ready := cluster.Condition(cluster.Waiting("its VM", "that has not started, or not resumed"))
+	ready := cluster.Condition(cluster.Waiting("its VM", "the VM has not started or resumed yet"))
 	if own := meta.FindStatusCondition(status.Conditions, v1alpha1.ConditionReady); own != nil && status.Phase != string(api.PhasePaused) && !b.replacing() {
 		ready = *own
 	}
@@ -86,16 +86,17 @@ func (b *backing) describe(failure error) {
 	if b.suspended() && failure != nil {
 		suspended.Reason = agents.SandboxReasonSuspendedPodTerminating
 	} else if b.suspended() {
-		suspended = condition(conditionSuspended, true, agents.SandboxReasonSuspendedPodTerminated, "It has no process")
-		ready = cluster.NotReady(agents.SandboxReasonSuspended, "Set operatingMode to Running, and it carries on")
+		suspended = condition(conditionSuspended, true, agents.SandboxReasonSuspendedPodTerminated, "Its VM is not running")
+		ready = cluster.NotReady(agents.SandboxReasonSuspended, "Set operatingMode to Running to resume it")
 	}
 	if failure != nil {
 		ready = cluster.Condition(failure)
 	}
-	if s.Status.NodeName = status.Node; b.suspended() || b.ended() {
+	s.Status.NodeName = status.Node
+	if b.suspended() || b.ended() {
 		s.Status.NodeName = ""
 	}
-	set(&s.Status.Conditions, s.Generation, inTheirWords(ready), suspended)
+	set(&s.Status.Conditions, s.Generation, withUpstreamReason(ready), suspended)
 	if b.planned {
 		set(&s.Status.Conditions, s.Generation, honoured(b.plan.ignored))
 	}

@@ -12,7 +12,8 @@ import (
 	"mitos.run/mitos/api/v1alpha1"
 )
 
-// takeVolumes gives a disk of its own to each empty folder and each claim that is mounted whole.
+// takeVolumes turns each emptyDir and each volume claim template into a volume with its own disk.
+// It supports only writable mounts of a whole volume.
 func (p *plan) takeVolumes(mounts []corev1.VolumeMount, volumes []corev1.Volume, claims []agents.PersistentVolumeClaimTemplate) {
 	sizes, paths := map[string]*resource.Quantity{}, map[string]string{}
 	for _, volume := range volumes {

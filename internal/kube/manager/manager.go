@@ -1,4 +1,5 @@
-// Package manager is mitos-controller: the PKI, the reconcilers and the gateway, all in whichever replica leads.
+// Package manager wires up the mitos-controller program. It starts the certificates' renewal, the reconcilers and the gateway,
+// which all run in whichever replica holds the leader's lease.
 package manager
 
 import (
@@ -35,7 +36,7 @@ import (
 
 const serviceName = "mitos-gateway"
 
-// Config holds the controller's flags, and where it runs.
+// Config holds the controller's flags, and the names of its own namespace and pod.
 type Config struct {
 	Namespace, Pod            string
 	TLSAddr, Addr, HealthAddr string
@@ -53,11 +54,11 @@ func Run(ctx context.Context, c Config, logger *slog.Logger) error {
 	klog.SetSlogLogger(logger)
 	switch {
 	case c.Namespace == "" || c.Pod == "":
-		return api.Invalid("environment", "POD_NAMESPACE or POD_NAME is not set", "Run it as `kubectl apply -k deploy/` does.")
+		return api.Invalid("environment", "POD_NAMESPACE or POD_NAME is not set", "Set both, as the Deployment in deploy/ does.")
 	case c.CertificateLife < time.Minute:
-		return api.Invalid("--certificate-life", "it is under a minute", "Give one such as 2160h.")
+		return api.Invalid("--certificate-life", "it is under a minute", "Give a duration such as 2160h.")
 	case c.OpenRouterAddr != "" && !c.AgentSandbox:
-		return api.Invalid("--open-router-addr", "it serves only the sandboxes of --agent-sandbox", "Give that too.")
+		return api.Invalid("--open-router-addr", "it serves only the sandboxes of --agent-sandbox", "Add --agent-sandbox.")
 	}
 	observed, err := telemetry.Open(ctx, telemetry.Options{
 		Program: "mitos-controller", Prefix: "mitos_controller_", OTLPEndpoint: c.OTLPEndpoint, Registry: metrics.Registry, Log: logger,
@@ -68,23 +69,33 @@ func Run(ctx context.Context, c Config, logger *slog.Logger) error {
 	defer observed.Close()
 	m, err := c.newManager()
 	if err != nil {
-		return api.NewError(api.CodeSetupFailed, "cannot reach the cluster", err.Error(), "Run it in a pod, or set KUBECONFIG. The CRDs of deploy/crds must be installed.")
+		return api.NewError(api.CodeSetupFailed, "cannot reach the cluster", err.Error(), "Run the controller in a pod, or set KUBECONFIG. The CRDs of deploy/crds must be installed.")
 	}
 	keeper := &pki.Keeper{Client: m.GetClient(), Namespace: c.Namespace, Service: serviceName, Life: c.CertificateLife}
-	// Before the election, since every reconciler needs a certificate. Replicas that race agree through the API server.
+	// Make the certificates before the election, since every reconciler needs them. If replicas race, the API server lets only
+	// one write win.
 	if err := retry(ctx, logger, "make the certificates", keeper.Renew); err != nil {
 		return err
 	}
 	nodes := fleet.New(ctx, m.GetCache(), c.Namespace, keeper.ToNodes, logger)
 	shared := &cluster.Cluster{Client: m.GetClient(), Live: m.GetAPIReader(), Fleet: nodes, Telemetry: observed, Log: logger}
-	front := &front{Config: c, cluster: shared, keeper: keeper}
-	// A container that was restarted may still have the label.
-	err = errors.Join(front.label(ctx, c.Pod, false), controller.Add(ctx, m, shared), m.Add(manager.RunnableFunc(front.run)),
-		m.AddHealthzCheck("ping", healthz.Ping), m.AddReadyzCheck("ping", healthz.Ping))
-	if c.AgentSandbox {
-		err = errors.Join(err, agentsandbox.Add(m, shared))
+	gateway := &gatewayServer{Config: c, cluster: shared, keeper: keeper}
+	// A restarted container's pod may still have the leader's label.
+	if err := gateway.label(ctx, c.Pod, false); err != nil {
+		return err
 	}
-	if err != nil {
+	if err := controller.Add(ctx, m, shared); err != nil {
+		return err
+	}
+	if err := m.Add(manager.RunnableFunc(gateway.run)); err != nil {
+		return err
+	}
+	if c.AgentSandbox {
+		if err := agentsandbox.Add(m, shared); err != nil {
+			return err
+		}
+	}
+	if err := errors.Join(m.AddHealthzCheck("ping", healthz.Ping), m.AddReadyzCheck("ping", healthz.Ping)); err != nil {
 		return err
 	}
 	return m.Start(ctx)
@@ -103,7 +114,8 @@ func (c Config) newManager() (manager.Manager, error) {
 			DefaultTransform: cache.TransformStripManagedFields(),
 			ByObject:         map[client.Object]cache.ByObject{&corev1.Pod{}: {Label: labels.SelectorFromSet(labels.Set{v1alpha1.LabelApp: v1alpha1.App})}},
 		},
-		// It may read a Secret that it knows the name of, and list none but its own.
+		// Secrets are not cached. A cache needs the right to list them, and outside its own namespace the controller may only
+		// read them by name.
 		Client: client.Options{Cache: &client.CacheOptions{DisableFor: []client.Object{&corev1.Secret{}}}},
 	})
 }

@@ -11,17 +11,17 @@ import (
 	"mitos.run/mitos/internal/telemetry"
 )
 
-// exposeMetrics is for the leader, since a replica that stands by knows nothing of the nodes.
-func (f *front) exposeMetrics(ctx context.Context) {
+// exposeMetrics registers the cluster's gauges. Only the leader calls it, since a standby replica knows nothing about the nodes.
+func (f *gatewayServer) exposeMetrics(ctx context.Context) {
 	f.cluster.Telemetry.Expect(telemetry.Claim, telemetry.Fork)
 	f.cluster.Telemetry.Watch(func(set telemetry.Set) {
 		f.readNodes(set)
 		f.readSandboxes(ctx, set)
-		set(telemetry.Gauge{Name: "certificate_expiry_timestamp_seconds", Help: "When the controller's certificate ends."}, float64(f.keeper.Certificate().Leaf.NotAfter.Unix()))
+		set(telemetry.Gauge{Name: "certificate_expiry_timestamp_seconds", Help: "When the controller's certificate expires."}, float64(f.keeper.Certificate().Leaf.NotAfter.Unix()))
 	})
 }
 
-func (f *front) readNodes(set telemetry.Set) {
+func (f *gatewayServer) readNodes(set telemetry.Set) {
 	counts := map[string]float64{"answering": 0, "silent": 0, "lost": 0}
 	for _, m := range f.cluster.Fleet.All() {
 		switch {
@@ -39,7 +39,7 @@ func (f *front) readNodes(set telemetry.Set) {
 	}
 }
 
-func (f *front) readSandboxes(ctx context.Context, set telemetry.Set) {
+func (f *gatewayServer) readSandboxes(ctx context.Context, set telemetry.Set) {
 	var objects v1alpha1.SandboxList
 	if f.cluster.List(ctx, &objects, client.UnsafeDisableDeepCopy) != nil {
 		return

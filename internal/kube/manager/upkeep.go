@@ -15,7 +15,10 @@ import (
 	"mitos.run/mitos/internal/kube/cluster"
 )
 
-func (f *front) upkeep(ctx context.Context) error {
+// upkeep does the periodic work that keeps the gateway reachable: it renews certificates, rereads how to recognise the API
+// server, publishes the CA, and leaves the leader's label on this pod only. The tasks are independent, so each runs even if
+// another has failed.
+func (f *gatewayServer) upkeep(ctx context.Context) error {
 	err := errors.Join(f.keeper.Renew(ctx), f.aggregated.Learn(ctx, f.cluster.Live), f.publishAuthority(ctx))
 	var pods corev1.PodList
 	err = errors.Join(err, f.cluster.List(ctx, &pods, client.InNamespace(f.Namespace), client.MatchingLabels{v1alpha1.LabelComponent: "controller"}))
@@ -27,8 +30,8 @@ func (f *front) upkeep(ctx context.Context) error {
 	return err
 }
 
-// label puts a replica into the Service, or takes it out.
-func (f *front) label(ctx context.Context, name string, leads bool) error {
+// label sets or removes a pod's leader label, which the gateway's Service selects on.
+func (f *gatewayServer) label(ctx context.Context, name string, leads bool) error {
 	var value any
 	if leads {
 		value = "true"
@@ -37,8 +40,9 @@ func (f *front) label(ctx context.Context, name string, leads bool) error {
 	return client.IgnoreNotFound(f.cluster.Patch(ctx, pod, merge(map[string]any{"metadata": map[string]any{"labels": map[string]any{v1alpha1.LabelLeader: value}}})))
 }
 
-// publishAuthority changes nothing if the APIService has it already.
-func (f *front) publishAuthority(ctx context.Context) error {
+// publishAuthority writes the CA certificate into the APIService, so that the API server trusts the gateway. An unchanged patch
+// has no effect.
+func (f *gatewayServer) publishAuthority(ctx context.Context) error {
 	service := &unstructured.Unstructured{}
 	service.SetAPIVersion("apiregistration.k8s.io/v1")
 	service.SetKind("APIService")

@@ -1,4 +1,5 @@
-// Package pki keeps the certificates by which the controller, the nodes and the API server know each other.
+// Package pki issues and renews the certificates with which the controller, the nodes and the Kubernetes API server authenticate
+// each other. It stores them in Secrets of the controller's namespace.
 package pki
 
 import (
@@ -33,14 +34,14 @@ const (
 	authorityKey = "ca.crt"
 )
 
-// Keeper makes the Secrets, and renews each certificate once two thirds of its life have passed.
+// Keeper creates the Secrets, and renews each certificate once two thirds of its lifetime have passed.
 type Keeper struct {
 	// Client must not read from a cache.
 	Client    client.Client
 	Namespace string
-	// Service is the name of the gateway's.
+	// Service is the name of the gateway's Service.
 	Service string
-	// Life is that of the controller's certificate, and of the nodes'.
+	// Life is the lifetime of the controller's and the nodes' certificates.
 	Life time.Duration
 
 	current atomic.Pointer[identity]
@@ -52,9 +53,10 @@ type identity struct {
 	roots     *x509.CertPool
 }
 
-// Renew does whatever is due. The other methods need one call of it that has succeeded.
+// Renew creates each Secret that is missing, and renews each certificate that is due. It must succeed once before any other
+// method is called.
 func (k *Keeper) Renew(ctx context.Context) error {
-	authority, err := k.keep(ctx, v1alpha1.SecretCA, renewAuthority)
+	authority, err := k.ensureSecret(ctx, v1alpha1.SecretCA, renewAuthority)
 	if err != nil {
 		return err
 	}
@@ -65,7 +67,7 @@ func (k *Keeper) Renew(ctx context.Context) error {
 	now := &identity{authority: authority[corev1.TLSCertKey], roots: x509.NewCertPool()}
 	now.roots.AddCert(signer.Leaf)
 	leaf := func(secret string, names ...string) (map[string][]byte, error) {
-		return k.keep(ctx, secret, func(old map[string][]byte) (map[string][]byte, error) {
+		return k.ensureSecret(ctx, secret, func(old map[string][]byte) (map[string][]byte, error) {
 			if pair, err := pairOf(old); err == nil && !due(pair.Leaf) && bytes.Equal(old[authorityKey], now.authority) {
 				return nil, nil
 			}
@@ -83,8 +85,8 @@ func (k *Keeper) Renew(ctx context.Context) error {
 		return err
 	}
 	k.current.Store(now)
-	// It is never renewed, since what nodes have stored needs it.
-	_, err = k.keep(ctx, v1alpha1.SecretKey, func(old map[string][]byte) (map[string][]byte, error) {
+	// The key for stored secrets is never replaced, since the nodes need it to decrypt what they have stored.
+	_, err = k.ensureSecret(ctx, v1alpha1.SecretKey, func(old map[string][]byte) (map[string][]byte, error) {
 		if old != nil {
 			return nil, nil
 		}
@@ -93,12 +95,13 @@ func (k *Keeper) Renew(ctx context.Context) error {
 	return err
 }
 
-// keep returns a Secret's data. renew is given that, which may be nil, and returns nil to leave it.
-func (k *Keeper) keep(ctx context.Context, name string, renew func(map[string][]byte) (map[string][]byte, error)) (map[string][]byte, error) {
+// ensureSecret creates or updates a Secret, and returns its data. renew gets the current data, which is nil for a missing Secret.
+// It returns the new data, or nil to leave the Secret as it is.
+func (k *Keeper) ensureSecret(ctx context.Context, name string, renew func(map[string][]byte) (map[string][]byte, error)) (map[string][]byte, error) {
 	secret := &corev1.Secret{ObjectMeta: metav1.ObjectMeta{Namespace: k.Namespace, Name: name, Labels: map[string]string{v1alpha1.LabelApp: v1alpha1.App}}}
-	unread := k.Client.Get(ctx, client.ObjectKeyFromObject(secret), secret)
-	if client.IgnoreNotFound(unread) != nil {
-		return nil, unread
+	getErr := k.Client.Get(ctx, client.ObjectKeyFromObject(secret), secret)
+	if client.IgnoreNotFound(getErr) != nil {
+		return nil, getErr
 	}
 	data, err := renew(secret.Data)
 	if err != nil {
@@ -106,7 +109,8 @@ func (k *Keeper) keep(ctx context.Context, name string, renew func(map[string][]
 	} else if data == nil {
 		return secret.Data, nil
 	}
-	if secret.Data = data; apierrors.IsNotFound(unread) {
+	secret.Data = data
+	if apierrors.IsNotFound(getErr) {
 		return data, k.Client.Create(ctx, secret)
 	}
 	return data, k.Client.Update(ctx, secret)
@@ -120,7 +124,8 @@ func due(c *x509.Certificate) bool {
 	return time.Until(c.NotAfter) < (c.NotAfter.Sub(c.NotBefore)-skew)/3
 }
 
-// renewAuthority keeps the key and the subject, so that old and new certificates all pass under either authority.
+// renewAuthority creates the CA, or renews it if it is due. A renewal keeps the key and the subject, so that old and new
+// certificates all verify under both the old and the new CA certificate.
 func renewAuthority(old map[string][]byte) (map[string][]byte, error) {
 	authority := &x509.Certificate{Subject: pkix.Name{CommonName: "mitos"}, IsCA: true, BasicConstraintsValid: true, MaxPathLenZero: true, KeyUsage: x509.KeyUsageCertSign}
 	if old == nil {
@@ -147,7 +152,8 @@ func (k *Keeper) issue(signer tls.Certificate, authority []byte, names []string)
 	return data, err
 }
 
-// sign makes a key if it is given none. Without a signer, the certificate signs itself.
+// sign returns a certificate and its key as a Secret's data. If key is nil it generates a key, and if signer is nil the
+// certificate is self-signed.
 func sign(template *x509.Certificate, life time.Duration, key any, signer *tls.Certificate) (_ map[string][]byte, err error) {
 	if key == nil {
 		if key, err = ecdsa.GenerateKey(elliptic.P256(), rand.Reader); err != nil {
@@ -172,10 +178,10 @@ func sign(template *x509.Certificate, life time.Duration, key any, signer *tls.C
 // Authority returns the certificate that signs the others, as PEM.
 func (k *Keeper) Authority() []byte { return k.current.Load().authority }
 
-// Certificate returns the controller's own.
+// Certificate returns the controller's own certificate.
 func (k *Keeper) Certificate() *tls.Certificate { return &k.current.Load().own }
 
-// ToNodes returns the settings for one connection to a node.
+// ToNodes returns the TLS settings for a new connection to a node.
 func (k *Keeper) ToNodes() *tls.Config {
 	now := k.current.Load()
 	return &tls.Config{MinVersion: tls.VersionTLS13, Certificates: []tls.Certificate{now.own}, RootCAs: now.roots, ServerName: node.ForkdName}

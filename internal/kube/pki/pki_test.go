@@ -16,7 +16,7 @@ import (
 	"mitos.run/mitos/internal/kube/node"
 )
 
-// A real API server cannot be made to live for years. test/cluster has the rest.
+// This test uses a fake client, because twelve years cannot be simulated with a real API server. test/cluster covers the rest.
 func TestEachCertificateOverlapsTheNext(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const day = 24 * time.Hour

@@ -24,7 +24,7 @@ func (p *plugin) logsCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			// Either is worth having without the other, most of all when something is wrong.
+			// Carry on if the husk's log cannot be read. The console is useful without it, above all when something is wrong.
 			if husk := sandbox.Status.Husk; husk != "" {
 				err := section(command.OutOrStdout(), "husk "+husk, func(w io.Writer) error { return huskLog(ctx, server, husk, w) })
 				if err != nil {

@@ -20,10 +20,10 @@ func sandboxesPath(namespace string) string {
 }
 
 func noSuchSandbox(name string) *api.Error {
-	return api.NewError(api.CodeNotFound, "no such sandbox", fmt.Sprintf("there is no Sandbox %q here", name), "See `kubectl mitos ls -A`, and give its namespace with -n.")
+	return api.NewError(api.CodeNotFound, "no such sandbox", fmt.Sprintf("there is no Sandbox %q in this namespace", name), "See `kubectl mitos ls -A`, and give its namespace with -n.")
 }
 
-// list returns the sandboxes of the namespace, or of all.
+// list returns the sandboxes of the chosen namespace, or of all namespaces with -A.
 func (p *plugin) list(ctx context.Context) (forest, error) {
 	server, err := kubeapi.Require(p.options.Kubeconfig, p.options.Namespace)
 	if err != nil {
@@ -35,9 +35,9 @@ func (p *plugin) list(ctx context.Context) (forest, error) {
 	}
 	var list v1alpha1.SandboxList
 	if err = server.Get(ctx, sandboxesPath(namespace), &list); api.HasCode(err, api.CodeNotFound) {
-		return nil, api.NewError(api.CodeNotFound, "no sandboxes to list", server.URL+" does not serve mitos", "Choose another context, or install it with `kubectl apply -k deploy/`.")
+		return nil, api.NewError(api.CodeNotFound, "no sandboxes to list", server.URL+" does not serve mitos", "Choose another context, or install mitos with `kubectl apply -k deploy/`.")
 	}
-	return grow(list.Items), err
+	return newForest(list.Items), err
 }
 
 func (p *plugin) get(ctx context.Context, name string) (*kubeapi.Server, *v1alpha1.Sandbox, error) {
@@ -57,7 +57,7 @@ func (p *plugin) get(ctx context.Context, name string) (*kubeapi.Server, *v1alph
 	return server, sandbox, err
 }
 
-// checkStarted fails for a sandbox that has no VM yet, or has ended. Of a lost one, the gateway says more.
+// checkStarted fails for a sandbox that has no VM yet, or has ended. A lost sandbox passes, because the gateway's error for it says more.
 func checkStarted(sandbox *v1alpha1.Sandbox) error {
 	if sandbox.Status.ID != "" && sandbox.Status.Phase != v1alpha1.PhasePending && sandbox.Status.Phase != v1alpha1.PhaseTerminated {
 		return nil
@@ -69,7 +69,8 @@ func checkStarted(sandbox *v1alpha1.Sandbox) error {
 	return api.NewError(api.CodeConflict, sandbox.Name+" does not run", cause, fmt.Sprintf("See `kubectl -n %s describe sandbox %s`.", sandbox.Namespace, sandbox.Name))
 }
 
-// enter returns a handle that carries the sandbox's own token. It goes by the id, which no later sandbox of the name has.
+// enter returns a handle that authenticates with the sandbox's own token. The handle uses the ID, so it cannot reach a later
+// sandbox of the same name.
 func (p *plugin) enter(ctx context.Context, name string) (*client.Sandbox, error) {
 	server, sandbox, err := p.get(ctx, name)
 	if err != nil {

@@ -1,4 +1,4 @@
-// Package plugin is `kubectl mitos`. It lists Sandbox objects, and reaches inside their VMs through the gateway.
+// Package plugin implements the `kubectl mitos` plugin. It lists Sandbox objects, and runs commands in their VMs through the gateway.
 package plugin
 
 import (
@@ -23,11 +23,11 @@ func newRoot(name string) *cobra.Command {
 	root := &cobra.Command{
 		Use: "kubectl-" + name, Short: "Inspect and use a cluster's sandboxes", Version: version.String(),
 		Annotations: map[string]string{cobra.CommandDisplayNameAnnotation: typed},
-		// Its script would complete `kubectl` itself.
+		// Cobra's completion script would take over the completion of `kubectl` itself.
 		CompletionOptions: cobra.CompletionOptions{DisableDefaultCmd: true},
 	}
 	cli.AddClusterFlags(root, &p.options)
-	root.PersistentFlags().BoolVarP(&p.options.AllNamespaces, "all-namespaces", "A", false, "cover every namespace, in ls, ps, tree and top")
+	root.PersistentFlags().BoolVarP(&p.options.AllNamespaces, "all-namespaces", "A", false, "include every namespace (for ls, ps, tree and top)")
 	inside := cli.Inside{Parent: typed, Noun: "NAME", Find: p.enter}
 	root.AddCommand(p.lsCommand(), p.psCommand(), p.treeCommand(), p.topCommand(), p.logsCommand(),
 		inside.ExecCommand(), inside.CopyCommand(), inside.PortForwardCommand())

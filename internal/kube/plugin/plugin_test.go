@@ -19,7 +19,7 @@ import (
 	"mitos.run/mitos/test/kubemock"
 )
 
-// sandbox is in the namespace team. Its source is a pool or a parent.
+// sandbox returns a ready Sandbox in the namespace "team", made from a pool or from a parent.
 func sandbox(name, pool, parent string) v1alpha1.Sandbox {
 	s := v1alpha1.Sandbox{
 		ObjectMeta: metav1.ObjectMeta{Namespace: "team", Name: name, CreationTimestamp: metav1.NewTime(time.Now().Add(-5 * time.Hour))},
@@ -33,7 +33,7 @@ func sandbox(name, pool, parent string) v1alpha1.Sandbox {
 
 func serve(t *testing.T, sandboxes ...v1alpha1.Sandbox) *kubemock.Server {
 	cluster := kubemock.Start(t)
-	t.Setenv("MITOS_URL", "local") // which the plugin must not heed
+	t.Setenv("MITOS_URL", "local") // the plugin must ignore this
 	var team v1alpha1.SandboxList
 	for _, s := range sandboxes {
 		cluster.Reply(sandboxesPath(s.Namespace)+"/"+s.Name, http.StatusOK, s)
@@ -47,11 +47,11 @@ func serve(t *testing.T, sandboxes ...v1alpha1.Sandbox) *kubemock.Server {
 }
 
 func serveFamily(t *testing.T) *kubemock.Server {
-	pending, stranger := sandbox("waits", "", ""), sandbox("far", "", "root")
+	pending, otherNamespace := sandbox("waits", "", ""), sandbox("far", "", "root")
 	pending.Status, pending.Spec.Source.FromSandbox = v1alpha1.SandboxStatus{}, &v1alpha1.Reference{Name: "b"}
-	stranger.Namespace = "other"
+	otherNamespace.Namespace = "other"
 	return serve(t, sandbox("root", "py", ""), sandbox("b", "", "root"), sandbox("a1", "", "a"), sandbox("a", "", "root"),
-		sandbox("orphan", "", "gone"), sandbox("alone", "sh", ""), pending, stranger)
+		sandbox("orphan", "", "gone"), sandbox("alone", "sh", ""), pending, otherNamespace)
 }
 
 func run(t *testing.T, line string) (string, error) {
@@ -89,7 +89,7 @@ alone   Ready   sh     n1     5h
 `)
 }
 
-func TestTreeOfNamesThatWereUsedAgain(t *testing.T) {
+func TestTreeHasNoLoopWhenNamesAreReused(t *testing.T) {
 	serve(t, sandbox("a", "", "b"), sandbox("b", "", "a"), sandbox("c", "", "c"))
 	prints(t, "tree", `
 NAME    PHASE   POOL   NODE   AGE
@@ -100,9 +100,9 @@ c       Ready   -      n1     5h
 }
 
 func TestLsKeepsNamespacesApart(t *testing.T) {
-	stranger := sandbox("far", "", "root")
-	stranger.Namespace = "other"
-	serve(t, sandbox("root", "py", ""), sandbox("a", "", "root"), stranger)
+	otherNamespace := sandbox("far", "", "root")
+	otherNamespace.Namespace = "other"
+	serve(t, sandbox("root", "py", ""), sandbox("a", "", "root"), otherNamespace)
 	prints(t, "-A ls", `
 NAMESPACE   NAME   PHASE   POOL   PARENT   NODE   HUSK   ISOLATION   AGE
 other       far    Ready   -      root     n1     -      -           5h
@@ -129,7 +129,7 @@ a1     a        Ready   n1     0       5h
 	assert.True(t, api.HasCode(err, api.CodeNotFound), "%v", err)
 }
 
-func TestTopShowsADashWhereThereIsNoDatum(t *testing.T) {
+func TestTopShowsADashForMissingUsage(t *testing.T) {
 	cluster := serve(t, sandbox("a", "py", ""), sandbox("b", "py", ""))
 	out, err := run(t, "top")
 	require.NoError(t, err)
@@ -146,9 +146,9 @@ b      Ready   n1     -            -            -
 }
 
 func TestLogs(t *testing.T) {
-	housed := sandbox("a", "py", "")
-	housed.Status.Husk = "pod"
-	cluster := serve(t, housed)
+	inHusk := sandbox("a", "py", "")
+	inHusk.Status.Husk = "pod"
+	cluster := serve(t, inHusk)
 	cluster.HandleFunc(api.GatewayPath("team")+"/v1/sandboxes/id-a/logs", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "booted\x1b") })
 	out, err := run(t, "logs a")
 	require.NoError(t, err)

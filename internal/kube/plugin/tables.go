@@ -9,11 +9,12 @@ import (
 	"mitos.run/mitos/internal/cli/display"
 )
 
-// print writes a row for each node, after its namespace if there may be several.
+// print writes a table with a row for each node. With -A, it adds a first column for the namespace.
 func (p *plugin) print(command *cobra.Command, nodes []*node, header []string, row func(*node) []string) error {
 	rows := make([][]string, len(nodes))
 	for i, n := range nodes {
-		if rows[i] = row(n); p.options.AllNamespaces {
+		rows[i] = row(n)
+		if p.options.AllNamespaces {
 			rows[i] = slices.Insert(rows[i], 0, n.Namespace)
 		}
 	}
@@ -42,7 +43,7 @@ func (p *plugin) lsCommand() *cobra.Command {
 
 func (p *plugin) psCommand() *cobra.Command {
 	return &cobra.Command{
-		Use: "ps [NAME]", Short: "List forks: all, or those of one sandbox", Args: cobra.MaximumNArgs(1),
+		Use: "ps [NAME]", Short: "List all forks, or the forks of one sandbox", Args: cobra.MaximumNArgs(1),
 		RunE: func(command *cobra.Command, args []string) error {
 			nodes, err := p.list(command.Context())
 			if err != nil {

@@ -34,7 +34,7 @@ func (p *plugin) topCommand() *cobra.Command {
 	}
 }
 
-// usages are by id.
+// usages returns each sandbox's usage, by ID.
 func (p *plugin) usages(ctx context.Context) (map[string]api.Usage, error) {
 	gateway, err := client.NewForCluster(ctx, p.options)
 	if err != nil {
@@ -48,7 +48,7 @@ func (p *plugin) usages(ctx context.Context) (map[string]api.Usage, error) {
 	return usages, err
 }
 
-// size never rounds a little down to nothing.
+// size formats a byte count. It uses Ki below 1 MiB, so that a small amount does not show as zero.
 func size(bytes int64) string {
 	if bytes > 0 && bytes < 1<<20 {
 		return fmt.Sprintf("%dKi", (bytes+1023)>>10)

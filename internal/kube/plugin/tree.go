@@ -26,13 +26,13 @@ func (p *plugin) treeCommand() *cobra.Command {
 	return command
 }
 
-// outline is nodes from top to bottom, with the lines that lead to each.
+// outline is a drawn tree: its nodes from top to bottom, and the branch lines to print before each name.
 type outline struct {
 	order    []*node
 	branches map[*node]string
 }
 
-// add puts branch before the node, and indent before all that is below it.
+// add appends a node and its descendants. branch goes before the node's name, and indent before every descendant's line.
 func (o *outline) add(n *node, branch, indent string) {
 	o.order, o.branches[n] = append(o.order, n), branch
 	for i, child := range n.children {

@@ -7,17 +7,17 @@ import (
 	"mitos.run/mitos/api/v1alpha1"
 )
 
-// node is a sandbox among its relatives. One whose parent is gone has none.
+// node is a sandbox in the tree of forks. Its parent is nil if the sandbox is not a fork, or if its parent is gone.
 type node struct {
 	*v1alpha1.Sandbox
 	parent   *node
 	children []*node
 }
 
-// forest holds every node. It, and each node's children, are sorted by namespace and name.
+// forest holds every node. The forest and each node's children are sorted by namespace and name.
 type forest []*node
 
-func grow(sandboxes []v1alpha1.Sandbox) forest {
+func newForest(sandboxes []v1alpha1.Sandbox) forest {
 	type key struct{ namespace, name string }
 	nodes, byName := make(forest, len(sandboxes)), map[key]*node{}
 	for i := range sandboxes {
@@ -28,7 +28,7 @@ func grow(sandboxes []v1alpha1.Sandbox) forest {
 		return cmp.Or(cmp.Compare(a.Namespace, b.Namespace), cmp.Compare(a.Name, b.Name))
 	})
 	for _, n := range nodes {
-		// A name can be used again, even by a fork of its first owner's child. That would close a loop.
+		// Names can be reused, so a sandbox's parent name may now belong to one of its descendants. Linking those two would make a loop.
 		if parent := byName[key{n.Namespace, n.parentName()}]; parent != nil && parent.root() != n {
 			n.parent, parent.children = parent, append(parent.children, n)
 		}
@@ -36,7 +36,7 @@ func grow(sandboxes []v1alpha1.Sandbox) forest {
 	return nodes
 }
 
-// parentName also serves for a fork that is yet to be made.
+// parentName returns the name of the sandbox's parent. For a fork that has not started yet, it comes from the spec.
 func (n *node) parentName() string {
 	if source := n.Spec.Source.FromSandbox; n.Status.Parent == "" && source != nil {
 		return source.Name
@@ -51,7 +51,7 @@ func (n *node) root() *node {
 	return n
 }
 
-// pool is that of its root.
+// pool returns the pool that the root of this sandbox's tree came from, if any.
 func (n *node) pool() string {
 	if pool := n.root().Spec.Source.PoolRef; pool != nil {
 		return pool.Name

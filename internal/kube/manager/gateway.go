@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto/rand"
 	"crypto/tls"
-	"errors"
 	"net/http"
 	"strings"
 	"time"
@@ -27,17 +26,17 @@ import (
 
 const upkeepInterval = 10 * time.Second
 
-// front serves the gateway, and leads the Service and the API server to it.
-type front struct {
+// gatewayServer serves the gateway on the leading replica, and points the Service and the Kubernetes API server at that replica.
+type gatewayServer struct {
 	Config
 	cluster    *cluster.Cluster
 	keeper     *pki.Keeper
 	aggregated gateway.Aggregated
 }
 
-func (f *front) run(ctx context.Context) (err error) {
+func (f *gatewayServer) run(ctx context.Context) (err error) {
 	log, backend := f.cluster.Log, gateway.New(f.cluster)
-	// Nobody has the operator's token. An operator is whom RBAC lets into every namespace.
+	// The operator's token is random and never shown. In a cluster, an operator is anybody whom RBAC admits to every namespace.
 	options := server.Options{Token: rand.Text(), Delegate: gateway.NewAccess(f.cluster).Delegate, Telemetry: f.cluster.Telemetry, Log: log}
 	if options.Keys, err = keys.Open(gateway.KeyShelf{Client: f.cluster.Client, Namespace: f.Namespace}, log); err != nil {
 		return err
@@ -48,7 +47,10 @@ func (f *front) run(ctx context.Context) (err error) {
 		}
 		defer options.Audit.Close()
 	}
-	if err := errors.Join(server.CheckPreviewURL(f.PreviewURL, f.PreviewAddr), f.cluster.Fleet.Gather(ctx)); err != nil {
+	if err := server.CheckPreviewURL(f.PreviewURL, f.PreviewAddr); err != nil {
+		return err
+	}
+	if err := f.cluster.Fleet.Gather(ctx); err != nil {
 		return err
 	}
 	f.exposeMetrics(ctx)
@@ -95,9 +97,9 @@ func (f *front) run(ctx context.Context) (err error) {
 	return serving.Wait()
 }
 
-func (f *front) previewPattern() (string, error) {
+func (f *gatewayServer) previewPattern() (string, error) {
 	if f.PreviewURL == "" {
-		return "", api.NewError(api.CodeSetupFailed, "this cluster offers no previews", "it has no URL for them",
+		return "", api.NewError(api.CodeSetupFailed, "this cluster offers no previews", "no preview URL is configured",
 			"Start mitos-controller with --preview-addr and --preview-url, or use `mitos sandbox port-forward`.")
 	}
 	return strings.TrimSuffix(f.PreviewURL, "/") + "/", nil

@@ -22,17 +22,18 @@ var (
 	quoting      = strings.NewReplacer(`\`, `\\`, `"`, `\"`, `$`, `\$`)
 )
 
-// takeProcess writes how a container runs as a Dockerfile, in which a command and arguments replace an image's just as in a pod.
+// takeProcess translates a container's image, variables, user and command into a Dockerfile.
+// ENTRYPOINT and CMD override the image's in the same way as a pod's command and args do.
 func (p *plan) takeProcess(pod *corev1.PodSpec, container *corev1.Container, variables map[string]string) (string, error) {
 	if !imageName.MatchString(container.Image) {
-		return "", api.Invalid("image", fmt.Sprintf("%.200q is no reference", container.Image), "Give one such as python:3.13-slim.")
+		return "", api.Invalid("image", fmt.Sprintf("%.200q is not an image reference", container.Image), "Give a reference such as python:3.13-slim.")
 	}
 	lines := []string{"FROM " + take(&container.Image)}
 	for _, name := range slices.Sorted(maps.Keys(variables)) {
 		if value := variables[name]; variableName.MatchString(name) && fitsLine(value) {
 			lines = append(lines, fmt.Sprintf(`ENV %s="%s"`, name, quoting.Replace(value)))
 		} else {
-			p.ignore("%s.env[%s]%s", containerPath, name, startedEarly)
+			p.ignore("%s.env[%s]%s", containerPath, name, lateVariableNote)
 		}
 	}
 	if user := takeUser(pod, container); user != "" {
@@ -58,11 +59,12 @@ func argv(words []string, variables map[string]string) string {
 	for i, word := range words {
 		words[i] = expand(word, variables)
 	}
-	text, _ := json.Marshal(words) // strings always do
+	text, _ := json.Marshal(words) // strings always marshal
 	return string(text)
 }
 
-// takeUser is empty unless the pod names one. A container's setting replaces its pod's.
+// takeUser returns the value for USER, or "" if the pod names no user. A container's setting overrides the pod's.
+// Both settings are taken, so that the overridden one is not reported as ignored.
 func takeUser(pod *corev1.PodSpec, container *corev1.Container) string {
 	outer, inner := cmp.Or(pod.SecurityContext, &corev1.PodSecurityContext{}), cmp.Or(container.SecurityContext, &corev1.SecurityContext{})
 	user := cmp.Or(take(&inner.RunAsUser), take(&outer.RunAsUser))
@@ -77,7 +79,8 @@ func takeUser(pod *corev1.PodSpec, container *corev1.Container) string {
 	return fmt.Sprint(*user)
 }
 
-// takeReadiness has the snapshot wait for a probe. Of one over the network, it waits only for the port.
+// takeReadiness translates a probe into Dockerfile lines that make the build wait for it before the snapshot.
+// For an HTTP, TCP or gRPC probe, the build waits only until the port is open.
 func (p *plan) takeReadiness(container *corev1.Container) []string {
 	ports, check := take(&container.Ports), "NONE"
 	for i, port := range ports {
@@ -106,7 +109,7 @@ func (p *plan) takeReadiness(container *corev1.Container) []string {
 			port = intstr.FromInt32(named.ContainerPort)
 		}
 	}
-	// A pod ignores its image's own check.
+	// HEALTHCHECK is always written, because a pod ignores its image's own health check.
 	lines := []string{"HEALTHCHECK " + check}
 	if number := port.IntValue(); number > 0 {
 		lines = append(lines, fmt.Sprint("EXPOSE ", number))

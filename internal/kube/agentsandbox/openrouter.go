@@ -18,12 +18,13 @@ import (
 // labelOpenRouter, as "true", opens a namespace's sandboxes to callers without a credential.
 const labelOpenRouter = "mitos.run/open-router"
 
-// AdmitAnybody is the Delegate of a server that has only the router. It opens none but the sandboxes that are made here.
+// AdmitAnybody returns the Delegate for the server on --open-router-addr, which admits callers without a credential.
+// It admits them only to sandboxes that this package created, in namespaces that have labelOpenRouter.
 func AdmitAnybody(c *cluster.Cluster) func(*http.Request, string, api.Scope) (*server.Vouched, error) {
 	return func(request *http.Request, _ string, _ api.Scope) (*server.Vouched, error) {
 		name, namespace := router.Target(request.Header)
 		ctx, s := request.Context(), &v1alpha1.Sandbox{}
-		// A name that is also an id would lead to the sandbox of that id.
+		// Refuse a name that is also some sandbox's ID, because the request would reach that other sandbox.
 		if c.Allows(ctx, namespace, labelOpenRouter) && c.Get(ctx, client.ObjectKey{Namespace: namespace, Name: name}, s) == nil && len(c.Indexed(ctx, cluster.IndexID, name)) == 0 {
 			if owner := metav1.GetControllerOf(s); owner != nil && owner.APIVersion == agents.GroupVersion.String() {
 				return &server.Vouched{Key: keys.StandIn(namespace, "", api.ScopeSandboxes)}, nil
