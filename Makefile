@@ -26,7 +26,8 @@ dist: ## Build the packages into dist/
 	@hack/install-deps.sh $(SDK_TOOLS) dpkg-deb:dpkg:dpkg
 	hack/dist.sh
 
-generate: ## Derive the CRDs from api/v1alpha1, and deploy/mitos.yaml from the chart, which needs helm
+generate: ## Rewrite every generated file. deploy/mitos.yaml needs helm
+	go run ./hack/rpcstubs
 	$(CONTROLLER_GEN) output:crd:dir=deploy/crds
 	hack/generate-deploy.sh
 
@@ -87,6 +88,7 @@ lint: lint-go lint-others ## Run the linters
 
 # CI runs this beside the tests, so it installs no package, and writes nothing that they read.
 lint-go: ## Only those for Go
+	go run ./hack/rpcstubs -check
 	go run $(GOLANGCI_LINT) run --build-tags sdk,kvm,cluster,console,dist,soak
 	go mod tidy -diff
 	rm -rf .cache/generated && $(CONTROLLER_GEN) output:crd:dir=.cache/generated/crds output:object:dir=.cache/generated

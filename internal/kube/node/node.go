@@ -1,4 +1,8 @@
-// Package node is what a cluster's controller asks of the forkd on each node, and how.
+// Package node defines the protocol between a cluster's controller and the forkd on each node, as Go interfaces.
+// It also has the controller's client. Package nodeagent implements the node's side, and package rpc carries the calls.
+//
+// A method's Go name is its name on the wire, and its arguments travel by position. Controllers and nodes of different
+// releases must understand each other, so add only methods and trailing arguments. Then run `make generate`.
 package node
 
 import (
@@ -7,124 +11,96 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/engine"
+	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/template/image"
 )
 
-// The names in the certificates. Every node has the same, and only the controller may call one.
-const (
-	ForkdName      = "forkd.mitos.run"
-	ControllerName = "controller.mitos.run"
-)
-
-// The resources of the device plugin. A node has one of them, and each husk asks for one unit.
-const (
-	ResourceKVM       = "mitos.run/kvm"
-	ResourceEmulation = "mitos.run/emulation"
-)
-
-// How a husk finds its forkd, and tells it which VM it is for.
-const (
-	HuskDir        = "/run/mitos"
-	HuskSocket     = "forkd.sock"
-	TicketVariable = "MITOS_HUSK_TICKET"
-)
-
-// Resource returns that of a node with this isolation.
-func Resource(isolation api.Isolation) string {
-	if isolation == api.IsolationHardware {
-		return ResourceKVM
-	}
-	return ResourceEmulation
-}
-
-// Node is one forkd. Methods without a comment are those of service.Service, or else of engine.Engine.
-// Names have their namespace as their org, and nothing is checked against the caller's.
+// Node is everything that the controller can ask of one forkd.
+//
+// Names are qualified, with the namespace as their org. A node trusts the controller, and does not check names against the caller's org.
+// Some methods take a key or a buildID beside their request, because the request's field for it is left out of JSON.
 type Node interface {
-	// Watch emits a whole report, and then each change.
-	Watch(ctx context.Context, emit func(Update) error) error
-	// Flush has every Watch emit an update now, and returns the least that its Flushed will be.
-	Flush(ctx context.Context) (uint64, error)
-	// RefuseHusk fails the VM that waits for one.
-	RefuseHusk(ctx context.Context, cell string, why *api.Error) error
-
-	// Claim is Create, with its idempotency key.
-	Claim(ctx context.Context, request api.CreateRequest, key string) (api.Sandbox, error)
-	// ForkHere is Fork, with its idempotency key.
-	ForkHere(ctx context.Context, id string, request api.ForkRequest, key string) (api.ForkResult, error)
-	// ForkPulled is ForkFrom, with its idempotency key.
-	ForkPulled(ctx context.Context, point string, request api.ForkRequest, key string) (api.ForkResult, error)
-	// Build is BuildTemplate, with its edition and the logins for its images.
-	Build(ctx context.Context, request api.TemplateRequest, edition string, logins image.Logins) (api.Template, error)
-	// Pull is PullTemplate, with its edition.
-	Pull(ctx context.Context, request api.PullRequest, edition string) (api.Transfer, error)
-	// Opens returns the id of the sandbox that a token opens, or nothing.
-	Opens(ctx context.Context, token string) (string, error)
-	// Redact is that of a sandbox's guest.
-	Redact(ctx context.Context, id, text string) (string, error)
-	// Tunnel joins streams to a port of a guest. It emits Opened, and Ended when the guest has sent all.
-	Tunnel(ctx context.Context, id string, port int, in io.Reader, out io.Writer, emit func(TunnelEvent) error) error
-
+	Reports
 	Sandboxes
-	Stores
+	Templates
+	Pools
+	Workspaces
+	service.Maintenance
 }
 
-// TunnelEvent is a step in the life of a connection.
-type TunnelEvent string
+// Reports keeps the controller informed of what a node holds and needs.
+type Reports interface {
+	// Watch emits the node's whole report, and then an update for each change.
+	Watch(ctx context.Context, emit func(Update) error) error
+	// Flush makes every Watch emit an update at once. That update's Flushed is at least the number that Flush returns.
+	Flush(ctx context.Context) (uint64, error)
+	// RefuseHusk tells the node that a husk which it asked for will not start. The VM that waits for the husk fails with why.
+	RefuseHusk(ctx context.Context, husk string, why *api.Error) error
+}
 
-// The steps.
-const (
-	Opened TunnelEvent = "opened"
-	Ended  TunnelEvent = "ended"
-)
-
-// Sandboxes is the part of a Node that its engine serves as it is, for what runs.
+// Sandboxes is the part of a Node that runs sandboxes and keeps their checkpoints.
 type Sandboxes interface {
-	Get(ctx context.Context, id string) (api.Sandbox, error)
-	List(ctx context.Context) ([]api.Sandbox, error)
-	Terminate(ctx context.Context, id string, request api.TerminateRequest) (api.Commit, error)
-	Fate(ctx context.Context, id string) (string, error)
-	Logs(ctx context.Context, id string) ([]byte, error)
-	SetTTL(ctx context.Context, id string, seconds int64) (api.Sandbox, error)
-	SetMetadata(ctx context.Context, id string, request api.MetadataRequest) (api.Sandbox, error)
-	GetNetwork(ctx context.Context, id string) (api.NetworkStatus, error)
-	SetNetwork(ctx context.Context, id string, network api.Network) (api.NetworkStatus, error)
-	Metering(ctx context.Context) (api.Metering, error)
-	Pause(ctx context.Context, id string) (api.Sandbox, error)
-	Resume(ctx context.Context, id string, request api.ResumeRequest) (api.Sandbox, error)
-	Rollback(ctx context.Context, id string, request api.RollbackRequest) (api.Sandbox, error)
-	Bind(ctx context.Context, id string, request api.BindRequest) (api.Sandbox, error)
-	Commit(ctx context.Context, id string, request api.CommitRequest) (api.Commit, error)
-	Checkpoint(ctx context.Context, id string, request api.CheckpointRequest) (api.Checkpoint, error)
+	service.ExistingSandboxes
+	service.Checkpoints
+
+	// Claim creates a sandbox. key is the request's idempotency key.
+	Claim(ctx context.Context, request api.CreateRequest, key string) (api.Sandbox, error)
+	// ForkHere forks a sandbox, and runs the children on the same node. key is the request's idempotency key.
+	ForkHere(ctx context.Context, id string, request api.ForkRequest, key string) (api.ForkResult, error)
+	// ForkPoint checkpoints a sandbox so that another node can run its children. The caller must remove that checkpoint.
 	ForkPoint(ctx context.Context, id string, request api.ForkRequest) (engine.ForkPoint, error)
+	// PullCheckpoint copies a checkpoint from the node at the address peer. It returns how many bytes it fetched.
+	PullCheckpoint(ctx context.Context, peer, checkpoint string) (int64, error)
+	// ForkPulled starts the children of a fork point that PullCheckpoint has copied here. key is the request's idempotency key.
+	ForkPulled(ctx context.Context, point string, request api.ForkRequest, key string) (api.ForkResult, error)
+
+	// Fate says why a sandbox ended, if the node ended it on purpose and recently. Otherwise it returns "".
+	Fate(ctx context.Context, id string) (string, error)
+	// Opens returns the id of the sandbox that a token gives access to, or "" if there is no such sandbox.
+	Opens(ctx context.Context, token string) (string, error)
+	// Redact removes a sandbox's secrets from text.
+	Redact(ctx context.Context, id, text string) (string, error)
+	// Tunnel connects in and out to a TCP port of a guest. It emits Opened once connected, and Ended once the guest has sent everything.
+	Tunnel(ctx context.Context, id string, port int, in io.Reader, out io.Writer, emit func(TunnelEvent) error) error
+}
+
+// Templates is the part of a Node that builds and keeps templates. A buildID is how the controller knows the same build on every node.
+type Templates interface {
+	// Build builds a template, and records buildID with it. logins has the credentials for the registries of its images.
+	Build(ctx context.Context, request api.TemplateRequest, buildID string, logins image.Logins) (api.Template, error)
+	// Pull copies a template to this node, and records buildID with it.
+	Pull(ctx context.Context, request api.PullRequest, buildID string) (api.Transfer, error)
+	// PushTemplate copies a template to the request's Ref.
+	PushTemplate(ctx context.Context, name string, request api.PushRequest) (api.Transfer, error)
+	// GetTemplate describes the node's copy of a template.
+	GetTemplate(ctx context.Context, name string) (api.Template, error)
+	// RemoveTemplate deletes the node's copy of a template.
+	RemoveTemplate(ctx context.Context, name string) error
+	// AddContext stores the files of a tar archive as a build context.
+	AddContext(ctx context.Context, archive io.Reader) (api.BuildContext, error)
+	// HasContext reports whether the caller's org has uploaded this build context to the node.
+	HasContext(ctx context.Context, digest string) (bool, error)
+}
+
+// Pools is the part of a Node that keeps its share of each pool's spares.
+type Pools interface {
+	// PutPool creates or changes a pool. Any change but one of size replaces the spares, so a new batch value forces a refresh.
 	PutPool(ctx context.Context, request api.PoolRequest, batch string) error
+	// RemovePool deletes a pool and its spares from the node.
 	RemovePool(ctx context.Context, name string) error
 }
 
-// Stores is the same for what is stored.
-type Stores interface {
-	ListCheckpoints(ctx context.Context, id string) ([]api.Checkpoint, error)
-	GetCheckpoint(ctx context.Context, checkpoint string) (api.Checkpoint, error)
-	PullCheckpoint(ctx context.Context, peer, checkpoint string) (int64, error)
-	RemoveCheckpoint(ctx context.Context, checkpoint string) error
+// Workspaces is the part of a Node that keeps copies of workspaces.
+type Workspaces interface {
+	service.Revisions
 
-	GetTemplate(ctx context.Context, name string) (api.Template, error)
-	RemoveTemplate(ctx context.Context, name string) error
-	AddContext(ctx context.Context, archive io.Reader) (api.BuildContext, error)
-	HasContext(ctx context.Context, digest string) (bool, error)
-	PushTemplate(ctx context.Context, name string, request api.PushRequest) (api.Transfer, error)
-
+	// MirrorWorkspace makes sure that the node has a workspace with this identity, and replaces any other workspace of the same name.
+	// Unless peer is empty, it then fetches the revisions that the node at that address has.
 	MirrorWorkspace(ctx context.Context, name, identity, peer string) error
+	// SetHead makes a revision its workspace's head. The node must have the revision already.
 	SetHead(ctx context.Context, name, revision string) error
+	// HeadCheckpoint returns the id of the checkpoint that a workspace's head is paired with, or "". The checkpoint may be on any node.
 	HeadCheckpoint(ctx context.Context, name string) (string, error)
+	// RemoveWorkspace deletes the node's copy of a workspace.
 	RemoveWorkspace(ctx context.Context, name string) error
-	ListRevisions(ctx context.Context, name string) ([]api.Revision, error)
-	GetRevision(ctx context.Context, name, revision string) (api.Revision, error)
-	DiffRevision(ctx context.Context, name, revision, against string) (api.Diff, error)
-	Branch(ctx context.Context, name string, request api.BranchRequest) (api.Revision, error)
-	ImportFiles(ctx context.Context, name, message string, archive io.Reader) (api.Commit, error)
-	ExportFiles(ctx context.Context, name, revision string, archive io.Writer) error
-	PushRevision(ctx context.Context, name, revision string, request api.RevisionPushRequest) (api.GitPush, error)
-
-	Check(ctx context.Context) (api.CheckResult, error)
-	Collect(ctx context.Context, request api.CollectRequest) (api.CollectResult, error)
 }

@@ -8,15 +8,16 @@ import (
 	"mitos.run/mitos/internal/engine"
 )
 
-// Report is all that the controller keeps of a node.
+// Report is everything that the controller knows of a node. The node sends it as a stream of Updates.
 type Report struct {
 	engine.Census
+	// PeerPort is the port at which other nodes fetch data from this node.
 	PeerPort int `json:"peer_port"`
-	// Wants are the pods that VMs wait for, by their cells' names. The node has no access to the Kubernetes API, so the controller makes them.
+	// Wants has the husk pods that VMs are waiting for, by husk id. The controller creates them, because a node has no access to the Kubernetes API.
 	Wants map[string]Want `json:"wants"`
 }
 
-// Want describes a husk.
+// Want is a node's request for one husk pod.
 type Want struct {
 	Namespace string `json:"namespace"`
 	Ticket    string `json:"ticket"`
@@ -24,21 +25,22 @@ type Want struct {
 	Limit     Amount `json:"limit"`
 }
 
-// Amount is a share of a node.
+// Amount is a quantity of CPU and memory, for a pod's resource request or limit.
 type Amount struct {
 	MilliCPU    int64 `json:"milli_cpu"`
 	MemoryBytes int64 `json:"memory_bytes"`
 }
 
-// Update is a report that has only the sandboxes which are new or have changed, so that its cost does not grow with the others.
+// Update is a report that lists only new and changed sandboxes, so its size does not grow with the number of unchanged sandboxes.
 type Update struct {
 	Report
+	// Gone has the ids of the sandboxes that have left the report.
 	Gone []string `json:"gone,omitempty"`
-	// Flushed is the highest number that Flush had given when the report was begun.
+	// Flushed is the highest number that Flush had returned when the node began to gather this report.
 	Flushed uint64 `json:"flushed,omitempty"`
 }
 
-// Since returns what turns an earlier report into this one.
+// Since returns the update that turns an earlier report into r.
 func (r Report) Since(earlier Report) Update {
 	update := Update{Report: r}
 	update.Sandboxes = maps.Clone(r.Sandboxes)
@@ -52,15 +54,16 @@ func (r Report) Since(earlier Report) Update {
 	return update
 }
 
-// Touched lists the ids of the sandboxes that it tells of.
+// Touched lists the ids of the sandboxes that the update adds, changes or removes.
 func (u Update) Touched() []string {
 	return slices.AppendSeq(slices.Clone(u.Gone), maps.Keys(u.Sandboxes))
 }
 
-// Onto returns the whole report, and leaves the earlier one as it was.
+// Onto applies the update to an earlier report, and returns the result. It does not modify the earlier report.
 func (u Update) Onto(earlier Report) Report {
 	whole := u.Report
-	if whole.Sandboxes = earlier.Sandboxes; len(u.Sandboxes)+len(u.Gone) == 0 {
+	if len(u.Sandboxes)+len(u.Gone) == 0 {
+		whole.Sandboxes = earlier.Sandboxes
 		return whole
 	}
 	whole.Sandboxes = make(map[string]engine.CensusSandbox, len(earlier.Sandboxes)+len(u.Sandboxes))

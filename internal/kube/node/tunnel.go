@@ -1,5 +1,7 @@
 package node
 
+// This file has both ends of Node.Tunnel, which carries a TCP connection from the controller to a guest.
+
 import (
 	"context"
 	"errors"
@@ -7,6 +9,16 @@ import (
 	"net"
 
 	"mitos.run/mitos/internal/util/socket"
+)
+
+// TunnelEvent is a step in the life of a tunnel's connection.
+type TunnelEvent string
+
+const (
+	// Opened means that the node has connected to the guest's port.
+	Opened TunnelEvent = "opened"
+	// Ended means that the guest has sent everything. It may still be reading.
+	Ended TunnelEvent = "ended"
 )
 
 // tunnel is the controller's end of a Tunnel.
@@ -24,6 +36,7 @@ func (t tunnel) Close() error {
 	return nil
 }
 
+// Dial implements service.Guest, by a Tunnel through the node.
 func (g guest) Dial(ctx context.Context, port int) (socket.Conn, error) {
 	ctx, end := context.WithCancelCause(ctx)
 	toGuest, written := io.Pipe()
@@ -59,6 +72,7 @@ func Splice(conn socket.Conn, in io.Reader, out io.Writer, emit func(TunnelEvent
 	sent := make(chan error, 1)
 	go func() {
 		_, err := io.Copy(conn, in)
+		// The guest must see the end of its input even if the copy failed.
 		sent <- errors.Join(err, conn.CloseWrite())
 	}()
 	if _, err := io.Copy(out, conn); err != nil {
