@@ -6,28 +6,29 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// Caller is on whose behalf a call is made. The zero Caller is the server's operator, who sees everything and has no bounds.
+// Caller identifies who makes a call. The zero Caller is the server's operator, who sees everything and has no quota.
+// A cluster's controller sends it to nodes as JSON, so its field names must not change.
 type Caller struct {
 	Org, Key string
 	Quota    api.Quota
-	// PublicOnly keeps its allowlists from naming the host and private ranges.
+	// PublicOnly forbids the caller's allowlists to name the host or private address ranges.
 	PublicOnly bool
-	// InHusks runs the VMs that it asks a node of a cluster for in pods, in the namespace of its org.
+	// InHusks makes a cluster's node run the caller's VMs in husk pods, in the namespace of the caller's org.
 	InHusks bool
 }
 
 type callerKey struct{}
 
-// As returns a context whose calls are the caller's.
+// As returns a context whose calls are made on behalf of caller.
 func As(ctx context.Context, caller Caller) context.Context {
 	return context.WithValue(ctx, callerKey{}, caller)
 }
 
-// CallerOf returns whose calls they are.
+// CallerOf returns the Caller that As put into a context, or else the operator.
 func CallerOf(ctx context.Context) Caller {
 	caller, _ := ctx.Value(callerKey{}).(Caller)
 	return caller
 }
 
-// Sees reports whether the caller may know of what belongs to an org.
+// Sees reports whether the caller may see the things that belong to an org.
 func (c Caller) Sees(org string) bool { return c.Org == "" || c.Org == org }

@@ -6,14 +6,15 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// maxDisplays bounds the bytes of all that one cell shows.
+// maxDisplays is the most bytes of displays, such as images and tables, that one cell's result holds.
 const maxDisplays = 32 << 20
 
-// RunCode runs a cell and gathers its whole result. It also hands each event on to emit.
-func RunCode(ctx context.Context, guest Guest, request api.CodeRequest, emit func(api.Event) error) (api.CodeResult, error) {
+// RunCode runs a cell and gathers its whole result. It also passes each event to emit.
+func RunCode(ctx context.Context, guest GuestCode, request api.CodeRequest, emit func(api.Event) error) (api.CodeResult, error) {
 	if request.TimeoutMS == 0 {
 		request.TimeoutMS = DefaultExecTimeout.Milliseconds()
 	}
+	// Each display counts for a little more than its data, so that empty displays cannot pile up without limit.
 	const displayOverhead = 64
 	var printed output
 	var text *string
@@ -24,7 +25,8 @@ func RunCode(ctx context.Context, guest Guest, request api.CodeRequest, emit fun
 			if shown.Main && shown.Mime == "text/plain" {
 				text = &shown.Data
 			}
-			if room -= len(shown.Mime) + len(shown.Data) + displayOverhead; room >= 0 {
+			room -= len(shown.Mime) + len(shown.Data) + displayOverhead
+			if room >= 0 {
 				displays = append(displays, *shown)
 			}
 		}

@@ -6,31 +6,32 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// NoSandbox is the error for an id or a name that is not known.
+// NoSandbox is the error for an unknown sandbox id or name.
 func NoSandbox(id string) error {
-	return SandboxGone(id, "none has that id or name; it may have been terminated, or have expired")
+	return SandboxGone(id, "no sandbox has that id or name; it may have been terminated, or may have expired")
 }
 
-// SandboxGone is NoSandbox where the cause is known.
+// SandboxGone is the error for a sandbox that no longer exists, when the cause is known.
 func SandboxGone(id, cause string) error {
-	return api.NewError(api.CodeNotFound, fmt.Sprintf("no sandbox %.80q", id), cause, "List them with `mitos sandbox ls`, or create a new one.")
+	return api.NewError(api.CodeNotFound, fmt.Sprintf("no sandbox %.80q", id), cause, "List the sandboxes with `mitos sandbox ls`, or create a new one.")
 }
 
-// NoCheckpoint is the error for a checkpoint that is not known.
+// NoCheckpoint is the error for an unknown checkpoint id.
 func NoCheckpoint(id string) error {
-	return api.NewError(api.CodeNotFound, fmt.Sprintf("no checkpoint %.80q", id), "none has that id; it may have been removed", "List them with `mitos snapshot ls`.")
+	return api.NewError(api.CodeNotFound, fmt.Sprintf("no checkpoint %.80q", id), "no checkpoint has that id; it may have been removed",
+		"List the checkpoints with `mitos snapshot ls`.")
 }
 
-// OverQuota is the error for a key that may have no more.
+// OverQuota is the error for a request that would take an API key over its quota. remedy is the start of a sentence, with no full stop.
 func OverQuota(cause, remedy string) error {
-	return api.NewError(api.CodeQuotaExceeded, "the key's quota is used up", cause, remedy+", or ask the server's operator for a key with more.")
+	return api.NewError(api.CodeQuotaExceeded, "the key's quota is used up", cause, remedy+", or ask the server's operator for a key with a larger quota.")
 }
 
-// TemplateInUse is the error for a template that a pool of another name still has.
+// TemplateInUse is the error for removing a template that a pool with a different name still uses.
 func TemplateInUse(template, pool string) error {
 	return api.NewError(api.CodeConflict, fmt.Sprintf("cannot remove the template %q", template), fmt.Sprintf("the pool %q uses it", pool),
 		fmt.Sprintf("Run `mitos pool rm %s` first.", pool))
 }
 
-// LostUncommitted is the notice for the end of a sandbox whose VM had gone before it.
-const LostUncommitted = "The VM was lost, and with it what had not been committed."
+// LostUncommitted is the notice for terminating a sandbox whose VM was already lost, so that no last commit could be made.
+const LostUncommitted = "The VM was lost, and so were the changes that had not been committed."

@@ -9,14 +9,14 @@ import (
 )
 
 const (
-	// DefaultExecTimeout applies to a blocking exec, and to a cell.
+	// DefaultExecTimeout applies to Exec and RunCode when the request sets no timeout.
 	DefaultExecTimeout = time.Minute
-	// MaxExecOutput bounds each stream of those.
+	// MaxExecOutput is the most bytes that Exec and RunCode keep of stdout, and of stderr.
 	MaxExecOutput = 16 << 20
 )
 
-// Exec runs a command and gathers its output. A command that could not be launched is a result, not an error.
-func Exec(ctx context.Context, guest Guest, request api.ExecRequest) (api.ExecResult, error) {
+// Exec runs a command and gathers its output. If the command cannot be launched, the result says so, and the error is nil.
+func Exec(ctx context.Context, guest GuestProcesses, request api.ExecRequest) (api.ExecResult, error) {
 	if request.TimeoutMS == 0 {
 		request.TimeoutMS = DefaultExecTimeout.Milliseconds()
 	}
@@ -37,7 +37,7 @@ func Exec(ctx context.Context, guest Guest, request api.ExecRequest) (api.ExecRe
 	return result, err
 }
 
-// output gathers the two streams, up to their bound.
+// output gathers stdout and stderr, up to MaxExecOutput bytes of each.
 type output struct {
 	stdout, stderr []byte
 	truncated      bool
@@ -53,7 +53,7 @@ func (o *output) keep(event api.Event) {
 	o.truncated = o.truncated || kept < len(event.Data) || event.Skipped > 0
 }
 
-// asText also returns the bytes, if text cannot carry them exactly.
+// asText returns output as a string. If output is not valid UTF-8, which JSON would alter, it also returns the exact bytes.
 func asText(output []byte) (string, []byte) {
 	if utf8.Valid(output) {
 		return string(output), nil

@@ -16,7 +16,7 @@ func showCheckpoint(ctx context.Context, c *api.Checkpoint) bool {
 	return CallerOf(ctx).Sees(c.Org)
 }
 
-// onSandbox runs call with the id of one of the caller's sandboxes.
+// onSandbox runs call with a sandbox's id, after checking that the sandbox belongs to the caller.
 func onSandbox[T any](ctx context.Context, t tenancy, idOrName string, call func(id string) (T, error)) (none T, _ error) {
 	if CallerOf(ctx).Org == "" {
 		return call(idOrName)
@@ -30,10 +30,10 @@ func onSandbox[T any](ctx context.Context, t tenancy, idOrName string, call func
 
 func (t tenancy) Get(ctx context.Context, idOrName string) (api.Sandbox, error) {
 	if CallerOf(ctx).Org == "" {
-		return t.all.Get(ctx, idOrName)
+		return t.inner.Get(ctx, idOrName)
 	}
 	for _, candidate := range []string{idOrName, qualified(ctx, idOrName)} {
-		if found, err := t.all.Get(ctx, candidate); err == nil && showSandbox(ctx, &found) {
+		if found, err := t.inner.Get(ctx, candidate); err == nil && showSandbox(ctx, &found) {
 			return found, nil
 		} else if err != nil && !api.HasCode(err, api.CodeNotFound) {
 			return api.Sandbox{}, err
@@ -49,80 +49,81 @@ func (t tenancy) Create(ctx context.Context, request api.CreateRequest) (api.San
 		}
 	}
 	qualify(ctx, &request.Name, &request.Template, &request.Pool, &request.Workspace)
-	return shown(ctx, showSandbox)(t.all.Create(ctx, request))
+	return showResult(ctx, showSandbox)(t.inner.Create(ctx, request))
 }
 
 func (t tenancy) Fork(ctx context.Context, id string, request api.ForkRequest) (api.ForkResult, error) {
-	result, err := onSandbox(ctx, t, id, func(id string) (api.ForkResult, error) { return t.all.Fork(ctx, id, request) })
-	result.Sandboxes, err = allShown(ctx, showSandbox)(result.Sandboxes, err)
+	result, err := onSandbox(ctx, t, id, func(id string) (api.ForkResult, error) { return t.inner.Fork(ctx, id, request) })
+	result.Sandboxes, err = showOwn(ctx, showSandbox)(result.Sandboxes, err)
 	return result, err
 }
 
 func (t tenancy) Terminate(ctx context.Context, id string, request api.TerminateRequest) (api.Commit, error) {
-	return shown(ctx, showCommit)(onSandbox(ctx, t, id, func(id string) (api.Commit, error) { return t.all.Terminate(ctx, id, request) }))
+	return showResult(ctx, showCommit)(onSandbox(ctx, t, id, func(id string) (api.Commit, error) { return t.inner.Terminate(ctx, id, request) }))
 }
 
-// describing is onSandbox for a call that describes the sandbox.
-func (t tenancy) describing(ctx context.Context, id string, call func(id string) (api.Sandbox, error)) (api.Sandbox, error) {
-	return shown(ctx, showSandbox)(onSandbox(ctx, t, id, call))
+// changeSandbox runs call on one of the caller's sandboxes, and strips the org from the description that call returns.
+func (t tenancy) changeSandbox(ctx context.Context, id string, call func(id string) (api.Sandbox, error)) (api.Sandbox, error) {
+	return showResult(ctx, showSandbox)(onSandbox(ctx, t, id, call))
 }
 
 func (t tenancy) SetTTL(ctx context.Context, id string, seconds int64) (api.Sandbox, error) {
-	return t.describing(ctx, id, func(id string) (api.Sandbox, error) { return t.all.SetTTL(ctx, id, seconds) })
+	return t.changeSandbox(ctx, id, func(id string) (api.Sandbox, error) { return t.inner.SetTTL(ctx, id, seconds) })
 }
 
 func (t tenancy) SetMetadata(ctx context.Context, id string, request api.MetadataRequest) (api.Sandbox, error) {
-	return t.describing(ctx, id, func(id string) (api.Sandbox, error) { return t.all.SetMetadata(ctx, id, request) })
+	return t.changeSandbox(ctx, id, func(id string) (api.Sandbox, error) { return t.inner.SetMetadata(ctx, id, request) })
 }
 
 func (t tenancy) Pause(ctx context.Context, id string) (api.Sandbox, error) {
-	return t.describing(ctx, id, func(id string) (api.Sandbox, error) { return t.all.Pause(ctx, id) })
+	return t.changeSandbox(ctx, id, func(id string) (api.Sandbox, error) { return t.inner.Pause(ctx, id) })
 }
 
 func (t tenancy) Resume(ctx context.Context, id string, request api.ResumeRequest) (api.Sandbox, error) {
-	return t.describing(ctx, id, func(id string) (api.Sandbox, error) { return t.all.Resume(ctx, id, request) })
+	return t.changeSandbox(ctx, id, func(id string) (api.Sandbox, error) { return t.inner.Resume(ctx, id, request) })
 }
 
 func (t tenancy) Rollback(ctx context.Context, id string, request api.RollbackRequest) (api.Sandbox, error) {
-	return t.describing(ctx, id, func(id string) (api.Sandbox, error) { return t.all.Rollback(ctx, id, request) })
+	return t.changeSandbox(ctx, id, func(id string) (api.Sandbox, error) { return t.inner.Rollback(ctx, id, request) })
 }
 
 func (t tenancy) List(ctx context.Context) ([]api.Sandbox, error) {
-	return allShown(ctx, showSandbox)(t.all.List(ctx))
+	return showOwn(ctx, showSandbox)(t.inner.List(ctx))
 }
 
 func (t tenancy) Logs(ctx context.Context, id string) ([]byte, error) {
-	return onSandbox(ctx, t, id, func(id string) ([]byte, error) { return t.all.Logs(ctx, id) })
+	return onSandbox(ctx, t, id, func(id string) ([]byte, error) { return t.inner.Logs(ctx, id) })
 }
 
 func (t tenancy) GetNetwork(ctx context.Context, id string) (api.NetworkStatus, error) {
-	return onSandbox(ctx, t, id, func(id string) (api.NetworkStatus, error) { return t.all.GetNetwork(ctx, id) })
+	return onSandbox(ctx, t, id, func(id string) (api.NetworkStatus, error) { return t.inner.GetNetwork(ctx, id) })
 }
 
 func (t tenancy) SetNetwork(ctx context.Context, id string, network api.Network) (api.NetworkStatus, error) {
-	return onSandbox(ctx, t, id, func(id string) (api.NetworkStatus, error) { return t.all.SetNetwork(ctx, id, network) })
+	return onSandbox(ctx, t, id, func(id string) (api.NetworkStatus, error) { return t.inner.SetNetwork(ctx, id, network) })
 }
 
 func (t tenancy) Guest(ctx context.Context, id string) (Guest, error) {
-	return onSandbox(ctx, t, id, func(id string) (Guest, error) { return t.all.Guest(ctx, id) })
+	return onSandbox(ctx, t, id, func(id string) (Guest, error) { return t.inner.Guest(ctx, id) })
 }
 
+// Authenticate needs no check, because it runs before the caller is known.
 func (t tenancy) Authenticate(ctx context.Context, token string) (api.Sandbox, error) {
-	return t.all.Authenticate(ctx, token)
+	return t.inner.Authenticate(ctx, token)
 }
 
-// Metering is narrowed by the service itself, which alone can count shared memory once.
-func (t tenancy) Metering(ctx context.Context) (api.Metering, error) { return t.all.Metering(ctx) }
+// Metering leaves the filtering by org to the inner service, because only that can count shared memory once.
+func (t tenancy) Metering(ctx context.Context) (api.Metering, error) { return t.inner.Metering(ctx) }
 
 func (t tenancy) Checkpoint(ctx context.Context, id string, request api.CheckpointRequest) (api.Checkpoint, error) {
-	return shown(ctx, showCheckpoint)(onSandbox(ctx, t, id, func(id string) (api.Checkpoint, error) { return t.all.Checkpoint(ctx, id, request) }))
+	return showResult(ctx, showCheckpoint)(onSandbox(ctx, t, id, func(id string) (api.Checkpoint, error) { return t.inner.Checkpoint(ctx, id, request) }))
 }
 
 func (t tenancy) ListCheckpoints(ctx context.Context, id string) ([]api.Checkpoint, error) {
 	if id == "" {
-		return allShown(ctx, showCheckpoint)(t.all.ListCheckpoints(ctx, ""))
+		return showOwn(ctx, showCheckpoint)(t.inner.ListCheckpoints(ctx, ""))
 	}
-	own, err := onSandbox(ctx, t, id, func(id string) ([]api.Checkpoint, error) { return t.all.ListCheckpoints(ctx, id) })
+	own, err := onSandbox(ctx, t, id, func(id string) ([]api.Checkpoint, error) { return t.inner.ListCheckpoints(ctx, id) })
 	for i := range own {
 		showCheckpoint(ctx, &own[i])
 	}
@@ -130,7 +131,7 @@ func (t tenancy) ListCheckpoints(ctx context.Context, id string) ([]api.Checkpoi
 }
 
 func (t tenancy) GetCheckpoint(ctx context.Context, checkpoint string) (api.Checkpoint, error) {
-	found, err := t.all.GetCheckpoint(ctx, checkpoint)
+	found, err := t.inner.GetCheckpoint(ctx, checkpoint)
 	if err == nil && !showCheckpoint(ctx, &found) {
 		return api.Checkpoint{}, NoCheckpoint(checkpoint)
 	}
@@ -141,5 +142,5 @@ func (t tenancy) RemoveCheckpoint(ctx context.Context, checkpoint string) error 
 	if _, err := t.GetCheckpoint(ctx, checkpoint); err != nil {
 		return err
 	}
-	return t.all.RemoveCheckpoint(ctx, checkpoint)
+	return t.inner.RemoveCheckpoint(ctx, checkpoint)
 }

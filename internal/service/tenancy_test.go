@@ -9,7 +9,7 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// oneSandbox has a sandbox of the org acme, and a checkpoint of that.
+// oneSandbox is a Service with a single sandbox, which belongs to the org acme and has one checkpoint.
 type oneSandbox struct{ Service }
 
 func (oneSandbox) Get(_ context.Context, id string) (api.Sandbox, error) {
@@ -38,7 +38,7 @@ func TestAnOrgFindsOnlyItsOwnSandbox(t *testing.T) {
 	}
 }
 
-func TestACheckpointNamesItsTemplateAsTheOrgDoes(t *testing.T) {
+func TestACheckpointsTemplateNameHasNoOrgSuffix(t *testing.T) {
 	ctx, tenant := As(t.Context(), Caller{Org: "acme"}), Tenancy(oneSandbox{})
 	made, err := tenant.Checkpoint(ctx, "web", api.CheckpointRequest{})
 	require.NoError(t, err)

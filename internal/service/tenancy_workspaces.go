@@ -9,8 +9,9 @@ import (
 )
 
 func showWorkspace(ctx context.Context, w *api.Workspace) bool {
-	defer unqualify(ctx, &w.Name)
-	return strings.HasSuffix(w.Name, suffix(ctx))
+	own := strings.HasSuffix(w.Name, orgSuffix(ctx))
+	unqualify(ctx, &w.Name)
+	return own
 }
 
 func showRevision(ctx context.Context, r *api.Revision) bool {
@@ -24,54 +25,54 @@ func showCommit(ctx context.Context, c *api.Commit) bool {
 
 func (t tenancy) Bind(ctx context.Context, id string, request api.BindRequest) (api.Sandbox, error) {
 	qualify(ctx, &request.Workspace)
-	return t.describing(ctx, id, func(id string) (api.Sandbox, error) { return t.all.Bind(ctx, id, request) })
+	return t.changeSandbox(ctx, id, func(id string) (api.Sandbox, error) { return t.inner.Bind(ctx, id, request) })
 }
 
 func (t tenancy) Commit(ctx context.Context, id string, request api.CommitRequest) (api.Commit, error) {
-	return shown(ctx, showCommit)(onSandbox(ctx, t, id, func(id string) (api.Commit, error) { return t.all.Commit(ctx, id, request) }))
+	return showResult(ctx, showCommit)(onSandbox(ctx, t, id, func(id string) (api.Commit, error) { return t.inner.Commit(ctx, id, request) }))
 }
 
 func (t tenancy) CreateWorkspace(ctx context.Context, name string) (api.Workspace, error) {
-	return shown(ctx, showWorkspace)(t.all.CreateWorkspace(ctx, qualified(ctx, name)))
+	return showResult(ctx, showWorkspace)(t.inner.CreateWorkspace(ctx, qualified(ctx, name)))
 }
 
 func (t tenancy) GetWorkspace(ctx context.Context, name string) (api.Workspace, error) {
-	return shown(ctx, showWorkspace)(t.all.GetWorkspace(ctx, qualified(ctx, name)))
+	return showResult(ctx, showWorkspace)(t.inner.GetWorkspace(ctx, qualified(ctx, name)))
 }
 
 func (t tenancy) ListWorkspaces(ctx context.Context) ([]api.Workspace, error) {
-	return allShown(ctx, showWorkspace)(t.all.ListWorkspaces(ctx))
+	return showOwn(ctx, showWorkspace)(t.inner.ListWorkspaces(ctx))
 }
 
 func (t tenancy) RemoveWorkspace(ctx context.Context, name string) error {
-	return t.all.RemoveWorkspace(ctx, qualified(ctx, name))
+	return t.inner.RemoveWorkspace(ctx, qualified(ctx, name))
 }
 
 func (t tenancy) ListRevisions(ctx context.Context, name string) ([]api.Revision, error) {
-	return allShown(ctx, showRevision)(t.all.ListRevisions(ctx, qualified(ctx, name)))
+	return showOwn(ctx, showRevision)(t.inner.ListRevisions(ctx, qualified(ctx, name)))
 }
 
 func (t tenancy) GetRevision(ctx context.Context, name, revision string) (api.Revision, error) {
-	return shown(ctx, showRevision)(t.all.GetRevision(ctx, qualified(ctx, name), revision))
+	return showResult(ctx, showRevision)(t.inner.GetRevision(ctx, qualified(ctx, name), revision))
 }
 
 func (t tenancy) DiffRevision(ctx context.Context, name, revision, against string) (api.Diff, error) {
-	return t.all.DiffRevision(ctx, qualified(ctx, name), revision, against)
+	return t.inner.DiffRevision(ctx, qualified(ctx, name), revision, against)
 }
 
 func (t tenancy) Branch(ctx context.Context, name string, request api.BranchRequest) (api.Revision, error) {
 	qualify(ctx, &request.Into)
-	return shown(ctx, showRevision)(t.all.Branch(ctx, qualified(ctx, name), request))
+	return showResult(ctx, showRevision)(t.inner.Branch(ctx, qualified(ctx, name), request))
 }
 
 func (t tenancy) ImportFiles(ctx context.Context, name, message string, archive io.Reader) (api.Commit, error) {
-	return shown(ctx, showCommit)(t.all.ImportFiles(ctx, qualified(ctx, name), message, archive))
+	return showResult(ctx, showCommit)(t.inner.ImportFiles(ctx, qualified(ctx, name), message, archive))
 }
 
 func (t tenancy) ExportFiles(ctx context.Context, name, revision string, archive io.Writer) error {
-	return t.all.ExportFiles(ctx, qualified(ctx, name), revision, archive)
+	return t.inner.ExportFiles(ctx, qualified(ctx, name), revision, archive)
 }
 
 func (t tenancy) PushRevision(ctx context.Context, name, revision string, request api.RevisionPushRequest) (api.GitPush, error) {
-	return t.all.PushRevision(ctx, qualified(ctx, name), revision, request)
+	return t.inner.PushRevision(ctx, qualified(ctx, name), revision, request)
 }
