@@ -25,12 +25,12 @@ import (
 	"mitos.run/mitos/internal/telemetry/span"
 )
 
-// A peer that has vanished is noticed within the sum of these, even by a call that may rightly stay silent.
+// Keepalive pings detect a vanished peer within pingInterval plus pingTimeout, even during a call that has nothing to send.
 const pingInterval, pingTimeout = 10 * time.Second, 10 * time.Second
 
-// Dial returns a connection that is made, and made again, as calls need it. Each handshake asks for the TLS settings anew.
+// Dial returns a connection that connects, and reconnects, when calls need it. It calls secure for each handshake, to pick up renewed certificates.
 func Dial(address string, secure func() *tls.Config) (*grpc.ClientConn, error) {
-	return grpc.NewClient("passthrough:///"+address, grpc.WithTransportCredentials(renewing{credentials.NewTLS(nil), secure}), grpc.WithNoProxy(),
+	return grpc.NewClient("passthrough:///"+address, grpc.WithTransportCredentials(freshCredentials{credentials.NewTLS(nil), secure}), grpc.WithNoProxy(),
 		grpc.WithAuthority(secure().ServerName), grpc.WithDefaultCallOptions(grpc.ForceCodec(codec{}), grpc.MaxCallRecvMsgSize(maxFrame)),
 		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: pingInterval, Timeout: pingTimeout, PermitWithoutStream: true}),
 		grpc.WithConnectParams(grpc.ConnectParams{
@@ -38,18 +38,19 @@ func Dial(address string, secure func() *tls.Config) (*grpc.ClientConn, error) {
 		}))
 }
 
-type renewing struct {
+// freshCredentials gets new TLS settings for each handshake.
+type freshCredentials struct {
 	credentials.TransportCredentials
 	secure func() *tls.Config
 }
 
-func (r renewing) Clone() credentials.TransportCredentials { return r }
+func (r freshCredentials) Clone() credentials.TransportCredentials { return r }
 
-func (r renewing) ClientHandshake(ctx context.Context, authority string, conn net.Conn) (net.Conn, credentials.AuthInfo, error) {
+func (r freshCredentials) ClientHandshake(ctx context.Context, authority string, conn net.Conn) (net.Conn, credentials.AuthInfo, error) {
 	return credentials.NewTLS(r.secure()).ClientHandshake(ctx, authority, conn)
 }
 
-// Remote is a value that a server has registered.
+// Remote addresses one object on a server: the service that was registered, and the target within that service.
 type Remote struct {
 	Conn            *grpc.ClientConn
 	Service, Target string
@@ -57,7 +58,7 @@ type Remote struct {
 	Peer string
 }
 
-// Get calls a method that returns a value. The arguments are the method's own, less its context.
+// Get calls a method that returns a value and an error. arguments are the method's arguments after its context.
 func Get[T any](ctx context.Context, r Remote, method string, arguments ...any) (value T, _ error) {
 	result, err := r.call(ctx, method, arguments)
 	if err == nil && result.Value != nil {
@@ -69,7 +70,7 @@ func Get[T any](ctx context.Context, r Remote, method string, arguments ...any) 
 	return value, result.failure()
 }
 
-// Do calls one that returns only an error.
+// Do calls a method that returns only an error.
 func Do(ctx context.Context, r Remote, method string, arguments ...any) error {
 	_, err := Get[any](ctx, r, method, arguments...)
 	return err
@@ -82,13 +83,14 @@ type streams struct {
 	emit reflect.Value
 }
 
-// In marks the argument that is read, since one value may be a reader and a writer.
+// In marks the argument that the method reads from. The mark is needed because one value may be both a reader and a writer.
 type In struct{ io.Reader }
 
-// Out marks the one that is written.
+// Out marks the argument that the method writes to.
 type Out struct{ io.Writer }
 
-func split(arguments []any) (encoded []json.RawMessage, s streams, _ error) {
+// splitArguments encodes the JSON arguments, and sets the streams aside.
+func splitArguments(arguments []any) (encoded []json.RawMessage, s streams, _ error) {
 	for _, argument := range arguments {
 		switch stream := argument.(type) {
 		case In:
@@ -101,9 +103,10 @@ func split(arguments []any) (encoded []json.RawMessage, s streams, _ error) {
 				continue
 			}
 			text, err := json.Marshal(argument)
-			if encoded = append(encoded, text); err != nil {
+			if err != nil {
 				return nil, s, err
 			}
+			encoded = append(encoded, text)
 		}
 	}
 	return encoded, s, nil
@@ -113,7 +116,7 @@ func (r Remote) call(ctx context.Context, method string, arguments []any) (resul
 	ctx, end := span.Begin(ctx, "rpc "+method, trace.WithSpanKind(trace.SpanKindClient))
 	defer func() { end(new(cmp.Or(err, result.failure()))) }()
 	span.Note(ctx, "node", r.Peer)
-	encoded, s, err := split(arguments)
+	encoded, s, err := splitArguments(arguments)
 	if err != nil {
 		return result, err
 	}
@@ -121,14 +124,14 @@ func (r Remote) call(ctx context.Context, method string, arguments []any) (resul
 	defer abort(nil)
 	stream, err := r.Conn.NewStream(ctx, &grpc.StreamDesc{ServerStreams: true, ClientStreams: true}, "/"+r.Service+"/"+method)
 	if err != nil {
-		return result, r.broken(ctx, err)
+		return result, r.transportError(ctx, err)
 	}
-	// A send that fails shows in what is received.
+	// Errors of sends are ignored here, because RecvMsg then fails too, and gives the reason.
 	out := &sender{stream: stream}
 	_ = out.sendJSON(opening, call{service.CallerOf(ctx), r.Target, encoded, span.Parent(ctx)})
 	if s.in != nil {
 		go func() {
-			// The server must not take a part for the whole.
+			// CloseSend tells the server that the input is complete, so a failed read aborts the call instead.
 			if _, err := io.CopyBuffer(out, struct{ io.Reader }{s.in}, make([]byte, dataSize)); err == nil {
 				_ = stream.CloseSend()
 			} else if !errors.Is(err, io.EOF) {
@@ -139,15 +142,17 @@ func (r Remote) call(ctx context.Context, method string, arguments []any) (resul
 	for {
 		var next frame
 		if err := stream.RecvMsg(&next); err != nil {
-			return result, r.broken(ctx, err)
+			return result, r.transportError(ctx, err)
 		} else if next.kind == closing {
-			return result, json.Unmarshal(next.body, &result)
+			err := json.Unmarshal(next.body, &result)
+			return result, err
 		} else if err := s.handle(ctx, next); err != nil {
 			return result, err
 		}
 	}
 }
 
+// handle passes a frame from the server to the caller's progress, writer or callback. It ignores any other frame.
 func (s streams) handle(ctx context.Context, f frame) (err error) {
 	switch {
 	case f.kind == progressLine:
@@ -163,7 +168,8 @@ func (s streams) handle(ctx context.Context, f frame) (err error) {
 	return err
 }
 
-func (r Remote) broken(ctx context.Context, err error) error {
+// transportError explains a stream that failed: either the caller gave up, or the node is unreachable.
+func (r Remote) transportError(ctx context.Context, err error) error {
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
@@ -172,6 +178,6 @@ func (r Remote) broken(ctx context.Context, err error) error {
 
 // Unreachable is the error for a node that does not answer.
 func Unreachable(node, cause string) error {
-	return api.NewError(api.CodeUnreachable, fmt.Sprintf("no whole answer from the node %s", node), cause,
-		"Try again. Its sandboxes outlive a restart of its forkd; if this lasts, look at that pod and at the node.")
+	return api.NewError(api.CodeUnreachable, fmt.Sprintf("no complete answer from the node %s", node), cause,
+		"Try again: sandboxes survive a restart of the node's forkd. If the error persists, check the node and its forkd pod.")
 }

@@ -13,6 +13,7 @@ import (
 	"strings"
 	"testing"
 	"testing/iotest"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -23,12 +24,15 @@ import (
 	"mitos.run/mitos/internal/telemetry/progress"
 )
 
+// calls is the interface that the tests serve.
 type calls interface {
 	Greet(ctx context.Context, name string, times int, emit func(string) error) (string, error)
 	Echo(ctx context.Context, in io.Reader, out io.Writer) error
 	Fail(ctx context.Context) error
+	Unencodable(ctx context.Context) ([]time.Time, error)
 }
 
+// served implements calls. It sends the result of each Echo to echoed.
 type served struct {
 	target string
 	echoed chan error
@@ -54,12 +58,18 @@ func (served) Fail(context.Context) error {
 	return api.NewError(api.CodeLaunchFailed, "no", "none", "Stop.").With("exit_code", 127)
 }
 
+// Unencodable returns a year that JSON's time format cannot hold.
+func (served) Unencodable(context.Context) ([]time.Time, error) {
+	return []time.Time{time.Date(10000, 1, 1, 0, 0, 0, 0, time.UTC)}, nil
+}
+
 func connect(t *testing.T) (_ rpc.Remote, echoed chan error, stop func()) {
-	lender := httptest.NewTLSServer(nil)
-	lender.Close()
-	trust := lender.Client().Transport.(*http.Transport).TLSClientConfig.Clone()
+	// This server exists only to supply a certificate.
+	certified := httptest.NewTLSServer(nil)
+	certified.Close()
+	trust := certified.Client().Transport.(*http.Transport).TLSClientConfig.Clone()
 	trust.ServerName, echoed = "example.com", make(chan error, 1)
-	server := rpc.NewServer(&tls.Config{Certificates: lender.TLS.Certificates})
+	server := rpc.NewServer(&tls.Config{Certificates: certified.TLS.Certificates})
 	rpc.Register(server, "test", func(_ context.Context, target string) (calls, error) { return served{target, echoed}, nil })
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	require.NoError(t, err)
@@ -98,19 +108,25 @@ func TestStreamsArriveWhole(t *testing.T) {
 	assert.True(t, bytes.Equal(sent, got.Bytes()))
 }
 
-// firstWrite is closed by one.
+// firstWrite is closed by the first Write. Its Read waits for that, and then reports the end of input.
 type firstWrite chan struct{}
 
 func (w firstWrite) Write(p []byte) (int, error) { close(w); return len(p), nil }
 
 func (w firstWrite) Read([]byte) (int, error) { <-w; return 0, io.EOF }
 
-func TestInputThatFailsIsNotTakenForAll(t *testing.T) {
+func TestFailedInputDoesNotLookComplete(t *testing.T) {
 	remote, echoed, _ := connect(t)
 	broken, begun := errors.New("the disk failed"), make(firstWrite)
 	input := io.MultiReader(strings.NewReader("half"), begun, iotest.ErrReader(broken))
 	assert.ErrorIs(t, rpc.Do(t.Context(), remote, "Echo", rpc.In{Reader: input}, rpc.Out{Writer: begun}), broken)
 	assert.Error(t, <-echoed)
+}
+
+func TestAResultThatCannotBeEncodedIsAnError(t *testing.T) {
+	remote, _, _ := connect(t)
+	_, err := rpc.Get[[]time.Time](t.Context(), remote, "Unencodable")
+	assert.True(t, api.HasCode(err, api.CodeInternal), err)
 }
 
 func TestErrorsKeepTheirCodes(t *testing.T) {

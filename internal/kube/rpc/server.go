@@ -1,6 +1,7 @@
 package rpc
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"encoding/json"
@@ -19,14 +20,14 @@ import (
 	"mitos.run/mitos/internal/telemetry/span"
 )
 
-// NewServer returns a server for whomever the TLS settings admit. Its Stop waits for the calls.
+// NewServer returns a server that accepts any client that the TLS settings accept. Its Stop method waits for running calls to return.
 func NewServer(secure *tls.Config) *grpc.Server {
 	return grpc.NewServer(grpc.Creds(credentials.NewTLS(secure)), grpc.ForceServerCodec(codec{}), grpc.MaxRecvMsgSize(maxFrame), grpc.WaitForHandlers(true),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: pingInterval, Timeout: pingTimeout}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: time.Second, PermitWithoutStream: true}))
 }
 
-// Register serves the methods of the interface T. find returns the value that a call's target names.
+// Register serves the methods of the interface T under a service name. For each call, find returns the object that the call's target names.
 func Register[T any](server *grpc.Server, name string, find func(ctx context.Context, target string) (T, error)) {
 	description := &grpc.ServiceDesc{ServiceName: name}
 	for method := range reflect.TypeFor[T]().Methods() {
@@ -46,16 +47,17 @@ func Register[T any](server *grpc.Server, name string, find func(ctx context.Con
 	server.RegisterService(description, nil)
 }
 
+// serve handles one call, from its opening frame to its closing frame.
 func serve(stream grpc.ServerStream, find func(context.Context, string) (reflect.Value, error)) error {
 	var first frame
 	var asked call
 	if err := stream.RecvMsg(&first); err != nil {
 		return err
 	} else if err := json.Unmarshal(first.body, &asked); err != nil {
-		return errors.New("the call is not valid JSON") // its text may hold secrets
+		return errors.New("the call is not valid JSON") // the decoder's error could quote a secret
 	}
 	out := &sender{stream: stream}
-	// A caller that has gone cancels the context.
+	// A failed send of progress is ignored, because the context is cancelled when the caller is gone.
 	ctx := progress.To(service.As(span.Within(stream.Context(), asked.Parent), asked.Caller), func(line string) { _ = out.send(progressLine, []byte(line)) })
 
 	var result outcome
@@ -65,13 +67,7 @@ func serve(stream grpc.ServerStream, find func(context.Context, string) (reflect
 		arguments, err = bind(ctx, method.Type(), asked.Arguments, &receiver{stream: stream}, out)
 	}
 	if err == nil {
-		for _, returned := range method.Call(arguments) {
-			if returned.Type() == reflect.TypeFor[error]() {
-				err, _ = returned.Interface().(error)
-			} else {
-				result.Value, _ = json.Marshal(returned.Interface())
-			}
-		}
+		result.Value, err = invoke(method, arguments)
 	}
 	if err != nil {
 		result.Error = api.AsError(err)
@@ -79,7 +75,18 @@ func serve(stream grpc.ServerStream, find func(context.Context, string) (reflect
 	return out.sendJSON(closing, result)
 }
 
-// bind makes a method's arguments. Those that an older caller does not know are zero.
+// invoke calls a method, and encodes the value that it returns, if it returns one.
+func invoke(method reflect.Value, arguments []reflect.Value) (value json.RawMessage, _ error) {
+	returned := method.Call(arguments)
+	failure, _ := returned[len(returned)-1].Interface().(error)
+	if len(returned) == 1 {
+		return nil, failure
+	}
+	value, encodingErr := json.Marshal(returned[0].Interface())
+	return value, cmp.Or(failure, encodingErr)
+}
+
+// bind builds a method's arguments from a call. Trailing arguments that an older caller does not send are zero.
 func bind(ctx context.Context, signature reflect.Type, given []json.RawMessage, in io.Reader, out *sender) (arguments []reflect.Value, _ error) {
 	for parameter := range signature.Ins() {
 		argument := reflect.New(parameter).Elem()
@@ -97,7 +104,8 @@ func bind(ctx context.Context, signature reflect.Type, given []json.RawMessage, 
 			})
 		case len(given) > 0:
 			if json.Unmarshal(given[0], argument.Addr().Interface()) != nil {
-				return nil, api.NewError(api.CodeInternal, "the node did not understand the controller", "an argument is no "+parameter.String(), "Run the same release of both.")
+				return nil, api.NewError(api.CodeInternal, "the node did not understand the controller", "an argument is not a valid "+parameter.String(),
+					"Run the same release on the nodes and the controller.")
 			}
 			given = given[1:]
 		}
@@ -106,7 +114,7 @@ func bind(ctx context.Context, signature reflect.Type, given []json.RawMessage, 
 	return arguments, nil
 }
 
-// receiver reads what a caller streams. Its end is io.EOF only if the caller has sent all.
+// receiver is the io.Reader of a caller's data frames. It returns io.EOF only if the caller has sent all of its input.
 type receiver struct {
 	stream  grpc.ServerStream
 	pending frame

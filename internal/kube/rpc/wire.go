@@ -1,8 +1,11 @@
-// Package rpc carries calls of Go interfaces over gRPC, with their streams, their progress and their errors.
+// Package rpc is the transport between a cluster's controller and its nodes. Package node defines the methods that it carries.
+// It calls the methods of Go interfaces over gRPC, with their byte streams, progress lines and errors.
 //
-// Each method is a bidirectional stream. Its arguments and its result travel as JSON, so the API's types are the only schema.
-// Besides a context first, a method may take one io.Reader, one io.Writer and one func(T) error that is given events.
-// It returns an error, or a value and an error. Across releases, methods and trailing arguments may be added, and nothing else.
+// Each call is a bidirectional gRPC stream of frames. Arguments and results travel as JSON, so the API's types are the only schema.
+//
+// A method takes a context first. Besides its JSON arguments it may take one io.Reader, one io.Writer, and one func(T) error
+// that receives events. It returns an error, or a value and an error.
+// A later release may add methods and trailing arguments, and must change nothing else.
 package rpc
 
 import (
@@ -18,16 +21,17 @@ import (
 const (
 	// maxFrame has room for the largest request or result of the API.
 	maxFrame = 256 << 20
+	// dataSize is the most bytes that one data frame carries.
 	dataSize = 256 << 10
 )
 
 // A frame's first byte is its kind.
 const (
-	opening      = 'o'
-	data         = 'd'
-	event        = 'e'
-	progressLine = 'p'
-	closing      = 'c'
+	opening      = 'o' // the caller's first frame: a call, as JSON
+	data         = 'd' // bytes of the method's io.Reader or io.Writer
+	event        = 'e' // one value for the method's callback, as JSON
+	progressLine = 'p' // one line of progress, as text
+	closing      = 'c' // the server's last frame: an outcome, as JSON
 )
 
 type frame struct {
@@ -38,20 +42,20 @@ type frame struct {
 // call is the body of the opening frame.
 type call struct {
 	Caller service.Caller `json:"caller"`
-	// Target says which of a service's values is called.
+	// Target selects the object that is called, such as one sandbox's guest, if the service has several.
 	Target    string            `json:"target,omitempty"`
 	Arguments []json.RawMessage `json:"arguments"`
-	// Parent is the caller's step of a trace, if it has one.
+	// Parent is the caller's trace span, if the call is traced.
 	Parent string `json:"traceparent,omitempty"`
 }
 
-// outcome is that of the closing one.
+// outcome is the body of the closing frame.
 type outcome struct {
 	Value json.RawMessage `json:"value,omitempty"`
 	Error *api.Error      `json:"error,omitempty"`
 }
 
-// failure restores the integers of an error's context, which JSON has made floats.
+// failure returns the call's error, or nil. JSON decodes all numbers as floats, so it turns whole numbers in the error's context back into ints.
 func (o outcome) failure() error {
 	if o.Error == nil {
 		return nil
@@ -64,6 +68,7 @@ func (o outcome) failure() error {
 	return o.Error
 }
 
+// codec makes each gRPC message one frame, in place of a protocol buffer.
 type codec struct{}
 
 func (codec) Name() string { return "mitos" }
@@ -101,6 +106,7 @@ func (s *sender) sendJSON(kind byte, value any) error {
 	return s.send(kind, body)
 }
 
+// Write sends p as data frames.
 func (s *sender) Write(p []byte) (written int, err error) {
 	for written < len(p) && err == nil {
 		n := min(len(p)-written, dataSize)
