@@ -1,5 +1,7 @@
 package fleet
 
+// This file finds each node's forkd pod in the Kubernetes cache, and connects to it.
+
 import (
 	"context"
 	"net"
@@ -14,7 +16,7 @@ import (
 	"mitos.run/mitos/api/v1alpha1"
 )
 
-// ForkdNode returns the node of a pod that is a forkd, and nothing for any other.
+// ForkdNode returns the name of a forkd pod's node, as a key for IndexForkd. For any other pod it returns nil.
 func (f *Fleet) ForkdNode(pod client.Object) []string {
 	if pod.GetNamespace() != f.namespace || pod.GetLabels()[v1alpha1.LabelComponent] != "forkd" {
 		return nil
@@ -22,10 +24,10 @@ func (f *Fleet) ForkdNode(pod client.Object) []string {
 	return []string{pod.(*corev1.Pod).Spec.NodeName}
 }
 
-// Gathered is closed once Gather has returned. Until then, a node that does not answer may not have been asked.
+// Gathered returns a channel that is closed once Gather has returned. Until then, a node that seems unreachable may not have been tried yet.
 func (f *Fleet) Gathered() <-chan struct{} { return f.gathered }
 
-// Gather connects to every forkd, and waits a moment for their reports. It is called once.
+// Gather connects to every forkd, and waits up to three seconds for their first reports. It must be called only once.
 func (f *Fleet) Gather(ctx context.Context) error {
 	defer close(f.gathered)
 	var nodes corev1.NodeList
@@ -42,33 +44,37 @@ func (f *Fleet) Gather(ctx context.Context) error {
 	return err
 }
 
-// Reconcile follows one node, and the forkd on it.
+// Reconcile updates one node's member from the cache. If the address of the node's forkd has changed, it reconnects.
 func (f *Fleet) Reconcile(ctx context.Context, request reconcile.Request) (result reconcile.Result, _ error) {
 	n, pod, err := f.find(ctx, request.Name)
 	if err != nil {
 		return reconcile.Result{}, err
 	}
 	f.update(request.Name, func(m *Member) {
+		if pod != nil || m.noForkdSince.IsZero() || m.Pod != nil {
+			m.noForkdSince = time.Now()
+		}
+		m.deserted = time.Since(m.noForkdSince) >= noForkdGrace
+		if pod == nil && n != nil && !m.deserted {
+			result.RequeueAfter = noForkdGrace
+		}
+		m.Node, m.Pod = n, pod
 		old, address := f.links[m.Name], addressOf(pod)
-		if pod != nil || m.vacantSince.IsZero() || m.Pod != nil {
-			m.vacantSince = time.Now()
-		}
-		if m.deserted = time.Since(m.vacantSince) >= vacancyGrace; pod == nil && n != nil && !m.deserted {
-			result.RequeueAfter = vacancyGrace
-		}
-		if m.Node, m.Pod = n, pod; old != nil && old.address == address {
+		if old != nil && old.address == address {
 			return
 		} else if old != nil {
 			old.end()
 			delete(f.links, m.Name)
 		}
-		if m.Client, m.Holds, m.silence = nil, nil, "its forkd has not reported yet"; pod != nil {
+		m.Client, m.Holds, m.unreachableCause = nil, nil, "its forkd has not reported yet"
+		if pod != nil {
 			err = f.connect(m.Name, address)
 		}
 	})
 	return result, err
 }
 
+// find returns a node's object, and the newest running forkd pod on that node. Either may be nil.
 func (f *Fleet) find(ctx context.Context, name string) (n *corev1.Node, forkd *corev1.Pod, err error) {
 	n = &corev1.Node{}
 	if err := f.cache.Get(ctx, client.ObjectKey{Name: name}, n); err != nil {
@@ -84,6 +90,7 @@ func (f *Fleet) find(ctx context.Context, name string) (n *corev1.Node, forkd *c
 	return n, forkd, err
 }
 
+// addressOf returns the address at which a running forkd pod takes calls, or "" if there is none.
 func addressOf(pod *corev1.Pod) string {
 	if pod != nil && pod.Status.PodIP != "" && pod.Status.Phase == corev1.PodRunning {
 		for _, port := range pod.Spec.Containers[0].Ports {

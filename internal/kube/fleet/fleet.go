@@ -1,4 +1,5 @@
-// Package fleet finds the forkd of each node, and keeps what each reports.
+// Package fleet is the controller's live view of a cluster's nodes.
+// It finds each node's forkd pod, stays connected to it, and keeps its latest report.
 package fleet
 
 import (
@@ -15,22 +16,24 @@ import (
 )
 
 const (
-	// IndexForkd is the index of forkd's pods by ForkdNode.
+	// IndexForkd names the cache index that finds forkd's pods by their node. ForkdNode computes its keys.
 	IndexForkd = "forkd"
-	portName   = "rpc"
-	// vacancyGrace is how long a node may be without a running forkd, as while an image is pulled, before it counts as lost.
-	vacancyGrace   = 10 * time.Minute
+	// portName is the name of the forkd container's port for the controller's calls.
+	portName = "rpc"
+	// noForkdGrace is how long a node may have no running forkd, such as while an image is pulled, before the node counts as lost.
+	noForkdGrace   = 10 * time.Minute
 	refreshTimeout = 10 * time.Second
-	rewatch        = 200 * time.Millisecond
+	// rewatchDelay is the wait before a failed Watch is tried again.
+	rewatchDelay = 200 * time.Millisecond
 )
 
-// Fleet is safe for concurrent use.
+// Fleet holds a Member for each node. It is safe for concurrent use.
 type Fleet struct {
 	life   context.Context
 	cache  client.Reader
 	secure func() *tls.Config
 	log    *slog.Logger
-	// namespace is the only one whose pods can be a forkd.
+	// namespace is the only namespace whose pods are trusted to be a forkd.
 	namespace string
 
 	gathered chan struct{}
@@ -46,7 +49,8 @@ func New(ctx context.Context, cache client.Reader, namespace string, secure func
 	return &Fleet{life: ctx, cache: cache, namespace: namespace, secure: secure, log: log, gathered: make(chan struct{}), members: map[string]*Member{}, links: map[string]*link{}}
 }
 
-// Observe tells observe of every member, and then of each change. It is called under the fleet's lock, so it must only take note.
+// Observe calls observe for every current member, and then for each change.
+// observe runs under the fleet's lock, so it must not block or call the fleet.
 func (f *Fleet) Observe(observe func(before, now *Member)) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -56,14 +60,14 @@ func (f *Fleet) Observe(observe func(before, now *Member)) {
 	}
 }
 
-// Get never returns nil. A node that does not exist is lost.
+// Get returns the member for a node, and never nil. If no such node exists, the member is Lost.
 func (f *Fleet) Get(ctx context.Context, name string) *Member {
 	f.mu.Lock()
 	m := f.members[name]
 	f.mu.Unlock()
 	if m == nil {
-		// It may be one that has not been reconciled yet.
-		m = &Member{Name: name, silence: "the controller has just started"}
+		// The node may exist, and just not have been reconciled yet.
+		m = &Member{Name: name, unreachableCause: "the controller has just started"}
 		m.Node, m.Pod, _ = f.find(ctx, name)
 	}
 	return m
@@ -76,12 +80,12 @@ func (f *Fleet) All() []*Member {
 	return slices.SortedFunc(maps.Values(f.members), func(a, b *Member) int { return strings.Compare(a.Name, b.Name) })
 }
 
-// Answering returns those that can be called.
+// Answering returns the members that can be called, sorted by name.
 func (f *Fleet) Answering() []*Member {
 	return slices.DeleteFunc(f.All(), func(m *Member) bool { return !m.Answers() })
 }
 
-// Refresh returns a member with a report that is no older than the call.
+// Refresh asks a node for a new report, and returns the member that has it. If the node does not answer, Refresh returns m.
 func (f *Fleet) Refresh(ctx context.Context, m *Member) *Member {
 	ctx, cancel := context.WithTimeout(ctx, refreshTimeout)
 	defer cancel()
@@ -93,13 +97,14 @@ func (f *Fleet) Refresh(ctx context.Context, m *Member) *Member {
 			}
 		}
 	}
-	// Its caller goes on to call it, and learns that way if it has fallen silent.
+	// Return a member that has a Client. If the node has stopped answering, the caller finds out from its next call.
 	if now := f.Get(ctx, m.Name); now.Answers() {
 		return now
 	}
 	return m
 }
 
+// update replaces a member with an edited copy, and tells the observers. edit runs under the fleet's lock.
 func (f *Fleet) update(name string, edit func(*Member)) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -108,11 +113,13 @@ func (f *Fleet) update(name string, edit func(*Member)) {
 		before = &Member{Name: name}
 	}
 	now := *before
-	if now.Touched, now.outdated = nil, make(chan struct{}); before.outdated != nil {
+	now.Touched, now.outdated = nil, make(chan struct{})
+	if before.outdated != nil {
 		close(before.outdated)
 	}
 	edit(&now)
-	if f.members[name] = &now; now.Node == nil && now.Pod == nil {
+	f.members[name] = &now
+	if now.Node == nil && now.Pod == nil {
 		delete(f.members, name)
 	}
 	for _, observe := range f.observers {

@@ -18,7 +18,7 @@ type link struct {
 	end     context.CancelFunc
 }
 
-// connect needs the lock.
+// connect opens a link to a node's forkd, and starts to watch its reports. The caller must hold f.mu.
 func (f *Fleet) connect(name, address string) error {
 	conn, err := rpc.Dial(address, f.secure)
 	if err != nil {
@@ -30,9 +30,11 @@ func (f *Fleet) connect(name, address string) error {
 	return nil
 }
 
+// watch applies a node's updates to its member until ctx ends. While the stream is broken, the member does not answer.
+// A link that has been replaced no longer changes the member.
 func (f *Fleet) watch(ctx context.Context, name string, l *link, conn *grpc.ClientConn) {
 	defer conn.Close()
-	for ; ctx.Err() == nil; time.Sleep(rewatch) {
+	for ; ctx.Err() == nil; time.Sleep(rewatchDelay) {
 		var last node.Report
 		err := l.client.Watch(ctx, func(update node.Update) error {
 			report := update.Onto(last)
@@ -41,7 +43,7 @@ func (f *Fleet) watch(ctx context.Context, name string, l *link, conn *grpc.Clie
 				if f.links[name] != l {
 					return
 				} else if !m.Answers() {
-					f.log.Info("a node answers", "node", name, "isolation", report.Isolation)
+					f.log.Info("connected to a node", "node", name, "isolation", report.Isolation)
 				}
 				m.Client, m.Holds, m.Touched, m.flushed = l.client, &report, update.Touched(), update.Flushed
 			})
@@ -51,9 +53,9 @@ func (f *Fleet) watch(ctx context.Context, name string, l *link, conn *grpc.Clie
 			if f.links[name] != l || err == nil {
 				return
 			} else if m.Answers() && ctx.Err() == nil {
-				f.log.Warn("a node is silent", "node", name, "error", err)
+				f.log.Warn("a node has stopped answering", "node", name, "error", err)
 			}
-			m.Client, m.Holds, m.silence = nil, nil, api.AsError(err).Cause
+			m.Client, m.Holds, m.unreachableCause = nil, nil, api.AsError(err).Cause
 		})
 	}
 }

@@ -13,31 +13,33 @@ import (
 	"mitos.run/mitos/internal/kube/rpc"
 )
 
-// Member is one node at one instant. It never changes.
+// Member is the state of one node at one instant. It is immutable: each change makes a new Member.
 type Member struct {
 	Name string
-	// Node is nil if Kubernetes knows none of that name, and Pod if no forkd runs there.
+	// Node is nil if Kubernetes has no node of this name. Pod is nil if no forkd runs on the node.
 	Node *corev1.Node
 	Pod  *corev1.Pod
-	// Client and Holds are nil unless its forkd answers.
+	// Client calls the node, and Holds is its latest report. Both are nil unless the node's forkd answers.
 	node.Client
 	Holds *node.Report
-	// Touched has the ids of the sandboxes that are not as they were in the member before, if that answered too.
+	// Touched has the ids of the sandboxes that have changed since the previous Member. It is complete only if that Member answered too.
 	Touched []string
 
-	// silence says why it does not answer.
-	silence     string
-	vacantSince time.Time
-	deserted    bool
-	flushed     uint64
-	// outdated is closed when a later member takes its place.
+	// unreachableCause says why the node does not answer.
+	unreachableCause string
+	// noForkdSince is when the node last had a forkd, or was first seen. deserted is set once noForkdGrace has passed since then.
+	noForkdSince time.Time
+	deserted     bool
+	// flushed is the Flushed number of the node's latest update.
+	flushed uint64
+	// outdated is closed when a newer Member replaces this one.
 	outdated chan struct{}
 }
 
-// Answers reports whether it can be called.
+// Answers reports whether the node's forkd can be called.
 func (m *Member) Answers() bool { return m.Holds != nil }
 
-// Err says why it cannot be called, if it cannot.
+// Err says why the node cannot be called. It returns nil if the node answers.
 func (m *Member) Err() error {
 	switch {
 	case m.Answers():
@@ -45,16 +47,16 @@ func (m *Member) Err() error {
 	case m.Pod == nil:
 		return rpc.Unreachable(m.Name, "no forkd runs there")
 	}
-	return rpc.Unreachable(m.Name, m.silence)
+	return rpc.Unreachable(m.Name, m.unreachableCause)
 }
 
-// Lost reports whether it is silent, and either not ready or long without a forkd.
-// A node that only restarts its forkd is not lost, nor is one that only the API server cannot hear.
+// Lost reports whether the node does not answer, and is also either not ready or Deserted.
+// So a node is not lost while it merely restarts its forkd, or while only the API server cannot reach it.
 func (m *Member) Lost() bool {
 	return !m.Answers() && (!m.ready() || m.deserted)
 }
 
-// Deserted reports whether it has long been without a forkd.
+// Deserted reports whether the node has had no running forkd for longer than the grace period.
 func (m *Member) Deserted() bool { return m.deserted }
 
 func (m *Member) ready() bool {
@@ -68,15 +70,15 @@ func (m *Member) ready() bool {
 	return false
 }
 
-// Peer returns the address at which other nodes fetch from it.
+// Peer returns the address at which other nodes fetch data from this node.
 func (m *Member) Peer() string {
 	return net.JoinHostPort(m.Pod.Status.PodIP, strconv.Itoa(m.Holds.PeerPort))
 }
 
-// Hardware reports whether it has KVM.
+// Hardware reports whether the node has KVM. The member must answer.
 func (m *Member) Hardware() bool { return m.Holds.Isolation == api.IsolationHardware }
 
-// OffersHusks reports whether the scheduler knows of its device plugin yet.
+// OffersHusks reports whether the scheduler knows of the node's device plugin yet, and so can place husks there.
 func (m *Member) OffersHusks() bool {
 	if m.Node == nil {
 		return false
@@ -85,13 +87,15 @@ func (m *Member) OffersHusks() bool {
 	return !units.IsZero()
 }
 
-// Terms say what nodes will do.
+// Terms are the requirements that a node must meet to get a new VM.
 type Terms struct {
+	// Emulation allows nodes without KVM.
 	Emulation bool
-	Selector  map[string]string
+	// Selector has the labels that the node must have.
+	Selector map[string]string
 }
 
-// Refusal says why a member that answers may get no new VM on these terms, or nothing if it may.
+// Refusal says why the node may not get a new VM on these terms, or returns "" if it may. The member must answer.
 func (m *Member) Refusal(terms Terms) string {
 	switch {
 	case !m.ready():

@@ -1,4 +1,5 @@
-// Package nodeagent is the part of forkd that makes it a node of a cluster: the controller's calls, husks and the device plugin.
+// Package nodeagent is the part of forkd that makes it a node of a cluster.
+// It serves the controller's calls, matches husk pods to the VMs that wait for them, and runs the kubelet's device plugin.
 package nodeagent
 
 import (
@@ -17,12 +18,13 @@ import (
 	"mitos.run/mitos/internal/template/transfer"
 )
 
-// Agent implements node.Node.
+// Agent implements node.Node. The embedded engine supplies each method that this package does not define.
 type Agent struct {
 	*engine.Engine
 	Husks *Husks
-	// ImageDir is the one folder whose files templates may name.
+	// ImageDir is the only folder from which a template may read an image file.
 	ImageDir string
+	// PeerPort is the port at which other nodes fetch data from this node.
 	PeerPort int
 	// Reporter is set by Serve.
 	*Reporter
@@ -35,11 +37,11 @@ func (a *Agent) Serve(ctx context.Context, listener net.Listener, identity *tran
 		return node.Report{Census: a.Census(), PeerPort: a.PeerPort, Wants: wants}, changed
 	})
 	secure := identity.ServerConfig()
-	ofPeers := secure.GetConfigForClient
+	peerConfig := secure.GetConfigForClient
 	secure.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
-		config, err := ofPeers(hello)
+		config, err := peerConfig(hello)
 		if err == nil {
-			// Otherwise whoever broke into one node would command them all.
+			// Accept only the controller. Otherwise an attacker who broke into one node could command every other node.
 			config.VerifyConnection = func(state tls.ConnectionState) error {
 				return state.PeerCertificates[0].VerifyHostname(node.ControllerName)
 			}
@@ -57,8 +59,8 @@ func (a *Agent) Serve(ctx context.Context, listener net.Listener, identity *tran
 }
 
 // RefuseHusk implements node.Node.
-func (a *Agent) RefuseHusk(_ context.Context, cell string, why *api.Error) error {
-	a.Husks.refuse(cell, why)
+func (a *Agent) RefuseHusk(_ context.Context, husk string, why *api.Error) error {
+	a.Husks.refuse(husk, why)
 	return nil
 }
 
@@ -81,17 +83,17 @@ func (a *Agent) ForkPulled(ctx context.Context, point string, request api.ForkRe
 }
 
 // Build implements node.Node.
-func (a *Agent) Build(ctx context.Context, request api.TemplateRequest, edition string, logins image.Logins) (_ api.Template, err error) {
+func (a *Agent) Build(ctx context.Context, request api.TemplateRequest, buildID string, logins image.Logins) (_ api.Template, err error) {
 	if request.Image, err = image.Admit(a.ImageDir, request.Image); err != nil {
 		return api.Template{}, err
 	}
-	request.Edition = edition
+	request.Edition = buildID
 	return a.BuildTemplate(image.WithLogins(ctx, logins), request)
 }
 
 // Pull implements node.Node.
-func (a *Agent) Pull(ctx context.Context, request api.PullRequest, edition string) (api.Transfer, error) {
-	request.Edition = edition
+func (a *Agent) Pull(ctx context.Context, request api.PullRequest, buildID string) (api.Transfer, error) {
+	request.Edition = buildID
 	return a.PullTemplate(ctx, request)
 }
 

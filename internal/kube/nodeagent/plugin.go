@@ -21,27 +21,27 @@ import (
 
 const (
 	pluginSocket = "mitos.sock"
-	// units is more than a kubelet runs pods, since KVM is shared and not used up.
+	// units is how many devices the plugin advertises. Pods share KVM, so the number need only exceed the most pods that a kubelet runs.
 	units = 1000
 )
 
-// Plugin gives husks what Pod Security does not let them ask for: the devices, and the way to forkd.
+// Plugin is a kubelet device plugin. It gives husk pods what Pod Security forbids them to mount: the KVM and TUN devices, and forkd's socket.
 type Plugin struct {
 	kubelet.UnimplementedDevicePluginServer
 	Isolation api.Isolation
-	// Dir holds the kubelet's socket for plugins.
+	// Dir holds the kubelet's socket for plugins, and HuskDir holds forkd's socket for husks.
 	Dir, HuskDir string
 	Log          *slog.Logger
 }
 
-// Run stays registered with the kubelet until ctx ends.
+// Run keeps the plugin registered with the kubelet until ctx ends. It logs an error only when it differs from the previous error.
 func (p *Plugin) Run(ctx context.Context) {
 	for last := ""; ctx.Err() == nil; sleep(ctx, time.Second) {
 		if err := p.serve(ctx); err == nil {
 			last = ""
 		} else if err.Error() != last {
 			last = err.Error()
-			p.Log.Warn("husks cannot start here, since the kubelet has not taken the device plugin", "error", err)
+			p.Log.Warn("husks cannot start on this node, because the device plugin could not register with the kubelet", "error", err)
 		}
 	}
 }
@@ -53,7 +53,7 @@ func sleep(ctx context.Context, duration time.Duration) {
 	}
 }
 
-// serve returns when its socket is gone, which is how a kubelet tells that it has restarted.
+// serve registers the plugin, and serves it until its socket is deleted. A kubelet deletes every plugin's socket when it restarts.
 func (p *Plugin) serve(ctx context.Context) error {
 	path := filepath.Join(p.Dir, pluginSocket)
 	os.Remove(path)
@@ -64,7 +64,7 @@ func (p *Plugin) serve(ctx context.Context) error {
 	server := grpc.NewServer()
 	defer server.Stop()
 	kubelet.RegisterDevicePluginServer(server, p)
-	go server.Serve(listener) //nolint:errcheck // it ends with Stop
+	go server.Serve(listener) //nolint:errcheck // it returns when Stop is called
 
 	conn, err := grpc.NewClient("unix://"+filepath.Join(p.Dir, filepath.Base(kubelet.KubeletSocket)), grpc.WithTransportCredentials(insecure.NewCredentials()))
 	if err != nil {
@@ -80,12 +80,12 @@ func (p *Plugin) serve(ctx context.Context) error {
 	return err
 }
 
-// GetDevicePluginOptions implements the kubelet's interface.
+// GetDevicePluginOptions implements kubelet.DevicePluginServer.
 func (*Plugin) GetDevicePluginOptions(context.Context, *kubelet.Empty) (*kubelet.DevicePluginOptions, error) {
 	return &kubelet.DevicePluginOptions{}, nil
 }
 
-// ListAndWatch implements the kubelet's interface.
+// ListAndWatch implements kubelet.DevicePluginServer.
 func (*Plugin) ListAndWatch(_ *kubelet.Empty, stream kubelet.DevicePlugin_ListAndWatchServer) error {
 	list := &kubelet.ListAndWatchResponse{}
 	for unit := range units {
@@ -98,7 +98,7 @@ func (*Plugin) ListAndWatch(_ *kubelet.Empty, stream kubelet.DevicePlugin_ListAn
 	return err
 }
 
-// Allocate implements the kubelet's interface.
+// Allocate implements kubelet.DevicePluginServer.
 func (p *Plugin) Allocate(_ context.Context, request *kubelet.AllocateRequest) (*kubelet.AllocateResponse, error) {
 	given := &kubelet.ContainerAllocateResponse{Mounts: []*kubelet.Mount{{ContainerPath: node.HuskDir, HostPath: p.HuskDir, ReadOnly: true}}}
 	for _, path := range []string{vmm.KVMDevice, jail.TunDevice} {

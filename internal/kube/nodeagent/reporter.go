@@ -9,32 +9,32 @@ import (
 	"mitos.run/mitos/internal/kube/node"
 )
 
-// censusInterval is how soon the controller learns of what no call has caused, such as a spare that is ready or a VM that has died.
+// censusInterval is how often Watch looks for changes that no call has caused, such as a spare that became ready or a VM that died.
 const censusInterval = 250 * time.Millisecond
 
-// Reporter is the Watch and the Flush of a node.Node.
+// Reporter streams a node's reports to the controller. It implements the Watch and Flush methods of node.Reports.
 type Reporter struct {
-	take func() (_ node.Report, changed <-chan struct{})
+	gather func() (_ node.Report, changed <-chan struct{})
 
 	mu      sync.Mutex
 	flushes uint64
-	// flushed is closed, and replaced, by each.
+	// flushed is closed, and replaced, by each Flush.
 	flushed chan struct{}
 }
 
-// NewReporter takes what makes a report. That may also return a channel which is closed when another is due.
-func NewReporter(take func() (node.Report, <-chan struct{})) *Reporter {
-	return &Reporter{take: take, flushed: make(chan struct{})}
+// NewReporter returns a Reporter that calls gather for each report. gather may also return a channel, which is closed when a new report is due.
+func NewReporter(gather func() (node.Report, <-chan struct{})) *Reporter {
+	return &Reporter{gather: gather, flushed: make(chan struct{})}
 }
 
-// Watch implements node.Node.
+// Watch implements node.Reports.
 func (r *Reporter) Watch(ctx context.Context, emit func(node.Update) error) error {
 	var last node.Report
 	for answered := uint64(0); ; {
 		r.mu.Lock()
 		flushes, flushed := r.flushes, r.flushed
 		r.mu.Unlock()
-		report, changed := r.take()
+		report, changed := r.gather()
 		if flushes != answered || !reflect.DeepEqual(report, last) {
 			update := report.Since(last)
 			update.Flushed = flushes
@@ -53,7 +53,7 @@ func (r *Reporter) Watch(ctx context.Context, emit func(node.Update) error) erro
 	}
 }
 
-// Flush implements node.Node.
+// Flush implements node.Reports.
 func (r *Reporter) Flush(context.Context) (uint64, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
