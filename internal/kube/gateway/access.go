@@ -19,40 +19,42 @@ import (
 	"mitos.run/mitos/internal/server/keys"
 )
 
-// grantLife is how long a right outlasts its binding at most.
-const grantLife = 10 * time.Second
+// grantCacheTime is how long a granted permission is cached, and so the longest that it outlasts its role binding.
+const grantCacheTime = 10 * time.Second
 
-// Access holds callers who come through the API server to their own RBAC.
+// Access checks the Kubernetes RBAC permissions of callers who come through the API server.
 type Access struct {
 	cluster *cluster.Cluster
 	granted *cache.Expiring
 }
 
-// NewAccess returns that of a cluster.
+// NewAccess returns the Access for a cluster.
 func NewAccess(c *cluster.Cluster) *Access { return &Access{c, cache.NewExpiring()} }
 
-// Delegate is the server's option of that name.
+// Delegate is for server.Options.Delegate. It authorises a request that came through the API server, and returns who made it.
+// For any other request it returns nil, so the server checks the request's token as usual.
 func (a *Access) Delegate(request *http.Request, route string, scope api.Scope) (*server.Vouched, error) {
 	ctx := request.Context()
-	by, proxied := ctx.Value(visitorKey{}).(visitor)
+	caller, proxied := ctx.Value(proxiedCallerKey{}).(proxiedCaller)
 	if !proxied {
 		return nil, nil
 	}
 	for _, right := range rightsFor(route, scope) {
-		right.Group, right.Namespace = v1alpha1.GroupVersion.Group, by.namespace
-		if err := a.check(ctx, by.SubjectAccessReviewSpec, right); err != nil {
+		right.Group, right.Namespace = v1alpha1.GroupVersion.Group, caller.namespace
+		if err := a.check(ctx, caller.SubjectAccessReviewSpec, right); err != nil {
 			return nil, err
 		}
 	}
-	vouched := &server.Vouched{User: by.User}
-	if by.namespace != "" {
-		// The namespace's label has the last word on private ranges.
-		vouched.Key = keys.StandIn(by.namespace, by.User, api.ScopeSandboxes, api.ScopeTemplates, api.ScopeKeys, api.ScopePrivateNetwork)
+	vouched := &server.Vouched{User: caller.User}
+	if caller.namespace != "" {
+		// The scope for private ranges takes effect only if the namespace's label allows them too.
+		vouched.Key = keys.StandIn(caller.namespace, caller.User, api.ScopeSandboxes, api.ScopeTemplates, api.ScopeKeys, api.ScopePrivateNetwork)
 	}
 	return vouched, nil
 }
 
-// rightsFor says what a route would take if it were done with kubectl. What cannot be done so has a subresource or a kind that is only for RBAC.
+// rightsFor returns the permissions that a route needs: those that the same action would need with kubectl.
+// An action that kubectl cannot do needs a subresource, or a kind, that exists only for RBAC.
 func rightsFor(route string, scope api.Scope) []authorizationv1.ResourceAttributes {
 	method, path, found := strings.Cut(route, " ")
 	if !found {
@@ -79,20 +81,22 @@ func rightsFor(route string, scope api.Scope) []authorizationv1.ResourceAttribut
 	case method == http.MethodDelete && within == "" || within == "terminate":
 		return need("delete", resource)
 	case resource == "sandboxtemplates":
-		// A build replaces any of its name, and leaves a pool.
+		// A build replaces any template of the same name, and also creates a pool.
 		return slices.Concat(need("create", resource), need("update", resource), need("create", "sandboxpools"))
 	case !named:
 		return need("create", resource)
 	case resource == "sandboxpools":
 		return need("update", resource)
 	case within == "fork":
-		return slices.Concat(need("create", resource), need("create", inside[resource]))
+		return slices.Concat(need("create", resource), need("create", accessSubresource[resource]))
 	}
-	return need("create", inside[resource])
+	return need("create", accessSubresource[resource])
 }
 
-var inside = map[string]string{"sandboxes": "sandboxes/exec", "workspaces": "workspaces/files"}
+// accessSubresource has, for each resource, the subresource that grants access to what is inside it.
+var accessSubresource = map[string]string{"sandboxes": "sandboxes/exec", "workspaces": "workspaces/files"}
 
+// check asks the API server whether a subject has a permission. It caches grants, and never refusals.
 func (a *Access) check(ctx context.Context, subject authorizationv1.SubjectAccessReviewSpec, right authorizationv1.ResourceAttributes) error {
 	subject.ResourceAttributes = &right
 	key := cluster.Digest(subject)
@@ -108,8 +112,8 @@ func (a *Access) check(ctx context.Context, subject authorizationv1.SubjectAcces
 			where = "in every namespace"
 		}
 		return api.NewError(api.CodeForbidden, "the request was refused", fmt.Sprintf("%s may not %s %s %s", subject.User, right.Verb, what, where),
-			"Ask for the ClusterRole mitos-user there, or for API keys, mitos-admin.")
+			"Ask to be bound to the ClusterRole mitos-user there. Managing API keys needs mitos-admin.")
 	}
-	a.granted.Set(key, true, grantLife)
+	a.granted.Set(key, true, grantCacheTime)
 	return nil
 }

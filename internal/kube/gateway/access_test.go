@@ -9,7 +9,7 @@ import (
 	"mitos.run/mitos/api"
 )
 
-func TestRoutesTakeTheRightsOfTheirObjects(t *testing.T) {
+func TestEachRouteNeedsTheRBACRightsOfItsObject(t *testing.T) {
 	const read, use, build = api.ScopeRead, api.ScopeSandboxes, api.ScopeTemplates
 	for _, c := range []struct {
 		route  string

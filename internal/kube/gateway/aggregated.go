@@ -23,27 +23,28 @@ import (
 
 const groupPath = "/apis/" + api.GatewayGroup + "/v1"
 
-// visitor is whom the API server has authenticated, and the namespace of their request.
-type visitor struct {
+// proxiedCaller is a user whom the API server has authenticated, with the namespace of their request.
+type proxiedCaller struct {
 	authorizationv1.SubjectAccessReviewSpec
 	namespace string
 }
 
-type visitorKey struct{}
+type proxiedCallerKey struct{}
 
-// Aggregated serves /v1 both as it is and as an aggregated API. Unlike the service proxy, that tells who the caller is.
+// Aggregated serves /v1 both directly and as a Kubernetes aggregated API.
+// For an aggregated API, the API server says who the caller is. Its service proxy would not.
 type Aggregated struct {
 	V1    http.Handler
 	proxy atomic.Pointer[frontProxy]
 }
 
-// frontProxy is how the API server shows itself, and in which headers it names the caller.
+// frontProxy says how to recognise the API server's client certificate, and in which headers the API server names the caller.
 type frontProxy struct {
 	roots                            *x509.CertPool
 	names, user, uid, groups, extras []string
 }
 
-// Learn reads that from where the cluster publishes it.
+// Learn reads the API server's front proxy settings from the ConfigMap in which the cluster publishes them.
 func (a *Aggregated) Learn(ctx context.Context, live client.Reader) error {
 	var published corev1.ConfigMap
 	if err := live.Get(ctx, client.ObjectKey{Namespace: metav1.NamespaceSystem, Name: "extension-apiserver-authentication"}, &published); err != nil {
@@ -73,7 +74,7 @@ func (a *Aggregated) ServeHTTP(w http.ResponseWriter, request *http.Request) {
 		return
 	}
 	proxy := a.proxy.Load()
-	if !proxy.sent(request) {
+	if !proxy.isSenderOf(request) {
 		http.Error(w, "Only the API server may use this path.", http.StatusUnauthorized)
 		return
 	}
@@ -85,31 +86,32 @@ func (a *Aggregated) ServeHTTP(w http.ResponseWriter, request *http.Request) {
 		})
 		return
 	}
-	var by visitor
+	var caller proxiedCaller
 	if rest, namespaced := strings.CutPrefix(asked, groupPath+"/namespaces/"); namespaced {
-		by.namespace, _, _ = strings.Cut(rest, "/")
+		caller.namespace, _, _ = strings.Cut(rest, "/")
 	}
-	route, found := strings.CutPrefix(asked, api.GatewayPath(by.namespace)+"/")
+	route, found := strings.CutPrefix(asked, api.GatewayPath(caller.namespace)+"/")
 	unescaped, err := url.PathUnescape("/" + route)
-	// The API server has decoded names such as "..", and passes on no redirect to a cleaner path.
+	// Refuse a path that is not clean. The API server has decoded segments such as "..", and would not pass on a redirect to the clean path.
 	if !found || err != nil || strings.TrimSuffix(unescaped, "/") != path.Clean(unescaped) {
 		httpserve.Fail(w, http.StatusNotFound, api.NewError(api.CodeNotFound, "no such route", "nothing is served at that path", "See GET /v1/openapi.yaml."))
 		return
 	}
 	request = request.Clone(request.Context())
-	by.SubjectAccessReviewSpec = proxy.takeSubject(request.Header)
+	caller.SubjectAccessReviewSpec = proxy.takeSubject(request.Header)
 	request.URL.Path, request.URL.RawPath = unescaped, "/"+route
-	// A guest's server must get neither, and the first is what the API server has left of the caller's own.
+	// Any Authorization header here is left over from the caller's Kubernetes credentials, so our token comes in another header.
+	// A server inside a guest must see neither.
 	request.Header.Del("Authorization")
 	if token := request.Header.Get(api.TokenHeader); token != "" {
 		request.Header.Set("Authorization", "Bearer "+token)
 		request.Header.Del(api.TokenHeader)
 	}
-	a.V1.ServeHTTP(w, request.WithContext(context.WithValue(request.Context(), visitorKey{}, by)))
+	a.V1.ServeHTTP(w, request.WithContext(context.WithValue(request.Context(), proxiedCallerKey{}, caller)))
 }
 
-// sent reports whether a request has come from the API server.
-func (p *frontProxy) sent(request *http.Request) bool {
+// isSenderOf reports whether a request came from the API server, by checking its client certificate.
+func (p *frontProxy) isSenderOf(request *http.Request) bool {
 	if p == nil || request.TLS == nil || len(request.TLS.PeerCertificates) == 0 {
 		return false
 	}
@@ -121,7 +123,7 @@ func (p *frontProxy) sent(request *http.Request) bool {
 	return err == nil && (len(p.names) == 0 || slices.Contains(p.names, chain[0].Subject.CommonName))
 }
 
-// takeSubject removes the headers that it reads.
+// takeSubject reads the caller's identity from the API server's headers, and removes those headers.
 func (p *frontProxy) takeSubject(header http.Header) (subject authorizationv1.SubjectAccessReviewSpec) {
 	take := func(names []string) (values []string) {
 		for _, name := range names {

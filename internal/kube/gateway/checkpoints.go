@@ -10,15 +10,16 @@ import (
 	"mitos.run/mitos/internal/kube/fleet"
 )
 
-// Checkpoint implements service.Service. A checkpoint has no object: it is on its sandbox's node, and on any that has fetched it.
+// Checkpoint implements service.Checkpoints. A checkpoint has no Kubernetes object.
+// It is stored on its sandbox's node, and on any node that has fetched it.
 func (g *Gateway) Checkpoint(ctx context.Context, id string, request api.CheckpointRequest) (api.Checkpoint, error) {
-	return on(ctx, g, id, func(at located) (api.Checkpoint, error) { return at.Checkpoint(ctx, at.vm.ID, request) })
+	return onNode(ctx, g, id, func(at located) (api.Checkpoint, error) { return at.Checkpoint(ctx, at.vm.ID, request) })
 }
 
-// ListCheckpoints implements service.Service.
+// ListCheckpoints implements service.Checkpoints.
 func (g *Gateway) ListCheckpoints(ctx context.Context, id string) ([]api.Checkpoint, error) {
 	if id != "" {
-		return on(ctx, g, id, func(at located) ([]api.Checkpoint, error) { return at.ListCheckpoints(ctx, at.vm.ID) })
+		return onNode(ctx, g, id, func(at located) ([]api.Checkpoint, error) { return at.ListCheckpoints(ctx, at.vm.ID) })
 	}
 	answers, err := cluster.Gather(g.cluster.Fleet.Answering(), func(m *fleet.Member) ([]api.Checkpoint, error) { return m.ListCheckpoints(ctx, "") })
 	all := []api.Checkpoint{}
@@ -31,13 +32,13 @@ func (g *Gateway) ListCheckpoints(ctx context.Context, id string) ([]api.Checkpo
 	return slices.CompactFunc(all, func(a, b api.Checkpoint) bool { return a.ID == b.ID }), err
 }
 
-// GetCheckpoint implements service.Service.
+// GetCheckpoint implements service.Checkpoints.
 func (g *Gateway) GetCheckpoint(ctx context.Context, checkpoint string) (api.Checkpoint, error) {
 	found, _, err := g.cluster.FindCheckpoint(ctx, checkpoint)
 	return found, err
 }
 
-// RemoveCheckpoint implements service.Service.
+// RemoveCheckpoint implements service.Checkpoints.
 func (g *Gateway) RemoveCheckpoint(ctx context.Context, checkpoint string) error {
 	_, holders, err := g.cluster.FindCheckpoint(ctx, checkpoint)
 	if err == nil {

@@ -16,7 +16,7 @@ import (
 	"mitos.run/mitos/internal/template/pack"
 )
 
-// Create implements service.Service. A warm claim is one call to a node, and the writes of the object and its Secret.
+// Create implements service.Sandboxes. A warm claim costs one call to a node, and two writes: the Sandbox object and its Secret.
 func (g *Gateway) Create(ctx context.Context, request api.CreateRequest) (_ api.Sandbox, err error) {
 	ctx, end := g.cluster.Telemetry.Trace(ctx, telemetry.Claim)
 	defer end(&err)
@@ -40,7 +40,7 @@ func (g *Gateway) Create(ctx context.Context, request api.CreateRequest) (_ api.
 	}
 	key := request.IdempotencyKey
 	request.Image, request.LanguagePack, request.Template, request.Pool, request.Snapshot = "", "", "", "", ""
-	placed, err := g.make(ctx, namespace, key, request.Name, 1, spec, func(attempt cluster.Attempt) (cluster.Placed, error) {
+	placed, err := g.startSandboxes(ctx, namespace, key, request.Name, 1, spec, func(attempt cluster.Attempt) (cluster.Placed, error) {
 		if request.Name != "" && attempt.First == "" {
 			if err := g.freeName(ctx, cluster.KeyOf(request.Name)); err != nil {
 				return cluster.Placed{}, err
@@ -54,7 +54,7 @@ func (g *Gateway) Create(ctx context.Context, request api.CreateRequest) (_ api.
 	return placed.Sandboxes[0], nil
 }
 
-// Fork implements service.Service.
+// Fork implements service.Sandboxes.
 func (g *Gateway) Fork(ctx context.Context, id string, request api.ForkRequest) (_ api.ForkResult, err error) {
 	ctx, end := g.cluster.Telemetry.Trace(ctx, telemetry.Fork)
 	defer end(&err)
@@ -63,17 +63,20 @@ func (g *Gateway) Fork(ctx context.Context, id string, request api.ForkRequest) 
 		return api.ForkResult{}, err
 	}
 	spec := v1alpha1.SandboxSpec{Source: v1alpha1.Source{FromSandbox: reference(parent.Name)}, AllowSecretInheritance: request.AllowSecretInheritance}
-	placed, err := g.make(ctx, parent.Namespace, request.IdempotencyKey, "", request.Count(), spec, func(attempt cluster.Attempt) (cluster.Placed, error) {
+	placed, err := g.startSandboxes(ctx, parent.Namespace, request.IdempotencyKey, "", request.Count(), spec, func(attempt cluster.Attempt) (cluster.Placed, error) {
 		return g.cluster.Fork(ctx, parent, request, attempt)
 	})
 	return placed.ForkResult, err
 }
 
-// make has place start count VMs, and gives each an object. A request that is repeated goes to the node that served it, which knows its key.
-func (g *Gateway) make(ctx context.Context, namespace, key, name string, count int, spec v1alpha1.SandboxSpec, place func(cluster.Attempt) (cluster.Placed, error)) (placed cluster.Placed, err error) {
+// startSandboxes calls place to start count VMs, and then creates a Sandbox object for each VM. key is the request's idempotency key.
+// A repeated request goes to the node that served it first, because that node remembers the key.
+func (g *Gateway) startSandboxes(
+	ctx context.Context, namespace, key, name string, count int, spec v1alpha1.SandboxSpec, place func(cluster.Attempt) (cluster.Placed, error),
+) (placed cluster.Placed, err error) {
 	attempt, digest := cluster.Attempt{}, ""
 	if key != "" {
-		// Callers through the API server have no API key to keep their requests apart.
+		// Callers who come through the API server have no API key to keep their idempotency keys apart, so the namespace does that.
 		attempt.Key = cluster.Digest(namespace, key)
 		digest = cluster.Digest(attempt.Key)[:32]
 		unlock, err := g.requests.Lock(ctx, digest)
@@ -85,25 +88,26 @@ func (g *Gateway) make(ctx context.Context, namespace, key, name string, count i
 			attempt.First = cluster.StatusOf(&earlier).Node
 		}
 	}
-	// Those of a repeat count already.
+	// The sandboxes of a repeated request already count against the quota.
 	if attempt.First == "" {
-		if err := g.quotaAdmits(ctx, count); err != nil {
+		if err := g.precheckQuota(ctx, count); err != nil {
 			return placed, err
 		}
 	}
 	if placed, err = place(attempt); err != nil {
 		return cluster.Placed{}, err
 	}
-	// Variables and outputs stay out of the object, since callers put credentials there.
+	// The spec holds no environment variables and no outputs, because callers put credentials in those.
 	spec.TTLSecondsAfterFinished = new(int32(0))
 	err = g.withinQuota(ctx, placed, func() error {
 		return g.cluster.Enroll(context.WithoutCancel(ctx), placed, func(_ int, s *v1alpha1.Sandbox) {
-			if s.Name, s.Spec = cmp.Or(cluster.KeyOf(name).Name, s.Name), spec; digest != "" {
+			s.Name, s.Spec = cmp.Or(cluster.KeyOf(name).Name, s.Name), spec
+			if digest != "" {
 				s.Labels[v1alpha1.LabelRequest] = digest
 			}
 		})
 	})
-	// A caller that has hung up would never learn the ids, unless it can ask again.
+	// Without an idempotency key, a caller that has hung up can never learn the ids, so the VMs are discarded.
 	if key == "" {
 		err = cmp.Or(err, context.Cause(ctx))
 	}
@@ -116,22 +120,21 @@ func (g *Gateway) make(ctx context.Context, namespace, key, name string, count i
 	return placed, nil
 }
 
-// freeName removes what is left of a sandbox that had a name and has ended.
+// freeName makes a name available, by removing the object of an ended sandbox that had the name. It fails if the name is still in use.
 func (g *Gateway) freeName(ctx context.Context, key client.ObjectKey) error {
 	old := &v1alpha1.Sandbox{}
 	if err := g.cluster.Get(ctx, key, old); err != nil {
 		return client.IgnoreNotFound(err)
 	}
 	vm, err := g.Get(ctx, cluster.Qualify(key))
-	if ended := vm.Phase == api.PhaseLost || api.HasCode(err, api.CodeNotFound); !ended || !madeHere(old) {
-		return api.NewError(api.CodeConflict, fmt.Sprintf("cannot name a sandbox %q", key.Name), "another has that name", "Choose another name, or terminate or delete that sandbox.")
+	if ended := vm.Phase == api.PhaseLost || api.HasCode(err, api.CodeNotFound); !ended || !madeByGateway(old) {
+		return api.NewError(api.CodeConflict, fmt.Sprintf("cannot name a sandbox %q", key.Name), "another sandbox has that name",
+			"Choose another name, or terminate or delete that sandbox.")
 	}
-	err = g.cluster.Remove(ctx, old)
-	g.cluster.AwaitGone(ctx, old)
-	return cluster.Explain(err)
+	return g.remove(ctx, old)
 }
 
-// sourceOf makes the pool of an image on its first use.
+// sourceOf returns what a create request starts from. If the request names an image, sourceOf creates the image's pool on first use.
 func (g *Gateway) sourceOf(ctx context.Context, namespace string, head cluster.Head, request api.CreateRequest) (v1alpha1.Source, error) {
 	switch {
 	case request.Snapshot != "":
@@ -141,7 +144,7 @@ func (g *Gateway) sourceOf(ctx context.Context, namespace string, head cluster.H
 	case request.Template != "":
 		return v1alpha1.Source{TemplateRef: reference(request.Template)}, nil
 	case request.Image+request.LanguagePack == "" && head.Resumable():
-		// It gets the tools that the files were made with.
+		// Use the template of the workspace's head, so that the sandbox has the tools that the files were made with.
 		if _, gone := g.cluster.FindTemplate(ctx, cluster.KeyOf(head.Template)); gone == nil {
 			return v1alpha1.Source{TemplateRef: reference(head.Template)}, nil
 		}

@@ -9,13 +9,14 @@ import (
 	"mitos.run/mitos/internal/service"
 )
 
-// Guest implements service.Service.
+// Guest implements service.Guests.
 func (g *Gateway) Guest(ctx context.Context, id string) (service.Guest, error) {
-	return on(ctx, g, id, func(at located) (service.Guest, error) { return g.enter(ctx, at) })
+	return onNode(ctx, g, id, func(at located) (service.Guest, error) { return g.openGuest(ctx, at) })
 }
 
-// enter leaves a sandbox that is reported as paused to its node, which wakes or refuses it, and knows if the report is stale.
-func (g *Gateway) enter(ctx context.Context, at located) (service.Guest, error) {
+// openGuest returns a sandbox's guest. If the last report says that the sandbox is paused, openGuest first makes a trial call.
+// The node then wakes the sandbox or refuses the call. Only the node knows whether the report is stale.
+func (g *Gateway) openGuest(ctx context.Context, at located) (service.Guest, error) {
 	inside := at.Guest(at.vm.ID, len(at.vm.Secrets) > 0)
 	if at.vm.Phase == api.PhasePaused {
 		if _, err := inside.Stat(ctx, "/"); err != nil {
@@ -25,7 +26,7 @@ func (g *Gateway) enter(ctx context.Context, at located) (service.Guest, error) 
 	return guest{inside, g.cluster, at.Member}, nil
 }
 
-// guest sees to the commit of a command that ends its sandbox.
+// guest wraps a node's guest. When a command ends its sandbox with a workspace commit, guest makes that commit known to the whole cluster.
 type guest struct {
 	service.Guest
 	cluster *cluster.Cluster

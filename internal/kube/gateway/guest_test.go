@@ -12,6 +12,7 @@ import (
 	"mitos.run/mitos/internal/service"
 )
 
+// oneGuest is a node that returns the same guest for every sandbox.
 type oneGuest struct {
 	node.Client
 	guest service.Guest
@@ -19,21 +20,22 @@ type oneGuest struct {
 
 func (n oneGuest) Guest(string, bool) service.Guest { return n.guest }
 
-type answering struct {
+// stubGuest is a guest whose Stat returns err.
+type stubGuest struct {
 	service.Guest
 	err error
 }
 
-func (a answering) Stat(context.Context, string) (api.DirEntry, error) { return api.DirEntry{}, a.err }
+func (a stubGuest) Stat(context.Context, string) (api.DirEntry, error) { return api.DirEntry{}, a.err }
 
 func TestOnlyItsNodeRefusesAPausedSandbox(t *testing.T) {
-	enter := func(reported api.Phase, answer error) error {
-		member := &fleet.Member{Client: oneGuest{guest: answering{err: answer}}}
-		_, err := New(nil).enter(t.Context(), located{Member: member, vm: api.Sandbox{Phase: reported}})
+	open := func(reported api.Phase, answer error) error {
+		member := &fleet.Member{Client: oneGuest{guest: stubGuest{err: answer}}}
+		_, err := New(nil).openGuest(t.Context(), located{Member: member, vm: api.Sandbox{Phase: reported}})
 		return err
 	}
 	refusal := api.NewError(api.CodeSandboxPaused, "the sandbox does not run", "it is paused", "Resume it.")
-	assert.ErrorIs(t, enter(api.PhasePaused, refusal), refusal)
-	assert.NoError(t, enter(api.PhasePaused, nil), "it has woken, or the report was stale")
-	assert.NoError(t, enter(api.PhaseReady, refusal), "one that runs costs no call")
+	assert.ErrorIs(t, open(api.PhasePaused, refusal), refusal)
+	assert.NoError(t, open(api.PhasePaused, nil), "the sandbox has woken, or the report was stale")
+	assert.NoError(t, open(api.PhaseReady, refusal), "a running sandbox needs no trial call")
 }

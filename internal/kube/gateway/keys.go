@@ -13,12 +13,12 @@ import (
 )
 
 const (
-	keyComponent = "api-key"
-	recordKey    = "key.json"
-	shelfTimeout = 30 * time.Second
+	keyComponent  = "api-key"
+	recordKey     = "key.json"
+	secretTimeout = 30 * time.Second
 )
 
-// KeyShelf implements keys.Shelf, with a Secret for each key in the controller's namespace.
+// KeyShelf implements keys.Shelf, which stores API keys. It keeps each key in a Secret in the controller's namespace.
 type KeyShelf struct {
 	// Client must not read from a cache.
 	Client    client.Client
@@ -27,7 +27,7 @@ type KeyShelf struct {
 
 // Load implements keys.Shelf.
 func (s KeyShelf) Load() (records [][]byte, _ error) {
-	ctx, cancel := context.WithTimeout(context.Background(), shelfTimeout)
+	ctx, cancel := context.WithTimeout(context.Background(), secretTimeout)
 	defer cancel()
 	var secrets corev1.SecretList
 	err := s.Client.List(ctx, &secrets, client.InNamespace(s.Namespace), client.MatchingLabels{v1alpha1.LabelComponent: keyComponent})
@@ -39,7 +39,7 @@ func (s KeyShelf) Load() (records [][]byte, _ error) {
 
 // Save implements keys.Shelf.
 func (s KeyShelf) Save(id string, record []byte) error {
-	ctx, cancel := context.WithTimeout(context.Background(), shelfTimeout)
+	ctx, cancel := context.WithTimeout(context.Background(), secretTimeout)
 	defer cancel()
 	secret := &corev1.Secret{Data: map[string][]byte{recordKey: record}, ObjectMeta: metav1.ObjectMeta{
 		Namespace: s.Namespace, Name: "mitos-" + id, Labels: map[string]string{v1alpha1.LabelApp: v1alpha1.App, v1alpha1.LabelComponent: keyComponent},

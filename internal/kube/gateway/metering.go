@@ -10,12 +10,12 @@ import (
 	"mitos.run/mitos/internal/kube/fleet"
 )
 
-// Metering implements service.Service. Each node counts its shared memory once, and one that is silent is left out.
+// Metering implements service.Sandboxes. Each node counts its own shared memory once. Nodes that do not answer are left out.
 func (g *Gateway) Metering(ctx context.Context) (api.Metering, error) {
 	answers, _ := cluster.Gather(g.cluster.Fleet.Answering(), func(m *fleet.Member) (api.Metering, error) { return m.Metering(ctx) })
 	sum := api.Metering{Sandboxes: []api.SandboxUsage{}}
 	for _, one := range answers {
-		sum.Sandboxes, sum.Total, sum.Spares = append(sum.Sandboxes, one.Sandboxes...), plus(sum.Total, one.Total), plus(sum.Spares, one.Spares)
+		sum.Sandboxes, sum.Total, sum.Spares = append(sum.Sandboxes, one.Sandboxes...), addUsage(sum.Total, one.Total), addUsage(sum.Spares, one.Spares)
 		sum.CommittedMemoryBytes += one.CommittedMemoryBytes
 		sum.BudgetMemoryBytes += one.BudgetMemoryBytes
 	}
@@ -23,7 +23,7 @@ func (g *Gateway) Metering(ctx context.Context) (api.Metering, error) {
 	return sum, nil
 }
 
-func plus(a, b api.Usage) api.Usage {
+func addUsage(a, b api.Usage) api.Usage {
 	return api.Usage{
 		UniqueMemoryBytes: a.UniqueMemoryBytes + b.UniqueMemoryBytes, GuestMemoryBytes: a.GuestMemoryBytes + b.GuestMemoryBytes,
 		SharedMemoryBytes: a.SharedMemoryBytes + b.SharedMemoryBytes, UniqueDiskBytes: a.UniqueDiskBytes + b.UniqueDiskBytes,

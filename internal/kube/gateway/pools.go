@@ -19,17 +19,18 @@ import (
 	"mitos.run/mitos/internal/template"
 )
 
+// oneSpare is the size of the pools that the gateway creates unasked, for an image or a template.
 func oneSpare() api.PoolSize {
 	return api.PoolSize{Autoscale: &api.Autoscale{MaxWarm: 1, TargetSpare: 1}}
 }
 
-// defaultPool returns the name of an image's pool, once that can serve.
+// defaultPool returns the name of an image's pool, once the pool's template is built. It creates the pool if there is none.
 func (g *Gateway) defaultPool(ctx context.Context, namespace, image string) (string, error) {
 	key := client.ObjectKey{Namespace: namespace, Name: template.DefaultName(image)}
 	p := &v1alpha1.SandboxPool{}
 	if g.cluster.Get(ctx, key, p) != nil {
 		_, err := g.CreatePool(ctx, api.PoolRequest{Name: cluster.Qualify(key), PoolSpec: api.PoolSpec{Image: image, PoolSize: oneSpare()}})
-		// Another caller may have been quicker.
+		// A conflict means that another caller has just created the pool.
 		if !api.HasCode(err, api.CodeConflict) {
 			return key.Name, err
 		} else if p, err = g.cluster.FindPool(ctx, key); err != nil {
@@ -39,6 +40,7 @@ func (g *Gateway) defaultPool(ctx context.Context, namespace, image string) (str
 	return key.Name, g.buildFor(ctx, p)
 }
 
+// buildFor returns once a pool's template is built. It fails early if no node could run the pool.
 func (g *Gateway) buildFor(ctx context.Context, p *v1alpha1.SandboxPool) error {
 	t, err := g.cluster.TemplateOf(ctx, p)
 	if err == nil {
@@ -50,10 +52,14 @@ func (g *Gateway) buildFor(ctx context.Context, p *v1alpha1.SandboxPool) error {
 	return g.cluster.EnsureBuilt(ctx, t)
 }
 
-// CreatePool implements service.Service. It opts in to emulation if its isolation says so, or else if its namespace does.
+// CreatePool implements service.Pools. The request's isolation decides whether the pool allows emulation.
+// If the request gives none, the namespace's label decides.
 func (g *Gateway) CreatePool(ctx context.Context, request api.PoolRequest) (api.Pool, error) {
 	key, err := keyFor(request.Name)
-	if err = cmp.Or(err, precheck.Pool(&request)); err != nil {
+	if err != nil {
+		return api.Pool{}, err
+	}
+	if err := precheck.Pool(&request); err != nil {
 		return api.Pool{}, err
 	}
 	p := &v1alpha1.SandboxPool{ObjectMeta: cluster.Meta(key), Spec: v1alpha1.SandboxPoolSpec{Resources: cluster.ObjectResources(request.Resources)}}
@@ -63,9 +69,10 @@ func (g *Gateway) CreatePool(ctx context.Context, request api.PoolRequest) (api.
 	case api.IsolationEmulated, api.IsolationHardware:
 		p.Spec.AllowEmulation = request.Isolation == api.IsolationEmulated
 	default:
-		return api.Pool{}, api.Invalid("isolation", "it is of no known kind", "Use hardware or emulated, or leave it out.")
+		return api.Pool{}, api.Invalid("isolation", "it is not a known kind of isolation", "Use hardware or emulated, or leave it out.")
 	}
-	if resize(&p.Spec, request.PoolSize); request.Image != "" {
+	resize(&p.Spec, request.PoolSize)
+	if request.Image != "" {
 		p.Spec.Template = &v1alpha1.SandboxTemplateSpec{Image: request.Image}
 	} else if _, err := g.cluster.FindTemplate(ctx, cluster.KeyOf(request.Template)); err != nil {
 		return api.Pool{}, err
@@ -75,9 +82,9 @@ func (g *Gateway) CreatePool(ctx context.Context, request api.PoolRequest) (api.
 	if err := g.cluster.Add(ctx, p); err != nil {
 		return api.Pool{}, cluster.Explain(err)
 	}
-	// One whose caller has only hung up goes on building.
+	// A pool whose build fails is removed. If the caller has merely hung up, the pool stays and goes on building.
 	if err := g.buildFor(ctx, p); err != nil && ctx.Err() == nil {
-		_ = g.removePool(ctx, p) // if it stays, its condition says the same
+		_ = g.removePool(ctx, p) // if this fails, the pool's condition reports the build's error
 		return api.Pool{}, err
 	}
 	return g.describePool(p), context.Cause(ctx)
@@ -110,13 +117,16 @@ func (g *Gateway) describePool(p *v1alpha1.SandboxPool) api.Pool {
 	}
 	if scale := p.Spec.Autoscale; scale == nil {
 		described.Replicas = new(described.Desired)
-	} else if described.Autoscale = (&api.Autoscale{MinWarm: int(scale.MinWarm), MaxWarm: int(scale.MaxWarm), TargetSpare: int(scale.TargetSpare)}); scale.Cooldown != nil {
-		described.Autoscale.CooldownSeconds = new(int(scale.Cooldown.Seconds()))
+	} else {
+		described.Autoscale = &api.Autoscale{MinWarm: int(scale.MinWarm), MaxWarm: int(scale.MaxWarm), TargetSpare: int(scale.TargetSpare)}
+		if scale.Cooldown != nil {
+			described.Autoscale.CooldownSeconds = new(int(scale.Cooldown.Seconds()))
+		}
 	}
 	return described
 }
 
-// changePool lets edit change a pool's object.
+// changePool applies edit to a pool's object and stores it. It tries again if another writer got there first.
 func (g *Gateway) changePool(ctx context.Context, name string, edit func(*v1alpha1.SandboxPool)) (p *v1alpha1.SandboxPool, err error) {
 	err = retry.RetryOnConflict(retry.DefaultBackoff, func() error {
 		if p, err = g.cluster.FindPool(ctx, cluster.KeyOf(name)); err != nil {
@@ -127,7 +137,7 @@ func (g *Gateway) changePool(ctx context.Context, name string, edit func(*v1alph
 	return p, cluster.Explain(err)
 }
 
-// ScalePool implements service.Service.
+// ScalePool implements service.Pools.
 func (g *Gateway) ScalePool(ctx context.Context, name string, size api.PoolSize) (api.Pool, error) {
 	if err := precheck.PoolSize(&size); err != nil {
 		return api.Pool{}, err
@@ -139,7 +149,7 @@ func (g *Gateway) ScalePool(ctx context.Context, name string, size api.PoolSize)
 	return g.describePool(p), nil
 }
 
-// RefreshPool implements service.Service.
+// RefreshPool implements service.Pools.
 func (g *Gateway) RefreshPool(ctx context.Context, name string) (api.Pool, error) {
 	p, err := g.changePool(ctx, name, func(p *v1alpha1.SandboxPool) {
 		metav1.SetMetaDataAnnotation(&p.ObjectMeta, v1alpha1.AnnotationRefresh, rand.Text())
@@ -153,7 +163,7 @@ func (g *Gateway) RefreshPool(ctx context.Context, name string) (api.Pool, error
 	return g.describePool(p), nil
 }
 
-// GetPool implements service.Service.
+// GetPool implements service.Pools.
 func (g *Gateway) GetPool(ctx context.Context, name string) (api.Pool, error) {
 	p, err := g.cluster.FindPool(ctx, cluster.KeyOf(name))
 	if err != nil {
@@ -162,7 +172,7 @@ func (g *Gateway) GetPool(ctx context.Context, name string) (api.Pool, error) {
 	return g.describePool(p), nil
 }
 
-// ListPools implements service.Service.
+// ListPools implements service.Pools.
 func (g *Gateway) ListPools(ctx context.Context) ([]api.Pool, error) {
 	var pools v1alpha1.SandboxPoolList
 	err := g.cluster.List(ctx, &pools, inOwnNamespace(ctx))
@@ -174,7 +184,7 @@ func (g *Gateway) ListPools(ctx context.Context) ([]api.Pool, error) {
 	return list, err
 }
 
-// RemovePool implements service.Service.
+// RemovePool implements service.Pools.
 func (g *Gateway) RemovePool(ctx context.Context, name string) error {
 	p, err := g.cluster.FindPool(ctx, cluster.KeyOf(name))
 	if err != nil {
@@ -183,7 +193,7 @@ func (g *Gateway) RemovePool(ctx context.Context, name string) error {
 	return g.removePool(ctx, p)
 }
 
-// removePool does not leave the pool's own template to the garbage collector, so that the name is free at once.
+// removePool deletes a pool and the template that it owns. It does not wait for the garbage collector, so that the name is free at once.
 func (g *Gateway) removePool(ctx context.Context, p *v1alpha1.SandboxPool) error {
 	if err := g.remove(ctx, p); err != nil {
 		return err

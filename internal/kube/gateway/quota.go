@@ -1,5 +1,7 @@
 package gateway
 
+// This file enforces an API key's quota across the cluster. Each node can check only the sandboxes that it runs itself.
+
 import (
 	"context"
 	"fmt"
@@ -9,20 +11,19 @@ import (
 	"mitos.run/mitos/internal/service"
 )
 
-// A node checks only its own share of a key's quota.
-
-// quotaAdmits refuses what cannot fit, before that uses up a spare or pauses a parent. Only a node knows the size of a VM to come.
-func (g *Gateway) quotaAdmits(ctx context.Context, count int) error {
+// precheckQuota refuses a request for too many sandboxes, before the request uses up a spare or pauses a parent.
+// It cannot check the new VMs' memory, because only a node knows their size.
+func (g *Gateway) precheckQuota(ctx context.Context, count int) error {
 	caller := service.CallerOf(ctx)
-	if caller.Quota.MaxSandboxes == 0 || g.reported(caller.Key)+count <= caller.Quota.MaxSandboxes {
+	if caller.Quota.MaxSandboxes == 0 || g.countReported(caller.Key)+count <= caller.Quota.MaxSandboxes {
 		return nil
 	}
-	// A report may still have a sandbox that has ended.
+	// A report may still list a sandbox that has ended, so ask the nodes before refusing.
 	return g.checkQuota(ctx, nil, count)
 }
 
-// reported counts a key's sandboxes without asking any node.
-func (g *Gateway) reported(key string) (count int) {
+// countReported counts an API key's sandboxes in the nodes' last reports, without calling any node.
+func (g *Gateway) countReported(key string) (count int) {
 	for _, m := range g.cluster.Fleet.Answering() {
 		for _, vm := range m.Holds.Sandboxes {
 			if vm.Key == key {
@@ -33,7 +34,7 @@ func (g *Gateway) reported(key string) (count int) {
 	return count
 }
 
-// withinQuota runs enroll unless the new VMs take their key over its quota.
+// withinQuota runs enroll, unless the new VMs would take the caller's API key over its quota.
 func (g *Gateway) withinQuota(ctx context.Context, placed cluster.Placed, enroll func() error) error {
 	caller := service.CallerOf(ctx)
 	if caller.Quota.MaxSandboxes == 0 && caller.Quota.MaxMemory == "" {
@@ -50,10 +51,14 @@ func (g *Gateway) withinQuota(ctx context.Context, placed cluster.Placed, enroll
 	return enroll()
 }
 
-// checkQuota counts the key's sandboxes, with some that are not listed yet and a number that are not even made.
+// checkQuota fails if the caller's API key is over its quota. Besides the listed sandboxes, it counts
+// the unlisted sandboxes, which have no object yet, and a number of unmade sandboxes, which have no VM yet.
 func (g *Gateway) checkQuota(ctx context.Context, unlisted []api.Sandbox, unmade int) error {
 	caller := service.CallerOf(ctx)
 	listed, err := g.List(ctx)
+	if err != nil {
+		return err
+	}
 	counted, mebibytes := map[string]bool{}, 0
 	for _, vm := range append(listed, unlisted...) {
 		if vm.Key == caller.Key && vm.Phase != api.PhaseLost && !counted[vm.ID] {
@@ -65,12 +70,10 @@ func (g *Gateway) checkQuota(ctx context.Context, unlisted []api.Sandbox, unmade
 	}
 	most, _ := caller.Quota.MaxMemory.MiB()
 	switch count := len(counted) + unmade; {
-	case err != nil:
-		return err
 	case caller.Quota.MaxSandboxes > 0 && count > caller.Quota.MaxSandboxes:
-		return service.OverQuota(fmt.Sprintf("it may have %d sandboxes, and would have %d", caller.Quota.MaxSandboxes, count), "Terminate some")
+		return service.OverQuota(fmt.Sprintf("the key may have %d sandboxes, and would have %d", caller.Quota.MaxSandboxes, count), "Terminate some sandboxes")
 	case most > 0 && mebibytes > most:
-		return service.OverQuota(fmt.Sprintf("it may run %d MiB, and would run %d", most, mebibytes), "Pause or terminate some sandboxes")
+		return service.OverQuota(fmt.Sprintf("the key may use %d MiB of memory, and would use %d", most, mebibytes), "Pause or terminate some sandboxes")
 	}
 	return nil
 }

@@ -16,7 +16,7 @@ import (
 	"mitos.run/mitos/internal/service"
 )
 
-// Get implements service.Service.
+// Get implements service.Sandboxes.
 func (g *Gateway) Get(ctx context.Context, id string) (api.Sandbox, error) {
 	s, err := g.find(ctx, id)
 	if err != nil {
@@ -24,14 +24,14 @@ func (g *Gateway) Get(ctx context.Context, id string) (api.Sandbox, error) {
 	}
 	m, vm, err := g.cluster.Reach(ctx, s)
 	if api.HasCode(err, api.CodeSandboxLost) {
-		return fromObject(s, err), nil
+		return describeFromObject(s, err), nil
 	} else if err == nil {
 		vm, err = m.Get(ctx, vm.ID)
 	}
-	return named(vm, s), err
+	return withObjectName(vm, s), err
 }
 
-// List implements service.Service. A sandbox whose node is silent is listed as it last was, with that as its reason.
+// List implements service.Sandboxes. If a sandbox's node does not answer, the sandbox is listed in its last known state, and its Reason says why.
 func (g *Gateway) List(ctx context.Context) ([]api.Sandbox, error) {
 	var objects v1alpha1.SandboxList
 	if err := g.cluster.List(ctx, &objects, inOwnNamespace(ctx), client.UnsafeDisableDeepCopy); err != nil {
@@ -49,18 +49,18 @@ func (g *Gateway) List(ctx context.Context) ([]api.Sandbox, error) {
 	for _, s := range objects.Items {
 		status := cluster.StatusOf(&s)
 		if vm, found := running[status.ID]; found && vm.Org == s.Namespace {
-			list = append(list, named(vm, &s))
+			list = append(list, withObjectName(vm, &s))
 		} else if heard[status.Node] && status.Phase != string(api.PhaseLost) {
 			continue
 		} else if _, _, err := g.cluster.Reach(ctx, &s); api.HasCode(err, api.CodeSandboxLost) || api.HasCode(err, api.CodeUnreachable) {
-			list = append(list, fromObject(&s, err))
+			list = append(list, describeFromObject(&s, err))
 		}
 	}
 	slices.SortFunc(list, func(a, b api.Sandbox) int { return cmp.Or(a.CreatedAt.Compare(b.CreatedAt), cmp.Compare(a.ID, b.ID)) })
 	return list, nil
 }
 
-// hosting returns the members that answer, and have any of these sandboxes.
+// hosting returns the members that answer and that run at least one of these sandboxes.
 func (g *Gateway) hosting(sandboxes []v1alpha1.Sandbox) []*fleet.Member {
 	nodes := map[string]bool{}
 	for _, s := range sandboxes {
@@ -69,7 +69,8 @@ func (g *Gateway) hosting(sandboxes []v1alpha1.Sandbox) []*fleet.Member {
 	return slices.DeleteFunc(g.cluster.Fleet.Answering(), func(m *fleet.Member) bool { return !nodes[m.Name] })
 }
 
-// Terminate implements service.Service. An object that somebody has applied stays, and tells of the end, or it would be applied again.
+// Terminate implements service.Sandboxes. An object that a user applied is kept, and its status shows that the sandbox ended.
+// If it were deleted, the next apply would start the sandbox again.
 func (g *Gateway) Terminate(ctx context.Context, id string, request api.TerminateRequest) (api.Commit, error) {
 	s, err := g.find(ctx, id)
 	if err != nil {
@@ -77,26 +78,27 @@ func (g *Gateway) Terminate(ctx context.Context, id string, request api.Terminat
 	}
 	done, err := g.cluster.Terminate(ctx, s, request)
 	if api.HasCode(err, api.CodeSandboxLost) {
-		// A deleted Sandbox does not bring its claim a new one, and the VM is an orphan should it turn up again.
+		// Delete the object. Its claim then gets no replacement, and if the VM turns up again it is swept as an orphan.
 		return api.Commit{Unchanged: true, Notice: service.LostUncommitted}, cluster.Explain(g.cluster.Remove(ctx, s))
-	} else if err == nil && madeHere(s) {
-		_ = g.cluster.Remove(context.WithoutCancel(ctx), s) // or else its reconciler does
+	} else if err == nil && madeByGateway(s) {
+		_ = g.cluster.Remove(context.WithoutCancel(ctx), s) // if this fails, the reconciler removes the object
 	}
 	return done, err
 }
 
-func madeHere(s *v1alpha1.Sandbox) bool {
+// madeByGateway reports whether a Sandbox object was created for an API call, and not by a user or by another object.
+func madeByGateway(s *v1alpha1.Sandbox) bool {
 	return s.Annotations[v1alpha1.AnnotationOrigin] != "" && metav1.GetControllerOf(s) == nil
 }
 
-// Authenticate implements service.Service.
+// Authenticate implements service.Guests.
 func (g *Gateway) Authenticate(ctx context.Context, token string) (api.Sandbox, error) {
 	id, _, _ := strings.Cut(strings.TrimPrefix(token, service.SandboxTokenPrefix), "_")
-	// Whoever asks is not known yet, and must learn nothing from a name that can be guessed.
+	// Accept only an id. The caller is not authenticated yet, and must not learn whether a guessed name exists.
 	if strings.Contains(id, api.OrgSeparator) {
 		return api.Sandbox{}, service.NoSandbox("")
 	}
-	return g.describing(ctx, id, func(at located) (api.Sandbox, error) {
+	return g.changeSandbox(ctx, id, func(at located) (api.Sandbox, error) {
 		if opened, err := at.Opens(ctx, token); err != nil || opened != at.vm.ID {
 			return api.Sandbox{}, cmp.Or(err, service.NoSandbox(""))
 		}
@@ -104,47 +106,47 @@ func (g *Gateway) Authenticate(ctx context.Context, token string) (api.Sandbox, 
 	})
 }
 
-// Logs implements service.Service.
+// Logs implements service.Sandboxes.
 func (g *Gateway) Logs(ctx context.Context, id string) ([]byte, error) {
-	return on(ctx, g, id, func(at located) ([]byte, error) { return at.Logs(ctx, at.vm.ID) })
+	return onNode(ctx, g, id, func(at located) ([]byte, error) { return at.Logs(ctx, at.vm.ID) })
 }
 
-// SetTTL implements service.Service.
+// SetTTL implements service.Sandboxes.
 func (g *Gateway) SetTTL(ctx context.Context, id string, seconds int64) (api.Sandbox, error) {
-	return g.describing(ctx, id, func(at located) (api.Sandbox, error) { return at.SetTTL(ctx, at.vm.ID, seconds) })
+	return g.changeSandbox(ctx, id, func(at located) (api.Sandbox, error) { return at.SetTTL(ctx, at.vm.ID, seconds) })
 }
 
-// SetMetadata implements service.Service.
+// SetMetadata implements service.Sandboxes.
 func (g *Gateway) SetMetadata(ctx context.Context, id string, request api.MetadataRequest) (api.Sandbox, error) {
-	return g.describing(ctx, id, func(at located) (api.Sandbox, error) { return at.SetMetadata(ctx, at.vm.ID, request) })
+	return g.changeSandbox(ctx, id, func(at located) (api.Sandbox, error) { return at.SetMetadata(ctx, at.vm.ID, request) })
 }
 
-// GetNetwork implements service.Service.
+// GetNetwork implements service.Sandboxes.
 func (g *Gateway) GetNetwork(ctx context.Context, id string) (api.NetworkStatus, error) {
-	return on(ctx, g, id, func(at located) (api.NetworkStatus, error) { return at.GetNetwork(ctx, at.vm.ID) })
+	return onNode(ctx, g, id, func(at located) (api.NetworkStatus, error) { return at.GetNetwork(ctx, at.vm.ID) })
 }
 
-// SetNetwork implements service.Service.
+// SetNetwork implements service.Sandboxes.
 func (g *Gateway) SetNetwork(ctx context.Context, id string, network api.Network) (api.NetworkStatus, error) {
-	return on(ctx, g, id, func(at located) (api.NetworkStatus, error) {
+	return onNode(ctx, g, id, func(at located) (api.NetworkStatus, error) {
 		return at.SetNetwork(g.cluster.ActIn(ctx, at.vm.Org), at.vm.ID, network)
 	})
 }
 
-// Pause implements service.Service.
+// Pause implements service.Sandboxes.
 func (g *Gateway) Pause(ctx context.Context, id string) (api.Sandbox, error) {
-	return g.describing(ctx, id, func(at located) (api.Sandbox, error) {
-		defer g.cluster.Fleet.Refresh(ctx, at.Member) // so that the next Guest knows
+	return g.changeSandbox(ctx, id, func(at located) (api.Sandbox, error) {
+		defer g.cluster.Fleet.Refresh(ctx, at.Member) // so that the next call of Guest sees that the sandbox is paused
 		return at.Pause(ctx, at.vm.ID)
 	})
 }
 
-// Resume implements service.Service.
+// Resume implements service.Sandboxes.
 func (g *Gateway) Resume(ctx context.Context, id string, request api.ResumeRequest) (api.Sandbox, error) {
-	return g.describing(ctx, id, func(at located) (api.Sandbox, error) { return at.Resume(ctx, at.vm.ID, request) })
+	return g.changeSandbox(ctx, id, func(at located) (api.Sandbox, error) { return at.Resume(ctx, at.vm.ID, request) })
 }
 
-// Rollback implements service.Service.
+// Rollback implements service.Checkpoints.
 func (g *Gateway) Rollback(ctx context.Context, id string, request api.RollbackRequest) (api.Sandbox, error) {
-	return g.describing(ctx, id, func(at located) (api.Sandbox, error) { return at.Rollback(ctx, at.vm.ID, request) })
+	return g.changeSandbox(ctx, id, func(at located) (api.Sandbox, error) { return at.Rollback(ctx, at.vm.ID, request) })
 }

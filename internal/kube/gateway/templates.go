@@ -22,10 +22,11 @@ import (
 	"mitos.run/mitos/internal/template"
 )
 
-// BuildTemplate implements service.Service. The object changes only once the build has succeeded.
+// BuildTemplate implements service.Templates. The template's object changes only after the build has succeeded.
 func (g *Gateway) BuildTemplate(ctx context.Context, request api.TemplateRequest) (built api.Template, err error) {
 	err = g.replaceTemplate(ctx, request.Name, cluster.ObjectTemplate(request.TemplateSpec), func(t *v1alpha1.SandboxTemplate) (err error) {
-		if built, err = g.cluster.Build(ctx, t, request, cluster.BuildIDOf(t)); len(request.BuildArgs) > 0 {
+		built, err = g.cluster.Build(ctx, t, request, cluster.BuildIDOf(t))
+		if len(request.BuildArgs) > 0 {
 			cluster.Seal(t, cluster.BuildIDOf(t))
 		}
 		return err
@@ -33,7 +34,8 @@ func (g *Gateway) BuildTemplate(ctx context.Context, request api.TemplateRequest
 	return built, err
 }
 
-// replaceTemplate lets produce put a new edition on a node, then stores the object that it was given, and leaves a pool of the same name.
+// replaceTemplate calls produce to put a new build of a template on a node. It then stores the object that it passed to produce,
+// and creates a pool of the same name if there is none.
 func (g *Gateway) replaceTemplate(ctx context.Context, name string, spec v1alpha1.SandboxTemplateSpec, produce func(*v1alpha1.SandboxTemplate) error) error {
 	key, err := keyFor(name)
 	if err = cmp.Or(err, template.CheckName(name)); err != nil {
@@ -42,7 +44,8 @@ func (g *Gateway) replaceTemplate(ctx context.Context, name string, spec v1alpha
 	err = g.cluster.WithTemplate(ctx, key, func() error {
 		old := &v1alpha1.SandboxTemplate{}
 		if g.cluster.Get(ctx, key, old) == nil && metav1.GetControllerOf(old) != nil {
-			return api.NewError(api.CodeConflict, fmt.Sprintf("cannot replace the template %q", key.Name), "the pool of that name owns it", "Choose another name, or remove that pool.")
+			return api.NewError(api.CodeConflict, fmt.Sprintf("cannot replace the template %q", key.Name), "the pool of the same name owns the template",
+				"Choose another name, or remove that pool.")
 		}
 		t := &v1alpha1.SandboxTemplate{ObjectMeta: cluster.Meta(key), Spec: spec}
 		t.Annotations, t.Spec.ImagePullSecrets = map[string]string{v1alpha1.AnnotationBuild: rand.Text()}, old.Spec.ImagePullSecrets
@@ -61,6 +64,7 @@ func (g *Gateway) replaceTemplate(ctx context.Context, name string, spec v1alpha
 	return cluster.Explain(client.IgnoreAlreadyExists(g.cluster.Add(ctx, p)))
 }
 
+// storeTemplate creates a template's object, or updates the existing object's spec and annotations.
 func (g *Gateway) storeTemplate(ctx context.Context, t *v1alpha1.SandboxTemplate) error {
 	return retry.RetryOnConflict(retry.DefaultRetry, func() error {
 		stored := &v1alpha1.SandboxTemplate{}
@@ -79,14 +83,14 @@ func (g *Gateway) storeTemplate(ctx context.Context, t *v1alpha1.SandboxTemplate
 	})
 }
 
-// AddContext implements service.Service. The files go to the node that the namespace's builds then prefer.
+// AddContext implements service.Templates. The files go to one node, and builds that use them then prefer that node.
 func (g *Gateway) AddContext(ctx context.Context, archive io.Reader) (api.BuildContext, error) {
 	namespace := service.CallerOf(ctx).Org
 	if namespace == "" {
 		return api.BuildContext{}, noNamespace()
 	}
 	m, err := g.cluster.Builder(ctx, &v1alpha1.SandboxTemplate{ObjectMeta: metav1.ObjectMeta{Namespace: namespace}})
-	// The pool that opts in to emulation may be applied only after its files.
+	// No node may qualify yet, because the pool that allows emulation can be applied after its files are uploaded. Any node will do then.
 	if answering := g.cluster.Fleet.Answering(); err != nil && len(answering) > 0 {
 		m, err = answering[0], nil
 	}
@@ -96,7 +100,7 @@ func (g *Gateway) AddContext(ctx context.Context, archive io.Reader) (api.BuildC
 	return m.AddContext(ctx, archive)
 }
 
-// holderOf returns a template, and a member that has it.
+// holderOf returns a template's object, and a member that has a build of the template.
 func (g *Gateway) holderOf(ctx context.Context, name string) (*v1alpha1.SandboxTemplate, *fleet.Member, error) {
 	t, err := g.cluster.FindTemplate(ctx, cluster.KeyOf(name))
 	if err != nil {
@@ -108,7 +112,7 @@ func (g *Gateway) holderOf(ctx context.Context, name string) (*v1alpha1.SandboxT
 	return t, nil, cluster.NotBuilt(t)
 }
 
-// GetTemplate implements service.Service.
+// GetTemplate implements service.Templates.
 func (g *Gateway) GetTemplate(ctx context.Context, name string) (api.Template, error) {
 	_, m, err := g.holderOf(ctx, name)
 	if err != nil {
@@ -117,7 +121,7 @@ func (g *Gateway) GetTemplate(ctx context.Context, name string) (api.Template, e
 	return m.GetTemplate(ctx, name)
 }
 
-// ListTemplates implements service.Service. It leaves out those that no node has, and those that a pool owns.
+// ListTemplates implements service.Templates. It leaves out templates that no node has, and templates that a pool owns.
 func (g *Gateway) ListTemplates(ctx context.Context) ([]api.Template, error) {
 	var all v1alpha1.SandboxTemplateList
 	err := g.cluster.List(ctx, &all, inOwnNamespace(ctx))
@@ -131,12 +135,15 @@ func (g *Gateway) ListTemplates(ctx context.Context) ([]api.Template, error) {
 	return list, err
 }
 
-// RemoveTemplate implements service.Service. The pool of the same name goes with it; any other must go first.
+// RemoveTemplate implements service.Templates. It also removes the pool of the same name. It fails if any other pool uses the template.
 func (g *Gateway) RemoveTemplate(ctx context.Context, name string) error {
 	key := cluster.KeyOf(name)
 	t, err := g.cluster.FindTemplate(ctx, key)
+	if err != nil {
+		return err
+	}
 	var pools v1alpha1.SandboxPoolList
-	if err = cmp.Or(err, g.cluster.List(ctx, &pools, client.InNamespace(key.Namespace))); err != nil {
+	if err := g.cluster.List(ctx, &pools, client.InNamespace(key.Namespace)); err != nil {
 		return err
 	}
 	users := slices.DeleteFunc(pools.Items, func(p v1alpha1.SandboxPool) bool { return cluster.TemplateKey(&p) != key })

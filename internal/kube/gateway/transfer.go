@@ -9,7 +9,7 @@ import (
 	"mitos.run/mitos/internal/kube/cluster"
 )
 
-// PushTemplate implements service.Service. Its own name as the Ref stands for every node.
+// PushTemplate implements service.Templates. If the Ref is the template's own name, the template is copied to every node that may run it.
 func (g *Gateway) PushTemplate(ctx context.Context, name string, request api.PushRequest) (api.Transfer, error) {
 	t, from, err := g.holderOf(ctx, name)
 	switch {
@@ -24,7 +24,8 @@ func (g *Gateway) PushTemplate(ctx context.Context, name string, request api.Pus
 	members, err := g.cluster.TemplateNodes(ctx, t)
 	for _, m := range members {
 		copied, err := g.cluster.CopyTemplate(ctx, t, m)
-		if sum.TotalBytes, sum.MovedBytes = max(sum.TotalBytes, copied.TotalBytes), sum.MovedBytes+copied.MovedBytes; err != nil {
+		sum.TotalBytes, sum.MovedBytes = max(sum.TotalBytes, copied.TotalBytes), sum.MovedBytes+copied.MovedBytes
+		if err != nil {
 			return sum, err
 		}
 	}
@@ -32,7 +33,7 @@ func (g *Gateway) PushTemplate(ctx context.Context, name string, request api.Pus
 	return sum, err
 }
 
-// PullTemplate implements service.Service.
+// PullTemplate implements service.Templates.
 func (g *Gateway) PullTemplate(ctx context.Context, request api.PullRequest) (pulled api.Transfer, err error) {
 	if api.CheckQualifiedName(request.Ref) == nil {
 		return pulled, noStore()
@@ -43,21 +44,22 @@ func (g *Gateway) PullTemplate(ctx context.Context, request api.PullRequest) (pu
 			return err
 		}
 		defer g.cluster.Fleet.Refresh(ctx, m)
-		edition := cluster.BuildIDOf(t)
-		if pulled, err = m.Pull(g.cluster.ActIn(ctx, t.Namespace), request, edition); err != nil {
+		buildID := cluster.BuildIDOf(t)
+		if pulled, err = m.Pull(g.cluster.ActIn(ctx, t.Namespace), request, buildID); err != nil {
 			return err
 		}
 		described, err := m.GetTemplate(ctx, request.Name)
 		t.Spec = cluster.ObjectTemplate(described.TemplateSpec)
-		cluster.Seal(t, edition)
+		cluster.Seal(t, buildID)
 		return err
 	})
 	return pulled, err
 }
 
-// UnpublishTemplate implements service.Service.
+// UnpublishTemplate implements service.Templates.
 func (*Gateway) UnpublishTemplate(context.Context, string) error { return noStore() }
 
 func noStore() error {
-	return api.Invalid("reference", "it names a store, and a cluster has none besides its nodes", "Give an OCI reference. A push with none goes to every node.")
+	return api.Invalid("reference", "it names a template store, and a cluster stores templates only on its nodes",
+		"Give an OCI reference. A push without a reference copies the template to every node.")
 }

@@ -12,12 +12,12 @@ import (
 	"mitos.run/mitos/internal/kube/fleet"
 )
 
-// Bind implements service.Service.
+// Bind implements service.Workspaces.
 func (g *Gateway) Bind(ctx context.Context, id string, request api.BindRequest) (api.Sandbox, error) {
-	return g.describing(ctx, id, func(at located) (api.Sandbox, error) {
+	return g.changeSandbox(ctx, id, func(at located) (api.Sandbox, error) {
 		key := cluster.KeyOf(request.Workspace)
 		if key.Namespace != at.vm.Org {
-			return api.Sandbox{}, api.Invalid("workspace", "it is not in the sandbox's namespace", "Give one that is, and name the namespace.")
+			return api.Sandbox{}, api.Invalid("workspace", "it is not in the sandbox's namespace", "Give a workspace in the sandbox's namespace, and name that namespace.")
 		} else if err := g.cluster.BringWorkspace(ctx, key, at.Member); err != nil {
 			return api.Sandbox{}, err
 		}
@@ -25,16 +25,16 @@ func (g *Gateway) Bind(ctx context.Context, id string, request api.BindRequest) 
 	})
 }
 
-// Commit implements service.Service.
+// Commit implements service.Workspaces.
 func (g *Gateway) Commit(ctx context.Context, id string, request api.CommitRequest) (api.Commit, error) {
-	return on(ctx, g, id, func(at located) (api.Commit, error) {
+	return onNode(ctx, g, id, func(at located) (api.Commit, error) {
 		done, err := at.Commit(g.cluster.ActIn(ctx, at.vm.Org), at.vm.ID, request)
 		g.cluster.Settle(ctx, at.Member, &done)
 		return done, err
 	})
 }
 
-// CreateWorkspace implements service.Service.
+// CreateWorkspace implements service.Workspaces.
 func (g *Gateway) CreateWorkspace(ctx context.Context, name string) (api.Workspace, error) {
 	key, err := keyFor(name)
 	if err != nil {
@@ -50,13 +50,13 @@ func describeWorkspace(w *v1alpha1.Workspace) api.Workspace {
 	return api.Workspace{Name: cluster.NameOf(w), Head: w.Status.Head, Revisions: int(w.Status.Revisions), Resumable: w.Status.Resumable, CreatedAt: w.CreationTimestamp.UTC()}
 }
 
-// GetWorkspace implements service.Service.
+// GetWorkspace implements service.Workspaces.
 func (g *Gateway) GetWorkspace(ctx context.Context, name string) (api.Workspace, error) {
 	w, err := g.cluster.FindWorkspace(ctx, cluster.KeyOf(name))
 	return describeWorkspace(w), err
 }
 
-// ListWorkspaces implements service.Service.
+// ListWorkspaces implements service.Workspaces.
 func (g *Gateway) ListWorkspaces(ctx context.Context) ([]api.Workspace, error) {
 	var all v1alpha1.WorkspaceList
 	err := g.cluster.List(ctx, &all, inOwnNamespace(ctx))
@@ -68,11 +68,14 @@ func (g *Gateway) ListWorkspaces(ctx context.Context) ([]api.Workspace, error) {
 	return list, err
 }
 
-// RemoveWorkspace implements service.Service.
+// RemoveWorkspace implements service.Workspaces.
 func (g *Gateway) RemoveWorkspace(ctx context.Context, name string) error {
 	key := cluster.KeyOf(name)
 	w, err := g.cluster.FindWorkspace(ctx, key)
-	if err = cmp.Or(err, g.cluster.CheckUnbound(ctx, key)); err != nil {
+	if err != nil {
+		return err
+	}
+	if err := g.cluster.CheckUnbound(ctx, key); err != nil {
 		return err
 	}
 	if err = g.cluster.Remove(ctx, w); err == nil {
@@ -84,7 +87,7 @@ func (g *Gateway) RemoveWorkspace(ctx context.Context, name string) error {
 	return cluster.Explain(err)
 }
 
-// ListRevisions implements service.Service.
+// ListRevisions implements service.Workspaces.
 func (g *Gateway) ListRevisions(ctx context.Context, name string) (log []api.Revision, err error) {
 	err = g.cluster.WithWorkspace(ctx, cluster.KeyOf(name), func(w *cluster.Workspace) (err error) {
 		log, err = w.History(ctx)
@@ -93,7 +96,8 @@ func (g *Gateway) ListRevisions(ctx context.Context, name string) (log []api.Rev
 	return log, err
 }
 
-// holders returns the members that have all of a workspace. Reading needs no turn, and may take long.
+// holders returns the members that have a complete copy of a workspace.
+// It releases the workspace's lock before it returns, because reads do not need the lock and may take long.
 func (g *Gateway) holders(ctx context.Context, name string) (holders []*fleet.Member, err error) {
 	err = g.cluster.WithWorkspace(ctx, cluster.KeyOf(name), func(w *cluster.Workspace) error {
 		holders = w.Holders
@@ -102,6 +106,7 @@ func (g *Gateway) holders(ctx context.Context, name string) (holders []*fleet.Me
 	return holders, err
 }
 
+// onHolder runs call on a member that has a complete copy of a workspace.
 func onHolder[T any](ctx context.Context, g *Gateway, name string, call func(*fleet.Member) (T, error)) (none T, _ error) {
 	holders, err := g.holders(ctx, name)
 	if err != nil {
@@ -110,25 +115,31 @@ func onHolder[T any](ctx context.Context, g *Gateway, name string, call func(*fl
 	return call(holders[0])
 }
 
-// GetRevision implements service.Service.
+// GetRevision implements service.Workspaces.
 func (g *Gateway) GetRevision(ctx context.Context, name, revision string) (found api.Revision, _ error) {
 	holders, err := g.holders(ctx, name)
-	answers, failure := cluster.Gather(holders, func(m *fleet.Member) (api.Revision, error) { return m.GetRevision(ctx, name, revision) })
+	if err != nil {
+		return found, err
+	}
+	answers, err := cluster.Gather(holders, func(m *fleet.Member) (api.Revision, error) { return m.GetRevision(ctx, name, revision) })
+	if len(answers) == 0 {
+		return found, err
+	}
 	for _, answer := range answers {
-		// Only the node with its snapshot knows that it is resumable.
-		if failure = nil; !found.Resumable {
+		// Only the node that has the revision's snapshot knows that the revision is resumable.
+		if !found.Resumable {
 			found = answer
 		}
 	}
-	return found, cmp.Or(err, failure)
+	return found, nil
 }
 
-// DiffRevision implements service.Service.
+// DiffRevision implements service.Workspaces.
 func (g *Gateway) DiffRevision(ctx context.Context, name, revision, against string) (api.Diff, error) {
 	return onHolder(ctx, g, name, func(m *fleet.Member) (api.Diff, error) { return m.DiffRevision(ctx, name, revision, against) })
 }
 
-// ExportFiles implements service.Service.
+// ExportFiles implements service.Workspaces.
 func (g *Gateway) ExportFiles(ctx context.Context, name, revision string, archive io.Writer) error {
 	_, err := onHolder(ctx, g, name, func(m *fleet.Member) (struct{}, error) {
 		return struct{}{}, m.ExportFiles(ctx, name, revision, archive)
@@ -136,16 +147,16 @@ func (g *Gateway) ExportFiles(ctx context.Context, name, revision string, archiv
 	return err
 }
 
-// PushRevision implements service.Service.
+// PushRevision implements service.Workspaces.
 func (g *Gateway) PushRevision(ctx context.Context, name, revision string, request api.RevisionPushRequest) (api.GitPush, error) {
 	return onHolder(ctx, g, name, func(m *fleet.Member) (api.GitPush, error) {
 		pushed, err := m.PushRevision(g.cluster.ActIn(ctx, cluster.KeyOf(name).Namespace), name, revision, request)
-		_ = g.cluster.BringWorkspace(ctx, cluster.KeyOf(name), m) // or else the other copies learn of it a moment later
+		_ = g.cluster.BringWorkspace(ctx, cluster.KeyOf(name), m) // if this fails, the other copies learn of the push a moment later
 		return pushed, err
 	})
 }
 
-// ImportFiles implements service.Service.
+// ImportFiles implements service.Workspaces.
 func (g *Gateway) ImportFiles(ctx context.Context, name, message string, archive io.Reader) (api.Commit, error) {
 	return onHolder(ctx, g, name, func(m *fleet.Member) (api.Commit, error) {
 		done, err := m.ImportFiles(ctx, name, message, archive)
@@ -157,7 +168,7 @@ func (g *Gateway) ImportFiles(ctx context.Context, name, message string, archive
 	})
 }
 
-// makeHead is for a revision that is the head whatever was committed meanwhile.
+// makeHead makes a new revision on m its workspace's head on every copy, even if something else was committed meanwhile.
 func (g *Gateway) makeHead(ctx context.Context, m *fleet.Member, revision *api.Revision) error {
 	ctx = context.WithoutCancel(ctx)
 	return g.cluster.WithWorkspace(ctx, cluster.KeyOf(revision.Workspace), func(w *cluster.Workspace) error {
@@ -167,14 +178,15 @@ func (g *Gateway) makeHead(ctx context.Context, m *fleet.Member, revision *api.R
 	}, m)
 }
 
-// Branch implements service.Service.
+// Branch implements service.Workspaces.
 func (g *Gateway) Branch(ctx context.Context, name string, request api.BranchRequest) (api.Revision, error) {
 	into := cmp.Or(request.Into, name)
 	if cluster.KeyOf(into).Namespace != cluster.KeyOf(name).Namespace {
-		return api.Revision{}, api.Invalid("workspace", "the two are in different namespaces", "Export the files, and import them.")
+		return api.Revision{}, api.Invalid("workspace", "the source and the destination are in different namespaces",
+			"Export the files from one workspace, and import them into the other.")
 	}
 	return onHolder(ctx, g, name, func(m *fleet.Member) (api.Revision, error) {
-		// First, so that a revision which is not there leaves no new workspace.
+		// Look the revision up first, so that a missing revision does not leave a new, empty workspace behind.
 		source, err := m.GetRevision(ctx, name, request.Revision)
 		if err != nil {
 			return api.Revision{}, err

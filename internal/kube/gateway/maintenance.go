@@ -8,7 +8,7 @@ import (
 	"mitos.run/mitos/internal/kube/fleet"
 )
 
-// Check implements service.Service.
+// Check implements service.Maintenance.
 func (g *Gateway) Check(ctx context.Context) (api.CheckResult, error) {
 	answers, err := cluster.Gather(g.cluster.Fleet.Answering(), func(m *fleet.Member) (api.CheckResult, error) { return m.Check(ctx) })
 	sum := api.CheckResult{Problems: []api.Problem{}}
@@ -22,7 +22,7 @@ func (g *Gateway) Check(ctx context.Context) (api.CheckResult, error) {
 	return sum, err
 }
 
-// Collect implements service.Service.
+// Collect implements service.Maintenance.
 func (g *Gateway) Collect(ctx context.Context, request api.CollectRequest) (sum api.CollectResult, _ error) {
 	answers, err := cluster.Gather(g.cluster.Fleet.Answering(), func(m *fleet.Member) (api.CollectResult, error) { return m.Collect(ctx, request) })
 	for _, one := range answers {
