@@ -13,16 +13,16 @@ import (
 	"mitos.run/mitos/internal/guest/protocol"
 )
 
-// Archives are made and unpacked here, file by file, so that an image needs no tar.
+// This file packs and unpacks tar archives on the host, one guest file at a time, so that an image needs no tar program.
 
-// These bound the listings that are held at once: a folder's, and those of all above it.
+// These limit the folder listings that are in memory at once: the listing of the current folder, and of every folder above it.
 const (
 	maxArchiveDepth = 64
 	maxHeldListings = 128 << 20
 	entryOverhead   = 160
 )
 
-// ReadArchive writes what a folder holds as a tar archive. Sockets, devices and pipes are left out.
+// ReadArchive writes a guest folder's contents to w as a tar archive. Sockets, devices and pipes are left out.
 func (c *Client) ReadArchive(ctx context.Context, folder string, w io.Writer) error {
 	archive := tar.NewWriter(w)
 	if err := c.archiveFolder(ctx, archive, folder, "", 0, 0); err != nil {
@@ -31,6 +31,7 @@ func (c *Client) ReadArchive(ctx context.Context, folder string, w io.Writer) er
 	return archive.Close()
 }
 
+// archiveFolder writes one folder, recursively. held is the bytes of the listings of the folders above it.
 func (c *Client) archiveFolder(ctx context.Context, archive *tar.Writer, root, folder string, depth, held int) error {
 	if depth > maxArchiveDepth {
 		return api.Invalid("folder", fmt.Sprintf("it is over %d levels deep", maxArchiveDepth), "Pack it with `tar` in the sandbox.")
@@ -58,14 +59,14 @@ func (c *Client) archiveFolder(ctx context.Context, archive *tar.Writer, root, f
 			err = archive.WriteHeader(header)
 		case "file":
 			header.Size = entry.Size
-			file := &member{archive: archive, header: header, left: entry.Size}
+			file := &archiveFile{archive: archive, header: header, left: entry.Size}
 			if err = c.ReadFile(ctx, root+"/"+header.Name, file); errors.Is(err, errFileGrew) {
 				err = nil
 			} else if err == nil && file.left > 0 {
-				err = api.NewError(api.CodeConflict, "cannot read the folder", fmt.Sprintf("%.200q shrank meanwhile", header.Name), "Try again once nothing writes there.")
+				err = api.NewError(api.CodeConflict, "cannot read the folder", fmt.Sprintf("%.200q shrank while it was being read", header.Name), "Try again once nothing writes there.")
 			}
 		}
-		// What was deleted meanwhile is simply not there.
+		// Skip a file that was deleted after the listing. A closed client can report "not found" too, and that is a real error.
 		if err != nil && (!api.HasCode(err, api.CodeNotFound) || c.AwaitClose(0) != nil) {
 			return err
 		}
@@ -75,14 +76,15 @@ func (c *Client) archiveFolder(ctx context.Context, archive *tar.Writer, root, f
 
 var errFileGrew = errors.New("the file grew")
 
-// member writes its header only once the file has opened, and takes no more than the size that was listed.
-type member struct {
+// archiveFile writes one file into an archive, and accepts no more than the size that the listing gave.
+// It writes the header only on the first Write, so that a file that fails to open leaves no entry.
+type archiveFile struct {
 	archive *tar.Writer
 	header  *tar.Header
 	left    int64
 }
 
-func (m *member) Write(data []byte) (int, error) {
+func (m *archiveFile) Write(data []byte) (int, error) {
 	if m.header != nil {
 		if err := m.archive.WriteHeader(m.header); err != nil {
 			return 0, err
@@ -90,13 +92,14 @@ func (m *member) Write(data []byte) (int, error) {
 		m.header = nil
 	}
 	n, err := m.archive.Write(data)
-	if m.left -= int64(n); errors.Is(err, tar.ErrWriteTooLong) {
+	m.left -= int64(n)
+	if errors.Is(err, tar.ErrWriteTooLong) {
 		err = errFileGrew
 	}
 	return n, err
 }
 
-// WriteArchive unpacks a tar archive into a folder. What it makes belongs to user.
+// WriteArchive unpacks a tar archive into a guest folder. The files and folders that it creates belong to user.
 func (c *Client) WriteArchive(ctx context.Context, folder, user string, content io.Reader) error {
 	err := c.Mkdir(ctx, folder, user)
 	for archive := tar.NewReader(content); err == nil; {
@@ -131,11 +134,11 @@ func (c *Client) unpack(ctx context.Context, folder, user string, header *tar.He
 	case tar.TypeLink:
 		_, err = c.do(ctx, call{op: protocol.OpLink, request: protocol.Link{Path: target, Target: []byte(folder + "/" + header.Linkname), Hard: true, User: user}})
 	default:
-		err = badArchive(fmt.Sprintf("%.200q is no file, folder or link", header.Name))
+		err = badArchive(fmt.Sprintf("%.200q is not a file, a folder or a link", header.Name))
 	}
 	return err
 }
 
 func badArchive(cause string) error {
-	return api.Invalid("archive", cause, "Send an uncompressed tar archive with relative names. What came before the fault has been unpacked.")
+	return api.Invalid("archive", cause, "Send an uncompressed tar archive with relative names. The entries before the bad one have been unpacked.")
 }

@@ -12,18 +12,19 @@ import (
 	"mitos.run/mitos/internal/guest/protocol"
 )
 
-// call is one request, and where its reply goes.
+// call is one request to the agent, and the value that its reply is decoded into.
 type call struct {
 	op      protocol.Op
 	request any
 	data    []byte
 	reply   any
-	// floorHeld is set when the caller holds the floor across several calls.
-	floorHeld bool
+	// writeLockHeld is set when the caller already holds the client's write lock, as it does across a freeze.
+	writeLockHeld bool
 }
 
+// do makes a call, and returns the reply's raw data. If the connection is cut, it reconnects and repeats the call.
 func (c *Client) do(ctx context.Context, call call) ([]byte, error) {
-	ctx, cancel := c.bound(ctx, callTimeout)
+	ctx, cancel := c.withTimeout(ctx, callTimeout)
 	defer cancel()
 	id := c.lastID.Add(1)
 	wire, err := encode(call.op, id, call.request, call.data)
@@ -31,7 +32,7 @@ func (c *Client) do(ctx context.Context, call call) ([]byte, error) {
 		return nil, api.Invalid("request", err.Error(), "Pass large input as standard input or as a file.")
 	}
 	for {
-		link, answer, err := c.send(ctx, id, wire, call.floorHeld)
+		link, answer, err := c.send(ctx, id, wire, call.writeLockHeld)
 		if err != nil {
 			return nil, err
 		}
@@ -44,8 +45,8 @@ func (c *Client) do(ctx context.Context, call call) ([]byte, error) {
 	}
 }
 
-// bound ends ctx, with a cause fit for the caller, on a timeout or when the client closes.
-func (c *Client) bound(ctx context.Context, timeout time.Duration) (context.Context, func()) {
+// withTimeout returns a context that ends after the timeout or when the client closes. Its cause is an error fit for the caller.
+func (c *Client) withTimeout(ctx context.Context, timeout time.Duration) (context.Context, func()) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	timer := time.AfterFunc(timeout, func() {
 		cancel(api.NewError(api.CodeGuestUnresponsive, "the guest does not answer", fmt.Sprintf("its agent was silent for %s", timeout),
@@ -55,12 +56,12 @@ func (c *Client) bound(ctx context.Context, timeout time.Duration) (context.Cont
 	return ctx, func() { timer.Stop(); stop(); cancel(nil) }
 }
 
-func (c *Client) send(ctx context.Context, id uint64, wire []byte, floorHeld bool) (*link, <-chan protocol.Frame, error) {
-	if !floorHeld {
-		if err := c.takeFloor(ctx); err != nil {
+func (c *Client) send(ctx context.Context, id uint64, wire []byte, writeLockHeld bool) (*link, <-chan protocol.Frame, error) {
+	if !writeLockHeld {
+		if err := c.lockWrites(ctx); err != nil {
 			return nil, nil, err
 		}
-		defer c.yieldFloor()
+		defer c.unlockWrites()
 	}
 	if err := c.connect(ctx); err != nil {
 		return nil, nil, err

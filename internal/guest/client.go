@@ -1,6 +1,7 @@
-// Package guest is the host's client of the agent.
+// Package guest is the host's client for the agent that runs inside each VM.
+// The packages below it are the agent itself, the protocol between the two, and the code interpreters.
 //
-// Every call is a bounded request with a bounded reply, and may safely be sent twice. So a cut connection,
+// Every call is a request of limited size with a reply of limited size, and is safe to send twice. So a cut connection,
 // which any snapshot may cause, is handled in one place: connect again and repeat the call.
 // Nothing that the guest sends is trusted.
 package guest
@@ -17,7 +18,7 @@ import (
 	"mitos.run/mitos/internal/vmm"
 )
 
-// callTimeout leaves room for a busy host on top of the agent's longest wait.
+// callTimeout is the agent's longest wait, plus a margin for a busy host.
 const callTimeout = protocol.MaxWait + 50*time.Second
 
 // Dialer opens a connection to an agent.
@@ -32,67 +33,67 @@ type Client struct {
 	life  context.Context
 	close context.CancelCauseFunc
 
-	// floor is the right to connect and to write. Its holder owns the fields below.
-	floor chan struct{}
-	link  *link
-	// version is zero until the agent has answered a hello.
+	// writeLock serialises dialling and writing, and guards the fields below. It is a channel so that waiting can be cancelled.
+	writeLock chan struct{}
+	link      *link
+	// version is the agent's protocol version. It is zero until the agent has answered a hello.
 	version int
-	// torn means that the agent may be waiting for the rest of a frame.
+	// torn is set if a frame may have been only partly written, so that the agent may be waiting for the rest.
 	torn bool
 }
 
-// New returns a client of a guest that was just booted or restored. It connects on first use.
+// New returns a client for a guest that was just booted or restored. It connects on first use.
 func New(dial Dialer) *Client {
-	c := &Client{dial: dial, id: randomID(), floor: make(chan struct{}, 1)}
+	c := &Client{dial: dial, id: randomID(), writeLock: make(chan struct{}, 1)}
 	c.lastID.Store(c.id)
 	c.life, c.close = context.WithCancelCause(context.Background())
 	return c
 }
 
-// Adopt returns a client of a guest whose last client may have died in the middle of a write or of a snapshot.
-// It thaws the workload, in the background and ahead of any other call.
+// Adopt returns a client for a running guest whose previous client may have died during a write or a snapshot.
+// It thaws the workload in the background, before any other call is sent.
 func Adopt(dial Dialer) *Client {
 	c := New(dial)
 	c.torn = true
-	c.floor <- struct{}{}
+	c.writeLock <- struct{}{}
 	go func() {
-		defer c.yieldFloor()
-		_ = c.thaw(c.life, true) // a guest that fails this fails the next caller too
+		defer c.unlockWrites()
+		_ = c.thaw(c.life, true) // if this fails, the next call fails too, and reports it
 	}()
 	return c
 }
 
-// Close fails every present and future call with cause.
+// Close makes every pending and future call fail with cause.
 func (c *Client) Close(cause error) { c.close(cause) }
 
-// AwaitClose returns why the client was closed, or nil if it stays open for this long.
-func (c *Client) AwaitClose(patience time.Duration) error {
+// AwaitClose waits for the client to be closed, and returns the cause. It returns nil if the client is still open after the timeout.
+func (c *Client) AwaitClose(timeout time.Duration) error {
 	select {
 	case <-c.life.Done():
-	case <-time.After(patience):
+	case <-time.After(timeout):
 	}
 	return context.Cause(c.life)
 }
 
-// randomID starts a range of call ids that no other client of this guest, or of its ancestors, has used.
+// randomID returns a random start for call IDs, so that they do not collide with those of earlier clients of this guest or its ancestors.
 func randomID() uint64 {
 	var raw [8]byte
 	_, _ = rand.Read(raw[:])
 	return binary.BigEndian.Uint64(raw[:])>>1 + 1
 }
 
-func (c *Client) takeFloor(ctx context.Context) error {
+func (c *Client) lockWrites(ctx context.Context) error {
 	select {
-	case c.floor <- struct{}{}:
+	case c.writeLock <- struct{}{}:
 		return nil
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	}
 }
 
-func (c *Client) yieldFloor() { <-c.floor }
+func (c *Client) unlockWrites() { <-c.writeLock }
 
-// connect leaves a live link in place. It retries, because an agent may be booting.
+// connect makes sure that c.link is a live connection. It retries, because the agent may still be booting. The caller must hold the write lock.
 func (c *Client) connect(ctx context.Context) error {
 	for wait := time.Millisecond; c.link == nil || c.link.isCut(); wait = min(2*wait, 50*time.Millisecond) {
 		conn, err := c.dial(ctx)
@@ -110,7 +111,8 @@ func (c *Client) connect(ctx context.Context) error {
 	return nil
 }
 
-// open saves the round trip of a hello where it can, since a frozen workload waits for the connection after a snapshot.
+// open starts a link on a new connection. It skips the hello if the agent has already been greeted and the connection holds no old bytes.
+// That saves a round trip after a snapshot, while the frozen workload is waiting.
 func (c *Client) open(ctx context.Context, conn net.Conn) (*link, error) {
 	if _, isFresh := conn.(vmm.FreshConn); !isFresh || c.version == 0 {
 		return c.greet(ctx, conn)
@@ -127,7 +129,7 @@ func (c *Client) greet(ctx context.Context, conn net.Conn) (*link, error) {
 		return nil, err
 	}
 	if c.torn {
-		// Zeros complete any torn frame, spoil its trailer, and are otherwise skipped.
+		// Send a frame's worth of zeros first. They complete any torn frame with an invalid trailer, and the agent skips the rest.
 		wire = append(make([]byte, protocol.MaxFrame), wire...)
 	}
 	link := newLink(c.life, conn)

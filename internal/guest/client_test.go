@@ -11,7 +11,7 @@ import (
 	"mitos.run/mitos/internal/vmm"
 )
 
-// answerAll is an agent that tells of every call.
+// answerAll acts as an agent that answers every call, and reports each call's operation on received.
 func answerAll(conn net.Conn, received chan<- protocol.Op) {
 	defer conn.Close()
 	for calls := protocol.NewReader(conn); ; {
@@ -25,7 +25,7 @@ func answerAll(conn net.Conn, received chan<- protocol.Op) {
 	}
 }
 
-func TestOnlyAStreamThatKeepsItsBytesIsGreetedAgain(t *testing.T) {
+func TestAReconnectSendsHelloOnlyOnASerialPort(t *testing.T) {
 	for name, channel := range map[string]struct {
 		wrap  func(net.Conn) net.Conn
 		calls []protocol.Op

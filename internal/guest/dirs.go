@@ -28,7 +28,7 @@ func (c *Client) Remove(ctx context.Context, path string) error {
 	return explain(err, "remove the file")
 }
 
-// Move renames a file or folder. Parents that it makes belong to user.
+// Move renames a file or folder. Any parent folders that it creates belong to user.
 func (c *Client) Move(ctx context.Context, from, to, user string) error {
 	_, err := c.do(ctx, call{op: protocol.OpMove, request: protocol.Move{From: []byte(from), To: []byte(to), User: user}})
 	return explain(err, "move the file")
@@ -40,7 +40,7 @@ func (c *Client) Stat(ctx context.Context, path string) (api.DirEntry, error) {
 	_, err := c.do(ctx, call{op: protocol.OpStat, request: protocol.Path{Path: []byte(path)}, reply: &entry})
 	described := describeEntry(entry)
 	if err == nil && described.Weight() > maxEntry {
-		return api.DirEntry{}, malformed(errors.New("a file has an impossible description"))
+		return api.DirEntry{}, malformed(errors.New("a file's description is too large"))
 	}
 	return described, explain(err, "look at the file")
 }
@@ -68,9 +68,9 @@ func (c *Client) ReadDir(ctx context.Context, path string) ([]api.DirEntry, erro
 		}
 		for _, entry := range page.Entries {
 			if name := string(entry.Name); name == "" || name == "." || name == ".." || len(name) > maxName || strings.ContainsAny(name, "/\x00") {
-				return nil, malformed(errors.New("a file has an impossible name"))
+				return nil, malformed(errors.New("a file has an invalid name"))
 			} else if name <= string(request.After) {
-				// With one name twice, an archive could hold a link and then a folder in its place.
+				// Strict order rules out duplicate names, with which an archive could hold a link and then a folder at the same path.
 				return nil, malformed(errors.New("a folder's names are out of order"))
 			}
 			described := describeEntry(entry)

@@ -8,7 +8,7 @@ import (
 	"mitos.run/mitos/internal/guest/protocol"
 )
 
-// StoppedDiskRemedy is for an I/O error in a guest. Its ext4 gives nothing else once a write of its journal has failed.
+// StoppedDiskRemedy is the remedy for an I/O error in a guest. After a failed journal write, the guest's ext4 returns only I/O errors.
 const StoppedDiskRemedy = "If the host's disk was full, the guest's filesystem has stopped: free some space, pause the sandbox, and resume it with --discard-memory."
 
 func refusedWith(err error, errno syscall.Errno) bool {
@@ -22,14 +22,14 @@ func explain(err error, action string) error {
 	if !ok {
 		return err
 	}
-	code, remedy := api.CodeInvalidInput, "Check the path and what is there."
+	code, remedy := api.CodeInvalidInput, "Check the path, and the type of the file that is there."
 	switch syscall.Errno(refusal.Errno) {
 	case syscall.ENOENT:
-		code, remedy = api.CodeNotFound, "Check the path. A relative one starts at the image's WORKDIR, else at /workspace."
+		code, remedy = api.CodeNotFound, "Check the path. A relative path starts at the image's WORKDIR, or at /workspace if the image has none."
 	case syscall.ESRCH:
-		code, remedy = api.CodeNotFound, "List the sandbox's processes. Those that ended long ago are forgotten."
+		code, remedy = api.CodeNotFound, "List the sandbox's processes. Processes that ended long ago are no longer listed."
 	case syscall.ENOSPC:
-		code, remedy = api.CodeDiskFull, "Delete files in the sandbox, or create one with a larger disk."
+		code, remedy = api.CodeDiskFull, "Delete files in the sandbox, or create a sandbox with a larger disk."
 	case syscall.EIO:
 		remedy = StoppedDiskRemedy
 	case syscall.EPIPE:
@@ -59,6 +59,6 @@ func explainLaunch(err error) error {
 }
 
 func malformed(cause error) error {
-	return api.NewError(api.CodeGuestUnresponsive, "the guest's reply makes no sense", cause.Error(),
+	return api.NewError(api.CodeGuestUnresponsive, "the guest's reply is malformed", cause.Error(),
 		"Something in the sandbox has tampered with its agent. Terminate the sandbox.")
 }

@@ -9,7 +9,7 @@ import (
 	"mitos.run/mitos/internal/guest/protocol"
 )
 
-// ReadFile copies a regular file to w.
+// ReadFile copies a regular file from the guest to w.
 func (c *Client) ReadFile(ctx context.Context, path string, w io.Writer) error {
 	handle := c.lastID.Add(1)
 	defer c.closeHandle(ctx, handle)
@@ -24,7 +24,7 @@ func (c *Client) ReadFile(ctx context.Context, path string, w io.Writer) error {
 	return explain(err, "read the file")
 }
 
-// WriteFile replaces a file with all of content, or leaves it as it was. With no user, a new file is root's.
+// WriteFile writes a file atomically: on failure, the old file is left as it was. If options has no user, a new file belongs to root.
 func (c *Client) WriteFile(ctx context.Context, path string, options api.FileOptions, content io.Reader) error {
 	return c.writeFile(ctx, protocol.Create{Path: []byte(path), User: options.User, Mode: options.Mode, Attributes: options.Attributes}, content)
 }
@@ -40,7 +40,7 @@ func (c *Client) writeFile(ctx context.Context, request protocol.Create, content
 	return explain(err, "write the file")
 }
 
-// upload makes the call that opens a handle, and writes all of content to that. On failure it closes the handle.
+// upload makes the call open, which opens a handle, and then writes all of content to the handle. On failure it closes the handle.
 func (c *Client) upload(ctx context.Context, open call, handle uint64, content io.Reader) error {
 	_, err := c.do(ctx, open)
 	buffer := make([]byte, protocol.MaxData)
@@ -56,7 +56,7 @@ func (c *Client) upload(ctx context.Context, open call, handle uint64, content i
 	return err
 }
 
-// fill is io.ReadFull, but tells a clean end from a source that was cut short.
+// fill is like io.ReadFull, but distinguishes a clean end of input from a source that failed with io.ErrUnexpectedEOF.
 func fill(source io.Reader, buffer []byte) (n int, more bool, err error) {
 	for n < len(buffer) && err == nil {
 		var read int
@@ -70,6 +70,6 @@ func fill(source io.Reader, buffer []byte) (n int, more bool, err error) {
 }
 
 func (c *Client) closeHandle(ctx context.Context, handle uint64) {
-	// A guest that fails this is failing other calls too.
+	// Ignore the error: if this call fails, other calls are failing too, and report it.
 	_, _ = c.do(context.WithoutCancel(ctx), call{op: protocol.OpClose, request: protocol.Handle{Handle: handle}})
 }

@@ -23,7 +23,7 @@ import (
 	oci "mitos.run/mitos/test/ocitest"
 )
 
-// connectTo returns a client of an agent that says whatever answer does. Greetings and clean-up simply succeed.
+// connectTo returns a client whose fake agent replies with answer. Hello and clean-up calls always succeed.
 func connectTo(t *testing.T, answer func(call protocol.Frame) protocol.Frame) *Client {
 	c := New(func(context.Context) (net.Conn, error) {
 		host, agent := net.Pipe()
@@ -49,21 +49,23 @@ func connectTo(t *testing.T, answer func(call protocol.Frame) protocol.Frame) *C
 	return c
 }
 
-// scripted gives one reply for each line: a message, and after a bar any data. One that begins with ! is an error, as are all after the last.
+// scripted replies to each call with the next line of a script: a JSON message, optionally followed by | and data.
+// A line that begins with ! is an error reply. After the last line, every reply is an error.
 func scripted(script string) func(protocol.Frame) protocol.Frame {
 	return func(protocol.Frame) (reply protocol.Frame) {
 		var line string
 		line, script, _ = strings.Cut(cmp.Or(script, `!{"errno": 5}`), "\n")
 		line, refused := strings.CutPrefix(line[:min(len(line), protocol.MaxData)], "!")
 		meta, data, _ := strings.Cut(line, "|")
-		if reply.Meta, reply.Data = []byte(meta), []byte(data); refused {
+		reply.Meta, reply.Data = []byte(meta), []byte(data)
+		if refused {
 			reply.Op = protocol.OpError
 		}
 		return reply
 	}
 }
 
-func requireWorded(t *testing.T, err error) {
+func requireCodedError(t *testing.T, err error) {
 	t.Helper()
 	if err != nil {
 		require.NotEqual(t, api.CodeInternal, api.AsError(err).Code, "%v", err)
@@ -83,7 +85,7 @@ func FuzzOutputReplies(f *testing.F) {
 			require.Positive(t, reached[event.Type])
 			return nil
 		})
-		requireWorded(t, err)
+		requireCodedError(t, err)
 	})
 }
 
@@ -129,7 +131,7 @@ func FuzzOtherReplies(f *testing.F) {
 			return err
 		},
 		func(ctx context.Context, c *Client) error {
-			if _, err := c.Converse(ctx, "p", []byte("input"), drop); !errors.Is(err, ErrNoProcess) {
+			if _, err := c.AttachProcess(ctx, "p", []byte("input"), drop); !errors.Is(err, ErrNoProcess) {
 				return err
 			}
 			return nil
@@ -144,14 +146,14 @@ func FuzzOtherReplies(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, which uint8, script string) {
 		fuzztest.Within(t, 1<<20+1000*len(script), func() {
-			requireWorded(t, calls[int(which)%len(calls)](t.Context(), connectTo(t, scripted(script))))
+			requireCodedError(t, calls[int(which)%len(calls)](t.Context(), connectTo(t, scripted(script))))
 		})
 	})
 }
 
 func FuzzMembersToTar(f *testing.F) {
 	linked := oci.Link("d/b", "d/a")
-	linked.PAXRecords = map[string]string{extendedRecord + "user.a": "1", LoneRecord: "1"}
+	linked.PAXRecords = map[string]string{extendedRecord + "user.a": "1", SingleFileRecord: "1"}
 	var members bytes.Buffer
 	require.NoError(f, tarToMembers(bytes.NewReader(oci.Tar(f, oci.Dir("d", 0o755), oci.File("d/a", 0o644, "text"), linked, oci.Symlink("c", "/"))), &members))
 	require.NoError(f, protocol.Member{Name: "gone", Attributes: protocol.Attributes{Flags: protocol.Removed}}.Encode(&members))

@@ -16,7 +16,7 @@ import (
 	"mitos.run/mitos/internal/guest/protocol"
 )
 
-// pagesOf is a guest in which every folder has this many pages of long links, after one folder.
+// pagesOf acts as a guest in which every folder holds one subfolder, followed by count pages of links with long targets.
 func pagesOf(count int, served *int) func(protocol.Frame) protocol.Frame {
 	target := bytes.Repeat([]byte("a"), 300<<10)
 	return func(call protocol.Frame) protocol.Frame {
@@ -50,7 +50,7 @@ func TestAListingThatNeverEndsIsRefused(t *testing.T) {
 func TestFoldersThatNeverEndAreRefused(t *testing.T) {
 	served := 0
 	require.ErrorContains(t, connectTo(t, pagesOf(0, &served)).ReadArchive(t.Context(), "/", io.Discard), "64 levels deep")
-	// Each listing fits in the room that is left, and those of a few levels together do not.
+	// Each listing fits in the room that is left, but the listings of a few levels together do not.
 	const room = 2 << 20
 	err := connectTo(t, pagesOf(1, &served)).archiveFolder(t.Context(), tar.NewWriter(io.Discard), "/", "", 0, maxHeldListings-room)
 	require.ErrorContains(t, err, "over 128 MiB")

@@ -12,7 +12,7 @@ import (
 
 var errCut = errors.New("the agent connection was cut")
 
-// link is one connection, which hands each reply to the call that waits for it.
+// link is one connection to the agent. It hands each reply to the call that is waiting for it.
 type link struct {
 	conn net.Conn
 	life context.Context
@@ -31,7 +31,7 @@ func newLink(ctx context.Context, conn net.Conn) *link {
 
 func (l *link) isCut() bool { return l.life.Err() != nil }
 
-// readFromReply is read for a stream that may begin with what an earlier connection left in it.
+// readFromReply is like read, but first skips to the reply with this ID. The stream may begin with bytes from an earlier connection.
 func (l *link) readFromReply(id uint64) {
 	defer l.cut()
 	if frames := protocol.NewReader(l.conn); frames.SkipToReply(id) == nil {
@@ -39,7 +39,8 @@ func (l *link) readFromReply(id uint64) {
 	}
 }
 
-// read drops any frame that nobody waits for, so a guest cannot make the host hold more than it asked for.
+// read delivers replies until the connection ends.
+// It drops a frame that no call is waiting for, so a guest cannot make the host hold more than the host asked for.
 func (l *link) read(frames *protocol.Reader) {
 	defer l.cut()
 	for {
@@ -53,7 +54,7 @@ func (l *link) read(frames *protocol.Reader) {
 	}
 }
 
-// write reports whether the whole frame went out. A caller that gives up does not interrupt it, as that would tear the frame.
+// write sends a frame, and reports whether all of it was written. It cannot be cancelled, because that would tear the frame.
 func (l *link) write(wire []byte) bool {
 	err := l.conn.SetWriteDeadline(time.Now().Add(callTimeout))
 	if err == nil {

@@ -14,9 +14,11 @@ import (
 	"mitos.run/mitos/internal/guest/protocol"
 )
 
+// This file converts between tar archives and the agent's own stream of files, protocol.Member.
+
 const (
-	// LoneRecord marks, in an archive, a file that may take the name of its destination.
-	LoneRecord = "MITOS.lone"
+	// SingleFileRecord is the PAX record that marks a file as copied by itself, so that it may take the name of its destination.
+	SingleFileRecord = "MITOS.lone"
 
 	extendedRecord = "SCHILY.xattr."
 )
@@ -41,7 +43,7 @@ func tarToMembers(r io.Reader, w io.Writer) error {
 	types[tar.TypeGNUSparse], types[tar.TypeLink] = unix.S_IFREG, unix.S_IFREG
 	for archive := tar.NewReader(r); ; {
 		h, err := archive.Next()
-		if err == io.EOF { // only the bare one is the end
+		if err == io.EOF { // a wrapped io.EOF is a failure, not the end
 			return nil
 		} else if err != nil {
 			return err
@@ -62,8 +64,8 @@ func tarToMembers(r io.Reader, w io.Writer) error {
 		for key, value := range h.PAXRecords {
 			if name, extended := strings.CutPrefix(key, extendedRecord); extended && (name == "security.capability" || strings.HasPrefix(name, "user.")) {
 				m.Extend(name, value)
-			} else if key == LoneRecord {
-				m.Flags |= protocol.Lone
+			} else if key == SingleFileRecord {
+				m.Flags |= protocol.SingleFile
 			}
 		}
 		if err := m.Encode(w); err != nil {
@@ -79,7 +81,7 @@ func membersToTar(r io.Reader, w io.Writer) error {
 	archive, buffer, types := tar.NewWriter(w), make([]byte, 64<<10), tarTypes()
 	for {
 		m, err := protocol.DecodeMember(r)
-		if err == io.EOF { //nolint:errorlint // only the bare one is the end
+		if err == io.EOF { //nolint:errorlint // a wrapped io.EOF is a failure, not the end
 			return archive.Close()
 		} else if err != nil {
 			return err
@@ -95,6 +97,7 @@ func membersToTar(r io.Reader, w io.Writer) error {
 	}
 }
 
+// headersOf returns the tar headers for a member. Removed and opaque members become whiteouts, as in an OCI layer.
 func headersOf(m protocol.Member, kind byte) []*tar.Header {
 	if dir, name := path.Split(m.Name); m.Flags&protocol.Removed != 0 {
 		return []*tar.Header{{Typeflag: tar.TypeReg, Name: dir + ".wh." + name}}
@@ -107,8 +110,8 @@ func headersOf(m protocol.Member, kind byte) []*tar.Header {
 	for name, value := range m.EachExtended {
 		h.PAXRecords[extendedRecord+name] = value
 	}
-	if m.Flags&protocol.Lone != 0 {
-		h.PAXRecords[LoneRecord] = "1"
+	if m.Flags&protocol.SingleFile != 0 {
+		h.PAXRecords[SingleFileRecord] = "1"
 	}
 	if m.Flags&protocol.HardLink != 0 {
 		h.Typeflag = tar.TypeLink

@@ -16,22 +16,22 @@ import (
 	"mitos.run/mitos/internal/guest/protocol"
 )
 
-// Command is a fully resolved command.
+// Command is a command to run in a guest, with all defaults already applied.
 type Command struct {
 	Argv, Env []string
 	Dir, User string
 	Timeout   time.Duration
-	// Stdin is the whole of standard input, unless OpenStdin leaves that to WriteStdin.
+	// Stdin is all of standard input. If OpenStdin is set instead, standard input stays open for WriteStdin.
 	Stdin     []byte
 	OpenStdin bool
 	Terminal  *api.TerminalSize
-	// ID is random if left out.
+	// ID names the process. If it is empty, a random ID is chosen.
 	ID string
-	// Reseed sends it SIGURG in each copy of the guest, before it runs there.
+	// Reseed asks for SIGURG to be sent to the process in each copy of the guest, before the process resumes there.
 	Reseed bool
-	// Detach makes a Run leave it to the background, and to other readers.
+	// Detach makes Run leave the process running if the caller gives up, and keep its output for other readers.
 	Detach bool
-	// attached makes the command wait for a Follow that consumes, so that no output is ever dropped.
+	// attached makes the command block until a reader has consumed its output, so that no output is ever dropped.
 	attached bool
 }
 
@@ -51,7 +51,7 @@ func (c *Client) Start(ctx context.Context, command Command) (api.Process, error
 		}
 	}
 	var reply protocol.Process
-	// A start that was sent will happen, so the caller has to learn its id.
+	// Once the call is sent the process will start, so wait for the reply even if the caller gives up. The caller needs the ID.
 	ctx = context.WithoutCancel(ctx)
 	if _, err := c.do(ctx, call{op: protocol.OpStart, request: request, reply: &reply}); err != nil {
 		return api.Process{}, explainLaunch(err)
@@ -75,7 +75,7 @@ func (c *Client) follow(ctx context.Context, request protocol.Output, emit func(
 		for i, stream := range []api.EventType{api.EventStdout, api.EventStderr} {
 			length, skipped := reply.Length[i], reply.From[i]-request.From[i]
 			if length < 0 || length > len(data) || reply.From[i] < request.From[i] || reply.From[i] > math.MaxInt64-protocol.MaxData {
-				return api.Exit{}, malformed(errors.New("output at an impossible offset"))
+				return api.Exit{}, malformed(errors.New("a process's output has an invalid offset"))
 			}
 			if length == 0 {
 				continue
@@ -91,7 +91,7 @@ func (c *Client) follow(ctx context.Context, request protocol.Output, emit func(
 	}
 }
 
-// WriteStdin feeds a process all of input as it arrives, and then closes its standard input if asked to.
+// WriteStdin copies input to a process's standard input as it arrives. With thenClose, it closes standard input at the end.
 func (c *Client) WriteStdin(ctx context.Context, id string, input io.Reader, thenClose bool) error {
 	buffer := make([]byte, 64<<10)
 	for {
@@ -107,7 +107,7 @@ func (c *Client) WriteStdin(ctx context.Context, id string, input io.Reader, the
 	}
 }
 
-// writeAll repeats a call until the guest has taken all of data.
+// writeAll repeats a call until the guest has accepted all of data.
 func (c *Client) writeAll(ctx context.Context, op protocol.Op, request any, data []byte) error {
 	for {
 		var reply protocol.InputReply
@@ -115,18 +115,19 @@ func (c *Client) writeAll(ctx context.Context, op protocol.Op, request any, data
 		if _, err := c.do(ctx, call{op: op, request: request, data: chunk, reply: &reply}); err != nil {
 			return err
 		}
-		if data = data[min(max(reply.Written, 0), len(chunk)):]; len(data) == 0 {
+		data = data[min(max(reply.Written, 0), len(chunk)):]
+		if len(data) == 0 {
 			return nil
 		}
 	}
 }
 
-// ErrNoProcess says that a conversation never began.
+// ErrNoProcess means that AttachProcess found no process with the ID, and so wrote nothing.
 var ErrNoProcess = errors.New("no such process")
 
-// Converse writes to a background process, and emits all that it prints from then on, until emit fails or it ends.
-// The process then waits for a reader, until EndConversation.
-func (c *Client) Converse(ctx context.Context, id string, input []byte, emit func(api.Event) error) (api.Exit, error) {
+// AttachProcess writes input to a background process, and emits everything that it prints from then on, until emit fails or the process ends.
+// The process stays attached until DetachProcess: it blocks, and drops no output, when nobody reads.
+func (c *Client) AttachProcess(ctx context.Context, id string, input []byte, emit func(api.Event) error) (api.Exit, error) {
 	var reply protocol.InputReply
 	first := input[:min(len(input), protocol.MaxData)]
 	_, err := c.do(ctx, call{op: protocol.OpInput, request: protocol.Input{ID: id, Attach: true}, data: first, reply: &reply})
@@ -136,15 +137,15 @@ func (c *Client) Converse(ctx context.Context, id string, input []byte, emit fun
 	switch {
 	case refusedWith(err, syscall.ESRCH):
 		return api.Exit{}, ErrNoProcess
-	case refusedWith(err, syscall.EPIPE): // it has ended, and its exit is the answer
+	case refusedWith(err, syscall.EPIPE): // the process has ended, so report its exit
 	case err != nil:
 		return api.Exit{}, explain(err, "write to the process")
 	}
 	return c.follow(ctx, protocol.Output{ID: id, From: reply.From, Consume: true}, emit)
 }
 
-// EndConversation lets a process print again without waiting for a reader.
-func (c *Client) EndConversation(ctx context.Context, id string) error {
+// DetachProcess lets an attached process print without waiting for a reader.
+func (c *Client) DetachProcess(ctx context.Context, id string) error {
 	_, err := c.do(ctx, call{op: protocol.OpDetach, request: protocol.ProcessRef{ID: id}})
 	return explain(err, "detach from the process")
 }
@@ -162,19 +163,19 @@ func encodeSize(size api.TerminalSize) protocol.Size {
 	return protocol.Size{Cols: uint16(size.Cols), Rows: uint16(size.Rows)}
 }
 
-// Signal signals a process's group.
+// Signal sends a signal to a process's process group.
 func (c *Client) Signal(ctx context.Context, id string, signal syscall.Signal) error {
 	_, err := c.do(ctx, call{op: protocol.OpSignal, request: protocol.Signal{ID: id, Number: int(signal)}})
 	return explain(err, "signal the process")
 }
 
-// Forget drops a process and its output. If it still runs, it is killed with all that it started.
+// Forget removes a process and its output from the agent. If the process is still running, it is killed with all its descendants.
 func (c *Client) Forget(ctx context.Context, id string) error {
 	_, err := c.do(ctx, call{op: protocol.OpForget, request: protocol.ProcessRef{ID: id}})
 	return explain(err, "remove the process")
 }
 
-// Processes lists the commands that run or are remembered.
+// Processes lists the running processes, and the ended processes that the agent still remembers.
 func (c *Client) Processes(ctx context.Context) ([]api.Process, error) {
 	var reply protocol.ProcessList
 	_, err := c.do(ctx, call{op: protocol.OpProcesses, reply: &reply})

@@ -11,12 +11,12 @@ import (
 const (
 	// timeoutGrace is how long after a command's timeout the host waits for the guest to report it.
 	timeoutGrace = 30 * time.Second
-	// sharedHistory is how far another reader may lag behind the one that a command waits for.
+	// sharedHistory is how many bytes of output are kept for other readers after Run has consumed them.
 	sharedHistory = 1 << 20
 )
 
 // Run runs a command to its end, and emits its start and all of its output.
-// If the caller gives up, the command is killed, unless it is to Detach.
+// If the caller gives up, the command is killed, unless command.Detach is set.
 func (c *Client) Run(ctx context.Context, command Command, emit func(api.Event) error) (api.Exit, error) {
 	command.attached = true
 	process, err := c.Start(ctx, command)
@@ -25,14 +25,14 @@ func (c *Client) Run(ctx context.Context, command Command, emit func(api.Event) 
 	}
 	output, leave := protocol.Output{ID: process.ID, Consume: true}, c.Forget
 	if command.Detach {
-		output.Keep, leave = sharedHistory, c.EndConversation
+		output.Keep, leave = sharedHistory, c.DetachProcess
 	}
-	// In the background, to spare the caller a round trip. A guest that fails it is failing other calls too.
+	// Clean up in the background, to spare the caller a round trip. If this call fails, other calls are failing too.
 	defer func() { go func() { _ = leave(context.WithoutCancel(ctx), process.ID) }() }()
 
 	following := ctx
 	if command.Timeout > 0 {
-		// The agent enforces the timeout, and this holds it to that. Time spent on a slow reader does not count.
+		// The agent enforces the timeout, but the host does not trust it to. Time spent waiting for a slow reader does not count.
 		var stop func()
 		following, emit, stop = c.withDeadline(ctx, command.Timeout+timeoutGrace, emit)
 		defer stop()
@@ -43,17 +43,18 @@ func (c *Client) Run(ctx context.Context, command Command, emit func(api.Event) 
 	return c.follow(following, output, emit)
 }
 
+// withDeadline returns a context that ends after limit, a version of emit during which that clock is paused, and a function to stop the clock.
 func (c *Client) withDeadline(ctx context.Context, limit time.Duration, emit func(api.Event) error) (context.Context, func(api.Event) error, func()) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	deadline := time.Now().Add(limit)
 	timer := time.AfterFunc(limit, func() {
 		cancel(api.NewError(api.CodeGuestUnresponsive, "the command outlived its timeout", "the guest did not end it", "Terminate the sandbox."))
 	})
-	unhurried := func(event api.Event) error {
+	emitPaused := func(event api.Event) error {
 		timer.Stop()
 		left := time.Until(deadline)
 		defer func() { deadline = time.Now().Add(left); timer.Reset(left) }()
 		return emit(event)
 	}
-	return ctx, unhurried, func() { timer.Stop(); cancel(nil) }
+	return ctx, emitPaused, func() { timer.Stop(); cancel(nil) }
 }

@@ -13,7 +13,7 @@ import (
 	"mitos.run/mitos/internal/guest/protocol"
 )
 
-// Stream is a connection to something in the guest. It runs on through a snapshot, and is closed in a fork's children.
+// Stream is a connection to a port or a watch in the guest. It survives a snapshot, but is closed in a fork's children.
 // One goroutine may read while another writes.
 type Stream struct {
 	client *Client
@@ -26,9 +26,9 @@ type Stream struct {
 	ended   bool
 }
 
-// openStream makes the call that opens a handle. The stream lasts as long as ctx at most.
+// openStream makes the call that opens a stream's handle. The stream is closed when ctx ends.
 func (c *Client) openStream(ctx context.Context, op protocol.Op, handle uint64, request any) (*Stream, error) {
-	// A call that was sent will happen, and a close must not overtake it.
+	// Wait for the reply even if the caller gives up. Otherwise a close could arrive before the handle has been opened.
 	if _, err := c.do(context.WithoutCancel(ctx), call{op: op, request: request}); err != nil {
 		return nil, err
 	}
@@ -78,13 +78,13 @@ func (s *Stream) CloseWrite() error {
 	return s.client.writeAll(s.life, protocol.OpSend, protocol.Send{Handle: s.handle, Close: true}, nil)
 }
 
-// Close also ends a Read or a Write that is under way.
+// Close closes the stream, and ends any Read or Write that is under way.
 func (s *Stream) Close() error {
 	s.end(net.ErrClosed)
 	return nil
 }
 
-// Watch emits a start once it watches a folder, and then each change, until the folder goes away.
+// Watch reports changes in a folder until the folder is removed. It emits a start event once the watch is in place.
 func (c *Client) Watch(ctx context.Context, path string, recursive bool, emit func(api.Event) error) error {
 	handle := c.lastID.Add(1)
 	stream, err := c.openStream(ctx, protocol.OpWatch, handle, protocol.Watch{Handle: handle, Path: []byte(path), Recursive: recursive})

@@ -19,38 +19,39 @@ import (
 	"mitos.run/mitos/internal/guest/protocol"
 )
 
-// ToolError is what a tool of the agent said when it failed.
+// ToolError is the message of an agent tool that failed. Tools are described at protocol.ToolProgram.
 type ToolError string
 
 func (e ToolError) Error() string { return string(e) }
 
-// Pack writes what the patterns match as a tar archive: files under their last names, and what folders hold.
+// Pack writes the guest files that the patterns match as a tar archive. A file is stored under its base name, and a folder as its contents.
 func (c *Client) Pack(ctx context.Context, patterns []string, w io.Writer) error {
 	return c.runTool(ctx, protocol.ToolPack, protocol.Pack{Patterns: patterns}, nil, func(r io.Reader) error { return membersToTar(r, w) })
 }
 
-// Unpack unpacks a tar archive, with its owners and special files.
+// Unpack unpacks a tar archive in the guest, and keeps its owners and special files.
 func (c *Client) Unpack(ctx context.Context, request protocol.Unpack, archive io.Reader) error {
 	return c.runTool(ctx, protocol.ToolUnpack, request, func(w io.Writer) error { return tarToMembers(archive, w) }, nil)
 }
 
-// MarkChanges says from when Changes counts. Without it, that is from the image.
+// MarkChanges sets the point from which the next Changes reports. Without a mark, Changes reports every difference from the image.
 func (c *Client) MarkChanges(ctx context.Context) error {
 	return c.runTool(ctx, protocol.ToolChanges, protocol.Changes{Discard: true}, nil, nil)
 }
 
-// Changes kills every command, and writes what has changed in the root since the last time, as an image's layer.
+// Changes kills every command, and writes what has changed in the root filesystem as an OCI layer.
+// It covers the time since the last Changes or MarkChanges.
 func (c *Client) Changes(ctx context.Context, w io.Writer) error {
 	return c.runTool(ctx, protocol.ToolChanges, protocol.Changes{}, nil, func(r io.Reader) error { return membersToTar(r, w) })
 }
 
-// Edits calls each for what has changed in a folder. Content is nil for a name that is gone, with all that lay below it.
+// Edits calls each for every entry that has changed in a folder. The content is nil if the entry was removed, with everything below it.
 func (c *Client) Edits(ctx context.Context, request protocol.Edits, each func(header *tar.Header, content io.Reader) error) error {
 	types := tarTypes()
 	return c.runTool(ctx, protocol.ToolEdits, request, nil, func(r io.Reader) error {
 		for {
 			m, err := protocol.DecodeMember(r)
-			if err == io.EOF { //nolint:errorlint // only the bare one is the end
+			if err == io.EOF { //nolint:errorlint // a wrapped io.EOF is a failure, not the end
 				return nil
 			} else if err != nil {
 				return err
@@ -70,7 +71,7 @@ func (c *Client) Edits(ctx context.Context, request protocol.Edits, each func(he
 	})
 }
 
-// runTool lets feed write the tool's input, and drain read its output. Either may be nil.
+// runTool runs one of the agent's tools. feed writes the tool's input, and drain reads its output. Either may be nil.
 func (c *Client) runTool(ctx context.Context, name string, request any, feed func(io.Writer) error, drain func(io.Reader) error) error {
 	argument, err := json.Marshal(request)
 	if err != nil {
@@ -87,7 +88,7 @@ func (c *Client) runTool(ctx context.Context, name string, request any, feed fun
 	})
 	group.Go(func() (err error) {
 		defer func() { printed.CloseWithError(err) }()
-		var complaint []byte
+		var stderr []byte
 		command := Command{Argv: []string{protocol.ToolProgram, name, string(argument)}, Dir: "/", OpenStdin: feed != nil}
 		exit, err := c.Run(running, command, func(event api.Event) (err error) {
 			switch {
@@ -95,13 +96,13 @@ func (c *Client) runTool(ctx context.Context, name string, request any, feed fun
 				group.Go(func() error { return c.feedTool(running, event.Process, feed) })
 			case event.Type == api.EventStdout:
 				_, err = printed.Write(event.Data)
-			case len(complaint) < 2000:
-				complaint = append(complaint, event.Data...)
+			case len(stderr) < 2000:
+				stderr = append(stderr, event.Data...)
 			}
 			return err
 		})
 		if err == nil && exit.ExitCode != 0 {
-			return ToolError(strings.ToValidUTF8(cmp.Or(strings.TrimSpace(fmt.Sprintf("%.2000s", complaint)), "it was killed, perhaps for lack of memory"), "?"))
+			return ToolError(strings.ToValidUTF8(cmp.Or(strings.TrimSpace(fmt.Sprintf("%.2000s", stderr)), "it was killed, perhaps for lack of memory"), "?"))
 		}
 		return err
 	})
@@ -118,7 +119,7 @@ func (c *Client) feedTool(ctx context.Context, process string, feed func(io.Writ
 		err = c.writeAll(ctx, protocol.OpInput, protocol.Input{ID: process, Close: true}, nil)
 	}
 	if _, refused := errors.AsType[*protocol.Error](err); refused {
-		return nil // it has ended, and its exit says why
+		return nil // the tool has ended, and its exit status says why
 	}
 	return err
 }

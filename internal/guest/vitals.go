@@ -8,7 +8,7 @@ import (
 	"mitos.run/mitos/internal/guest/protocol"
 )
 
-// Vitals returns what the guest says of its own load.
+// Vitals returns the guest's own report of its CPU, memory and disk use.
 func (c *Client) Vitals(ctx context.Context) (api.Vitals, error) {
 	var v protocol.Vitals
 	_, err := c.do(ctx, call{op: protocol.OpVitals, reply: &v})

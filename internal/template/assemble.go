@@ -13,25 +13,26 @@ import (
 	"mitos.run/mitos/internal/vm/scope"
 )
 
-// shelf finds chunks on this node: in its store, and in the files of its templates.
-type shelf struct {
-	chunks *store.Store
-	places map[store.ID][]place
-	// whole holds a sealed file for each digest of one.
-	whole map[store.ID]string
+// chunkFinder finds chunks on this node, both in the chunk store and inside the files of templates.
+type chunkFinder struct {
+	chunks    *store.Store
+	locations map[store.ID][]chunkLocation
+	// sealedFiles maps the digest of a whole file to the path of a sealed file with that content, which can be hard-linked.
+	sealedFiles map[store.ID]string
 }
 
-type place struct {
+// chunkLocation is the byte range of a file that holds a chunk.
+type chunkLocation struct {
 	path string
 	store.Ref
 }
 
-// newShelf is good for as long as the templates are in use.
-func (s *Store) newShelf(templates ...*template) *shelf {
-	found := &shelf{s.Chunks, map[store.ID][]place{}, map[store.ID]string{}}
+// newChunkFinder indexes the files of these templates. The caller must keep the templates in use while it uses the finder.
+func (s *Store) newChunkFinder(templates ...*template) *chunkFinder {
+	found := &chunkFinder{s.Chunks, map[store.ID][]chunkLocation{}, map[store.ID]string{}}
 	for _, t := range templates {
 		for _, dir := range append(t.snapshotDirs(), t.dir) {
-			index, _ := cache.ReadIndex(dir) // a folder without one has nothing to offer
+			index, _ := cache.ReadIndex(dir) // a folder without an index is skipped
 			for name, file := range index {
 				found.add(filepath.Join(dir, name), file)
 			}
@@ -40,14 +41,16 @@ func (s *Store) newShelf(templates ...*template) *shelf {
 	return found
 }
 
-func (s *shelf) add(path string, file store.File) {
-	if digest := file.Digest(); s.whole[digest] != "" {
+func (s *chunkFinder) add(path string, file store.File) {
+	digest := file.Digest()
+	if s.sealedFiles[digest] != "" {
 		return
-	} else if cache.IsSealed(path) {
-		s.whole[digest] = path
+	}
+	if cache.IsSealed(path) {
+		s.sealedFiles[digest] = path
 	}
 	for _, ref := range file.Chunks {
-		s.places[ref.ID] = append(s.places[ref.ID], place{path, ref})
+		s.locations[ref.ID] = append(s.locations[ref.ID], chunkLocation{path, ref})
 	}
 }
 
@@ -59,13 +62,14 @@ func (t *template) snapshotDirs() (dirs []string) {
 	return dirs
 }
 
-// read returns only content that has proved to be what its ID says.
-func (s *shelf) read(ctx context.Context, id store.ID) ([]byte, error) {
-	for _, at := range s.places[id] {
+// read returns a chunk's content, after checking the content against the ID.
+func (s *chunkFinder) read(ctx context.Context, id store.ID) ([]byte, error) {
+	for _, at := range s.locations[id] {
 		if file, err := os.Open(at.path); err == nil {
 			content := make([]byte, at.Length)
 			_, err = file.ReadAt(content, at.Offset)
-			if file.Close(); err == nil && store.Sum(content) == id {
+			file.Close()
+			if err == nil && store.Sum(content) == id {
 				return content, nil
 			}
 		}
@@ -73,10 +77,10 @@ func (s *shelf) read(ctx context.Context, id store.ID) ([]byte, error) {
 	return s.chunks.Chunk(ctx, id)
 }
 
-// lacking lists the chunks that are nowhere on the shelf. It reads none.
-func (s *shelf) lacking(ctx context.Context, ids []store.ID) (missing []store.ID, _ error) {
+// missingChunks lists the chunks that are neither in a known file nor in the store. It does not read or verify any chunk.
+func (s *chunkFinder) missingChunks(ctx context.Context, ids []store.ID) (missing []store.ID, _ error) {
 	for _, id := range ids {
-		if len(s.places[id]) > 0 {
+		if len(s.locations[id]) > 0 {
 			continue
 		} else if present, err := s.chunks.Has(ctx, id); err != nil {
 			return nil, err
@@ -87,24 +91,31 @@ func (s *shelf) lacking(ctx context.Context, ids []store.ID) (missing []store.ID
 	return missing, nil
 }
 
-// assemble makes the files in the folder dir, unless it returns chunks that are missing or corrupt.
-func (s *shelf) assemble(ctx context.Context, files cache.Index, dir string) ([]store.ID, error) {
-	missing, err := s.lacking(ctx, store.Manifest{Files: files}.IDs())
-	if len(missing) > 0 {
+// assemble creates the files in dir. If some chunks are missing or corrupt, it returns their IDs, and the files are not complete.
+func (s *chunkFinder) assemble(ctx context.Context, files cache.Index, dir string) ([]store.ID, error) {
+	missing, err := s.missingChunks(ctx, store.Manifest{Files: files}.IDs())
+	if err != nil || len(missing) > 0 {
 		return missing, err
 	}
 	for name, file := range files {
 		path := filepath.Join(dir, name)
-		if err = errors.Join(err, os.RemoveAll(path)); err == nil && os.Link(s.whole[file.Digest()], path) != nil {
-			var bad []store.ID
-			bad, err = s.write(ctx, file, path)
-			missing = append(missing, bad...)
+		if err := os.RemoveAll(path); err != nil {
+			return missing, err
+		}
+		if os.Link(s.sealedFiles[file.Digest()], path) == nil {
+			continue
+		}
+		bad, err := s.write(ctx, file, path)
+		missing = append(missing, bad...)
+		if err != nil {
+			return missing, err
 		}
 	}
-	return missing, err
+	return missing, nil
 }
 
-func (s *shelf) write(ctx context.Context, file store.File, path string) (bad []store.ID, _ error) {
+// write creates one file from its chunks, and returns the IDs of the chunks that were missing or corrupt.
+func (s *chunkFinder) write(ctx context.Context, file store.File, path string) (bad []store.ID, _ error) {
 	out, err := sparse.Create(path)
 	if err != nil {
 		return nil, err
@@ -121,34 +132,45 @@ func (s *shelf) write(ctx context.Context, file store.File, path string) (bad []
 		}
 		return err
 	})
-	return bad, errors.Join(err, out.Truncate(file.Size), out.Close())
+	if err == nil {
+		err = out.Truncate(file.Size)
+	}
+	return bad, errors.Join(err, out.Close())
 }
 
 func pullName(m store.Manifest) string { return store.Cached("pulls", store.SumOf(m.Files)) }
 
-// assembleAll first leaves a manifest in the cache, which keeps the chunks that arrive for it.
-func (s *Store) assembleAll(ctx context.Context, site *scope.Scope, m store.Manifest, folders map[string]cache.Index) (missing []store.ID, err error) {
-	writer := s.Chunks.In(site.ID).NewWriter(ctx)
+// assembleAll creates each folder with its files and its index, or returns the chunks that must be fetched first.
+// It begins by caching a partial manifest, which protects the chunks from garbage collection as they arrive.
+func (s *Store) assembleAll(ctx context.Context, scope *scope.Scope, m store.Manifest, folders map[string]cache.Index) (missing []store.ID, err error) {
+	writer := s.Chunks.In(scope.ID).NewWriter(ctx)
 	defer writer.Close()
 	if err := writer.Commit(pullName(m), store.Manifest{Files: m.Files, Partial: true}); err != nil {
 		return nil, err
 	}
 	all, release := s.useAll()
 	defer release()
-	local := s.newShelf(all...)
+	local := s.newChunkFinder(all...)
 	for _, files := range folders {
-		lacking, unknown := local.lacking(ctx, store.Manifest{Files: files}.IDs())
-		missing, err = append(missing, lacking...), errors.Join(err, unknown)
+		absent, err := local.missingChunks(ctx, store.Manifest{Files: files}.IDs())
+		if err != nil {
+			return nil, err
+		}
+		missing = append(missing, absent...)
+	}
+	if len(missing) > 0 {
+		return missing, nil
 	}
 	for dir, files := range folders {
-		if err == nil && len(missing) == 0 {
-			if err = os.MkdirAll(dir, 0o700); err == nil {
-				missing, err = local.assemble(ctx, files, dir)
-			}
+		if err := os.MkdirAll(dir, 0o700); err != nil {
+			return nil, err
 		}
-		if err == nil && len(missing) == 0 {
-			err = files.Write(dir)
+		if missing, err := local.assemble(ctx, files, dir); err != nil || len(missing) > 0 {
+			return missing, err
+		}
+		if err := files.Write(dir); err != nil {
+			return nil, err
 		}
 	}
-	return missing, err
+	return nil, nil
 }

@@ -21,13 +21,13 @@ import (
 )
 
 // bake boots a template's disks, runs its init lines and its start command, and leaves a snapshot in the new folder dir.
-// It returns the interpreter that it found in the guest.
+// It returns the argv prefix that runs source code in the guest (see Defaults.Interpreter).
 func (s *Store) bake(ctx context.Context, t *template, shape vmm.Shape, dir string) (interpreter []string, err error) {
 	policy, err := s.buildPolicy(t.Spec.Network)
 	if err != nil {
 		return nil, err
 	}
-	work, err := t.site.Stage("bake-")
+	work, err := t.scope.Stage("bake-")
 	if err != nil {
 		return nil, err
 	}
@@ -36,7 +36,7 @@ func (s *Store) bake(ctx context.Context, t *template, shape vmm.Shape, dir stri
 	p := provisioner{guest: resumed, home: s.Home, defaults: t.Defaults}
 	if p.guest == nil {
 		progress.Printf(ctx, "Booting %s (%d vCPU, %s)", t.Base, shape.CPUs, api.Mebibytes(shape.MemoryMiB))
-		if p.guest, err = s.Boot(ctx, newDir(t.site), Disks{Shape: shape, ReadOnly: t.diskPaths()}, ""); err != nil {
+		if p.guest, err = s.Boot(ctx, newDir(t.scope), Disks{Shape: shape, ReadOnly: t.diskPaths()}, ""); err != nil {
 			return nil, err
 		}
 	}
@@ -49,7 +49,7 @@ func (s *Store) bake(ctx context.Context, t *template, shape vmm.Shape, dir stri
 		step := t.initStep(index)
 		progress.Printf(ctx, "Running %s: %s", step.Name(), step)
 		if err = p.runStep(ctx, step, p.defaults.Command(stepTimeout, Shell, "-c", t.Spec.Init[index])); err == nil {
-			err = keepInit(ctx, p.guest, s.cacheOf(t.site), s.initKey(t, shape, index+1), work)
+			err = cacheInit(ctx, p.guest, s.cacheOf(t.scope), s.initKey(t, shape, index+1), work)
 		}
 	}
 	if err == nil {
@@ -62,44 +62,46 @@ func (s *Store) bake(ctx context.Context, t *template, shape vmm.Shape, dir stri
 	if err := os.Mkdir(dir, 0o700); err != nil {
 		return nil, err
 	}
-	taken, _, err := p.guest.Checkpoint(ctx, vmm.Place{Dir: dir, Flat: true})
+	snap, _, err := p.guest.Checkpoint(ctx, vmm.Place{Dir: dir, Flat: true})
 	if err != nil {
 		return nil, err
 	}
-	return interpreter, cache.WriteIndex(ctx, dir, taken.OwnFiles()...)
+	return interpreter, cache.WriteIndex(ctx, dir, snap.OwnFiles()...)
 }
 
 func (t *template) initStep(index int) *recipe.Step {
 	return &recipe.Step{Index: index, Kind: "init", Text: "INIT " + t.Spec.Init[index]}
 }
 
-// initKey is that of the snapshot after so many init lines. It is a snapshot, since what they leave running counts too.
+// initKey returns the cache key for the state after the given number of init lines.
+// That state is a whole snapshot, not just files, because init lines may leave processes running.
 func (s *Store) initKey(t *template, shape vmm.Shape, lines int) store.ID {
 	linux, _ := kernel.Installed(s.Home)
-	shape.Overlays = 0 // the template's ID has them
-	return store.SumOf("init", t.ID, t.Salt, t.Defaults.Config, t.Defaults.Volumes, reach(t.Name, t.Spec.Network), t.Spec.Init[:lines],
+	shape.Overlays = 0 // the template's ID already covers the overlays
+	return store.SumOf("init", t.ID, t.Salt, t.Defaults.Config, t.Defaults.Volumes, networkKey(t.Name, t.Spec.Network), t.Spec.Init[:lines],
 		shape, s.Host.Platform(), cmp.Or(linux, &kernel.Kernel{}).ID, s.Agent.id)
 }
 
-// initDone returns how many init lines the cache has.
-func (s *Store) initDone(t *template, shape vmm.Shape) (lines int) {
-	for lines = len(t.Spec.Init); lines > 0 && !s.cacheOf(t.site).Has(s.initKey(t, shape, lines)); {
+// cachedInitLines returns how many of t's init lines can be skipped, because the cache has a snapshot taken after them.
+func (s *Store) cachedInitLines(t *template, shape vmm.Shape) (lines int) {
+	for lines = len(t.Spec.Init); lines > 0 && !s.cacheOf(t.scope).Has(s.initKey(t, shape, lines)); {
 		lines--
 	}
 	return lines
 }
 
-// resumeInit returns a guest in which so many init lines have run, or nil.
+// resumeInit restores the latest cached snapshot of t's init lines. It returns the VM and the number of lines that have run.
+// The VM is nil if the cache has no usable snapshot.
 func (s *Store) resumeInit(ctx context.Context, t *template, shape vmm.Shape, dir string) (*vm.VM, int) {
-	done := s.initDone(t, shape)
-	if done == 0 || !s.cacheOf(t.site).Get(s.initKey(t, shape, done), dir) {
+	done := s.cachedInitLines(t, shape)
+	if done == 0 || !s.cacheOf(t.scope).Get(s.initKey(t, shape, done), dir) {
 		return nil, 0
 	}
 	cached, err := snapshot.Open(dir)
 	if err != nil || cached.Shape != shape || slices.ContainsFunc(t.diskFiles(), func(name string) bool { return !sameFile(cached.Path(name), filepath.Join(t.dir, name)) }) {
 		return nil, 0
 	}
-	machine, err := s.Host.Restore(ctx, newDir(t.site), cached, guest.Identity{})
+	machine, err := s.Host.Restore(ctx, newDir(t.scope), cached, guest.Identity{})
 	if err != nil {
 		return nil, 0
 	}
@@ -107,12 +109,13 @@ func (s *Store) resumeInit(ctx context.Context, t *template, shape vmm.Shape, di
 }
 
 func sameFile(a, b string) bool {
-	first, noFirst := os.Stat(a)
-	second, noSecond := os.Stat(b)
-	return noFirst == nil && noSecond == nil && os.SameFile(first, second)
+	first, errA := os.Stat(a)
+	second, errB := os.Stat(b)
+	return errA == nil && errB == nil && os.SameFile(first, second)
 }
 
-func keepInit(ctx context.Context, machine *vm.VM, into cache.Cache, key store.ID, work string) error {
+// cacheInit snapshots a VM after an init line, and caches the snapshot under key.
+func cacheInit(ctx context.Context, machine *vm.VM, into cache.Cache, key store.ID, work string) error {
 	dir, err := os.MkdirTemp(work, "init-")
 	if err == nil {
 		_, _, err = machine.Checkpoint(ctx, vmm.Place{Dir: dir})

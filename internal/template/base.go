@@ -3,7 +3,6 @@ package template
 import (
 	"cmp"
 	"context"
-	"errors"
 	"os"
 	"path/filepath"
 	"strings"
@@ -18,17 +17,17 @@ import (
 	"mitos.run/mitos/internal/vmm"
 )
 
-// scratchImage is the name of the image that holds nothing.
+// scratchImage is the name of the empty image, as in Docker.
 const scratchImage = "scratch"
 
-// base is where a stage's first disks come from.
+// base is the image, pack or template that a build stage starts from.
 type base struct {
 	*recipe.Base
 	imageID   string
 	resources api.Resources
-	// disks makes them on its first call.
+	// disks returns the base's read-only disks. An image's root disk is made on the first call.
 	disks func() ([]disk, error)
-	// template is set if the base is one.
+	// template is nil unless the base is a template.
 	template *template
 }
 
@@ -38,7 +37,7 @@ type disk struct {
 	store.File
 }
 
-// Base implements recipe.World. A pack comes before a template, and that before a registry's image.
+// Base implements recipe.Resolver. It looks for the name among packs first, then templates, and then images in a registry.
 func (b *build) Base(name string) (*recipe.Base, error) {
 	found, err := b.findBase(name)
 	if err != nil {
@@ -55,22 +54,22 @@ func (b *build) findBase(name string) (*base, error) {
 	switch {
 	case isDefault:
 	case builtin != nil:
-		// A pack takes minutes to make, and must not be lost to a step that fails.
+		// A pack takes minutes to make. Building it as its own template keeps it if a later step fails.
 		t, err := b.useDefault(b.ctx, name, api.Resources{})
 		if err != nil {
 			return nil, err
 		}
-		found, err := b.baseOf(t, "the built-in pack")
+		found, err := b.templateBase(t, "the built-in pack")
 		found.resources = api.Resources{Memory: builtin.Memory}
 		return found, err
 	case name == scratchImage:
-		return b.baseFrom(image.FromLayers(scratchImage, image.Config{}), "empty")
+		return b.imageBase(image.FromLayers(scratchImage, image.Config{}), "empty")
 	case name != own && api.CheckName(name) == nil:
 		if t := b.use(named(strings.TrimSuffix(name+api.OrgSeparator+org, api.OrgSeparator))); t != nil {
-			return b.baseOf(t, "a template")
+			return b.templateBase(t, "a template")
 		}
 	}
-	source, err := b.findSource(name, b.Chunks.In(b.site.ID))
+	source, err := b.findSource(name, b.Chunks.In(b.scope.ID))
 	if err != nil {
 		return nil, err
 	}
@@ -82,32 +81,35 @@ func (b *build) findBase(name string) (*base, error) {
 	if err != nil {
 		return nil, err
 	}
-	found, err := b.baseFrom(opened, cmp.Or(opened.Digest[:min(len(opened.Digest), 19)], "a file"))
+	found, err := b.imageBase(opened, cmp.Or(opened.Digest[:min(len(opened.Digest), 19)], "a file"))
 	if builtin != nil {
 		found.resources = api.Resources{Memory: builtin.Memory}
 	}
 	return found, err
 }
 
-// baseOf takes over the caller's use of t.
-func (b *build) baseOf(t *template, description string) (*base, error) {
+// templateBase makes a base of a template. It takes over the caller's reference to t.
+func (b *build) templateBase(t *template, description string) (*base, error) {
 	b.cleanups = append(b.cleanups, func() { b.release(t) })
 	found := &base{imageID: t.ImageID, resources: t.Resources, template: t, Base: &recipe.Base{
 		Description: description, ID: t.ID.String(), Config: t.Defaults.Config, Launch: t.Launch, Volumes: t.Defaults.Volumes,
-		Dir: recipe.DefaultDir, Template: true, Baked: len(t.Spec.Init) > 0,
+		Dir: recipe.DefaultDir, IsTemplate: true, HasInitFiles: len(t.Spec.Init) > 0,
 	}}
-	_, err := b.mend(b.ctx, t, false)
-	index, unread := cache.ReadIndex(t.dir)
+	if _, err := b.repair(b.ctx, t, false); err != nil {
+		return found, err
+	}
+	index, err := cache.ReadIndex(t.dir)
 	found.disks = func() (disks []disk, _ error) {
 		for _, name := range t.diskFiles() {
 			disks = append(disks, disk{filepath.Join(t.dir, name), index[name]})
 		}
 		return disks, nil
 	}
-	return found, errors.Join(err, unread)
+	return found, err
 }
 
-func (b *build) baseFrom(opened *image.Image, description string) (*base, error) {
+// imageBase makes a base of an image. An image without a digest is identified by the content of its root disk.
+func (b *build) imageBase(opened *image.Image, description string) (*base, error) {
 	found := &base{imageID: opened.ID, Base: &recipe.Base{Description: description, ID: opened.Digest, Config: opened.Config, Launch: opened.Launch}}
 	found.disks = sync.OnceValues(func() ([]disk, error) {
 		root, err := b.cachedDisk(store.SumOf("root", opened.ID), func(dir string) error {
@@ -126,23 +128,23 @@ func (b *build) baseFrom(opened *image.Image, description string) (*base, error)
 	return found, err
 }
 
-// shareRoot fills dir with the root of any template of its scope that has the same image.
+// shareRoot links into dir the root disk of another template that has the same image and scope. It reports whether it did.
 func (b *build) shareRoot(imageID, dir string) bool {
-	twin := b.use(func(t *template) bool {
-		return t.site == b.site && t.ImageID == imageID && cache.IsSealed(t.diskPaths()[0])
+	other := b.use(func(t *template) bool {
+		return t.scope == b.scope && t.ImageID == imageID && cache.IsSealed(t.diskPaths()[0])
 	})
-	if twin == nil {
+	if other == nil {
 		return false
 	}
-	defer b.release(twin)
-	index, err := cache.ReadIndex(twin.dir)
-	return err == nil && vmm.Link(twin.dir, dir, vmm.RootFile) == nil && cache.Index{vmm.RootFile: index[vmm.RootFile]}.Write(dir) == nil
+	defer b.release(other)
+	index, err := cache.ReadIndex(other.dir)
+	return err == nil && vmm.Link(other.dir, dir, vmm.RootFile) == nil && cache.Index{vmm.RootFile: index[vmm.RootFile]}.Write(dir) == nil
 }
 
-// cachedDisk returns a root or an overlay, which fill puts in a folder unless the cache has it.
+// cachedDisk returns the root or overlay disk that is cached under key. On a miss, it calls fill to write the disk into a folder.
 func (b *build) cachedDisk(key store.ID, fill func(dir string) error) (disk, error) {
 	dir := filepath.Join(b.work, "disk-"+randomSuffix())
-	if err := b.cacheOf(b.site).Fetch(b.ctx, key, dir, func() error { return fill(dir) }); err != nil {
+	if err := b.cacheOf(b.scope).Fetch(b.ctx, key, dir, func() error { return fill(dir) }); err != nil {
 		return disk{}, err
 	}
 	index, err := cache.ReadIndex(dir)

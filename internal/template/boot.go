@@ -22,19 +22,20 @@ import (
 	"mitos.run/mitos/internal/vmm"
 )
 
-// anySize is that of the disks which a kernel boots with. It keeps that belief, and each filesystem knows its own size.
-const anySize = 1 << 20
+// placeholderDiskMiB is the size of the empty disks that a kernel first boots with. Real disks replace them when the snapshot is restored.
+// The kernel still reports this size then, which is harmless because each filesystem records its own size.
+const placeholderDiskMiB = 1 << 20
 
-// Disks is what a guest starts with.
+// Disks describes the disks that a guest boots with.
 type Disks struct {
 	Shape vmm.Shape
 	// ReadOnly holds the paths of the root and its overlays.
 	ReadOnly []string
-	// Write makes a writable disk, as a raw image. If it is nil, they are empty.
+	// Write writes one writable disk to path, as a raw image. If Write is nil, the writable disks are empty filesystems.
 	Write func(disk int, path string) error
 }
 
-// DisksOf returns those of a snapshot.
+// DisksOf returns the disks of a snapshot.
 func DisksOf(from *snapshot.Snapshot) Disks {
 	disks := Disks{Shape: from.Shape, Write: from.WriteDisk}
 	for _, name := range from.Shape.ReadOnlyFiles() {
@@ -43,36 +44,47 @@ func DisksOf(from *snapshot.Snapshot) Disks {
 	return disks
 }
 
-// Put gives a folder the disks, under the names that they have in a snapshot.
-func (d Disks) Put(ctx context.Context, dir string) (layers []vmm.Layer, err error) {
+// Put links or writes the disks into dir, under the file names that a snapshot uses. It returns the writable disks' layers.
+func (d Disks) Put(ctx context.Context, dir string) (layers []vmm.Layer, _ error) {
 	for number, path := range d.ReadOnly {
-		err = errors.Join(err, dirtree.Link(path, filepath.Join(dir, vmm.ReadOnlyFile(number))))
+		if err := dirtree.Link(path, filepath.Join(dir, vmm.ReadOnlyFile(number))); err != nil {
+			return nil, err
+		}
 	}
 	for disk, size := range d.Shape.DiskSizes() {
 		layers = append(layers, vmm.FirstLayer(disk))
-		if path := filepath.Join(dir, vmm.FirstLayer(disk).File()); d.Write != nil {
-			err = errors.Join(err, d.Write(disk, path))
-		} else {
-			err = errors.Join(err, formatDisk(ctx, path, size), os.Chmod(path, 0o444))
+		if err := d.writeDisk(ctx, disk, size, filepath.Join(dir, vmm.FirstLayer(disk).File())); err != nil {
+			return nil, err
 		}
 	}
-	return layers, err
+	return layers, nil
 }
 
-// Boot starts today's kernel and agent on these disks, in the new folder dir, whose scope the caller holds. It mounts no volume.
-// The kernel has booted before, in a snapshot that is made once for each size.
+func (d Disks) writeDisk(ctx context.Context, disk int, size int64, path string) error {
+	if d.Write != nil {
+		return d.Write(disk, path)
+	}
+	if err := formatDisk(ctx, path, size); err != nil {
+		return err
+	}
+	return os.Chmod(path, 0o444)
+}
+
+// Boot starts a VM on these disks with the installed kernel and agent. It does not mount volumes.
+// The VM's files go in the new folder dir, and the caller must hold that folder's scope.
+// To save time, Boot restores a snapshot of a kernel that has already booted. That snapshot is made once for each VM size.
 func (s *Store) Boot(ctx context.Context, dir string, disks Disks, hostname string) (*vm.VM, error) {
 	linux, err := kernel.Ensure(ctx, s.Home)
 	if err != nil {
 		return nil, err
 	}
-	blank := disks.Shape
-	blank.DiskMiB = anySize
-	for i := range len(blank.DiskSizes()) - 1 {
-		blank.VolumesMiB[i] = anySize
+	bootShape := disks.Shape
+	bootShape.DiskMiB = placeholderDiskMiB
+	for i := range len(bootShape.DiskSizes()) - 1 {
+		bootShape.VolumesMiB[i] = placeholderDiskMiB
 	}
 	software := snapshot.Guest{Kernel: linux.ID, Agent: s.Agent.id}
-	kernels, key := s.cacheOf(s.Scopes.Node), store.SumOf("boot", software, s.Host.Platform(), blank, vmm.KernelArgs)
+	kernels, key := s.cacheOf(s.Scopes.Node), store.SumOf("boot", software, s.Host.Platform(), bootShape, vmm.KernelArgs)
 	attempt := func() (*vm.VM, error) {
 		work, err := s.Scopes.Of(dir).Stage("boot-")
 		if err != nil {
@@ -82,7 +94,7 @@ func (s *Store) Boot(ctx context.Context, dir string, disks Disks, hostname stri
 		booted := &snapshot.Snapshot{Platform: s.Host.Platform(), Guest: software, State: vmm.State{Shape: disks.Shape, Place: vmm.Place{Dir: work}}}
 		cached := filepath.Join(s.Scopes.Node.Staging(), "booted-"+randomSuffix())
 		defer os.RemoveAll(cached)
-		if err := kernels.Fetch(ctx, key, cached, func() error { return s.bootKernel(ctx, linux, blank, software, cached) }); err != nil {
+		if err := kernels.Fetch(ctx, key, cached, func() error { return s.bootKernel(ctx, linux, bootShape, software, cached) }); err != nil {
 			return nil, err
 		} else if err := vmm.Link(cached, work, vmm.MemoryFile, vmm.DevicesFile); err != nil {
 			return nil, err
@@ -106,7 +118,7 @@ func (s *Store) Boot(ctx context.Context, dir string, disks Disks, hostname stri
 	return machine, nil
 }
 
-// bootKernel leaves in dir the memory and devices of a guest that has read no disk.
+// bootKernel boots a guest on placeholder disks, and saves its memory and devices in dir before it has read any disk.
 func (s *Store) bootKernel(ctx context.Context, linux *kernel.Kernel, shape vmm.Shape, software snapshot.Guest, dir string) error {
 	progress.Printf(ctx, "Booting the kernel (%d vCPU, %s)", shape.CPUs, api.Mebibytes(shape.MemoryMiB))
 	return s.Host.RetryStalledBoot(ctx, func(booting context.Context) error {
@@ -115,7 +127,7 @@ func (s *Store) bootKernel(ctx context.Context, linux *kernel.Kernel, shape vmm.
 			return err
 		}
 		defer os.RemoveAll(work)
-		empty := func(_ int, path string) error { return sparse.WriteFile(path, nil, anySize<<20) }
+		empty := func(_ int, path string) error { return sparse.WriteFile(path, nil, placeholderDiskMiB<<20) }
 		disks := Disks{Shape: shape, ReadOnly: slices.Repeat([]string{filepath.Join(work, "empty")}, shape.Overlays+1), Write: empty}
 		if err := empty(0, disks.ReadOnly[0]); err != nil {
 			return err
@@ -128,28 +140,30 @@ func (s *Store) bootKernel(ctx context.Context, linux *kernel.Kernel, shape vmm.
 		if err != nil {
 			return err
 		}
-		taken, err := os.MkdirTemp(work, "")
+		snap, err := os.MkdirTemp(work, "")
 		if err == nil {
-			_, _, err = machine.Snapshot(ctx, vmm.Place{Dir: taken, Flat: true})
+			_, _, err = machine.Snapshot(ctx, vmm.Place{Dir: snap, Flat: true})
 		}
 		if err == nil {
-			err = vmm.Link(taken, dir, vmm.MemoryFile, vmm.DevicesFile)
+			err = vmm.Link(snap, dir, vmm.MemoryFile, vmm.DevicesFile)
 		}
 		return errors.Join(err, machine.Destroy(context.Canceled))
 	})
 }
 
-func newDir(site *scope.Scope) string { return filepath.Join(site.VMs(), "build-"+randomSuffix()) }
+func newDir(scope *scope.Scope) string { return filepath.Join(scope.VMs(), "build-"+randomSuffix()) }
 
 func randomSuffix() string { return strings.ToLower(rand.Text()[:10]) }
 
-// BootSpec makes, in the folder work, the files that boot these disks with this agent.
+// BootSpec writes the disks and an initramfs with this agent into the folder work, and returns the spec that boots them.
 func (a Agent) BootSpec(ctx context.Context, linux *kernel.Kernel, disks Disks, work string) (vmm.BootSpec, error) {
 	spec := vmm.BootSpec{Shape: disks.Shape, Kernel: linux.Image(), Initrd: filepath.Join(work, "initramfs"), Disks: work}
 	initramfs, err := linux.Initramfs(a.program)
 	if err != nil {
 		return spec, err
 	}
-	_, err = disks.Put(ctx, work)
-	return spec, errors.Join(err, sparse.WriteFile(spec.Initrd, initramfs, 0))
+	if _, err := disks.Put(ctx, work); err != nil {
+		return spec, err
+	}
+	return spec, sparse.WriteFile(spec.Initrd, initramfs, 0)
 }

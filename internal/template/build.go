@@ -26,28 +26,28 @@ type build struct {
 	*Store
 	ctx     context.Context
 	request api.TemplateRequest
-	// org is whose context it copies from.
+	// org is the organisation whose uploaded build context the steps copy from.
 	org    string
-	site   *scope.Scope
+	scope  *scope.Scope
 	work   string
 	writer *store.Writer
 	policy egress.Policy
 
 	bases map[*recipe.Base]*base
-	// layers holds what the steps have left, by key.
+	// layers holds the result of each step that has run or was found in the cache, by the step's key.
 	layers   map[store.ID]layer
-	finished map[*recipe.Stage]outcome
-	// shape is the template's.
+	finished map[*recipe.Stage]stageState
+	// shape is the VM size of the template's first snapshot.
 	shape vmm.Shape
-	// sources run the stages that steps copy from.
+	// sources holds a running VM for each stage that a COPY --from reads.
 	sources map[*recipe.Stage]*vm.VM
-	// context is the files that steps copy, and uploaded their manifest.
+	// context is the uploaded files that steps copy from, and uploaded is their manifest. Both are loaded on first use.
 	context  *filetree.Tree
 	uploaded store.Manifest
 	cleanups []func()
 }
 
-// Build makes a template. One of the same name stays in service until this one is whole.
+// Build builds a template. An existing template of the same name stays in service until the build has succeeded.
 func (s *Store) Build(ctx context.Context, org string, request api.TemplateRequest) (api.Template, error) {
 	if err := cmp.Or(checkName(request.Name, request.Edition), checkSpec(request.TemplateSpec), s.Host.Offers(request.Isolation)); err != nil {
 		return api.Template{}, err
@@ -55,46 +55,47 @@ func (s *Store) Build(ctx context.Context, org string, request api.TemplateReque
 	return s.build(ctx, org, request, api.Resources{})
 }
 
-// lockTemplate makes builds and pulls of one name follow each other, so that each finds the work of the last in the cache.
+// lockTemplate serialises builds and pulls of one name, so that each finds the previous one's work in the cache.
 func (s *Store) lockTemplate(ctx context.Context, name string) (unlock func(), _ error) {
 	waiting := time.AfterFunc(100*time.Millisecond, func() { progress.Printf(ctx, "Waiting for another build of %s", name) })
 	defer waiting.Stop()
-	return s.making.Lock(ctx, name)
+	return s.workLocks.Lock(ctx, name)
 }
 
-// build takes a snapshot of the size first, whose gaps the template fills.
-func (s *Store) build(ctx context.Context, org string, request api.TemplateRequest, first api.Resources) (api.Template, error) {
+// build builds a template, and starts over once if the build cache turns out to be damaged.
+// firstSize is the size of the first snapshot. The template's default size supplies whatever firstSize leaves out.
+func (s *Store) build(ctx context.Context, org string, request api.TemplateRequest, firstSize api.Resources) (api.Template, error) {
 	unlock, err := s.lockTemplate(ctx, request.Name)
 	if err != nil {
 		return api.Template{}, err
 	}
 	defer unlock()
-	built, err := s.tryBuild(ctx, org, request, first)
+	built, err := s.tryBuild(ctx, org, request, firstSize)
 	if errors.Is(err, errCacheDamaged) {
 		progress.Printf(ctx, "Starting over: %v", err)
-		return s.tryBuild(ctx, org, request, first)
+		return s.tryBuild(ctx, org, request, firstSize)
 	}
 	return built, err
 }
 
-func (s *Store) tryBuild(ctx context.Context, org string, request api.TemplateRequest, first api.Resources) (api.Template, error) {
-	site, err := s.Scopes.Template(ctx, request.Name)
+func (s *Store) tryBuild(ctx context.Context, org string, request api.TemplateRequest, firstSize api.Resources) (api.Template, error) {
+	scope, err := s.Scopes.Template(ctx, request.Name)
 	if err != nil {
 		return api.Template{}, err
 	}
-	defer site.Release()
+	defer scope.Release()
 	b := &build{
-		Store: s, ctx: ctx, org: org, request: request, site: site, writer: s.Chunks.In(site.ID).NewWriter(ctx),
-		bases: map[*recipe.Base]*base{}, layers: map[store.ID]layer{}, finished: map[*recipe.Stage]outcome{}, sources: map[*recipe.Stage]*vm.VM{},
+		Store: s, ctx: ctx, org: org, request: request, scope: scope, writer: s.Chunks.In(scope.ID).NewWriter(ctx),
+		bases: map[*recipe.Base]*base{}, layers: map[store.ID]layer{}, finished: map[*recipe.Stage]stageState{}, sources: map[*recipe.Stage]*vm.VM{},
 	}
 	defer b.close()
 	if b.policy, err = s.buildPolicy(request.Network); err != nil {
 		return api.Template{}, err
 	}
-	if b.work, err = site.Stage("template-"); err != nil {
+	if b.work, err = scope.Stage("template-"); err != nil {
 		return api.Template{}, err
 	}
-	t, err := b.make(first)
+	t, err := b.makeTemplate(firstSize)
 	if err != nil {
 		return api.Template{}, err
 	}
@@ -117,27 +118,29 @@ func (s *Store) buildPolicy(network api.TemplateNetwork) (egress.Policy, error) 
 	return append(egress.Policy{rules}, s.BuildCeiling...), err
 }
 
-// reach is part of every key whose result the network may have shaped. Orgs share no such result.
-func reach(name string, network api.TemplateNetwork) store.ID {
+// networkKey is part of the cache key of every result that may depend on the network.
+// It includes the org, so that orgs never share such a result.
+func networkKey(name string, network api.TemplateNetwork) store.ID {
 	_, org, _ := strings.Cut(name, api.OrgSeparator)
 	return store.SumOf(org, network.BuildAllow)
 }
 
-func (b *build) make(first api.Resources) (*template, error) {
+func (b *build) makeTemplate(firstSize api.Resources) (*template, error) {
 	plan, err := recipe.New(b.request.TemplateSpec, b)
 	if err != nil {
 		return nil, err
 	}
 	final := plan.Final()
 	root := b.bases[final.Base]
-	t, err := stage(b.site, b.work, record{
+	t, err := stageTemplate(b.scope, b.work, record{
 		Name: b.request.Name, Spec: b.request.TemplateSpec, Base: final.Base.Name, ImageID: root.imageID,
 		Defaults: Defaults{Config: final.Config, Volumes: final.Volumes}, Launch: final.Launch, StartDir: final.Dir,
-		Resources: settle(b.request.Resources, root.resources), Edition: b.request.Edition,
+		Resources: withDefaults(b.request.Resources, root.resources), BuildID: b.request.Edition,
 	})
-	if t.Spec.BuildArgs = nil; err != nil {
+	if err != nil {
 		return nil, err
 	}
+	t.Spec.BuildArgs = nil // they may hold secrets, so they are not stored
 	old := b.use(named(t.Name))
 	if old != nil {
 		defer b.release(old)
@@ -146,10 +149,10 @@ func (b *build) make(first api.Resources) (*template, error) {
 	if b.request.NoCache {
 		t.Salt = randomSuffix()
 	}
-	if b.shape, err = t.shape(first); err != nil {
+	if b.shape, err = t.shape(firstSize); err != nil {
 		return nil, err
 	}
-	// Before the slow part, so that a host that can never boot learns so at once.
+	// Get the kernel before the slow steps, so that a host that cannot boot a guest fails at once.
 	if _, err := kernel.Ensure(b.ctx, b.Home); err != nil {
 		return nil, err
 	}
@@ -157,14 +160,15 @@ func (b *build) make(first api.Resources) (*template, error) {
 		b.printPlan(plan, t)
 	}
 	built, err := b.runStages(plan)
-	if t.ID = built.result; err != nil {
+	if err != nil {
 		return nil, err
 	}
-	if old != nil && old.site == b.site && b.repeats(t, old) {
+	t.ID = built.result
+	if old != nil && old.scope == b.scope && b.isUnchanged(t, old) {
 		progress.Printf(b.ctx, "Nothing has changed")
 		return old, nil
 	}
-	if err := b.giveDisks(t, built); err != nil {
+	if err := b.linkDisks(t, built); err != nil {
 		return nil, err
 	}
 	b.shape.Overlays = t.Overlays
@@ -174,11 +178,11 @@ func (b *build) make(first api.Resources) (*template, error) {
 	return t, b.publish(t)
 }
 
-// repeats reports whether this build would only make the template that is in service again.
-func (b *build) repeats(t, old *template) bool {
+// isUnchanged reports whether finishing the build of t would only reproduce old, the template that is in service.
+func (b *build) isUnchanged(t, old *template) bool {
 	same, shape := t.record, b.shape
 	same.Overlays, same.Defaults.Interpreter, same.CreatedAt, shape.Overlays = old.Overlays, old.Defaults.Interpreter, old.CreatedAt, old.Overlays
-	// Files that no step copies make no difference.
+	// The ID already covers the files that steps copy, so other changes to the build context do not matter.
 	same.Spec.Context = old.Spec.Context
 	old.replacing.RLock()
 	defer old.replacing.RUnlock()

@@ -16,19 +16,20 @@ import (
 	"mitos.run/mitos/internal/storage/store"
 )
 
-// validators let a server say that a download is still current.
+// validators are the HTTP headers with which a server can confirm that a cached download is still current.
 type validators struct {
 	ETag     string `json:"etag,omitempty"`
 	Modified string `json:"modified,omitempty"`
 }
 
-// Download implements recipe.World. The host fetches the file, from where the build's own steps could.
+// Download implements recipe.Resolver. The host fetches the file, under the same network policy as the build's steps.
 func (b *build) Download(address, checksum string) (filetree.Entry, error) {
-	name := store.Cached("downloads", store.SumOf(reach(b.request.Name, b.request.Network), address))
+	name := store.Cached("downloads", store.SumOf(networkKey(b.request.Name, b.request.Network), address))
 	var known validators
 	var tree filetree.Tree
 	if m, err := b.writer.Use(name); err == nil && !b.request.NoCache {
-		if tree, err = filetree.Load(b.ctx, b.Chunks, m.Files); !b.scrub(m) || err != nil || len(tree) != 1 || json.Unmarshal(m.Meta, &known) != nil {
+		tree, err = filetree.Load(b.ctx, b.Chunks, m.Files)
+		if !b.scrub(m) || err != nil || len(tree) != 1 || json.Unmarshal(m.Meta, &known) != nil {
 			tree, known = nil, validators{}
 		} else if checksum == digestPrefix+tree[0].Digest.String() {
 			return tree[0], nil
@@ -44,12 +45,15 @@ func (b *build) Download(address, checksum string) (filetree.Entry, error) {
 	} else if response.StatusCode != http.StatusOK {
 		return filetree.Entry{}, fmt.Errorf("the server answered %d", response.StatusCode)
 	}
-	if tree, err = b.keepStream(response.Body); err != nil {
+	if tree, err = b.storeStream(response.Body); err != nil {
 		return filetree.Entry{}, err
 	}
 	files, err := tree.Save(b.writer)
+	if err != nil {
+		return filetree.Entry{}, err
+	}
 	meta, _ := json.Marshal(validators{response.Header.Get("ETag"), response.Header.Get("Last-Modified")})
-	return tree[0], cmp.Or(err, b.writer.Commit(name, store.Manifest{Meta: meta, Files: files}))
+	return tree[0], b.writer.Commit(name, store.Manifest{Meta: meta, Files: files})
 }
 
 func (b *build) get(address string, known validators) (*http.Response, error) {
@@ -67,17 +71,17 @@ func (b *build) get(address string, known validators) (*http.Response, error) {
 		DisableKeepAlives: true, DisableCompression: true, TLSHandshakeTimeout: probeTimeout, ResponseHeaderTimeout: probeTimeout,
 	}}).Do(request)
 	if errors.Is(err, egress.ErrNotAllowed) {
-		return nil, errors.New("the build may not reach it, by network.build_allow or the server's --build-allow")
+		return nil, errors.New("network.build_allow or the server's --build-allow does not let the build reach this URL")
 	}
-	// That one quotes the URL, which may hold a token.
-	if quoting, ok := errors.AsType[*url.Error](err); ok {
-		err = quoting.Err
+	// A url.Error quotes the URL, which may hold a token.
+	if urlErr, ok := errors.AsType[*url.Error](err); ok {
+		err = urlErr.Err
 	}
 	return response, err
 }
 
-// keepStream is keep for content whose size is not known.
-func (b *build) keepStream(content io.Reader) (filetree.Tree, error) {
+// storeStream is like storeFile, for content whose size is not known in advance.
+func (b *build) storeStream(content io.Reader) (filetree.Tree, error) {
 	spool, err := os.CreateTemp(b.work, "download-")
 	if err != nil {
 		return nil, err
@@ -88,5 +92,5 @@ func (b *build) keepStream(content io.Reader) (filetree.Tree, error) {
 	if err != nil {
 		return nil, err
 	}
-	return b.keep(io.NewSectionReader(spool, 0, size), size, 0o600)
+	return b.storeFile(io.NewSectionReader(spool, 0, size), size, 0o600)
 }

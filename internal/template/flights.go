@@ -7,10 +7,11 @@ import (
 	"mitos.run/mitos/internal/telemetry/progress"
 )
 
-// flights lets callers share one run of slow work. All see its progress, and it is cancelled when the last one leaves.
+// flights lets concurrent callers share one run of slow work, like singleflight.
+// Every caller sees the work's progress, and the work is cancelled when the last caller leaves.
 type flights struct {
-	mu     sync.Mutex
-	flying map[string]*flight
+	mu      sync.Mutex
+	running map[string]*flight
 }
 
 type flight struct {
@@ -34,7 +35,7 @@ func (f *flights) do(ctx context.Context, key string, work func(context.Context)
 			return joined.err
 		case <-ctx.Done():
 			if f.leave(key, joined, lines) {
-				<-joined.done // so that nothing of it is left when the caller returns
+				<-joined.done // so that the work has cleaned up when the caller returns
 			}
 			return context.Cause(ctx)
 		}
@@ -44,13 +45,13 @@ func (f *flights) do(ctx context.Context, key string, work func(context.Context)
 func (f *flights) join(key string, lines chan string, work func(context.Context) error) *flight {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.flying == nil {
-		f.flying = map[string]*flight{}
+	if f.running == nil {
+		f.running = map[string]*flight{}
 	}
-	if f.flying[key] == nil {
+	if f.running[key] == nil {
 		ctx, cancel := context.WithCancel(context.Background())
 		started := &flight{cancel: cancel, done: make(chan struct{}), waiters: map[chan string]bool{}}
-		f.flying[key] = started
+		f.running[key] = started
 		go func() {
 			started.err = work(progress.To(ctx, func(line string) { f.broadcast(started, line) }))
 			f.mu.Lock()
@@ -59,11 +60,11 @@ func (f *flights) join(key string, lines chan string, work func(context.Context)
 			close(started.done)
 		}()
 	}
-	f.flying[key].waiters[lines] = true
-	return f.flying[key]
+	f.running[key].waiters[lines] = true
+	return f.running[key]
 }
 
-// leave reports whether the caller was the last.
+// leave removes a waiter, and reports whether it was the last one. The work is then cancelled.
 func (f *flights) leave(key string, joined *flight, lines chan string) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -76,12 +77,12 @@ func (f *flights) leave(key string, joined *flight, lines chan string) bool {
 
 func (f *flights) end(key string, ended *flight) {
 	ended.cancel()
-	if f.flying[key] == ended {
-		delete(f.flying, key)
+	if f.running[key] == ended {
+		delete(f.running, key)
 	}
 }
 
-// broadcast skips a waiter that has fallen behind, which must not hold up the others.
+// broadcast sends a progress line to every waiter. It skips a waiter that has fallen behind, so as not to hold up the others.
 func (f *flights) broadcast(from *flight, line string) {
 	f.mu.Lock()
 	defer f.mu.Unlock()

@@ -11,8 +11,8 @@ import (
 	"mitos.run/mitos/internal/storage/store"
 )
 
-// FuzzBundle is about the description of a template that is pulled. The manifest has the files that names lists.
-func FuzzBundle(f *testing.F) {
+// FuzzManifest fuzzes the parsing of a pulled template's manifest. The inputs are its metadata and the names of its files.
+func FuzzManifest(f *testing.F) {
 	const seed = `{"template":{"version":1,"spec":{"image":"shell"},"overlays":1,"image_id":"claimed","resources":{"cpu":2,"memory":"128Mi"},
 "defaults":{"interpreter":["sh"],"volumes":[{"name":"a","size":"16Mi","mount_path":"/a","fork_policy":"Clone"}]}},
 "snapshot":{"version":1,"shape":{"overlays":1,"volumes_mib":[16]},"layers":[1,100000001]}}`
@@ -24,19 +24,19 @@ func FuzzBundle(f *testing.F) {
 		}
 		return m
 	}
-	_, _, err := readBundle(manifestOf(seed, files))
+	_, _, err := parseManifest(manifestOf(seed, files))
 	require.NoError(f, err)
 	f.Add(seed, files)
 	f.Add(seed, files+" ../other")
 	f.Fuzz(func(t *testing.T, meta, names string) {
 		m := manifestOf(meta, names)
-		r, taken, err := readBundle(m)
+		r, snap, err := parseManifest(m)
 		if err != nil {
 			return
 		}
 		require.Empty(t, r.ImageID)
 		require.NotEmpty(t, r.Defaults.Interpreter)
-		for _, name := range taken.Files() {
+		for _, name := range snap.Files() {
 			require.Regexp(t, `^(memory|devices|root\.ext4|overlay[1-6]\.ext4|(scratch|volume[1-6])\.\d+)$`, name)
 		}
 		if shape, err := r.shape(api.Resources{}); err == nil {

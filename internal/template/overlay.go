@@ -17,22 +17,22 @@ import (
 )
 
 const (
-	// A layer of largeLayer ends an overlay, so that a change after it does not write it again.
+	// largeLayer is the size at which a layer ends its overlay, so that changing a later step does not rewrite that layer.
 	largeLayer = 16 << 20
-	// ownOverlays leaves room for templates that are built on this one.
+	// ownOverlays is the most overlays that one build adds. It leaves room for templates that are built on the result.
 	ownOverlays = 3
 )
 
 var errCacheDamaged = errors.New("the build cache was damaged")
 
-// disksOf returns the base's disks, and overlays that hold the layers.
-func (b *build) disksOf(o outcome) ([]disk, error) {
+// disksOf returns a stage's read-only disks: the disks of its base, followed by overlays that hold its layers.
+func (b *build) disksOf(o stageState) ([]disk, error) {
 	disks, err := o.base.disks()
 	room := min(ownOverlays, vmm.MaxOverlays+1-len(disks))
 	if err != nil || len(o.layers) == 0 {
 		return disks, err
 	} else if room == 0 {
-		return nil, api.Invalid("template", fmt.Sprintf("%s has the %d overlays that a VM can hold", o.base.Name, vmm.MaxOverlays), "Build on one of the templates that it is built on.")
+		return nil, api.Invalid("template", fmt.Sprintf("%s already has %d overlays, the most that a VM can hold", o.base.Name, vmm.MaxOverlays), "Build on one of the templates that it is built on.")
 	}
 	var ends []int
 	for i, l := range o.layers {
@@ -43,13 +43,15 @@ func (b *build) disksOf(o outcome) ([]disk, error) {
 	start := 0
 	for _, end := range ends[max(0, len(ends)-room):] {
 		overlay, err := b.overlayOf(o.layers[start:end])
-		if disks, start = append(slices.Clip(disks), overlay), end; err != nil {
+		if err != nil {
 			return nil, err
 		}
+		disks, start = append(slices.Clip(disks), overlay), end
 	}
 	return disks, nil
 }
 
+// overlayOf flattens layers into one overlay disk. If a layer is damaged, it drops these layers from the cache and returns errCacheDamaged.
 func (b *build) overlayOf(layers []layer) (disk, error) {
 	var archives []image.Layer
 	var contents []store.ID
@@ -62,7 +64,7 @@ func (b *build) overlayOf(layers []layer) (disk, error) {
 	})
 	if store.Damaged(err) {
 		for _, l := range layers {
-			// The step will write many of the same chunks again. If any of this fails, so does the next try.
+			// Set aside the corrupt chunks, or the rerun step would reuse them. If this clean-up fails, the next try reports it.
 			b.scrub(l.manifest())
 			_ = b.Chunks.Remove(b.ctx, store.Cached("steps", l.key))
 		}
@@ -71,15 +73,19 @@ func (b *build) overlayOf(layers []layer) (disk, error) {
 	return overlay, err
 }
 
-func (b *build) giveDisks(t *template, built outcome) error {
+// linkDisks links the final stage's disks into t's folder, and writes their index.
+func (b *build) linkDisks(t *template, built stageState) error {
 	disks, err := b.disksOf(built)
+	if err != nil {
+		return err
+	}
 	index := cache.Index{}
 	for number, d := range disks {
 		name := vmm.ReadOnlyFile(number)
-		t.Overlays, index[name], err = number, d.File, errors.Join(err, dirtree.Link(d.path, filepath.Join(t.dir, name)))
-	}
-	if err != nil {
-		return err
+		if err := dirtree.Link(d.path, filepath.Join(t.dir, name)); err != nil {
+			return err
+		}
+		t.Overlays, index[name] = number, d.File
 	}
 	return index.Write(t.dir)
 }

@@ -8,7 +8,7 @@ import (
 	"mitos.run/mitos/internal/template/recipe"
 )
 
-// printPlan says which steps will run, and which the cache has.
+// printPlan reports, as progress, which steps will run and which are cached.
 func (b *build) printPlan(plan recipe.Recipe, t *template) {
 	progress.Printf(b.ctx, "Plan for %s (%d vCPU, %s memory, %s disk):", t.Name, b.shape.CPUs, api.Mebibytes(b.shape.MemoryMiB), api.Mebibytes(b.shape.DiskMiB))
 	printed := map[*recipe.Step]bool{}
@@ -19,10 +19,10 @@ func (b *build) printPlan(plan recipe.Recipe, t *template) {
 		}
 	}
 	verdicts := map[bool]string{true: "cached", false: "run"}
-	var last outcome
+	var last stageState
 	var pending []*recipe.Step
 	for _, stage := range plan.Stages {
-		last, pending = b.recall(stage)
+		last, pending = b.replayCached(stage)
 		for _, step := range stage.Steps {
 			if step.Action == nil {
 				show(step, "")
@@ -32,8 +32,9 @@ func (b *build) printPlan(plan recipe.Recipe, t *template) {
 		}
 	}
 	done := 0
-	if t.ID = last.result; len(pending) == 0 {
-		done = b.initDone(t, b.shape)
+	t.ID = last.result
+	if len(pending) == 0 {
+		done = b.cachedInitLines(t, b.shape)
 	}
 	for index := range t.Spec.Init {
 		show(t.initStep(index), verdicts[index < done])

@@ -34,7 +34,8 @@ type provisioner struct {
 	defaults Defaults
 }
 
-// prepare comes before the init lines. It may keep files in the folder work.
+// prepare does the setup that comes before the init lines: a shell, the working directory and the volumes.
+// It may put temporary files in the folder work.
 func (p provisioner) prepare(ctx context.Context, work string) error {
 	if err := p.ensureShell(ctx); err != nil {
 		return err
@@ -47,7 +48,8 @@ func (p provisioner) prepare(ctx context.Context, work string) error {
 	return p.fillVolumes(ctx, work)
 }
 
-// finish comes after them, and returns the interpreter that it found.
+// finish does the setup that comes after the init lines: shared volumes, the start command and Python's interpreter.
+// It returns the argv prefix that runs source code.
 func (p provisioner) finish(ctx context.Context, t *template) ([]string, error) {
 	if err := p.shareVolumes(ctx); err != nil {
 		return nil, err
@@ -74,7 +76,7 @@ func (p provisioner) succeeds(ctx context.Context, command guest.Command) (bool,
 	return err == nil && exit.ExitCode == 0, err
 }
 
-// ensureShell gives busybox to an image that has no shell. It replaces none of the image's own programs.
+// ensureShell installs busybox in a guest that has no shell. It replaces none of the image's own programs.
 func (p provisioner) ensureShell(ctx context.Context) error {
 	asRoot := func(argv ...string) guest.Command { return guest.Command{Argv: argv, Dir: "/", Timeout: probeTimeout} }
 	if works, err := p.succeeds(ctx, asRoot(Shell, "-c", ":")); works || err != nil {
@@ -85,12 +87,13 @@ func (p provisioner) ensureShell(ctx context.Context) error {
 		return err
 	}
 	executable := uint32(0o755)
-	err = p.guest.WriteFile(ctx, busyboxPath, api.FileOptions{Mode: &executable}, bytes.NewReader(busybox))
-	for _, dir := range []string{"/bin", "/sbin", "/usr/bin", "/usr/sbin"} {
-		err = errors.Join(err, p.guest.Mkdir(ctx, dir, ""))
-	}
-	if err != nil {
+	if err := p.guest.WriteFile(ctx, busyboxPath, api.FileOptions{Mode: &executable}, bytes.NewReader(busybox)); err != nil {
 		return err
+	}
+	for _, dir := range []string{"/bin", "/sbin", "/usr/bin", "/usr/sbin"} {
+		if err := p.guest.Mkdir(ctx, dir, ""); err != nil {
+			return err
+		}
 	}
 	for _, command := range []guest.Command{
 		asRoot(busyboxPath, "--install", "-s"),
@@ -129,7 +132,7 @@ func (p provisioner) runStep(ctx context.Context, step *recipe.Step, command gue
 	return failure
 }
 
-// networkNote adds to a failure's cause what the guest could not reach.
+// networkNote returns text to append to a failure's cause, if the guest has no network or was denied a connection.
 func (p provisioner) networkNote() string {
 	if denials := p.guest.Denials(); p.guest.NoNetwork != nil {
 		return "; note that " + p.guest.NoNetwork.Error()

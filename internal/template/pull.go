@@ -16,12 +16,13 @@ import (
 	"mitos.run/mitos/internal/vmm"
 )
 
-// Arrival says how to take in a template from elsewhere.
+// Arrival holds the options for pulling or importing a template.
 type Arrival struct {
 	Name, Origin, BuildID string
-	// DisksOnly takes a new snapshot in place of the one that comes with it. A VMM is less guarded against its saved state than against its guest.
+	// DisksOnly ignores the snapshot that comes with the template, and takes a new one from its disks.
+	// It is for untrusted sources: a VMM is less well defended against its saved state than against its guest.
 	DisksOnly bool
-	// Admit may refuse it, before any chunk moves.
+	// Admit can refuse the template. It is called before any chunk is fetched.
 	Admit func(api.TemplateSpec) error
 }
 
@@ -34,19 +35,20 @@ func (s *Store) Pull(ctx context.Context, from transfer.Remote, arrival Arrival)
 	if err != nil {
 		return api.Transfer{}, err
 	}
-	site, err := s.Scopes.Template(ctx, arrival.Name)
+	scope, err := s.Scopes.Template(ctx, arrival.Name)
 	if err != nil {
 		return api.Transfer{}, err
 	}
-	defer site.Release()
+	defer scope.Release()
 	arrival.Origin = from.String()
 	progress.Printf(ctx, "Pulling %s from %s", arrival.Name, from)
-	err = s.gather(ctx, site, from, func() ([]store.ID, error) { return s.Import(ctx, m, arrival) })
+	err = s.fetchMissing(ctx, scope, from, func() ([]store.ID, error) { return s.Import(ctx, m, arrival) })
 	return describeTransfer(arrival.Name, m, from), err
 }
 
-// gather fetches what attempt says is missing, until nothing is. A chunk may turn out corrupt only when it is read.
-func (s *Store) gather(ctx context.Context, site *scope.Scope, from transfer.Remote, attempt func() ([]store.ID, error)) error {
+// fetchMissing calls attempt and fetches the chunks that it reports missing, until none are.
+// This can take several rounds, because a local chunk may prove corrupt only when it is read.
+func (s *Store) fetchMissing(ctx context.Context, scope *scope.Scope, from transfer.Remote, attempt func() ([]store.ID, error)) error {
 	for round := 0; ; round++ {
 		missing, err := attempt()
 		switch {
@@ -56,47 +58,50 @@ func (s *Store) gather(ctx context.Context, site *scope.Scope, from transfer.Rem
 			return fmt.Errorf("%d chunks are missing or %w", len(missing), store.ErrCorrupt)
 		}
 		progress.Printf(ctx, "  fetching %d chunks", len(missing))
-		if err := s.receive(ctx, site, func(got transfer.Sink) error { return from.Fetch(ctx, missing, got) }); err != nil {
+		if err := s.receive(ctx, scope, func(got transfer.Sink) error { return from.Fetch(ctx, missing, got) }); err != nil {
 			return err
 		}
 	}
 }
 
-// Receive stores the chunks that send gives for a template, and refuses any that is not what its ID says. What arrived before a failure stays.
+// Receive stores the chunks that send delivers for a template, and refuses a chunk whose content does not match its ID.
+// Chunks that arrived before a failure are kept.
 func (s *Store) Receive(ctx context.Context, name string, send func(transfer.Sink) error) error {
 	if err := CheckName(name); err != nil {
 		return err
 	}
-	site, err := s.Scopes.Template(ctx, name)
+	scope, err := s.Scopes.Template(ctx, name)
 	if err != nil {
 		return err
 	}
-	defer site.Release()
-	return s.receive(ctx, site, send)
+	defer scope.Release()
+	return s.receive(ctx, scope, send)
 }
 
-func (s *Store) receive(ctx context.Context, site *scope.Scope, send func(transfer.Sink) error) error {
-	writer := s.Chunks.In(site.ID).NewWriter(context.WithoutCancel(ctx))
+func (s *Store) receive(ctx context.Context, scope *scope.Scope, send func(transfer.Sink) error) error {
+	writer := s.Chunks.In(scope.ID).NewWriter(context.WithoutCancel(ctx))
 	defer writer.Close()
 	err := send(func(id store.ID, compressed []byte) error {
 		err := writer.Accept(id, compressed)
 		if errors.Is(err, store.ErrCorrupt) {
-			return api.NewError(api.CodeCorrupt, "the template is damaged at its source", err.Error(), "Push it again, to another repository if it is in a registry.")
+			return api.NewError(api.CodeCorrupt, "the template is damaged at its source", err.Error(), "Push it again. If it is in a registry, push it to another repository.")
 		}
 		return err
 	})
+	// Flush after a failure too, so that a retry need not fetch the same chunks.
 	return cmp.Or(err, writer.Flush())
 }
 
-// Import serves the template of a manifest, unless it returns chunks that must be received first.
+// Import assembles the template that a manifest describes, and puts it in service.
+// If this node lacks some chunks, Import only returns their IDs. Receive those chunks, and call Import again.
 func (s *Store) Import(ctx context.Context, m store.Manifest, arrival Arrival) (missing []store.ID, _ error) {
-	r, taken, err := readBundle(m)
+	r, snap, err := parseManifest(m)
 	if err != nil {
 		return nil, api.Invalid("template", fmt.Sprintf("%.500s", err), "Push it again, with a mitos that is no newer than this one.")
 	}
-	r.Name, r.Origin, r.Edition = arrival.Name, arrival.Origin, arrival.BuildID
-	shape, badShape := r.shape(api.Resources{})
-	if err := cmp.Or(checkName(r.Name, r.Edition), badShape, s.Host.Offers(r.Spec.Isolation), arrival.Admit(r.Spec)); err != nil {
+	r.Name, r.Origin, r.BuildID = arrival.Name, arrival.Origin, arrival.BuildID
+	shape, shapeErr := r.shape(api.Resources{})
+	if err := cmp.Or(checkName(r.Name, r.BuildID), shapeErr, s.Host.Offers(r.Spec.Isolation), arrival.Admit(r.Spec)); err != nil {
 		return nil, err
 	}
 	unlock, err := s.lockTemplate(ctx, r.Name)
@@ -104,34 +109,37 @@ func (s *Store) Import(ctx context.Context, m store.Manifest, arrival Arrival) (
 		return nil, err
 	}
 	defer unlock()
-	site, err := s.Scopes.Template(ctx, r.Name)
+	scope, err := s.Scopes.Template(ctx, r.Name)
 	if err != nil {
 		return nil, err
 	}
-	defer site.Release()
-	work, err := site.Stage("pull-")
+	defer scope.Release()
+	work, err := scope.Stage("pull-")
 	if err != nil {
 		return nil, err
 	}
 	defer os.RemoveAll(work)
-	t, err := stage(site, work, r)
+	t, err := stageTemplate(scope, work, r)
 	if err != nil {
 		return nil, err
 	}
-	taken.Dir = t.snapshotDir(shape)
-	folders := map[string]cache.Index{t.dir: pick(m, "", t.diskFiles())}
-	unfit := s.checkFit(t, taken)
-	if unfit == nil && !arrival.DisksOnly && taken.Shape == shape {
-		folders[taken.Dir] = pick(m, snapshotFolder, taken.OwnFiles())
+	snap.Dir = t.snapshotDir(shape)
+	folders := map[string]cache.Index{t.dir: selectFiles(m, "", t.diskFiles())}
+	unusable := s.checkUsable(t, snap)
+	if unusable == nil && !arrival.DisksOnly && snap.Shape == shape {
+		folders[snap.Dir] = selectFiles(m, snapshotFolder, snap.OwnFiles())
 	}
-	if missing, err := s.assembleAll(ctx, site, m, folders); err != nil || len(missing) > 0 {
+	if missing, err := s.assembleAll(ctx, scope, m, folders); err != nil || len(missing) > 0 {
 		return missing, err
 	}
-	if folders[taken.Dir] != nil {
-		err = errors.Join(vmm.Link(t.dir, taken.Dir, t.diskFiles()...), taken.WriteManifest())
+	if folders[snap.Dir] != nil {
+		if err := vmm.Link(t.dir, snap.Dir, t.diskFiles()...); err != nil {
+			return nil, err
+		}
+		err = snap.WriteManifest()
 	} else {
-		progress.Printf(ctx, "Taking a new snapshot of its disks: %v", cmp.Or(unfit, errors.New("only the operator may bring one in")))
-		_, err = s.bake(ctx, t, shape, taken.Dir)
+		progress.Printf(ctx, "Taking a new snapshot of its disks: %v", cmp.Or(unusable, errors.New("only the operator may import a snapshot")))
+		_, err = s.bake(ctx, t, shape, snap.Dir)
 	}
 	if err != nil {
 		return nil, err

@@ -10,7 +10,7 @@ import (
 	"mitos.run/mitos/internal/template/transfer"
 )
 
-// Export lends use a template as a manifest, and the means to read its chunks.
+// Export calls use with a template's manifest and a reader for its chunks, which is valid until use returns.
 func (s *Store) Export(ctx context.Context, name string, use func(store.Manifest, transfer.Reader) error) error {
 	t := s.use(named(name))
 	if t == nil {
@@ -22,18 +22,20 @@ func (s *Store) Export(ctx context.Context, name string, use func(store.Manifest
 		return err
 	}
 	m, err := t.manifest(lease.Snapshot)
-	local := s.newShelf(t)
-	// A transfer is slow, and must not hold up a snapshot of another size. Each chunk is verified as it is read.
-	if lease.Release(); err != nil {
+	local := s.newChunkFinder(t)
+	// Release the lease early: a slow transfer must not block a snapshot of another size.
+	// That is safe, because each chunk is verified as it is read.
+	lease.Release()
+	if err != nil {
 		return err
 	}
 	return use(m, func(ctx context.Context, id store.ID) ([]byte, error) {
-		if len(local.places[id]) == 0 {
+		if len(local.locations[id]) == 0 {
 			return nil, api.NewError(api.CodeConflict, "the template has changed", "it was built again during the transfer", "Try again.")
 		}
 		content, err := local.read(ctx, id)
 		if store.Damaged(err) {
-			return nil, corrupt(t, errors.New("a file is not as it was built"))
+			return nil, corrupt(t, errors.New("one of its files has changed since it was built"))
 		}
 		return store.Compress(content), err
 	})

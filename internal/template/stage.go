@@ -29,8 +29,8 @@ func (l layer) manifest() store.Manifest {
 	return store.Manifest{Files: map[string]store.File{layerFile: l.File}}
 }
 
-// runStages returns the outcome of the last.
-func (b *build) runStages(plan recipe.Recipe) (last outcome, err error) {
+// runStages runs every stage in order, and returns the state of the last stage.
+func (b *build) runStages(plan recipe.Recipe) (last stageState, err error) {
 	for _, stage := range plan.Stages {
 		if last, err = b.runStage(stage); err != nil {
 			break
@@ -43,33 +43,33 @@ func (b *build) runStages(plan recipe.Recipe) (last outcome, err error) {
 	return last, err
 }
 
-func (b *build) runStage(stage *recipe.Stage) (so outcome, err error) {
+func (b *build) runStage(stage *recipe.Stage) (state stageState, err error) {
 	worker := &worker{build: b}
 	defer func() { err = errors.Join(err, worker.stop()) }()
-	so, pending := b.recall(stage)
+	state, pending := b.replayCached(stage)
 	for _, step := range pending {
 		if step.Action == nil {
 			continue
 		}
-		made, err := b.runStep(worker, step, so)
+		made, err := b.runStep(worker, step, state)
 		if err != nil {
-			return so, err
+			return state, err
 		}
-		so = so.after(made)
-		// That VM has the template's disk, which may be small.
+		state = state.after(made)
+		// The VM of a Capture has the base template's scratch disk, which may be too small for later steps.
 		if _, captured := step.Action.(recipe.Capture); captured {
 			if err := worker.stop(); err != nil {
-				return so, err
+				return state, err
 			}
 		}
 	}
-	return so, nil
+	return state, nil
 }
 
-// runStep waits for any other build that runs the same step, and then takes its result.
-func (b *build) runStep(w *worker, step *recipe.Step, before outcome) (layer, error) {
+// runStep runs one step, and caches its layer. If another build is running the same step, it waits and takes that result.
+func (b *build) runStep(w *worker, step *recipe.Step, before stageState) (layer, error) {
 	key, _ := b.keyOf(step, before)
-	unlock, err := b.making.Lock(b.ctx, key.String())
+	unlock, err := b.workLocks.Lock(b.ctx, key.String())
 	if err != nil {
 		return layer{}, err
 	}
@@ -84,7 +84,8 @@ func (b *build) runStep(w *worker, step *recipe.Step, before outcome) (layer, er
 	}
 	made := layer{key: key}
 	err = pipe.Run(func(archive io.Writer) error { return w.machine.Changes(b.ctx, archive) }, func(archive io.Reader) (err error) {
-		if made.File, err = b.writer.AddStream(io.LimitReader(archive, maxLayer)); made.Size == maxLayer {
+		made.File, err = b.writer.AddStream(io.LimitReader(archive, maxLayer))
+		if made.Size == maxLayer {
 			return step.Failure(fmt.Sprintf("it wrote over %d GiB", maxLayer>>30), "")
 		}
 		return err
@@ -96,8 +97,8 @@ func (b *build) runStep(w *worker, step *recipe.Step, before outcome) (layer, er
 	return made, b.writer.Commit(store.Cached("steps", key), made.manifest())
 }
 
-// start boots a stage as far as it has come, with a disk that any step fits on.
-func (b *build) start(o outcome) (*vm.VM, error) {
+// start boots a VM on a stage's current state. Its scratch disk is large enough for any step.
+func (b *build) start(o stageState) (*vm.VM, error) {
 	disks, err := b.disksOf(o)
 	if err != nil {
 		return nil, err
@@ -106,5 +107,5 @@ func (b *build) start(o outcome) (*vm.VM, error) {
 	for _, d := range disks {
 		given.ReadOnly = append(given.ReadOnly, d.path)
 	}
-	return b.Boot(b.ctx, newDir(b.site), given, "")
+	return b.Boot(b.ctx, newDir(b.scope), given, "")
 }

@@ -32,44 +32,46 @@ type Options struct {
 	Host   *vm.Host
 	Agent  Agent
 	Log    *slog.Logger
-	// BuildCeiling bounds what build steps reach, whatever their templates say.
+	// BuildCeiling limits the hosts that build steps can reach, whatever a template allows.
 	BuildCeiling egress.Policy
-	// Chunks is the node's own store.
+	// Chunks is this node's chunk store.
 	Chunks *store.Store
-	// Mirrors holds the registry to try first for each that has one.
+	// Mirrors maps an image registry to the mirror to try first.
 	Mirrors map[string]string
 	Remotes transfer.Remotes
 }
 
-// Store holds a node's templates.
+// Store builds and holds a node's templates. It is safe for concurrent use.
 type Store struct {
 	Options
 	flights flights
-	// making has a turn for each template's name, and for each step's key. caching has one for each entry of a cache.
-	making, caching keylock.Locks
+	// workLocks serialises work on one template name, one build step or one folder.
+	workLocks keylock.Locks
+	// cacheLocks serialises the making of one cache entry.
+	cacheLocks keylock.Locks
 
 	mu     sync.Mutex
 	byName map[string]*template
 }
 
-// Open reads the stored templates, and removes what an interrupted change left.
+// Open loads the stored templates, and removes the folders that an interrupted change left behind.
 func Open(options Options) (*Store, error) {
 	s := &Store{Options: options, byName: map[string]*template{}}
 	var found []*template
-	for _, site := range s.Scopes.All() {
-		entries, err := os.ReadDir(site.Templates())
+	for _, scope := range s.Scopes.All() {
+		entries, err := os.ReadDir(scope.Templates())
 		if err != nil {
 			return nil, err
 		}
 		for _, entry := range entries {
-			t := &template{site: site, dir: filepath.Join(site.Templates(), entry.Name())}
+			t := &template{scope: scope, dir: filepath.Join(scope.Templates(), entry.Name())}
 			switch err := jsonfile.Read(filepath.Join(t.dir, recordFile), recordVersion, &t.record); {
 			case err == nil:
 				found = append(found, t)
 			case errors.Is(err, os.ErrNotExist):
 				s.removeFolder(t)
 			default:
-				s.Log.Warn("leaving a template that cannot be read", "error", err)
+				s.Log.Warn("skipping a template whose record cannot be read; its files are kept", "error", err)
 			}
 		}
 	}
@@ -82,8 +84,8 @@ func Open(options Options) (*Store, error) {
 	return s, nil
 }
 
-func (s *Store) cacheOf(site *scope.Scope) cache.Cache {
-	return cache.Cache{Dir: site.Cache(), Staging: site.Staging(), Locks: &s.caching}
+func (s *Store) cacheOf(scope *scope.Scope) cache.Cache {
+	return cache.Cache{Dir: scope.Cache(), Staging: scope.Staging(), Locks: &s.cacheLocks}
 }
 
 // List describes every template.
@@ -98,17 +100,17 @@ func (s *Store) List() []api.Template {
 	return list
 }
 
-// BuildIDs returns that of each template which has one.
+// BuildIDs maps the name of each template that has a build ID to that ID.
 func (s *Store) BuildIDs() map[string]string {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	editions := map[string]string{}
+	ids := map[string]string{}
 	for name, t := range s.byName {
-		if t.Edition != "" {
-			editions[name] = t.Edition
+		if t.BuildID != "" {
+			ids[name] = t.BuildID
 		}
 	}
-	return editions
+	return ids
 }
 
 // Get describes one template.
@@ -121,16 +123,17 @@ func (s *Store) Get(name string) (api.Template, error) {
 	return t.describe(), nil
 }
 
-// Remove deletes a template. Its sandboxes run on, since each has its own links to the files.
+// Remove deletes a template. Its sandboxes keep running, because each has its own hard links to the files.
 func (s *Store) Remove(ctx context.Context, name string) error {
 	s.mu.Lock()
 	served := s.byName[name] != nil
 	finish, err := s.retire(name)
 	s.mu.Unlock()
-	if finish(); err != nil {
+	finish()
+	if err != nil {
 		return err
 	}
-	// A build that failed may have left a scope, and no template.
+	// A failed build may have left a scope without a template.
 	forgotten, err := s.Scopes.Forget(context.WithoutCancel(ctx), name)
 	if !served && !forgotten {
 		return notFound(name)
@@ -139,25 +142,25 @@ func (s *Store) Remove(ctx context.Context, name string) error {
 }
 
 func notFound(name string) error {
-	return api.NewError(api.CodeNotFound, fmt.Sprintf("no template %.80q", name), "none of that name is built on this server",
+	return api.NewError(api.CodeNotFound, fmt.Sprintf("no template %.80q", name), "this server has no template of that name",
 		"List them with `mitos template ls`, or make it with `mitos template build`.")
 }
 
-// stage returns a template that has a folder in work, and nothing in it yet.
-func stage(site *scope.Scope, work string, r record) (*template, error) {
+// stageTemplate returns a new template with an empty folder inside work. publish later moves that folder into place.
+func stageTemplate(scope *scope.Scope, work string, r record) (*template, error) {
 	r.Version = recordVersion
-	t := &template{site: site, dir: filepath.Join(work, "template"), record: r}
+	t := &template{scope: scope, dir: filepath.Join(work, "template"), record: r}
 	return t, os.MkdirAll(filepath.Join(t.dir, snapshotsDir), 0o700)
 }
 
-// publish stores a finished build and serves it, in place of any of the same name.
+// publish stores a finished template and puts it in service, in place of any template of the same name.
 func (s *Store) publish(t *template) error {
 	t.CreatedAt = time.Now().UTC()
 	if err := jsonfile.Write(filepath.Join(t.dir, recordFile), t.record); err != nil {
 		return err
 	}
 	staged := t.dir
-	t.dir = filepath.Join(t.site.Templates(), t.Name+"."+randomSuffix())
+	t.dir = filepath.Join(t.scope.Templates(), t.Name+"."+randomSuffix())
 	if err := dirtree.Publish(staged, t.dir); err != nil {
 		return err
 	}

@@ -1,4 +1,10 @@
-// Package template turns images and build steps into snapshots, and keeps them.
+// Package template turns images and build steps into the snapshots that sandboxes start from, and stores them.
+//
+// A template is a read-only root disk, overlay disks that hold what its build steps changed, and a snapshot for each VM size.
+// Store is the entry point. It builds, leases, repairs, pushes and pulls templates.
+//
+// The packages below this one supply the parts of a build: recipe plans the steps, image and pack provide root filesystems,
+// kernel provides the guest kernel, cache keeps finished disks, and transfer moves templates between machines.
 package template
 
 import (
@@ -31,27 +37,28 @@ const (
 	recordVersion = 1
 	snapshotsDir  = "snapshots"
 
-	// defaultPrefix begins the name of the template that is made for an image when it is first used.
+	// defaultPrefix begins the name of an image's default template, which is built when the image is first used.
 	defaultPrefix = "mitos-default-"
 )
 
-// Defaults is how commands run in a template's sandboxes, unless they say otherwise.
+// Defaults holds the settings that commands in a template's sandboxes run with, unless a command overrides them.
 type Defaults struct {
 	image.Config
-	// Interpreter is the start of an argv that runs source code.
+	// Interpreter is the argv prefix that runs source code, such as python -c.
 	Interpreter []string     `json:"interpreter"`
 	Volumes     []api.Volume `json:"volumes,omitempty"`
 }
 
-// Dir returns where relative paths start.
+// Dir returns the working directory, against which relative paths are resolved.
 func (d Defaults) Dir() string { return path.Join("/", cmp.Or(d.WorkDir, recipe.DefaultDir)) }
 
-// Command runs with the image's environment, folder and user.
+// Command returns a command that runs argv with the image's environment, working directory and user.
 func (d Defaults) Command(timeout time.Duration, argv ...string) guest.Command {
 	return guest.Command{Argv: argv, Env: d.Env, Dir: d.Dir(), User: d.User, Timeout: timeout}
 }
 
-// WarmInterpreter runs an empty cell in Python's interpreter, which it starts if need be. An image may have none that works.
+// WarmInterpreter runs an empty cell in Python's interpreter, which starts the interpreter if it is not running.
+// It is not an error if the image has no working Python.
 func (d Defaults) WarmInterpreter(ctx context.Context, interpreters *interpreter.Set) error {
 	if d.Interpreter[0] == Shell {
 		return nil
@@ -63,42 +70,45 @@ func (d Defaults) WarmInterpreter(ctx context.Context, interpreters *interpreter
 	return nil
 }
 
+// record is the stored description of a template, in recordFile.
 type record struct {
 	Version int              `json:"version"`
 	Name    string           `json:"name"`
 	Spec    api.TemplateSpec `json:"spec"`
-	// Base is what the last stage is built on, and ImageID identifies the root.
+	// Base names what the last stage is built on. ImageID identifies the image of the root disk.
 	Base    string `json:"base"`
 	ImageID string `json:"image_id"`
 	// ID changes whenever the content of the root or of its overlays does.
 	ID       store.ID `json:"id"`
 	Overlays int      `json:"overlays,omitempty"`
 	Defaults Defaults `json:"defaults"`
-	// Launch has the start command, which runs in StartDir.
+	// Launch holds the start command, which runs in StartDir.
 	Launch   image.Launch `json:"launch,omitzero"`
 	StartDir string       `json:"start_dir,omitempty"`
-	// Resources is the size of a sandbox that asks for none.
+	// Resources is the default size of the template's sandboxes.
 	Resources api.Resources `json:"resources"`
-	// Salt keeps init lines from being taken from before the last build without the cache.
-	Salt      string    `json:"salt,omitempty"`
-	Origin    string    `json:"origin,omitempty"`
-	Edition   string    `json:"edition,omitempty"`
+	// Salt is part of the cache key of init lines. A build without the cache changes it, so that older results are never used again.
+	Salt string `json:"salt,omitempty"`
+	// Origin is the remote that the template was pulled from, if any.
+	Origin string `json:"origin,omitempty"`
+	// BuildID is how a cluster's controller recognises this build on each node.
+	BuildID   string    `json:"edition,omitempty"`
 	CreatedAt time.Time `json:"created_at"`
 }
 
 // template is one build: read-only disks, and a snapshot for each shape that has been asked for.
-// A build of the same name gets a new folder, so this one never changes under those who use it.
+// A later build of the same name gets a new folder, so a template never changes while it is in use.
 type template struct {
 	record
-	// site is the scope that holds its folder.
-	site *scope.Scope
-	dir  string
+	// scope is the storage scope that holds the template's folder.
+	scope *scope.Scope
+	dir   string
 
-	// users and retired belong to the store's lock. The folder goes with the last user of a retired template.
+	// Store.mu guards users and retired. A retired template's folder is removed when its last user releases it.
 	users   int
 	retired bool
 
-	// replacing keeps a stale snapshot's files in place while they are read.
+	// replacing is read-locked while a snapshot's files are in use, and write-locked to replace or remove them.
 	replacing sync.RWMutex
 }
 
@@ -133,7 +143,8 @@ type Lease struct {
 
 var notInName = regexp.MustCompile(`[^a-z0-9]+`)
 
-// DefaultName names the template of an image. It holds the image itself where that makes a valid name, and otherwise a slug of it with a digest.
+// DefaultName returns the name of an image's default template.
+// The name contains the image's name if the result is valid, and otherwise a slug and a digest of the image's name.
 func DefaultName(imageName string) string {
 	if name := defaultPrefix + imageName; api.CheckName(name) == nil {
 		return name
@@ -143,7 +154,8 @@ func DefaultName(imageName string) string {
 	return defaultPrefix + strings.TrimLeft(fmt.Sprintf("%s-%x", strings.Trim(fmt.Sprintf("%.36s", slug), "-"), digest[:5]), "-")
 }
 
-// findSource keeps the layers that it pulls in a store, which may be nil if it is to pull none.
+// findSource resolves an image name to a pack, a file or a registry reference.
+// Pulled layers are kept in the store layers, which may be nil if the caller will not open the source.
 func (s *Store) findSource(imageName string, layers *store.Store) (image.Source, error) {
 	if builtin := pack.Find(imageName); builtin != nil {
 		return builtin.SourceIn(s.Home)

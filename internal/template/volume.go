@@ -1,7 +1,6 @@
 package template
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -16,12 +15,13 @@ import (
 	"mitos.run/mitos/internal/template/recipe"
 )
 
-// Disks lists the volumes that have a disk of their own, which is number one and on. A shared one is part of the template's.
+// Disks lists the volumes that have a disk of their own, in the order of their disk numbers, which start at 1.
+// A shared volume has no disk, because its files are on the template's disks.
 func (d Defaults) Disks() []api.Volume {
 	return slices.DeleteFunc(slices.Clone(d.Volumes), func(v api.Volume) bool { return v.ForkPolicy == api.ForkShare })
 }
 
-// MountVolumes is for a guest that has booted from the disks of a snapshot.
+// MountVolumes mounts the template's volumes in a guest that was booted, not restored, from a snapshot's disks.
 func (d Defaults) MountVolumes(ctx context.Context, client *guest.Client) error {
 	for _, volume := range d.Volumes {
 		if err := client.MountVolume(ctx, slices.Index(d.Disks(), volume)+1, volume.MountPath, d.User); err != nil {
@@ -32,18 +32,18 @@ func (d Defaults) MountVolumes(ctx context.Context, client *guest.Client) error 
 }
 
 func volumeFailure(index int, volume api.Volume, err error) error {
-	complaint, byTool := errors.AsType[guest.ToolError](err)
-	if step := (&recipe.Step{Index: index, Kind: "volume", Text: fmt.Sprintf("VOLUME %s (%s)", volume.MountPath, volume.Size)}); byTool {
+	if complaint, ok := errors.AsType[guest.ToolError](err); ok {
+		step := &recipe.Step{Index: index, Kind: "volume", Text: fmt.Sprintf("VOLUME %s (%s)", volume.MountPath, volume.Size)}
 		return step.Failure(string(complaint), "")
 	}
 	return err
 }
 
-// fillVolumes mounts each disk, and gives it what the steps have put at its path.
+// fillVolumes mounts each volume's disk, and copies into it the files that the build steps put at its mount path.
 func (p provisioner) fillVolumes(ctx context.Context, work string) error {
 	for index, volume := range p.defaults.Volumes {
 		if volume.ForkPolicy == api.ForkFresh && filetree.Within(p.defaults.Dir(), volume.MountPath) {
-			return api.Invalid(fmt.Sprintf("volume %q", volume.Name), "it is Fresh and holds the working directory, so it would always be busy", "Mount it elsewhere.")
+			return api.Invalid(fmt.Sprintf("volume %q", volume.Name), "it is Fresh and holds the working directory, so it would always be busy", "Mount it outside the working directory's path.")
 		}
 		err := p.guest.Mkdir(ctx, volume.MountPath, p.defaults.User)
 		if disk := slices.Index(p.defaults.Disks(), volume) + 1; disk > 0 && err == nil {
@@ -69,30 +69,34 @@ func (p provisioner) fillVolume(ctx context.Context, disk int, volume api.Volume
 	if err := p.guest.Pack(ctx, []string{volume.MountPath}, upTo(volume.Size, spool)); err != nil {
 		return err
 	}
-	_, err = spool.Seek(0, io.SeekStart)
-	if err = cmp.Or(err, mount()); err != nil {
+	if _, err := spool.Seek(0, io.SeekStart); err != nil {
+		return err
+	}
+	if err := mount(); err != nil {
 		return err
 	}
 	return p.guest.Unpack(ctx, protocol.Unpack{Path: volume.MountPath}, spool)
 }
 
-// shareVolumes makes the shared ones read-only, now that the steps and the init lines have filled them.
-func (p provisioner) shareVolumes(ctx context.Context) (err error) {
+// shareVolumes checks the size of each shared volume and makes it read-only. It runs after the steps and init lines have filled them.
+func (p provisioner) shareVolumes(ctx context.Context) error {
 	for index, volume := range p.defaults.Volumes {
 		if volume.ForkPolicy != api.ForkShare {
 			continue
 		}
 		if volume.Size != "" {
-			err = p.guest.Pack(ctx, []string{volume.MountPath}, upTo(volume.Size, io.Discard))
+			if err := p.guest.Pack(ctx, []string{volume.MountPath}, upTo(volume.Size, io.Discard)); err != nil {
+				return volumeFailure(index, volume, err)
+			}
 		}
-		if err = cmp.Or(err, p.guest.MountVolume(ctx, 0, volume.MountPath, "")); err != nil {
+		if err := p.guest.MountVolume(ctx, 0, volume.MountPath, ""); err != nil {
 			return volumeFailure(index, volume, err)
 		}
 	}
 	return nil
 }
 
-// quota refuses what is written beyond a volume's size.
+// quota is a writer that fails once more than a volume's size has been written to it.
 type quota struct {
 	io.Writer
 	left int64
@@ -104,8 +108,9 @@ func upTo(size api.Quantity, w io.Writer) io.Writer {
 }
 
 func (q *quota) Write(data []byte) (int, error) {
-	if q.left -= int64(len(data)); q.left < 0 {
-		return 0, guest.ToolError("what the build put there is larger than the volume")
+	q.left -= int64(len(data))
+	if q.left < 0 {
+		return 0, guest.ToolError("the files that the build put at its mount path are larger than the volume")
 	}
 	return q.Writer.Write(data)
 }

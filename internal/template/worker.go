@@ -19,10 +19,10 @@ import (
 	"mitos.run/mitos/internal/vm"
 )
 
-// scriptPath is in memory, and so in no layer.
+// scriptPath is where a heredoc script is written. It is in the guest's memory, so the script ends up in no layer.
 const scriptPath = protocol.MemoryDir + "script"
 
-// worker runs a stage's steps in one VM, which it starts for the first that is not cached.
+// worker runs a stage's steps in one VM, which it starts for the first step that is not cached.
 type worker struct {
 	*build
 	machine  *vm.VM
@@ -31,15 +31,16 @@ type worker struct {
 
 func (w *worker) stop() error {
 	machine := w.machine
-	if w.machine, w.hasShell = nil, false; machine == nil {
+	w.machine, w.hasShell = nil, false
+	if machine == nil {
 		return nil
 	}
 	return machine.Destroy(context.Canceled)
 }
 
-func (w *worker) apply(step *recipe.Step, before outcome) (err error) {
+func (w *worker) apply(step *recipe.Step, before stageState) (err error) {
 	if _, captures := step.Action.(recipe.Capture); captures {
-		return w.startBaked(before.base.template)
+		return w.startForCapture(before.base.template)
 	}
 	if w.machine == nil {
 		if w.machine, err = w.start(before); err != nil {
@@ -56,13 +57,15 @@ func (w *worker) apply(step *recipe.Step, before outcome) (err error) {
 		err = w.copy(action)
 	case recipe.Mkdir:
 		for _, dir := range action.Paths {
-			err = cmp.Or(err, w.machine.Mkdir(w.ctx, dir, action.User))
+			if err = w.machine.Mkdir(w.ctx, dir, action.User); err != nil {
+				break
+			}
 		}
 	}
 	return w.explain(step, err)
 }
 
-// explain tells what the step is to blame for from what the host is.
+// explain turns an error that the step caused into a failure of that step. It passes on errors that the host caused.
 func (w *worker) explain(step *recipe.Step, err error) error {
 	complaint, byTool := errors.AsType[guest.ToolError](err)
 	switch known := api.AsError(cmp.Or(err, io.EOF)); {
@@ -72,7 +75,7 @@ func (w *worker) explain(step *recipe.Step, err error) error {
 		return err
 	case store.Damaged(err):
 		w.scrub(w.uploaded)
-		return api.NewError(api.CodeCorrupt, "the uploaded files are damaged", err.Error(), "Build again, which uploads them anew.")
+		return api.NewError(api.CodeCorrupt, "the uploaded files are damaged", err.Error(), "Build again, which uploads them again.")
 	case byTool:
 		return step.Failure(string(complaint), "")
 	case known.Code == api.CodeInvalidInput || known.Code == api.CodeSandboxLost || known.Code == api.CodeInternal:
@@ -81,8 +84,8 @@ func (w *worker) explain(step *recipe.Step, err error) error {
 	return err
 }
 
-// startBaked boots from the disks of a template's snapshot, so that all which its init lines wrote counts as a change.
-func (w *worker) startBaked(t *template) error {
+// startForCapture boots from the disks of a template's snapshot. Everything that its init lines wrote then shows up as a change.
+func (w *worker) startForCapture(t *template) error {
 	lease, err := w.lease(w.ctx, w.useAgain(t), api.Resources{})
 	if err != nil {
 		return err
@@ -90,23 +93,31 @@ func (w *worker) startBaked(t *template) error {
 	defer lease.Release()
 	disks := DisksOf(lease.Snapshot)
 	disks.Shape.CPUs, disks.Shape.MemoryMiB = w.shape.CPUs, w.shape.MemoryMiB
-	w.machine, err = w.Boot(w.ctx, newDir(w.site), disks, "")
+	w.machine, err = w.Boot(w.ctx, newDir(w.scope), disks, "")
 	return err
 }
 
-func (w *worker) run(step *recipe.Step, action recipe.Run) (err error) {
+func (w *worker) run(step *recipe.Step, action recipe.Run) error {
 	p := provisioner{guest: w.machine, home: w.Home}
 	if !w.hasShell {
-		w.hasShell, err = true, p.ensureShell(w.ctx)
+		if err := p.ensureShell(w.ctx); err != nil {
+			return w.explain(step, err)
+		}
+		w.hasShell = true
 	}
-	if action.Script != "" && err == nil {
-		action.Argv, err = []string{scriptPath}, w.machine.WriteFile(w.ctx, scriptPath, api.FileOptions{Mode: new(uint32(0o755))}, strings.NewReader(action.Script))
+	if action.Script != "" {
+		if err := w.machine.WriteFile(w.ctx, scriptPath, api.FileOptions{Mode: new(uint32(0o755))}, strings.NewReader(action.Script)); err != nil {
+			return w.explain(step, err)
+		}
+		action.Argv = []string{scriptPath}
 	}
-	if err = cmp.Or(err, w.machine.Mkdir(w.ctx, action.Dir, action.User)); err != nil {
+	if err := w.machine.Mkdir(w.ctx, action.Dir, action.User); err != nil {
 		return w.explain(step, err)
 	}
-	if w.machine.Allow(w.policy, nil); action.Offline {
+	if action.Offline {
 		w.machine.Allow(nil, nil)
+	} else {
+		w.machine.Allow(w.policy, nil)
 	}
 	return p.runStep(w.ctx, step, guest.Command{Argv: action.Argv, Env: action.Env, Dir: action.Dir, User: action.User, Timeout: stepTimeout})
 }
@@ -115,7 +126,7 @@ func (w *worker) copy(action recipe.Copy) error {
 	write := func(archive io.Writer) error { return w.writeSources(action.Sources, archive) }
 	if action.From != nil {
 		if w.sources[action.From] == nil {
-			built, _ := w.recall(action.From)
+			built, _ := w.replayCached(action.From)
 			source, err := w.start(built)
 			if err != nil {
 				return err
@@ -141,8 +152,8 @@ func (w *worker) writeSources(sources []recipe.Source, out io.Writer) error {
 		}
 		err := source.Files.Read(w.ctx, w.Chunks, func(entry filetree.Entry, content io.WriterTo) error {
 			header := entry.Header()
-			if source.Lone {
-				header.PAXRecords = map[string]string{guest.LoneRecord: "1"}
+			if source.SingleFile {
+				header.PAXRecords = map[string]string{guest.SingleFileRecord: "1"}
 			}
 			if err := archive.WriteHeader(header); err != nil {
 				return err
@@ -157,7 +168,7 @@ func (w *worker) writeSources(sources []recipe.Source, out io.Writer) error {
 	return archive.Close()
 }
 
-// extract copies the members of a file that is an archive. It writes nothing if that is none.
+// extract copies the members of an archive file to out. If the file is not an archive, it writes nothing and returns false.
 func (w *worker) extract(file filetree.Tree, out *tar.Writer) (extracted bool, _ error) {
 	err := pipe.Run(func(content io.Writer) error {
 		return file.Read(w.ctx, w.Chunks, func(_ filetree.Entry, from io.WriterTo) error { _, err := from.WriteTo(content); return err })
@@ -168,7 +179,8 @@ func (w *worker) extract(file filetree.Tree, out *tar.Writer) (extracted bool, _
 			if header, err = archive.Next(); err != nil {
 				break
 			}
-			if extracted, header.Format = true, tar.FormatPAX; header.Typeflag == tar.TypeXGlobalHeader {
+			extracted, header.Format = true, tar.FormatPAX
+			if header.Typeflag == tar.TypeXGlobalHeader {
 				continue
 			} else if header.Typeflag == tar.TypeGNUSparse {
 				header.Typeflag = tar.TypeReg

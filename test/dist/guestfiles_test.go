@@ -37,7 +37,7 @@ func TestGuestFiles(t *testing.T) {
 	whole, err := os.ReadFile(path)
 	require.NoError(t, err)
 	require.NoError(t, os.WriteFile(filepath.Join(u.dir, "half"), whole[:len(whole)/2], 0o644))
-	require.Contains(t, refusal(t, u.setUp("--guest-files", "half")), "cut short")
+	require.Contains(t, refusal(t, u.setUp("--guest-files", "half")), "truncated")
 
 	output(t, u.setUp("--guest-files", path, "--pack", "shell"))
 	forks(t, u.run)

@@ -225,7 +225,7 @@ func TestImageStepsFetchOnlyWhatTheBuildMayReach(t *testing.T) {
 	n := newNode(t, "--build-allow", address)
 	spec := api.TemplateSpec{Dockerfile: "FROM shell\nADD " + server.URL + "/file?token=x ./"}
 	_, err := n.buildSpec("app", spec)
-	require.Contains(t, requireCode(t, api.CodeBuildFailed, err).Cause, "may not reach")
+	require.Contains(t, requireCode(t, api.CodeBuildFailed, err).Cause, "does not let the build reach")
 	require.Zero(t, sent.Load())
 
 	spec.Network.BuildAllow = []string{address}

@@ -361,7 +361,7 @@ func TestCLIRegistryLoginsMirrorsAndRetries(t *testing.T) {
 	require.Equal(t, "3", term.mitos("run", "--template", "app", "cat /tag"))
 
 	term.mitos("template", "push", "app", private.host+"/template:1")
-	term.try("template", "pull", private.host+"/app:1").requireFailure(t, api.CodeInvalidInput, "is no template")
+	term.try("template", "pull", private.host+"/app:1").requireFailure(t, api.CodeInvalidInput, "is not a template")
 	log, err := os.ReadFile(term.home.Log())
 	require.NoError(t, err)
 	require.NotContains(t, string(log), "hunter2")

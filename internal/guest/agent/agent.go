@@ -1,10 +1,9 @@
-// Package agent is the guest's init. It prepares the system, then runs the host's calls.
+// Package agent is the program that runs as PID 1 in every guest. It prepares the system, and then serves the host's calls.
 //
-// It must stay a small static executable under a plain `go install`, so it imports neither net nor os/user, nor what does.
+// It must stay a small static executable under a plain `go install`. So it must not import net or os/user, even indirectly.
 package agent
 
 import (
-	"errors"
 	"os"
 	"os/signal"
 	"sync/atomic"
@@ -25,7 +24,7 @@ type agent struct {
 
 // Run serves the host for the life of the VM. It returns only if the guest cannot be set up.
 func Run() error {
-	// Caught, not ignored: children would inherit an ignored signal. Either way `kill 1` must not end the VM.
+	// Catch these signals, so that `kill 1` does not end the VM. Ignoring them would not do, because children would inherit that.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGHUP, syscall.SIGINT, syscall.SIGQUIT, syscall.SIGTERM,
 		syscall.SIGABRT, syscall.SIGILL, syscall.SIGTRAP, syscall.SIGBUS, syscall.SIGFPE, syscall.SIGSEGV, syscall.SIGSYS)
 	if err := boot(); err != nil {
@@ -47,7 +46,7 @@ func Run() error {
 func (a *agent) handlers() map[protocol.Op]handler {
 	return map[protocol.Op]handler{
 		// These run in the order in which they arrive. A start must never overlap a freeze:
-		// the agent stands still until its child has called exec, which a frozen child never does.
+		// the agent blocks until its new child has called exec, which a frozen child never does.
 		protocol.OpHello:     inOrder(query(a.hello)),
 		protocol.OpFreeze:    inOrder(action(func() error { return a.setFrozen(true) })),
 		protocol.OpThaw:      inOrder(action(func() error { return a.setFrozen(false) })),
@@ -55,7 +54,7 @@ func (a *agent) handlers() map[protocol.Op]handler {
 		protocol.OpMount:     inOrder(command(a.disks.mountRoot)),
 		protocol.OpVolume:    inOrder(command(a.disks.mountVolume)),
 		protocol.OpStart:     inOrder(query(a.processes.start)),
-		// In order, so that it is answered during a freeze too.
+		// Sync is ordered so that it is answered during a freeze, when other replies are held back.
 		protocol.OpSync: inOrder(action(func() error { syscall.Sync(); return nil })),
 
 		protocol.OpClock:     command(advanceClock),
@@ -90,6 +89,7 @@ func (a *agent) handlers() map[protocol.Op]handler {
 	}
 }
 
+// hello drops the state of the previous client when a new client connects.
 func (a *agent) hello(request protocol.Hello) (protocol.HelloReply, error) {
 	if a.client.Swap(request.Client) != request.Client {
 		a.processes.detachAll()
@@ -99,16 +99,23 @@ func (a *agent) hello(request protocol.Hello) (protocol.HelloReply, error) {
 }
 
 func (a *agent) setFrozen(frozen bool) error {
-	defer a.server.setHushed(frozen)
+	defer a.server.holdReplies(frozen)
 	return a.workload.setFrozen(frozen)
 }
 
+// handshake makes a booted or restored guest unique. If any step fails, the workload stays frozen.
 func (a *agent) handshake(request protocol.Handshake) error {
-	if err := errors.Join(setClock(request.Time), reseed(request.Entropy)); err != nil {
+	if err := setClock(request.Time); err != nil {
+		return err
+	}
+	if err := reseed(request.Entropy); err != nil {
 		return err
 	}
 	if !request.Continued {
-		if err := errors.Join(rename(request.Hostname, request.MachineID), a.processes.reseed()); err != nil {
+		if err := setIdentity(request.Hostname, request.MachineID); err != nil {
+			return err
+		}
+		if err := a.processes.reseed(); err != nil {
 			return err
 		}
 	}

@@ -27,9 +27,9 @@ type mount struct {
 	options              string
 }
 
-// boot makes the initramfs a system that can serve the host. It reads no disk.
+// boot sets up the initramfs so that the agent can serve the host. It reads no disk.
 func boot() error {
-	for _, step := range []func() error{loadModules, mountSystem, writeIdentity, tune, upNetwork} {
+	for _, step := range []func() error{loadModules, mountSystem, writeIdentity, setLimits, upNetwork} {
 		if err := step(); err != nil {
 			return err
 		}
@@ -44,7 +44,7 @@ func loadModules() error {
 		if err != nil {
 			return err
 		}
-		// ENODEV is a module for hardware that this VM lacks.
+		// ENODEV means that the module is for hardware that this VM lacks.
 		if err := unix.InitModule(image, ""); err != nil && !errors.Is(err, unix.EEXIST) && !errors.Is(err, unix.ENODEV) {
 			return fmt.Errorf("load %s: %w", path, err)
 		}
@@ -64,26 +64,29 @@ func mountSystem() error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(
-		os.Symlink("/proc/self/fd", "/dev/fd"),
-		os.Symlink("fd/0", "/dev/stdin"),
-		os.Symlink("fd/1", "/dev/stdout"),
-		os.Symlink("fd/2", "/dev/stderr"),
-	)
+	for _, link := range [][2]string{{"/dev/fd", "/proc/self/fd"}, {"/dev/stdin", "fd/0"}, {"/dev/stdout", "fd/1"}, {"/dev/stderr", "fd/2"}} {
+		if err := os.Symlink(link[1], link[0]); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
-func tune() error {
+func setLimits() error {
 	syscall.Umask(0o022)
 	return syscall.Setrlimit(syscall.RLIMIT_NOFILE, &syscall.Rlimit{Cur: 65536, Max: 1 << 20})
 }
 
 func upNetwork() error {
-	// The link is IPv4 only, and IPv6's discovery timers would wake an idle VM. A kernel without IPv6 has no such file.
+	// Turn off IPv6: the link is IPv4 only, and IPv6's discovery timers would wake an idle VM. A kernel without IPv6 has no such file.
 	_ = os.WriteFile("/proc/sys/net/ipv6/conf/"+nic+"/disable_ipv6", []byte("1"), 0)
 	if _, err := os.Stat("/sys/class/net/" + nic); err != nil {
 		return netif.UpLoopback() // the host could not give the VM a NIC
 	}
-	return errors.Join(netif.UpLoopback(), netif.UpGuest(nic))
+	if err := netif.UpLoopback(); err != nil {
+		return err
+	}
+	return netif.UpGuest(nic)
 }
 
 func mountAll(mounts ...mount) error {
@@ -98,7 +101,7 @@ func mountAll(mounts ...mount) error {
 	return nil
 }
 
-// await retries while the kernel may still be probing a device.
+// await retries try for up to ten seconds, because the kernel may still be probing a device.
 func await(try func() error) error {
 	deadline := time.Now().Add(10 * time.Second)
 	for {

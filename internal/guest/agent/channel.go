@@ -20,7 +20,7 @@ func serveSerial(s *server) error {
 		return fmt.Errorf("open the serial port: %w", err)
 	}
 	for {
-		// The port reads as ended for as long as no host is connected.
+		// Reads from the port return EOF for as long as no host is connected.
 		s.serve(port)
 		time.Sleep(50 * time.Millisecond)
 	}
@@ -67,7 +67,7 @@ func acceptHost(listener int, s *server) bool {
 	conn := os.NewFile(uintptr(fd), "host")
 	go func() {
 		defer conn.Close()
-		// A process in the guest could otherwise become root through the loopback transport.
+		// Serve only the host. A process in the guest could otherwise connect through vsock's loopback, and run commands as root.
 		if from, ok := peer.(*unix.SockaddrVM); ok && from.CID == unix.VMADDR_CID_HOST {
 			s.serve(conn)
 		}

@@ -11,7 +11,7 @@ import (
 	"mitos.run/mitos/internal/guest/protocol"
 )
 
-// dirPage bounds the names and link targets of one page, so that it fits a frame even in base64.
+// dirPage limits the bytes of names and link targets in one page of a listing, so that the page fits a frame even in base64.
 const dirPage = protocol.MaxMeta / 2
 
 func readDir(request protocol.ReadDir) (reply protocol.ReadDirReply, _ error) {
@@ -44,9 +44,9 @@ func stat(request protocol.Path) (protocol.Entry, error) {
 	return entry, err
 }
 
-// describeFile also returns what the entry takes of a page.
+// describeFile describes a file, and returns how much of dirPage the description uses.
 func describeFile(path string, owners owners) (entry protocol.Entry, cost int, _ error) {
-	// JSON may spell a byte of text in six, and a page has room for two.
+	// JSON may escape one byte of text as six bytes. dirPage already allows for two, which leaves a factor of three.
 	const overhead, escaping = 160, 3
 	info, err := os.Lstat(path)
 	if err != nil {
@@ -89,7 +89,7 @@ func link(request protocol.Link) error {
 	if err != nil {
 		return err
 	}
-	_ = syscall.Unlink(path) // whatever stays is reported below
+	_ = syscall.Unlink(path) // if this fails, creating the link reports the problem
 	if request.Hard {
 		return os.Link(target, path)
 	}
@@ -118,7 +118,7 @@ func makeParents(path, user string) (account, error) {
 	return owner, mkdirAs(parentOf(path), owner)
 }
 
-// mkdirAs is mkdir -p, giving the folders that it makes to owner.
+// mkdirAs is like mkdir -p. The folders that it creates belong to owner.
 func mkdirAs(path string, owner account) error {
 	if err := checkDir(path); !errors.Is(err, fs.ErrNotExist) {
 		return os.NewSyscallError(path, err)
@@ -134,12 +134,12 @@ func mkdirAs(path string, owner account) error {
 	return os.Chown(path, int(owner.Uid), int(owner.Gid))
 }
 
-// parentOf does not tidy the path: what ".." means after a link is for the kernel to say.
+// parentOf returns a path's parent without cleaning the path, because only the kernel knows what ".." means after a link.
 func parentOf(path string) string {
 	return path[:max(strings.LastIndex(strings.TrimRight(path, "/"), "/"), 1)]
 }
 
-// followLinks returns what opening path would reach, whether or not that exists.
+// followLinks returns the path that opening path would reach, whether or not a file exists there.
 func followLinks(path string) string {
 	const maxLinks = 40
 	for range maxLinks {

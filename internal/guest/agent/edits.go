@@ -17,62 +17,70 @@ import (
 	"mitos.run/mitos/internal/guest/protocol"
 )
 
-// editor finds what differs from a baseline. It reads the overlay's upper layer, whose inodes are those that events name.
-type editor struct {
+// This file is the edits tool, which finds what has changed in a workspace's folder while commands keep running.
+
+// editScanner compares a folder with a baseline. It reads the overlay's upper layer, because fanotify events name that layer's inodes.
+type editScanner struct {
 	protocol.Edits
 	out    *bufio.Writer
 	upper  string
 	buffer []byte
-	// touched is nil if every entry must be looked at.
+	// touched holds the inodes that had events since the baseline. If it is nil, every entry must be checked.
 	touched      map[uint64]bool
 	open, mapped map[string]bool
-	// A file that changed since began may change again within the same tick of the clock.
+	// began is when the scan started. A file that changed since then may change again without a new ctime, within one clock tick.
 	began int64
 }
 
-func edits(request protocol.Edits, standard streams) (err error) {
+func edits(request protocol.Edits, std stdio) (err error) {
 	if request.Folder, err = filepath.EvalSymlinks(request.Folder); errors.Is(err, fs.ErrNotExist) {
 		return errors.New("the folder itself was removed; make it again")
 	} else if err != nil {
 		return err
 	}
-	e := editor{Edits: request, out: standard.out, upper: outside + upperDir + request.Folder, buffer: make([]byte, 128<<10)}
+	e := editScanner{Edits: request, out: std.out, upper: initramfsLink + upperDir + request.Folder, buffer: make([]byte, 128<<10)}
 	if request.Discard {
-		time.Sleep(10 * time.Millisecond) // so that what was just written counts as settled
+		time.Sleep(10 * time.Millisecond) // so that files which were just written are older than began
 	}
 	var tracking bool
 	var now unix.Timespec
 	e.touched, tracking = touched(request.Since)
 	e.open, e.mapped = inUse(request.Folder)
-	err = errors.Join(unix.ClockGettime(unix.CLOCK_REALTIME_COARSE, &now), e.copyUp("."))
-	if e.began = now.Nano(); err != nil {
+	if err := unix.ClockGettime(unix.CLOCK_REALTIME_COARSE, &now); err != nil {
+		return err
+	}
+	e.began = now.Nano()
+	if err := e.copyUp("."); err != nil {
 		return err
 	}
 	root, whole := readBaseline(request.Since), slices.Equal(request.Paths, []string{"."})
 	known := root != nil
 	if !known {
-		root = &sighted{folder: true}
+		root = &baselineEntry{folder: true}
 	}
 	if !whole {
-		e.touched = nil // a rename's event names the folder above, which is then not looked at
+		e.touched = nil // a rename's event names the parent folder, which may be outside the paths
 	}
 	for _, name := range request.Paths {
 		if !known {
-			err = errors.Join(err, e.remove(name))
+			if err := e.remove(name); err != nil {
+				return err
+			}
 		}
-		if err = errors.Join(err, e.descend(root, ".", name)); err != nil {
+		if err := e.descend(root, ".", name); err != nil {
 			return err
 		}
 	}
-	// A baseline of a part would hide what was removed from the rest. One that cannot be written only makes the next time slow.
+	// Do not start a baseline from only some paths, since it would hide removals in the rest.
+	// A failure to write the baseline only makes the next call slow.
 	if (known || whole) && writeBaseline(root, request.Mark, request.Since) == nil && tracking && whole {
 		_ = os.WriteFile(trackedFile, []byte(request.Mark), 0o600)
 	}
 	return nil
 }
 
-// descend goes from the folder at dir to the wanted path below it, and looks at nothing else.
-func (e *editor) descend(at *sighted, dir, wanted string) error {
+// descend walks from the folder dir down to the wanted path, and scans that path. It scans nothing else on the way.
+func (e *editScanner) descend(at *baselineEntry, dir, wanted string) error {
 	if wanted == "." {
 		_, err := e.visit(at, ".")
 		return err
@@ -94,17 +102,18 @@ func (e *editor) descend(at *sighted, dir, wanted string) error {
 		return e.remove(path.Join(name, rest))
 	}
 	if child == nil || !child.folder {
-		// With no time, it is looked at again by the next call that wants it.
-		child = &sighted{name: next, folder: true}
-		if at.setChild(next, child); e.send(describeMember(name, &stat, 0)) != nil {
-			return e.out.Flush()
+		// Record the folder without a ctime, so that the next call that covers it scans it again.
+		child = &baselineEntry{name: next, folder: true}
+		at.setChild(next, child)
+		if err := e.send(describeMember(name, &stat, 0)); err != nil {
+			return err
 		}
 	}
 	return e.descend(child, name, rest)
 }
 
-// visit sends what has changed at a name, and returns what is there now.
-func (e *editor) visit(old *sighted, name string) (now *sighted, err error) {
+// visit sends what has changed at a name since the baseline entry old. It returns the new entry, or nil if the name is gone.
+func (e *editScanner) visit(old *baselineEntry, name string) (now *baselineEntry, err error) {
 	if old != nil && name != "." && e.touched != nil && old.changed != 0 && !e.touched[old.inode] && !e.open[name] && !e.mapped[name] {
 		return old, e.visitChildren(old, name, nil, false)
 	}
@@ -119,7 +128,7 @@ func (e *editor) visit(old *sighted, name string) (now *sighted, err error) {
 		}
 		return nil, e.remove(name)
 	}
-	now = &sighted{name: path.Base(name), folder: kind == unix.S_IFDIR, inode: stat.Ino, changed: stat.Ctim.Nano()}
+	now = &baselineEntry{name: path.Base(name), folder: kind == unix.S_IFDIR, inode: stat.Ino, changed: stat.Ctim.Nano()}
 	if old != nil && old.folder == now.folder {
 		now.children = old.children
 	} else if old != nil {
@@ -140,7 +149,7 @@ func (e *editor) visit(old *sighted, name string) (now *sighted, err error) {
 		return now, err
 	}
 	if old != nil && old.inode != now.inode && e.touched != nil {
-		// Another folder has taken the name, and events say nothing of how it differs from the last.
+		// A different folder has replaced the old one, and events do not tell how the two differ. So check everything below it.
 		defer func(touched map[uint64]bool) { e.touched = touched }(e.touched)
 		e.touched = nil
 	}
@@ -154,13 +163,13 @@ func (e *editor) visit(old *sighted, name string) (now *sighted, err error) {
 	return now, e.visitChildren(now, name, names, true)
 }
 
-// unsettled reports whether a file's change time cannot vouch for its content, so that the next call must read it again.
-func (e *editor) unsettled(name string, stat *unix.Stat_t) bool {
+// unsettled reports whether a file may change without getting a new ctime, so that the next call must read it again.
+func (e *editScanner) unsettled(name string, stat *unix.Stat_t) bool {
 	const longestWrite = time.Minute
 	age := time.Duration(e.began - stat.Ctim.Nano())
-	// What was unpacked has the time of its revision. What a process wrote meanwhile has that of its change.
+	// After a workspace is unpacked, its files have their revision's mtime. If mtime is close to ctime, a process wrote the file since.
 	foreign := e.Discard && time.Duration(stat.Ctim.Nano()-stat.Mtim.Nano()).Abs() < time.Second && name != "."
-	// A write sets the time when it begins.
+	// A write sets the ctime when it begins, so a recently changed file that is still open may be in the middle of a write.
 	return age <= 0 || foreign || e.mapped[name] || e.open[name] && age < longestWrite
 }
 
@@ -168,13 +177,13 @@ func isGone(err error) bool {
 	return errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENOTDIR) || errors.Is(err, unix.ELOOP) || errors.Is(err, unix.EINVAL)
 }
 
-// visitChildren takes the names from the baseline unless the folder was listed.
-func (e *editor) visitChildren(folder *sighted, dir string, names []string, listed bool) error {
+// visitChildren visits a folder's entries in the baseline. If the folder was listed again, it also visits the names of that listing.
+func (e *editScanner) visitChildren(folder *baselineEntry, dir string, names []string, listed bool) error {
 	prefix, old := strings.TrimPrefix(dir+"/", "./"), folder.children
 	quiet := len(e.open)+len(e.mapped) == 0 && !listed
-	children := make([]*sighted, 0, max(len(old), len(names)))
+	children := make([]*baselineEntry, 0, max(len(old), len(names)))
 	for len(old) > 0 || len(names) > 0 {
-		var before *sighted
+		var before *baselineEntry
 		var name string
 		if len(old) > 0 && (len(names) == 0 || old[0].name <= names[0]) {
 			before, name, old = old[0], old[0].name, old[1:]
@@ -196,8 +205,8 @@ func (e *editor) visitChildren(folder *sighted, dir string, names []string, list
 	return nil
 }
 
-// visitIn is visit, where a folder whose names have changed may hold another file under an old one.
-func (e *editor) visitIn(listed bool, old *sighted, name string) (*sighted, error) {
+// visitIn is like visit. If the parent folder was listed again, it checks the entry even without an event, since another file may have taken the name.
+func (e *editScanner) visitIn(listed bool, old *baselineEntry, name string) (*baselineEntry, error) {
 	if listed && old != nil && e.touched != nil {
 		e.touched[old.inode] = true
 	}

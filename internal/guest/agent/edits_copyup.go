@@ -1,7 +1,6 @@
 package agent
 
 import (
-	"errors"
 	"os"
 	"path"
 	"slices"
@@ -9,7 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-func (e *editor) list(dir string) ([]string, error) {
+func (e *editScanner) list(dir string) ([]string, error) {
 	if err := e.copyUpChildren(dir); err != nil {
 		return nil, err
 	}
@@ -25,31 +24,37 @@ func sortedNames(dir string) ([]string, error) {
 	}
 	defer file.Close()
 	names, err := file.Readdirnames(0)
-	if slices.Sort(names); isGone(err) {
+	if isGone(err) {
 		return nil, nil
 	}
+	slices.Sort(names)
 	return names, err
 }
 
-// copyUpChildren brings into the upper layer what a folder holds only in the image.
-func (e *editor) copyUpChildren(dir string) error {
+// copyUpChildren copies into the upper layer the entries of a folder that exist only in the image, so that the scan sees them.
+func (e *editScanner) copyUpChildren(dir string) error {
 	var none [0]byte
 	if _, err := unix.Lgetxattr(e.upper+"/"+dir, "trusted.overlay.origin", none[:]); err != nil {
-		return nil //nolint:nilerr // it has no origin in the image
+		return nil //nolint:nilerr // the folder is not in the image
 	}
 	names, err := sortedNames(e.Folder + "/" + dir)
-	for _, name := range names {
-		err = errors.Join(err, e.copyUp(path.Join(dir, name)))
+	if err != nil {
+		return err
 	}
-	return err
+	for _, name := range names {
+		if err := e.copyUp(path.Join(dir, name)); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
-// copyUp sets a file's times to what they are.
-func (e *editor) copyUp(name string) error {
+// copyUp makes overlayfs copy a file into the upper layer, by setting the file's times to their current values.
+func (e *editScanner) copyUp(name string) error {
 	var stat unix.Stat_t
 	merged := e.Folder + "/" + name
 	if unix.Lstat(e.upper+"/"+name, &stat) == nil || unix.Lstat(merged, &stat) != nil {
-		return nil //nolint:nilerr // it is there already, or gone
+		return nil //nolint:nilerr // the file is already in the upper layer, or has been removed
 	}
 	return os.NewSyscallError(name, unix.UtimesNanoAt(unix.AT_FDCWD, merged, []unix.Timespec{stat.Atim, stat.Mtim}, unix.AT_SYMLINK_NOFOLLOW))
 }

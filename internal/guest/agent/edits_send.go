@@ -1,7 +1,6 @@
 package agent
 
 import (
-	"errors"
 	"fmt"
 	"os"
 
@@ -10,19 +9,20 @@ import (
 	"mitos.run/mitos/internal/guest/protocol"
 )
 
-func (e *editor) remove(name string) error {
+func (e *editScanner) remove(name string) error {
 	return e.send(protocol.Member{Name: name, Attributes: protocol.Attributes{Flags: protocol.Removed}})
 }
 
-func (e *editor) send(m protocol.Member) error {
+func (e *editScanner) send(m protocol.Member) error {
 	if e.Discard {
 		return nil
 	}
 	return m.Encode(e.out)
 }
 
-// sendEntry reads a file again if it changed meanwhile. One that never holds still goes as it was read, and again the next time.
-func (e *editor) sendEntry(name string, stat *unix.Stat_t, now *sighted) (err error) {
+// sendEntry sends one file, folder or link. If a file changes while it is read, sendEntry sends it again.
+// After a few attempts the last copy stands, and the next call sends the file once more.
+func (e *editScanner) sendEntry(name string, stat *unix.Stat_t, now *baselineEntry) (err error) {
 	member := describeMember(name, stat, 0)
 	switch stat.Mode & unix.S_IFMT {
 	case unix.S_IFDIR:
@@ -42,12 +42,18 @@ func (e *editor) sendEntry(name string, stat *unix.Stat_t, now *sighted) (err er
 	for range attempts {
 		before := *stat
 		member = describeMember(name, stat, 0)
-		if member.Size = stat.Size; e.send(member) != nil {
-			return e.out.Flush()
+		member.Size = stat.Size
+		if err := e.send(member); err != nil {
+			return err
 		}
-		if err := errors.Join(e.sendContent(fd, member.Size), unix.Fstat(fd, stat)); err != nil {
+		// These errors are not wrapped, so that the caller cannot take them to mean that the file is gone.
+		if err := e.sendContent(fd, member.Size); err != nil {
 			return fmt.Errorf("read %s: %s", name, err.Error())
-		} else if stat.Ino == before.Ino && stat.Ctim == before.Ctim && stat.Size == before.Size {
+		}
+		if err := unix.Fstat(fd, stat); err != nil {
+			return fmt.Errorf("read %s: %s", name, err.Error())
+		}
+		if stat.Ino == before.Ino && stat.Ctim == before.Ctim && stat.Size == before.Size {
 			return nil
 		}
 		now.changed = 0
@@ -55,8 +61,8 @@ func (e *editor) sendEntry(name string, stat *unix.Stat_t, now *sighted) (err er
 	return nil
 }
 
-// sendContent pads a file that has shrunk.
-func (e *editor) sendContent(fd int, size int64) error {
+// sendContent sends exactly size bytes of a file. If the file has shrunk, it pads with zeros.
+func (e *editScanner) sendContent(fd int, size int64) error {
 	for offset := int64(0); offset < size; {
 		piece := e.buffer[:min(int64(len(e.buffer)), size-offset)]
 		n, err := unix.Pread(fd, piece, offset)

@@ -26,10 +26,10 @@ type fileTable struct {
 
 type handle struct {
 	*os.File
-	// target is where a file being written goes on commit. It is empty for one being read.
+	// target is the path that a file being written gets on commit. It is empty for any other handle.
 	target   string
 	modified int64
-	// incoming is set for a stream.
+	// incoming is nil unless the handle is a stream.
 	incoming *incoming
 }
 
@@ -38,7 +38,7 @@ func newFileTable() *fileTable {
 }
 
 func (t *fileTable) open(request protocol.Open) error {
-	// O_NONBLOCK, or opening a FIFO would wait for ever.
+	// Without O_NONBLOCK, opening a FIFO would block for ever.
 	file, err := os.OpenFile(string(request.Path), os.O_RDONLY|syscall.O_NONBLOCK, 0)
 	if err != nil {
 		return err
@@ -103,12 +103,23 @@ func (t *fileTable) create(request protocol.Create) error {
 		return err
 	}
 	h := &handle{File: file, target: target, modified: request.Modified}
-	if err := errors.Join(file.Chown(int(owner.Uid), int(owner.Gid)), syscall.Chmod(file.Name(), mode), writeAttributes(file, request.Attributes)); err != nil {
+	if err := setMetadata(file, owner, mode, request.Attributes); err != nil {
 		h.discard()
 		return err
 	}
 	t.put(request.Handle, h)
 	return nil
+}
+
+// setMetadata sets the owner before the mode, because a change of owner clears the setuid and setgid bits.
+func setMetadata(file *os.File, owner account, mode uint32, attributes map[string]string) error {
+	if err := file.Chown(int(owner.Uid), int(owner.Gid)); err != nil {
+		return err
+	}
+	if err := syscall.Chmod(file.Name(), mode); err != nil {
+		return err
+	}
+	return writeAttributes(file, attributes)
 }
 
 func (t *fileTable) buffer(request protocol.Handle) error {
@@ -119,7 +130,7 @@ func (t *fileTable) buffer(request protocol.Handle) error {
 	return err
 }
 
-// takeInput hands over a buffer, ready to be read. Zero means no input.
+// takeInput removes a buffer from the table, and returns it rewound for use as standard input. Handle zero gives /dev/null.
 func (t *fileTable) takeInput(number uint64) (*os.File, error) {
 	if number == 0 {
 		return os.Open(os.DevNull)
@@ -160,7 +171,7 @@ func (t *fileTable) commit(request protocol.Handle) error {
 	return errors.Join(err, t.close(request))
 }
 
-// overwriteTarget serves a mount point such as /etc/hosts, which cannot be replaced.
+// overwriteTarget writes the target in place. It is for a mount point such as /etc/hosts, which a rename cannot replace.
 func (h *handle) overwriteTarget() error {
 	content, err := os.ReadFile(h.Name())
 	if err != nil {
@@ -191,7 +202,7 @@ func (t *fileTable) closeAll() {
 func (h *handle) discard() {
 	h.Close()
 	if h.target != "" {
-		_ = os.Remove(h.Name()) // gone already, if it was committed
+		_ = os.Remove(h.Name()) // a committed file is already gone
 	}
 }
 

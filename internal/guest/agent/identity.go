@@ -14,7 +14,7 @@ import (
 	"mitos.run/mitos/internal/util/netif"
 )
 
-// identityDir holds the files of /etc that differ between clones.
+// identityDir holds the files of /etc that differ between copies of a guest.
 // They live in memory, so a handshake touches no disk and works when the disk is full.
 const identityDir = protocol.MemoryDir
 
@@ -22,12 +22,20 @@ func identityFiles() []string { return []string{"hostname", "machine-id", "hosts
 
 func writeIdentity() error {
 	hostname, err := currentHostname()
-	return errors.Join(err, os.MkdirAll(identityDir, 0o755),
-		os.WriteFile(identityDir+"hosts", []byte("127.0.0.1\tlocalhost\n::1\tlocalhost ip6-localhost ip6-loopback\n"+hostsLine(hostname)), 0o644),
-		os.WriteFile(identityDir+"resolv.conf", []byte("nameserver "+netif.GatewayIP+"\n"), 0o644))
+	if err != nil {
+		return err
+	}
+	if err := os.MkdirAll(identityDir, 0o755); err != nil {
+		return err
+	}
+	hosts := "127.0.0.1\tlocalhost\n::1\tlocalhost ip6-localhost ip6-loopback\n" + hostsLine(hostname)
+	if err := os.WriteFile(identityDir+"hosts", []byte(hosts), 0o644); err != nil {
+		return err
+	}
+	return os.WriteFile(identityDir+"resolv.conf", []byte("nameserver "+netif.GatewayIP+"\n"), 0o644)
 }
 
-// mountIdentity comes after a handshake, which writes the rest of the files.
+// mountIdentity bind-mounts the identity files into /etc. It must follow a handshake, which writes hostname and machine-id.
 func mountIdentity() error {
 	if err := os.MkdirAll("/etc", 0o755); err != nil {
 		return err
@@ -35,7 +43,10 @@ func mountIdentity() error {
 	for _, name := range identityFiles() {
 		target := "/etc/" + name
 		// The image may hold a dangling link there, which cannot be mounted over.
-		if err := errors.Join(os.RemoveAll(target), os.WriteFile(target, nil, 0o644)); err != nil {
+		if err := os.RemoveAll(target); err != nil {
+			return err
+		}
+		if err := os.WriteFile(target, nil, 0o644); err != nil {
 			return err
 		}
 		if err := unix.Mount(identityDir+name, target, "", unix.MS_BIND, ""); err != nil {
@@ -53,7 +64,7 @@ func currentHostname() (string, error) {
 
 func hostsLine(hostname string) string { return "127.0.1.1\t" + hostname + "\n" }
 
-func rename(hostname, machineID string) error {
+func setIdentity(hostname, machineID string) error {
 	previous, err := currentHostname()
 	if err != nil {
 		return err
@@ -62,14 +73,18 @@ func rename(hostname, machineID string) error {
 	if err != nil {
 		return err
 	}
-	// Lines that the workload added stay.
+	// Replace only the line for the old hostname, so that lines which the workload added are kept.
 	hosts = append([]byte(hostsLine(hostname)), bytes.Replace(hosts, []byte(hostsLine(previous)), nil, 1)...)
-	return errors.Join(
-		unix.Sethostname([]byte(hostname)),
-		os.WriteFile(identityDir+"hosts", hosts, 0o644),
-		os.WriteFile(identityDir+"hostname", []byte(hostname+"\n"), 0o644),
-		os.WriteFile(identityDir+"machine-id", []byte(machineID+"\n"), 0o644),
-	)
+	if err := unix.Sethostname([]byte(hostname)); err != nil {
+		return err
+	}
+	if err := os.WriteFile(identityDir+"hosts", hosts, 0o644); err != nil {
+		return err
+	}
+	if err := os.WriteFile(identityDir+"hostname", []byte(hostname+"\n"), 0o644); err != nil {
+		return err
+	}
+	return os.WriteFile(identityDir+"machine-id", []byte(machineID+"\n"), 0o644)
 }
 
 // reseed mixes entropy into the kernel's pool, then makes the generator take a new key from it at once.
@@ -102,7 +117,7 @@ func setClock(now int64) error {
 	return os.NewSyscallError("set the clock", unix.ClockSettime(unix.CLOCK_REALTIME, &spec))
 }
 
-// advanceClock never steps back, which a workload that ran through the snapshot would notice.
+// advanceClock sets the clock, but never backwards, because a workload that was running before the snapshot would notice.
 func advanceClock(now protocol.Clock) error {
 	if now.Time <= time.Now().UnixNano() {
 		return nil

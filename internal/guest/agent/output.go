@@ -15,14 +15,14 @@ import (
 const (
 	// attachedWindow is how far a stream may run ahead of its reader.
 	attachedWindow = 2 * protocol.MaxData
-	// backgroundHistory is the most of one stream that is kept when nobody has to read it.
+	// backgroundHistory is the most bytes of one stream that are kept while the command is not attached.
 	backgroundHistory = 4 << 20
 	pipeCapacity      = 64 << 10
 )
 
-// output holds a command's two streams, addressed by offset, so that a reader can always ask again.
+// output holds a command's stdout and stderr. They are read by offset, so that a reader can repeat a read after a cut.
 type output struct {
-	history *history
+	budget *outputBudget
 
 	mu       sync.Mutex
 	changed  chan struct{}
@@ -36,24 +36,25 @@ type stream struct {
 	start    int64 // the offset of data[0]
 	data     []byte
 	complete bool
-	// kept is how much of the data has been consumed, and is only there for other readers.
+	// kept is how many bytes at the start of data have been consumed, and are kept only for other readers.
 	kept int
 }
 
 var pumpBuffers = sync.Pool{New: func() any { return new([pipeCapacity]byte) }}
 
-func newOutput(pipes [2]*os.File, attached bool, history *history) *output {
-	o := &output{history: history, changed: make(chan struct{}), attached: attached}
-	history.track(o, true)
+func newOutput(pipes [2]*os.File, attached bool, budget *outputBudget) *output {
+	o := &output{budget: budget, changed: make(chan struct{}), attached: attached}
+	budget.track(o, true)
 	for i, pipe := range pipes {
-		if o.streams[i] = (stream{pipe: pipe, complete: pipe == nil}); pipe != nil {
+		o.streams[i] = stream{pipe: pipe, complete: pipe == nil}
+		if pipe != nil {
 			go o.pump(&o.streams[i])
 		}
 	}
 	return o
 }
 
-// update changes the output under its lock, and wakes all who wait.
+// update runs change under the output's lock, and wakes every waiter.
 func (o *output) update(change func()) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -62,7 +63,7 @@ func (o *output) update(change func()) {
 	o.changed = make(chan struct{})
 }
 
-// await returns with the lock held, once ready holds or the timeout fires.
+// await waits until ready is true or the timeout fires. It returns with o.mu locked.
 func (o *output) await(timeout <-chan time.Time, ready func() bool) {
 	for o.mu.Lock(); !ready(); o.mu.Lock() {
 		changed := o.changed
@@ -76,6 +77,7 @@ func (o *output) await(timeout <-chan time.Time, ready func() bool) {
 	}
 }
 
+// pump copies a pipe into its stream until the pipe or the command ends.
 func (o *output) pump(s *stream) {
 	defer s.pipe.Close()
 	buffer := pumpBuffers.Get().(*[pipeCapacity]byte)
@@ -86,15 +88,15 @@ func (o *output) pump(s *stream) {
 		n, err := s.pipe.Read(buffer[:])
 		if err == nil {
 			o.update(func() { o.keep(s, buffer[:n]) })
-			o.history.grew(n)
+			o.budget.grew(n)
 			continue
 		}
-		// Also after EIO, which a terminal that has just been closed may give before its last bytes have come through.
+		// Collect what is still buffered. That includes after EIO, which a closed terminal may return before its last bytes.
 		rest := readBuffered(s.pipe, buffer[:])
 		o.update(func() { o.keep(s, rest); s.complete = true })
-		o.history.grew(len(rest))
+		o.budget.grew(len(rest))
 		if errors.Is(err, os.ErrDeadlineExceeded) {
-			// Descendants may still hold the pipe. They should neither block nor get SIGPIPE.
+			// The command has ended, but descendants may still hold the pipe. Keep draining it, so that they neither block nor get SIGPIPE.
 			_, _ = io.Copy(io.Discard, s.pipe)
 		}
 		return
@@ -151,7 +153,7 @@ func (o *output) finish(exit protocol.Exit) {
 	})
 }
 
-// attach drops the output so far, and returns where what follows begins.
+// attach drops the output so far, and makes the command wait for a reader. It returns the offsets at which new output begins.
 func (o *output) attach() (from [2]int64) {
 	o.update(func() {
 		o.attached = true
@@ -189,7 +191,7 @@ func (o *output) read(request protocol.Output) (reply protocol.OutputReply, data
 	for i, s := range o.streams {
 		reply.From[i] = max(request.From[i], s.start)
 		pending := s.data[min(reply.From[i], s.end())-s.start:]
-		// Half a frame each, so that a loud stream cannot starve the other.
+		// Give each stream half a frame, so that a busy stream cannot starve the other.
 		reply.Length[i] = min(len(pending), protocol.MaxData/2)
 		data = append(data, pending[:reply.Length[i]]...)
 		last = last && reply.Length[i] == len(pending)
@@ -206,7 +208,7 @@ func (o *output) printed() [2]int64 {
 	return [2]int64{o.streams[0].end(), o.streams[1].end()}
 }
 
-// status returns the exit, if any, and whether a reader is still owed the output.
+// status returns the command's exit, or nil if it is running, and whether the command is attached to a reader.
 func (o *output) status() (exit *protocol.Exit, attached bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()

@@ -2,7 +2,6 @@ package agent
 
 import (
 	"bufio"
-	"errors"
 	"fmt"
 	"io"
 	"io/fs"
@@ -15,17 +14,17 @@ import (
 	"mitos.run/mitos/internal/guest/protocol"
 )
 
-// packer writes files as members.
+// packer writes files as members, for the pack and changes tools.
 type packer struct {
 	out *bufio.Writer
-	// named holds the first name of each file that has several.
+	// named holds the first name of each file that has hard links, by device and inode.
 	named map[[2]uint64]string
 }
 
 func newPacker(out *bufio.Writer) packer { return packer{out, map[[2]uint64]string{}} }
 
-func pack(request protocol.Pack, standard streams) error {
-	p, mounts := newPacker(standard.out), mountPoints()
+func pack(request protocol.Pack, std stdio) error {
+	p, mounts := newPacker(std.out), mountPoints()
 	for _, pattern := range request.Patterns {
 		matches, err := filepath.Glob(pattern)
 		if err != nil || len(matches) == 0 && !strings.ContainsAny(pattern, "*?[") {
@@ -56,11 +55,14 @@ func (p packer) addSource(source string, mounts map[string]bool) error {
 	}
 	return filepath.WalkDir(root, func(path string, entry fs.DirEntry, err error) error {
 		var stat unix.Stat_t
-		switch err = errors.Join(err, unix.Lstat(path, &stat)); {
+		if err == nil {
+			err = unix.Lstat(path, &stat)
+		}
+		switch {
 		case err != nil || path == root && entry.IsDir():
 			return err
 		case path == root:
-			return p.add(path, filepath.Base(source), &stat, protocol.Lone)
+			return p.add(path, filepath.Base(source), &stat, protocol.SingleFile)
 		case mounts[path] && entry.IsDir():
 			return fs.SkipDir
 		case mounts[path]:
@@ -95,7 +97,7 @@ func (p packer) add(path, name string, stat *unix.Stat_t, flags protocol.Flags) 
 		member.Size = stat.Size
 		fallthrough
 	case unix.S_IFDIR:
-		extend(&member, path)
+		addExtended(&member, path)
 	}
 	if err := member.Encode(p.out); err != nil || member.Size == 0 {
 		return err
@@ -111,8 +113,8 @@ func (p packer) add(path, name string, stat *unix.Stat_t, flags protocol.Flags) 
 	return nil
 }
 
-// extend adds the attributes that an image keeps.
-func extend(member *protocol.Member, path string) {
+// addExtended adds to a member the extended attributes that an image keeps: capabilities and user attributes.
+func addExtended(member *protocol.Member, path string) {
 	var names [4096]byte
 	size, _ := unix.Llistxattr(path, names[:])
 	for name := range strings.SplitSeq(string(names[:max(size, 0)]), "\x00") {

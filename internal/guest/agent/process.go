@@ -14,14 +14,14 @@ import (
 	"mitos.run/mitos/internal/guest/protocol"
 )
 
-// rememberedProcesses bounds the background commands that are kept after their end.
+// rememberedProcesses is how many background commands are remembered after they have ended.
 const rememberedProcesses = 128
 
-// processTable owns every command. Commands outlive connections, so a snapshot may cut one at any time.
+// processTable owns every command. Commands do not belong to a connection, so a snapshot may cut the connection at any time.
 type processTable struct {
 	workload *workload
 	files    *fileTable
-	history  *history
+	budget   *outputBudget
 
 	mu        sync.Mutex
 	processes []*process
@@ -43,11 +43,11 @@ type process struct {
 }
 
 func newProcessTable(workload *workload, files *fileTable) *processTable {
-	t := &processTable{workload: workload, files: files, history: newHistory(), running: map[int]*process{}}
-	deaths := make(chan os.Signal, 1)
-	signal.Notify(deaths, syscall.SIGCHLD)
+	t := &processTable{workload: workload, files: files, budget: newOutputBudget(), running: map[int]*process{}}
+	childExits := make(chan os.Signal, 1)
+	signal.Notify(childExits, syscall.SIGCHLD)
 	go func() {
-		for range deaths {
+		for range childExits {
 			for t.reap() {
 			}
 		}
@@ -68,7 +68,7 @@ func (t *processTable) start(request protocol.Start) (protocol.Process, error) {
 	if err != nil {
 		return protocol.Process{}, err
 	}
-	// Held across the spawn, so that the reaper cannot meet a PID before it is known here.
+	// Hold the lock across the spawn, so that reap cannot collect the PID before it is in the table.
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	p := &process{id: request.ID, argv: abbreviate(request.Argv), dir: abbreviate([]string{path.Clean(request.Dir)})[0], started: time.Now(), reseeds: request.Reseed, group: g}
@@ -76,7 +76,7 @@ func (t *processTable) start(request protocol.Start) (protocol.Process, error) {
 		t.workload.release(g)
 		return protocol.Process{}, err
 	}
-	p.output = newOutput(p.outputs, request.Attached, t.history)
+	p.output = newOutput(p.outputs, request.Attached, t.budget)
 	if request.Timeout > 0 {
 		p.timeout = time.AfterFunc(time.Duration(request.Timeout), func() {
 			t.mu.Lock()
@@ -88,7 +88,7 @@ func (t *processTable) start(request protocol.Start) (protocol.Process, error) {
 	return p.describe(), nil
 }
 
-// reap collects one child, ours or an orphan, and reports whether there was one.
+// reap collects one ended child, which may be a command or an orphan. It reports whether there was one.
 func (t *processTable) reap() bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -118,7 +118,8 @@ func (t *processTable) forgetOldest() {
 	ended := 0
 	for _, p := range slices.Backward(slices.Clone(t.processes)) {
 		if exit, attached := p.output.status(); exit != nil && !attached {
-			if ended++; ended > rememberedProcesses {
+			ended++
+			if ended > rememberedProcesses {
 				t.drop(p)
 			}
 		}
@@ -127,7 +128,7 @@ func (t *processTable) forgetOldest() {
 
 func (t *processTable) drop(p *process) {
 	t.processes = slices.DeleteFunc(t.processes, func(other *process) bool { return other == p })
-	t.history.track(p.output, false)
+	t.budget.track(p.output, false)
 	p.output.detach()
 }
 
@@ -147,7 +148,8 @@ func (t *processTable) find(id string) (found *process, err error) {
 	return found, err
 }
 
-// reseed runs while the workload is frozen, so the signal is the first thing that each process meets.
+// reseed sends SIGURG to each command that asked for it.
+// It runs while the workload is frozen, so each process handles the signal before it does anything else.
 func (t *processTable) reseed() (err error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -168,7 +170,7 @@ func (t *processTable) signal(request protocol.Signal) error {
 	})
 }
 
-// forget drops a command's record. If it still runs, it is killed with all that it started.
+// forget removes a command from the table. If the command is still running, it is killed with all its descendants.
 func (t *processTable) forget(request protocol.ProcessRef) error {
 	return t.with(request.ID, func(p *process) error {
 		t.drop(p)

@@ -2,7 +2,7 @@ package agent
 
 import "mitos.run/mitos/internal/guest/protocol"
 
-// listedArgv bounds each command line in a list, which has to fit one frame.
+// listedArgv limits the bytes of each command line in a process list, because the whole list must fit in one frame.
 const listedArgv = 512
 
 func (t *processTable) list(struct{}) (list protocol.ProcessList, _ error) {

@@ -30,7 +30,7 @@ func (t *processTable) input(request protocol.Input, data []byte) (reply protoco
 	switch {
 	case !request.Close || reply.Written < len(data):
 	case p.terminal:
-		_, _ = writeSome(p.stdin, []byte(endOfInput)) // it may have ended
+		_, _ = writeSome(p.stdin, []byte(endOfInput)) // the command may have ended
 	default:
 		p.stdin.Close()
 	}

@@ -12,15 +12,16 @@ import (
 	"mitos.run/mitos/internal/guest/protocol"
 )
 
-// rememberedCalls bounds the replies kept for calls that the host may send again after a cut.
+// rememberedCalls is how many replies are kept for calls that the host may send again after a cut.
 const rememberedCalls = 1024
 
 type handler struct {
 	run func(meta, data []byte) (reply any, replyData []byte, err error)
-	// ordered handlers finish before the next frame is read.
+	// ordered makes the server finish the call before it reads the next frame.
 	ordered bool
 }
 
+// transfer makes a handler for a call that has raw data as well as JSON messages.
 func transfer[Request, Reply any](run func(Request, []byte) (Reply, []byte, error)) handler {
 	return handler{run: func(meta, data []byte) (any, []byte, error) {
 		var request Request
@@ -31,6 +32,7 @@ func transfer[Request, Reply any](run func(Request, []byte) (Reply, []byte, erro
 	}}
 }
 
+// query makes a handler for a call that has a request and a reply.
 func query[Request, Reply any](run func(Request) (Reply, error)) handler {
 	return transfer(func(request Request, _ []byte) (Reply, []byte, error) {
 		reply, err := run(request)
@@ -38,11 +40,12 @@ func query[Request, Reply any](run func(Request) (Reply, error)) handler {
 	})
 }
 
+// command makes a handler for a call that has a request and an empty reply.
 func command[Request any](run func(Request) error) handler {
 	return query(func(request Request) (any, error) { return nil, run(request) })
 }
 
-// action has no messages, and so spends no time on JSON.
+// action makes a handler for a call that has no messages, and so spends no time on JSON.
 func action(run func() error) handler {
 	return handler{run: func(_, _ []byte) (any, []byte, error) { return nil, nil, run() }}
 }
@@ -56,9 +59,9 @@ func inOrder(h handler) handler {
 type server struct {
 	handlers map[protocol.Op]handler
 
-	// speaking is held for writing while the server is hushed. Only ordered handlers change hushed.
-	speaking sync.RWMutex
-	hushed   atomic.Bool
+	// replyGate is write-locked while replies are held back. Only ordered handlers change repliesHeld.
+	replyGate   sync.RWMutex
+	repliesHeld atomic.Bool
 
 	mu      sync.Mutex
 	replies map[uint64]func() []byte
@@ -69,19 +72,19 @@ func newServer() *server {
 	return &server{replies: map[uint64]func() []byte{}}
 }
 
-// setHushed holds back, or lets out, the replies of all but ordered handlers. A VMM goes on moving bytes
-// that are in flight while its guest is stopped, which would change memory in the middle of a snapshot.
-func (s *server) setHushed(hushed bool) {
+// holdReplies holds back, or releases, the replies of all handlers that are not ordered. It is used during a freeze:
+// a VMM keeps moving bytes that are in flight while its guest is stopped, which would change memory in the middle of a snapshot.
+func (s *server) holdReplies(hold bool) {
 	switch {
-	case s.hushed.Swap(hushed) == hushed:
-	case hushed:
-		s.speaking.Lock()
+	case s.repliesHeld.Swap(hold) == hold:
+	case hold:
+		s.replyGate.Lock()
 	default:
-		s.speaking.Unlock()
+		s.replyGate.Unlock()
 	}
 }
 
-// serve answers calls until the stream ends. It relies on each Write being whole and unmixed, as an os.File's is.
+// serve answers calls until the stream ends. Concurrent Writes to the stream must not interleave, which is true of an os.File.
 func (s *server) serve(stream io.ReadWriter) {
 	frames := protocol.NewReader(stream)
 	for {
@@ -97,13 +100,14 @@ func (s *server) serve(stream io.ReadWriter) {
 		}
 		go func() {
 			wire := reply()
-			s.speaking.RLock()
-			defer s.speaking.RUnlock()
+			s.replyGate.RLock()
+			defer s.replyGate.RUnlock()
 			_, _ = stream.Write(wire)
 		}()
 	}
 }
 
+// replyTo returns a function that runs a call and encodes its reply. A call that is not repeatable runs only once for each ID.
 func (s *server) replyTo(call protocol.Frame) func() []byte {
 	run := func() []byte { return s.run(call) }
 	if call.Op.Repeatable() {
@@ -113,7 +117,8 @@ func (s *server) replyTo(call protocol.Frame) func() []byte {
 	defer s.mu.Unlock()
 	if s.replies[call.ID] == nil {
 		s.replies[call.ID] = sync.OnceValue(run)
-		if s.order = append(s.order, call.ID); len(s.order) > rememberedCalls {
+		s.order = append(s.order, call.ID)
+		if len(s.order) > rememberedCalls {
 			delete(s.replies, s.order[0])
 			s.order = s.order[1:]
 		}

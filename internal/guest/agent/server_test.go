@@ -13,7 +13,7 @@ import (
 	"mitos.run/mitos/internal/guest/protocol"
 )
 
-// ask makes one call on a connection of its own.
+// ask makes one call on a new connection.
 func ask(t *testing.T, s *server, op protocol.Op, id uint64) protocol.Frame {
 	host, guest := net.Pipe()
 	defer host.Close()

@@ -21,11 +21,12 @@ type child struct {
 	pid     int
 	stdin   *os.File
 	outputs [2]*os.File
-	// terminal means that stdin and the first output are a terminal, and that there is no second.
+	// terminal is set if stdin and the first output are a terminal. There is then no second output.
 	terminal bool
 }
 
-// spawn launches a command as the leader of a new session inside g. The reaper collects it, so it has no os.Process.
+// spawn launches a command as the leader of a new session, inside the cgroup g.
+// It does not use os.Process, because processTable.reap collects every child.
 func spawn(request protocol.Start, input *os.File, g *group) (child, error) {
 	if len(request.Argv) == 0 {
 		return child{}, fmt.Errorf("empty command: %w", syscall.EINVAL)
@@ -68,7 +69,8 @@ func spawn(request protocol.Start, input *os.File, g *group) (child, error) {
 	return c, nil
 }
 
-// connectPipes returns the command's ends, also those that it made before a failure.
+// connectPipes makes a command's standard streams, and returns the command's ends of them.
+// After a failure it returns the ends that it has made, so that the caller can close them.
 func (c *child) connectPipes(openStdin bool, input *os.File, user account) (theirs []uintptr, err error) {
 	for number, ours := range []**os.File{&c.stdin, &c.outputs[0], &c.outputs[1]} {
 		var fd int
@@ -85,7 +87,7 @@ func (c *child) connectPipes(openStdin bool, input *os.File, user account) (thei
 	return theirs, nil
 }
 
-// standardPipe makes descriptor 0, 1 or 2 for a command.
+// standardPipe makes the pipe for a command's descriptor 0, 1 or 2.
 func standardPipe(number int, user account) (ours *os.File, theirs int, err error) {
 	var ends [2]int
 	if err := unix.Pipe2(ends[:], unix.O_CLOEXEC); err != nil {
@@ -94,7 +96,7 @@ func standardPipe(number int, user account) (ours *os.File, theirs int, err erro
 	if number == 0 {
 		ends[0], ends[1] = ends[1], ends[0]
 	}
-	// Only the pipe's owner can open it again as /dev/stdout. Neither call can fail on a new pipe.
+	// Give the pipe to the user, because only its owner can reopen it as /dev/stdout. Neither call can fail on a new pipe.
 	_ = unix.Fchown(ends[1], int(user.Uid), int(user.Gid))
 	_ = unix.SetNonblock(ends[0], true)
 	return os.NewFile(uintptr(ends[0]), "pipe"), ends[1], nil
@@ -130,7 +132,7 @@ func getenv(env []string, name string) string {
 	return ""
 }
 
-// withDefaults adds each pair of name and value that env does not set.
+// withDefaults adds to env each variable that it does not already set. pairs alternates names and values.
 func withDefaults(env []string, pairs ...string) []string {
 	set := map[string]bool{}
 	for _, variable := range env {

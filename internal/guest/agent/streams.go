@@ -16,9 +16,9 @@ import (
 	"mitos.run/mitos/internal/util/netif"
 )
 
-// incoming keeps what was read from a stream until the host asks for what follows, so that it can always ask again.
+// incoming keeps the data that was read from a stream until the host asks for a later offset, so that the host can repeat a read.
 type incoming struct {
-	// next waits for more, until the deadline of the handle's file.
+	// next waits for more data, until the read deadline of the handle's file.
 	next func() ([]byte, error)
 
 	mu sync.Mutex
@@ -33,7 +33,8 @@ func (t *fileTable) receive(request protocol.Read, _ []byte) (reply protocol.Rec
 	in := h.incoming
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	if in.dropBefore(request.Offset); len(in.data) == 0 && !in.complete {
+	in.dropBefore(request.Offset)
+	if len(in.data) == 0 && !in.complete {
 		if err = h.SetReadDeadline(time.Now().Add(protocol.MaxWait)); err == nil {
 			in.data, err = in.next()
 		}
@@ -57,7 +58,7 @@ func (t *fileTable) send(request protocol.Send, data []byte) (reply protocol.Inp
 	return reply, nil, err
 }
 
-// writeSome writes as much as is taken within MaxWait.
+// writeSome writes as much of data as the file accepts within MaxWait.
 func writeSome(file *os.File, data []byte) (written int, err error) {
 	if len(data) == 0 {
 		return 0, nil
@@ -71,7 +72,7 @@ func writeSome(file *os.File, data []byte) (written int, err error) {
 	return written, err
 }
 
-// control lends out a descriptor. File.Fd would turn off its deadlines.
+// control calls use with a file's descriptor. It avoids File.Fd, which would disable the file's deadlines.
 func control(file *os.File, use func(fd int) error) error {
 	raw, err := file.SyscallConn()
 	if err != nil {
@@ -95,7 +96,7 @@ func (t *fileTable) dial(request protocol.Dial) error {
 			buffer := make([]byte, pipeCapacity)
 			t.put(request.Handle, &handle{File: socket, incoming: &incoming{next: func() ([]byte, error) {
 				n, err := socket.Read(buffer)
-				// A copy, since an earlier reply may still be on its way out.
+				// Return a copy, since an earlier reply may still be being written.
 				return append([]byte(nil), buffer[:n]...), err
 			}}})
 			return nil

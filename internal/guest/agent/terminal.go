@@ -1,7 +1,6 @@
 package agent
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"syscall"
@@ -11,10 +10,10 @@ import (
 	"mitos.run/mitos/internal/guest/protocol"
 )
 
-// endOfInput is Ctrl-D, since a terminal has no half that could be closed.
+// endOfInput is Ctrl-D. It is sent instead of closing standard input, which a terminal cannot do separately.
 const endOfInput = "\x04"
 
-// connectTerminal gives all three of a command's streams to a new terminal.
+// connectTerminal connects all three of a command's standard streams to a new terminal.
 func (c *child) connectTerminal(size protocol.Size, user account) (theirs []uintptr, _ error) {
 	c.terminal = true
 	master, err := unix.Open("/dev/ptmx", unix.O_RDWR|unix.O_NOCTTY|unix.O_CLOEXEC|unix.O_NONBLOCK, 0)
@@ -22,13 +21,19 @@ func (c *child) connectTerminal(size protocol.Size, user account) (theirs []uint
 		return nil, fmt.Errorf("open a terminal: %w", err)
 	}
 	c.outputs[0] = os.NewFile(uintptr(master), "terminal")
-	// Input has a descriptor of its own, since it is closed before the last output is read.
+	// Input needs its own descriptor, because it is closed before the last output has been read.
 	input, err := unix.FcntlInt(uintptr(master), unix.F_DUPFD_CLOEXEC, 0)
 	if err != nil {
 		return nil, err
 	}
 	c.stdin = os.NewFile(uintptr(input), "terminal")
-	if err := errors.Join(unix.IoctlSetPointerInt(master, unix.TIOCSPTLCK, 0), setSize(master, size), eraseWholeCharacters(master)); err != nil {
+	if err := unix.IoctlSetPointerInt(master, unix.TIOCSPTLCK, 0); err != nil {
+		return nil, err
+	}
+	if err := setSize(master, size); err != nil {
+		return nil, err
+	}
+	if err := enableUTF8(master); err != nil {
 		return nil, err
 	}
 	slave, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(master), unix.TIOCGPTPEER, unix.O_RDWR|unix.O_NOCTTY|unix.O_CLOEXEC)
@@ -42,7 +47,8 @@ func setSize(master int, size protocol.Size) error {
 	return unix.IoctlSetWinsize(master, unix.TIOCSWINSZ, &unix.Winsize{Row: size.Rows, Col: size.Cols})
 }
 
-func eraseWholeCharacters(master int) error {
+// enableUTF8 makes backspace erase a whole UTF-8 character, not just its last byte.
+func enableUTF8(master int) error {
 	settings, err := unix.IoctlGetTermios(master, unix.TCGETS)
 	if err != nil {
 		return err

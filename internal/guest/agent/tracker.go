@@ -12,20 +12,23 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// This file tracks which files change, with fanotify, so that the edits tool can skip the rest.
+
 const (
-	// trackerFile holds the descriptor of init's fanotify queue. Init never reads that, so it costs a workload no wake-ups.
+	// trackerFile holds the descriptor number of init's fanotify queue. Init never reads the queue, so tracking causes no wake-ups.
 	trackerFile = identityDir + "tracker"
-	// trackedFile holds the mark since which the queue has every event.
+	// trackedFile holds the mark since which the queue has recorded every event.
 	trackedFile = identityDir + "tracked"
 )
 
-// openTracker may fail: commits then look at every file.
+// openTracker opens the fanotify queue. If it cannot, the edits tool checks every file instead.
 func openTracker() {
 	var system unix.Utsname
 	var major, minor int
 	_ = unix.Uname(&system)
-	// Before 6.5, writes through overlayfs raise no event on the disk beneath it.
-	if _, _ = fmt.Sscanf(string(system.Release[:]), "%d.%d", &major, &minor); major*1000+minor < 6005 {
+	// Before Linux 6.5, writes through overlayfs raise no event on the underlying disk.
+	_, _ = fmt.Sscanf(string(system.Release[:]), "%d.%d", &major, &minor)
+	if major*1000+minor < 6005 {
 		return
 	}
 	if fd, err := unix.FanotifyInit(unix.FAN_CLOEXEC|unix.FAN_NONBLOCK|unix.FAN_REPORT_FID, unix.O_RDONLY); err == nil {
@@ -33,11 +36,11 @@ func openTracker() {
 	}
 }
 
-// touched returns the inodes of the scratch disk that may have changed since a mark, or nil if any may have.
-// It also reports whether it will be able to tell the next time.
+// touched returns the inodes of the scratch disk that may have changed since a mark. It returns nil if it cannot tell.
+// It also reports whether tracking is on, so that the next call will be able to tell.
 func touched(since string) (inodes map[uint64]bool, tracking bool) {
 	mark, _ := os.ReadFile(trackedFile)
-	// Events are gone once they are read, so from here until the next mark is set, none is vouched for.
+	// Reading the queue discards its events, so the queue is complete for no mark until the next mark is set.
 	_ = os.Remove(trackedFile)
 	queue, err := borrowTracker()
 	if err != nil {
@@ -45,7 +48,7 @@ func touched(since string) (inodes map[uint64]bool, tracking bool) {
 	}
 	defer unix.Close(queue)
 	const events = unix.FAN_MODIFY | unix.FAN_ATTRIB | unix.FAN_CLOSE_WRITE | unix.FAN_CREATE | unix.FAN_DELETE | unix.FAN_MOVE | unix.FAN_ONDIR
-	if unix.FanotifyMark(queue, unix.FAN_MARK_ADD|unix.FAN_MARK_FILESYSTEM, events, unix.AT_FDCWD, outside+upperDir) != nil {
+	if unix.FanotifyMark(queue, unix.FAN_MARK_ADD|unix.FAN_MARK_FILESYSTEM, events, unix.AT_FDCWD, initramfsLink+upperDir) != nil {
 		return nil, false
 	}
 	inodes, whole := drain(queue)
@@ -55,20 +58,25 @@ func touched(since string) (inodes map[uint64]bool, tracking bool) {
 	return inodes, true
 }
 
+// borrowTracker returns a copy of init's descriptor for the fanotify queue. A tool runs as a separate process.
 func borrowTracker() (int, error) {
 	text, err := os.ReadFile(trackerFile)
+	if err != nil {
+		return 0, err
+	}
 	number, _ := strconv.Atoi(string(text))
-	init, noInit := unix.PidfdOpen(1, 0)
-	if err = errors.Join(err, noInit); err != nil {
+	init, err := unix.PidfdOpen(1, 0)
+	if err != nil {
 		return 0, err
 	}
 	defer unix.Close(init)
 	return unix.PidfdGetfd(init, number, 0)
 }
 
-// drain names the file for a change to one, and the folder for a change to its names.
+// drain reads the queue, and returns the inodes that its events name: a file for a change to the file, a folder for a change to its entries.
+// whole is false if events were lost, or there were too many to read.
 func drain(queue int) (inodes map[uint64]bool, whole bool) {
-	// An event is its metadata; a header and the filesystem's id; a handle's size and type; and the handle, which begins with the inode.
+	// An event holds its metadata, an info header, the filesystem's ID, a handle's size and type, and the handle, which begins with the inode.
 	const inodeAt, mostReads = unix.FAN_EVENT_METADATA_LEN + 4 + 8 + 8, 64
 	inodes, whole = map[uint64]bool{}, true
 	buffer := make([]byte, 64<<10)
@@ -88,8 +96,8 @@ func drain(queue int) (inodes map[uint64]bool, whole bool) {
 	return inodes, false
 }
 
-// inUse lists the files below a folder that can change with no event: those that are open for writing, and those that are mapped for it.
-// The latter can also change without their times doing so.
+// inUse lists the files below a folder that can change without an event: files open for writing, and files mapped for writing.
+// A mapped file can also change without getting a new ctime.
 func inUse(folder string) (open, mapped map[string]bool) {
 	open, mapped = map[string]bool{}, map[string]bool{}
 	entries, _ := os.ReadDir("/proc")
@@ -97,7 +105,7 @@ func inUse(folder string) (open, mapped map[string]bool) {
 		dir := "/proc/" + entry.Name()
 		if _, numeric := parseID(entry.Name()); !numeric || entry.Name() == "1" {
 			continue
-		} else if _, kernelThread := os.Readlink(dir + "/exe"); kernelThread != nil {
+		} else if _, err := os.Readlink(dir + "/exe"); err != nil { // a kernel thread
 			continue
 		}
 		descriptors, _ := filepath.Glob(dir + "/fd/*")

@@ -15,37 +15,40 @@ import (
 	"mitos.run/mitos/internal/guest/protocol"
 )
 
+// unpacker is the state of the unpack tool, which writes a stream of members into the guest's filesystem.
 type unpacker struct {
 	protocol.Unpack
 	in    *bufio.Reader
 	owner account
-	// folders get their times last, since what is put in them changes those.
+	// folders lists the folders whose times are set last, because adding entries to a folder changes its times.
 	folders []protocol.Member
 	// ready is the last folder that is known to exist.
 	ready string
 }
 
-func unpack(request protocol.Unpack, standard streams) (err error) {
-	u := unpacker{Unpack: request, in: standard.in}
+func unpack(request protocol.Unpack, std stdio) (err error) {
+	u := unpacker{Unpack: request, in: std.in}
 	if u.owner, err = lookupAccount(request.Owner); err != nil {
 		return err
 	} else if _, numeric := parseID(request.Owner); numeric {
 		u.owner.Gid = u.owner.Uid // as in Docker
 	}
-	if unix.Umask(0); request.Replace && checkDir(u.Path) == nil {
+	unix.Umask(0)
+	if request.Replace && checkDir(u.Path) == nil {
 		if err := clearFolder(u.Path); err != nil {
 			return err
 		}
 	}
 	member, err := protocol.DecodeMember(u.in)
-	if err == nil && member.Flags&protocol.Lone != 0 && !strings.HasSuffix(u.Path, "/") && checkDir(u.Path) != nil {
-		return u.writeAlone(member)
+	if err == nil && member.Flags&protocol.SingleFile != 0 && !strings.HasSuffix(u.Path, "/") && checkDir(u.Path) != nil {
+		return u.writeSingleFile(member)
 	}
 	if failure := u.makeFolder(u.Path); failure != nil {
 		return failure
 	}
 	for ; err == nil; member, err = protocol.DecodeMember(u.in) {
-		if member.Name = filepath.Join(u.Path, member.Name); member.Flags&protocol.HardLink != 0 {
+		member.Name = filepath.Join(u.Path, member.Name)
+		if member.Flags&protocol.HardLink != 0 {
 			member.Target = filepath.Join(u.Path, member.Target)
 		}
 		if err := u.write(member); err != nil {
@@ -63,12 +66,12 @@ func unpack(request protocol.Unpack, standard streams) (err error) {
 	return nil
 }
 
-func (u *unpacker) writeAlone(member protocol.Member) error {
+func (u *unpacker) writeSingleFile(member protocol.Member) error {
 	member.Name = u.Path
 	if err := u.write(member); err != nil {
 		return err
 	} else if _, err := u.in.Peek(1); err == nil {
-		return fmt.Errorf("several files cannot become the one file %s; end it with a slash", u.Path)
+		return fmt.Errorf("cannot copy several files to the single file %s; end it with a slash to name a folder", u.Path)
 	}
 	return nil
 }
@@ -82,7 +85,7 @@ func (u *unpacker) makeFolder(path string) error {
 }
 
 func (u *unpacker) write(m protocol.Member) error {
-	// Every guest has its own of these.
+	// Skip the identity files of /etc, because every guest has its own.
 	if dir, name := filepath.Split(m.Name); dir == "/etc/" && slices.Contains(identityFiles(), name) {
 		_, err := u.in.Discard(int(m.Size))
 		return err
@@ -120,17 +123,23 @@ func (u *unpacker) create(m protocol.Member) (err error) {
 		err = unix.Mknod(m.Name, m.Mode, int(m.Device))
 	default:
 		if err = unix.Mkdir(m.Name, m.Mode); errors.Is(err, unix.EEXIST) && checkDir(m.Name) == nil {
-			if _, notLink := os.Readlink(m.Name); notLink == nil {
-				return nil
+			if _, err := os.Readlink(m.Name); err == nil {
+				return nil // leave a link to a folder as it is
 			}
-			err = errors.Join(unix.Chown(m.Name, int(m.UID), int(m.GID)), unix.Chmod(m.Name, m.Mode&0o7777))
+			if err := unix.Chown(m.Name, int(m.UID), int(m.GID)); err != nil {
+				return err
+			}
+			err = unix.Chmod(m.Name, m.Mode&0o7777)
 		}
 		u.folders, u.ready = append(u.folders, m), m.Name
 	}
 	if err != nil {
 		return err
 	}
-	return errors.Join(setOwnerAndMode(m), setTime(m))
+	if err := setOwnerAndMode(m); err != nil {
+		return err
+	}
+	return setTime(m)
 }
 
 func (u *unpacker) createFile(m protocol.Member) error {
@@ -154,18 +163,25 @@ func (u *unpacker) createFile(m protocol.Member) error {
 	return nil
 }
 
-// setOwnerAndMode skips the calls that would change nothing. A change of owner clears the special bits and capabilities, so it goes first.
-func setOwnerAndMode(m protocol.Member) (err error) {
+// setOwnerAndMode sets a new file's owner, special mode bits and extended attributes. It skips calls that would change nothing.
+// The owner is set first, because a change of owner clears the special bits and capabilities.
+func setOwnerAndMode(m protocol.Member) error {
 	if m.UID != 0 || m.GID != 0 {
-		err = unix.Lchown(m.Name, int(m.UID), int(m.GID))
+		if err := unix.Lchown(m.Name, int(m.UID), int(m.GID)); err != nil {
+			return err
+		}
 	}
 	if m.Mode&0o7000 != 0 && m.Mode&unix.S_IFMT != unix.S_IFLNK {
-		err = errors.Join(err, unix.Chmod(m.Name, m.Mode&0o7777))
+		if err := unix.Chmod(m.Name, m.Mode&0o7777); err != nil {
+			return err
+		}
 	}
 	for name, value := range m.EachExtended {
-		err = errors.Join(err, unix.Lsetxattr(m.Name, name, []byte(value), 0))
+		if err := unix.Lsetxattr(m.Name, name, []byte(value), 0); err != nil {
+			return err
+		}
 	}
-	return err
+	return nil
 }
 
 func setTime(m protocol.Member) error {

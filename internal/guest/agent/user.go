@@ -11,7 +11,7 @@ import (
 	"mitos.run/mitos/internal/guest/protocol"
 )
 
-// account is a user as Docker resolves one: a name or number, then an optional group.
+// account is a user that has been resolved as Docker does it, from a name or number with an optional ":group".
 type account struct {
 	syscall.Credential
 	name, home string
@@ -63,7 +63,7 @@ func home(request protocol.User) (protocol.Path, error) {
 	return protocol.Path{Path: []byte(found.home)}, err
 }
 
-// owners is what gives names to the ids of files.
+// owners holds /etc/passwd and /etc/group, for naming the owners of files.
 type owners struct{ users, groups [][]string }
 
 func readOwners() owners {
@@ -78,7 +78,7 @@ func nameOf(entries [][]string, id uint32) string {
 	return number
 }
 
-// readDatabase returns the lines that have enough fields. An image may have no such file.
+// readDatabase parses a file such as /etc/passwd, and returns the lines that have enough fields. A missing file counts as empty.
 func readDatabase(path string, fields int) (entries [][]string) {
 	text, _ := os.ReadFile(path)
 	for line := range strings.Lines(string(text)) {

@@ -15,12 +15,12 @@ import (
 const tick = int64(10 * time.Millisecond)
 
 func vitals(struct{}) (protocol.Vitals, error) {
-	times, noTimes := os.ReadFile("/proc/stat")
-	sizes, noSizes := os.ReadFile("/proc/meminfo")
+	times, timesErr := os.ReadFile("/proc/stat")
+	sizes, sizesErr := os.ReadFile("/proc/meminfo")
 	var disk syscall.Statfs_t
 	var user, nice, system, idle, waiting int64
-	_, unread := fmt.Sscanf(string(times), "cpu %d %d %d %d %d", &user, &nice, &system, &idle, &waiting)
-	if err := errors.Join(noTimes, noSizes, unread, syscall.Statfs("/", &disk)); err != nil {
+	_, parseErr := fmt.Sscanf(string(times), "cpu %d %d %d %d %d", &user, &nice, &system, &idle, &waiting)
+	if err := errors.Join(timesErr, sizesErr, parseErr, syscall.Statfs("/", &disk)); err != nil {
 		return protocol.Vitals{}, err
 	}
 	memory := func(name string) (kibibytes int64) {

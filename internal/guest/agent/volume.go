@@ -14,8 +14,8 @@ import (
 	"mitos.run/mitos/internal/guest/protocol"
 )
 
-// What users see of a volume is one folder of its disk, so that it can be emptied by one rename.
-func volumeData(disk int) string { return fmt.Sprint(outside, "/volume", disk, "/data") }
+// volumeData returns the folder of a volume's disk that users see. It is a subfolder so that one rename can empty the volume.
+func volumeData(disk int) string { return fmt.Sprint(initramfsLink, "/volume", disk, "/data") }
 
 func (d *disks) mountVolume(request protocol.Volume) error {
 	if err := mkdir(protocol.Mkdir{Path: []byte(request.Path), User: request.User}); err != nil {
@@ -28,33 +28,40 @@ func (d *disks) mountVolume(request protocol.Volume) error {
 		return err
 	}
 	d.volumes[request.Path] = request.Disk
-	return showVolume(request.Disk, request.Path, request.Path)
+	return bindVolume(request.Disk, request.Path, request.Path)
 }
 
-// showVolume gives a volume that has no data yet the owner and mode of model.
-func showVolume(disk int, path, model string) error {
+// bindVolume mounts a volume's data folder at path. If the folder does not exist yet, it is created with the owner and mode of model.
+// Folders that were left by emptying the volume are deleted in the background.
+func bindVolume(disk int, path, model string) error {
 	data := volumeData(disk)
 	var like unix.Stat_t
 	if err := unix.Stat(model, &like); err != nil {
 		return err
 	}
-	err := unix.Mkdir(data, 0o700)
-	if err == nil {
-		err = errors.Join(unix.Chown(data, int(like.Uid), int(like.Gid)), unix.Chmod(data, like.Mode&0o7777))
-	}
-	if err != nil && !errors.Is(err, unix.EEXIST) {
+	if err := makeFolderLike(data, &like); err != nil && !errors.Is(err, unix.EEXIST) {
 		return fmt.Errorf("prepare the volume at %s: %w", path, err)
 	}
 	old, _ := filepath.Glob(data + ".*")
 	go func() {
 		for _, dir := range old {
-			_ = os.RemoveAll(dir) // what stays only takes up room
+			_ = os.RemoveAll(dir) // anything that is left only wastes space
 		}
 	}()
 	return mountAll(mount{data, path, "", unix.MS_BIND, ""})
 }
 
-// empty runs while the workload is frozen.
+func makeFolderLike(path string, like *unix.Stat_t) error {
+	if err := unix.Mkdir(path, 0o700); err != nil {
+		return err
+	}
+	if err := unix.Chown(path, int(like.Uid), int(like.Gid)); err != nil {
+		return err
+	}
+	return unix.Chmod(path, like.Mode&0o7777)
+}
+
+// empty replaces the contents of the volume at path with an empty folder. It runs while the workload is frozen.
 func (d *disks) empty(path string) error {
 	if err := unix.Unmount(path, 0); errors.Is(err, unix.EBUSY) {
 		return fmt.Errorf("%s is in use by %s: %w", path, cmp.Or(userOf(path), "a mount"), err)
@@ -66,14 +73,17 @@ func (d *disks) empty(path string) error {
 	if err := os.Rename(data, old); err != nil {
 		return err
 	}
-	err := showVolume(d.volumes[path], path, old)
-	if errors.Is(err, unix.ENOSPC) {
-		// There is no room for another folder, so this one is emptied, however long that takes.
-		if err = errors.Join(clearFolder(old), os.Rename(old, data)); err == nil {
-			err = showVolume(d.volumes[path], path, data)
-		}
+	if err := bindVolume(d.volumes[path], path, old); !errors.Is(err, unix.ENOSPC) {
+		return err
 	}
-	return err
+	// The disk has no room for a new folder, so empty the old folder and reuse it, however long that takes.
+	if err := clearFolder(old); err != nil {
+		return err
+	}
+	if err := os.Rename(old, data); err != nil {
+		return err
+	}
+	return bindVolume(d.volumes[path], path, data)
 }
 
 func clearFolder(dir string) error {
@@ -84,7 +94,7 @@ func clearFolder(dir string) error {
 	return err
 }
 
-// userOf names a process that has something open below a folder, if it finds one.
+// userOf describes a process that has something open below a folder. It returns "" if it finds none.
 func userOf(dir string) string {
 	for _, pattern := range []string{"cwd", "exe", "fd/*", "map_files/*"} {
 		links, _ := filepath.Glob("/proc/[0-9]*/" + pattern)

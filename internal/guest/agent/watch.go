@@ -18,7 +18,7 @@ import (
 const (
 	watchedEvents = unix.IN_CREATE | unix.IN_MOVED_TO | unix.IN_MODIFY | unix.IN_DELETE | unix.IN_MOVED_FROM | unix.IN_ATTRIB |
 		unix.IN_MOVE_SELF | unix.IN_ONLYDIR | unix.IN_EXCL_UNLINK
-	// maxPendingChanges bounds the bytes that one event can grow into, as when a large tree is moved in.
+	// maxPendingChanges limits the bytes of changes that one event can produce, as when a large tree is moved in.
 	maxPendingChanges = 1 << 20
 )
 
@@ -31,7 +31,7 @@ type watcher struct {
 	folders map[int]string
 	lines   []byte
 	lost    bool
-	// committed is the cookie of the last rename of a file that the host has written.
+	// committed is the inotify cookie of the latest rename that committed a file which the host wrote.
 	committed uint32
 }
 
@@ -49,7 +49,7 @@ func (t *fileTable) watch(request protocol.Watch) error {
 	return nil
 }
 
-// add watches a folder, and if the watch is recursive all below it. It tells found of what is there already.
+// add watches a folder. In a recursive watch it also watches every folder below, and calls found for each existing entry.
 func (w *watcher) add(folder string, found func(name string)) error {
 	err := control(w.inotify, func(fd int) error {
 		watch, err := unix.InotifyAddWatch(fd, w.root+"/"+folder, watchedEvents)
@@ -66,7 +66,8 @@ func (w *watcher) add(folder string, found func(name string)) error {
 	entries, _ := os.ReadDir(w.root + "/" + folder) // it may be gone already
 	for _, entry := range entries {
 		name := path.Join(folder, entry.Name())
-		if found(name); entry.IsDir() {
+		found(name)
+		if entry.IsDir() {
 			if err := w.add(name, found); errors.Is(err, unix.EINVAL) {
 				return err
 			}
@@ -79,7 +80,7 @@ func (w *watcher) drop(folder string) {
 	for watch, name := range w.folders {
 		if folder == "" || name == folder || strings.HasPrefix(name, folder+"/") {
 			delete(w.folders, watch)
-			_ = control(w.inotify, func(fd int) error { _, err := unix.InotifyRmWatch(fd, uint32(watch)); return err }) // the kernel may have been first
+			_ = control(w.inotify, func(fd int) error { _, err := unix.InotifyRmWatch(fd, uint32(watch)); return err }) // the kernel may already have removed the watch
 		}
 	}
 }
@@ -114,33 +115,35 @@ func (w *watcher) handle(watch int, mask, cookie uint32, name string) {
 		delete(w.folders, watch)
 	case mask&unix.IN_MOVE_SELF != 0 && folder == "":
 		w.drop("")
-	case name == "": // a folder's parent tells of it
+	case name == "": // an event about a folder itself, which its parent's watch also reports
 	case mask&unix.IN_MOVED_FROM != 0 && strings.HasPrefix(name, partialPrefix):
 		w.committed = cookie
 	case mask&unix.IN_MOVED_TO != 0 && cookie == w.committed:
-		// What it went through under its hidden name is told under its own.
+		// The file was written under a temporary name. Report those events under its real name.
 		for _, op := range []string{"create", "chmod", "write"} {
-			w.tell(op, full)
+			w.report(op, full)
 		}
 	case mask&(unix.IN_CREATE|unix.IN_MOVED_TO) != 0:
-		created := func(name string) { w.tell("create", name) }
-		if created(full); isFolder && w.recursive && errors.Is(w.add(full, created), unix.EINVAL) {
+		created := func(name string) { w.report("create", name) }
+		created(full)
+		if isFolder && w.recursive && errors.Is(w.add(full, created), unix.EINVAL) {
 			w.lost = true
 		}
 	case mask&unix.IN_MOVED_FROM != 0:
-		if w.tell("rename", full); isFolder {
+		w.report("rename", full)
+		if isFolder {
 			w.drop(full)
 		}
 	case mask&unix.IN_DELETE != 0:
-		w.tell("remove", full)
+		w.report("remove", full)
 	case mask&unix.IN_MODIFY != 0:
-		w.tell("write", full)
+		w.report("write", full)
 	case mask&unix.IN_ATTRIB != 0:
-		w.tell("chmod", full)
+		w.report("chmod", full)
 	}
 }
 
-func (w *watcher) tell(op, name string) {
+func (w *watcher) report(op, name string) {
 	if len(w.lines) > maxPendingChanges {
 		w.lost = true
 	} else if !strings.HasPrefix(path.Base(name), partialPrefix) {

@@ -12,12 +12,12 @@ import (
 
 const (
 	workloadDir = cgroupRoot + "/workload"
-	// idleGroups bounds the empty cgroups that are kept because making one is slow.
+	// idleGroups is how many empty cgroups are kept for reuse, because creating a cgroup is slow.
 	idleGroups = 4
 )
 
 // workload is the cgroup that holds every command, so that one write freezes them all.
-// Each command has a cgroup of its own inside it, which bounds a fork bomb and lets a timeout find every descendant.
+// Each command has its own cgroup inside it, which limits a fork bomb and lets a timeout kill every descendant.
 type workload struct {
 	freezer  *os.File
 	maxTasks string
@@ -36,12 +36,13 @@ type group struct {
 
 func newWorkload() (*workload, error) {
 	controllers := []byte("+cpu +pids")
-	err := errors.Join(
-		os.WriteFile(cgroupRoot+"/cgroup.subtree_control", controllers, 0),
-		os.Mkdir(workloadDir, 0o755),
-		os.WriteFile(workloadDir+"/cgroup.subtree_control", controllers, 0),
-	)
-	if err != nil {
+	if err := os.WriteFile(cgroupRoot+"/cgroup.subtree_control", controllers, 0); err != nil {
+		return nil, err
+	}
+	if err := os.Mkdir(workloadDir, 0o755); err != nil {
+		return nil, err
+	}
+	if err := os.WriteFile(workloadDir+"/cgroup.subtree_control", controllers, 0); err != nil {
 		return nil, err
 	}
 	if _, err := os.Stat(workloadDir + "/cgroup.kill"); err != nil {
@@ -59,7 +60,7 @@ func newWorkload() (*workload, error) {
 	return &workload{freezer: freezer, maxTasks: strconv.Itoa(threads / 4)}, err
 }
 
-// setFrozen does not wait for tasks that are inside the kernel: each stops before it returns to its own code.
+// setFrozen freezes or thaws every command. It does not wait for tasks that are inside the kernel: each stops before it returns to user space.
 func (w *workload) setFrozen(frozen bool) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -86,7 +87,10 @@ func (w *workload) acquire() (*group, error) {
 	}
 	w.made++
 	path := workloadDir + "/" + strconv.Itoa(w.made)
-	if err := errors.Join(os.Mkdir(path, 0o755), os.WriteFile(path+"/pids.max", []byte(w.maxTasks), 0)); err != nil {
+	if err := os.Mkdir(path, 0o755); err != nil {
+		return nil, err
+	}
+	if err := os.WriteFile(path+"/pids.max", []byte(w.maxTasks), 0); err != nil {
 		return nil, err
 	}
 	dir, err := os.Open(path)
@@ -98,7 +102,7 @@ func (w *workload) release(g *group) {
 	events, _ := os.ReadFile(g.dir.Name() + "/cgroup.events")
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	// Some kernels go on killing whatever is cloned into a cgroup that was once killed.
+	// Do not reuse a cgroup that was killed: some kernels go on killing whatever is cloned into it.
 	if !g.killed && len(w.idle) < idleGroups && bytes.Contains(events, []byte("populated 0")) {
 		w.idle = append(w.idle, g)
 		return

@@ -11,15 +11,15 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// A cell that is to stop is interrupted again and again, since the first signal may come before it has begun.
+// To stop a cell, it is interrupted repeatedly, since the first signal may arrive before the cell has begun.
 const (
 	interruptInterval = 2 * time.Second
 	interruptGrace    = 10 * time.Second
 )
 
-var errStubborn = errors.New("the cell ignored its interrupts")
+var errIgnoredInterrupts = errors.New("the cell ignored its interrupts")
 
-// run holds on until the cell has ended, even if its caller hangs up, so that the next finds the interpreter free.
+// run runs one cell. It waits for the cell to end even if the caller gives up, so that the next cell finds the interpreter free.
 func (i interpreter) run(ctx context.Context, input cell, timeout time.Duration, emit func(api.Event) error) (api.CodeResult, error) {
 	began := time.Now()
 	wanted, abandon := context.WithCancelCause(ctx)
@@ -36,7 +36,7 @@ func (i interpreter) run(ctx context.Context, input cell, timeout time.Duration,
 			}
 		}
 	})
-	exit, err := i.guest.Converse(running, i.id, i.encode(input), answer.take)
+	exit, err := i.guest.AttachProcess(running, i.id, i.encode(input), answer.take)
 	stop(nil)
 
 	result := api.CodeResult{Error: answer.failure}
@@ -46,13 +46,13 @@ func (i interpreter) run(ctx context.Context, input cell, timeout time.Duration,
 	case errors.Is(err, errAnswered) && late:
 		result = timedOut("the cell was interrupted at its timeout", answer.traceback())
 	case errors.Is(err, errAnswered):
-	case errors.Is(err, errStubborn):
-		result = i.bury(ctx, fmt.Sprintf("the cell ran on for %s after its timeout, so the interpreter was killed", interruptGrace), "")
+	case errors.Is(err, errIgnoredInterrupts):
+		result = i.discard(ctx, fmt.Sprintf("the cell ran on for %s after its timeout, so the interpreter was killed", interruptGrace), "")
 		result.TimedOut = true
 	case err == nil:
-		result = i.bury(ctx, describeExit(exit, answer.begun()), answer.lastWords())
+		result = i.discard(ctx, describeExit(exit, answer.begun()), answer.stderrTail())
 	case i.isAbsent(err):
-		result = i.bury(ctx, "the interpreter was reset", "")
+		result = i.discard(ctx, "the interpreter was reset", "")
 	default:
 		return result, err
 	}
@@ -60,7 +60,8 @@ func (i interpreter) run(ctx context.Context, input cell, timeout time.Duration,
 	return result, nil
 }
 
-// supervise interrupts a cell that is late or unwanted, and stops the wait for one that does not yield. It reports whether it was late.
+// supervise interrupts a cell that has timed out or whose caller gave up. If the cell ignores the interrupts, it calls stop.
+// It reports whether the cell timed out.
 func (i interpreter) supervise(running context.Context, stop func(error), unwanted <-chan struct{}, timeout time.Duration) (late bool) {
 	select {
 	case <-running.Done():
@@ -70,7 +71,7 @@ func (i interpreter) supervise(running context.Context, stop func(error), unwant
 		late = true
 	}
 	for range interruptGrace / interruptInterval {
-		// Never cut short, or it might reach the next cell. A failure shows in the conversation too.
+		// Always wait for this call, or its signal might reach the next cell. If it fails, reading the cell's output fails too.
 		_ = i.guest.Signal(context.WithoutCancel(running), i.id, syscall.SIGINT)
 		select {
 		case <-running.Done():
@@ -78,14 +79,14 @@ func (i interpreter) supervise(running context.Context, stop func(error), unwant
 		case <-time.After(interruptInterval):
 		}
 	}
-	stop(errStubborn)
+	stop(errIgnoredInterrupts)
 	return late
 }
 
-// bury makes way for a new interpreter.
-func (i interpreter) bury(ctx context.Context, why, lastWords string) api.CodeResult {
-	_ = i.guest.Forget(context.WithoutCancel(ctx), i.id) // if this fails, the next cell finds it dead again
-	return api.CodeResult{Error: &api.CodeError{Name: api.CodeErrorDied, Value: why + "; its variables are lost", Traceback: lastWords}}
+// discard removes a dead or stuck interpreter, so that the next cell starts a new one. It returns the result that reports the loss.
+func (i interpreter) discard(ctx context.Context, why, stderrTail string) api.CodeResult {
+	_ = i.guest.Forget(context.WithoutCancel(ctx), i.id) // if this fails, the next cell finds the interpreter dead and tries again
+	return api.CodeResult{Error: &api.CodeError{Name: api.CodeErrorDied, Value: why + "; its variables are lost", Traceback: stderrTail}}
 }
 
 func describeExit(exit api.Exit, begun bool) string {

@@ -13,34 +13,35 @@ import (
 	"mitos.run/mitos/test/fuzztest"
 )
 
-type heard struct {
+type parsed struct {
 	printed   string
 	shown     []api.Display
 	failure   *api.CodeError
 	truncated bool
 }
 
-func hear(stdout []byte, size int) (h heard) {
+func parse(stdout []byte, size int) (h parsed) {
 	r := newReply("MARK", func(event api.Event) {
-		if h.printed += string(event.Data); event.Display != nil {
+		h.printed += string(event.Data)
+		if event.Display != nil {
 			h.shown = append(h.shown, *event.Display)
 		}
 	})
 	for chunk := range slices.Chunk(stdout, size) {
-		_ = r.take(api.Event{Type: api.EventStdout, Data: chunk}) // it fails only once stderr has ended too
+		_ = r.take(api.Event{Type: api.EventStdout, Data: chunk}) // take returns an error only once stderr has ended too
 	}
 	h.failure, h.truncated = r.failure, r.truncated
 	return h
 }
 
-// A tilde stands for the start of a frame.
+// In the fuzzed text, a tilde stands for the start of a frame.
 func FuzzReply(f *testing.F) {
 	f.Add("old~B\na\x00MA~+{\"forms\":{\"a\":\"1\",\n~.\"b\":\"2\"},\"main\":true}\n~.{\"error\":{\"name\":\"E\"}}\n~.[\n~\nb~E\nlate", uint8(2))
 	f.Fuzz(func(t *testing.T, text string, size uint8) {
 		stdout := []byte(strings.ReplaceAll(text, "~", "\x00MARK"))
 		stdout = stdout[:min(len(stdout), maxFrame)]
-		whole := hear(stdout, maxFrame)
-		require.Equal(t, whole, hear(stdout, int(size)+1), "however it is cut")
+		whole := parse(stdout, maxFrame)
+		require.Equal(t, whole, parse(stdout, int(size)+1), "the result must not depend on how the output is split")
 		if !bytes.Contains(stdout, []byte("\x00MARKB")) {
 			require.Empty(t, whole.printed, "only what follows a begin is the cell's")
 		}

@@ -1,6 +1,7 @@
-// Package interpreter runs cells in stateful interpreters inside a guest. docs/agent-protocol.md describes how it talks to them.
+// Package interpreter runs cells of code, as in a notebook, in stateful interpreters inside a guest.
+// It runs on the host, and talks to a driver script in the guest. docs/agent-protocol.md describes how.
 //
-// Each is an ordinary background process with a well-known id, so all of its state is in the guest, and in every snapshot.
+// Each interpreter is an ordinary background process with a well-known ID, so all its state is in the guest and in every snapshot.
 package interpreter
 
 import (
@@ -22,30 +23,30 @@ const (
 	idPrefix       = "code."
 	defaultContext = "default"
 
-	// startTimeout is apart from a cell's own, and leaves room for a slow host.
+	// startTimeout limits an interpreter's start, which does not count against a cell's timeout. It leaves room for a slow host.
 	startTimeout = 5 * time.Minute
 )
 
-// Set is the interpreters of one guest. It is safe for concurrent use.
+// Set manages the interpreters of one guest. It is safe for concurrent use.
 type Set struct {
-	guest *guest.Client
-	turns keylock.Locks
+	guest     *guest.Client
+	cellLocks keylock.Locks
 }
 
-// New returns the interpreters of a guest, whether or not any runs yet.
+// New returns the Set for a guest. Interpreters may or may not already be running there.
 func New(client *guest.Client) *Set {
 	return &Set{guest: client}
 }
 
-// Request is a cell, and how to start its interpreter if that does not run.
+// Request is a cell, with the settings for starting its interpreter if that is not running yet.
 type Request struct {
 	api.CodeRequest
-	// Launch gives the environment, the folder and the user.
+	// Launch gives the interpreter's environment, working directory and user.
 	Launch     guest.Command
 	SandboxEnv map[string]string
 }
 
-// interpreter is one context.
+// interpreter is the process for one language and context.
 type interpreter struct {
 	language
 	guest *guest.Client
@@ -57,7 +58,7 @@ func (s *Set) find(name api.CodeContext) (interpreter, error) {
 	name = api.CodeContext{Language: cmp.Or(name.Language, api.LanguagePython), Context: cmp.Or(name.Context, defaultContext)}
 	found, known := findLanguage(name.Language)
 	if !known {
-		return interpreter{}, api.NewError(api.CodeKernelUnavailable, fmt.Sprintf("no interpreter for %.40q", name.Language), "mitos has none for that language",
+		return interpreter{}, api.NewError(api.CodeKernelUnavailable, fmt.Sprintf("no interpreter for %.40q", name.Language), "mitos does not support that language",
 			"Use python, javascript or shell, or run the program as a command.")
 	}
 	if err := api.CheckName(name.Context); err != nil {
@@ -66,7 +67,7 @@ func (s *Set) find(name api.CodeContext) (interpreter, error) {
 	return interpreter{found, s.guest, idPrefix + name.Language + "." + name.Context, name}, nil
 }
 
-// Run emits a cell's output and displays, and returns the rest of its result.
+// Run runs a cell, and starts its interpreter if necessary. It emits the cell's output and displays, and returns the rest of its result.
 func (s *Set) Run(ctx context.Context, request Request, emit func(api.Event) error) (api.CodeResult, error) {
 	i, err := s.find(request.CodeContext)
 	if err != nil {
@@ -76,12 +77,12 @@ func (s *Set) Run(ctx context.Context, request Request, emit func(api.Event) err
 	deadline := time.Now().Add(timeout)
 	waiting, cancel := context.WithDeadline(ctx, deadline)
 	defer cancel()
-	unlock, err := s.turns.Lock(waiting, i.id)
+	unlock, err := s.cellLocks.Lock(waiting, i.id)
 	if err != nil {
 		return timedOut(fmt.Sprintf("an earlier cell was still running after %s", timeout), ""), context.Cause(ctx)
 	}
-	// In the background, to spare the caller a round trip. A guest that fails it is failing other calls too.
-	defer func() { go func() { _ = s.guest.EndConversation(context.WithoutCancel(ctx), i.id); unlock() }() }()
+	// Detach in the background, to spare the caller a round trip. If this call fails, other calls are failing too.
+	defer func() { go func() { _ = s.guest.DetachProcess(context.WithoutCancel(ctx), i.id); unlock() }() }()
 
 	input := cell{Code: request.Code, SandboxEnv: request.SandboxEnv, Env: request.Env}
 	result, err := i.run(ctx, input, time.Until(deadline), emit)
@@ -93,21 +94,22 @@ func (s *Set) Run(ctx context.Context, request Request, emit func(api.Event) err
 	return result, err
 }
 
-// isAbsent tells a missing process from a missing sandbox.
+// isAbsent reports whether err means that the interpreter's process is missing, as opposed to the whole sandbox.
 func (i interpreter) isAbsent(err error) bool {
 	return api.HasCode(err, api.CodeNotFound) && i.guest.AwaitClose(0) == nil
 }
 
-// start returns once the interpreter has answered an empty cell. A caller that hangs up does not leave it half started.
+// start launches the interpreter, and waits until it has answered an empty cell.
+// It ignores cancellation, so that an interpreter is never left half started.
 func (i interpreter) start(ctx context.Context, launch guest.Command) error {
 	ctx = context.WithoutCancel(ctx)
 	for _, name := range i.files {
-		source, _ := drivers.ReadFile("drivers/" + name) // embedded
+		source, _ := drivers.ReadFile("drivers/" + name) // embedded, so it cannot fail
 		if err := i.guest.WriteFile(ctx, driverDir+name, api.FileOptions{}, bytes.NewReader(source)); err != nil {
 			return err
 		}
 	}
-	launch.ID, launch.Argv, launch.OpenStdin, launch.Reseed = i.id, []string{"/bin/sh", "-c", i.launcher()}, true, i.signalled
+	launch.ID, launch.Argv, launch.OpenStdin, launch.Reseed = i.id, []string{"/bin/sh", "-c", i.launcher()}, true, i.wantsReseed
 	if _, err := i.guest.Start(ctx, launch); api.HasCode(err, api.CodeLaunchFailed) {
 		return i.unavailable(api.AsError(err).Cause)
 	} else if err != nil {
@@ -125,12 +127,12 @@ func (i interpreter) unavailable(cause string) error {
 		fmt.Sprintf("Use an image that has %s, such as the python pack for Python, or choose another language.", i.programs[0]))
 }
 
-// Interrupt interrupts the cell that runs, if any.
+// Interrupt interrupts the cell that is running in an interpreter, if any.
 func (s *Set) Interrupt(ctx context.Context, name api.CodeContext) error {
 	return s.ifPresent(name, func(id string) error { return s.guest.Signal(ctx, id, syscall.SIGINT) })
 }
 
-// Reset ends an interpreter, if it runs, with all that it started.
+// Reset kills an interpreter and all its descendants, if it is running.
 func (s *Set) Reset(ctx context.Context, name api.CodeContext) error {
 	return s.ifPresent(name, func(id string) error { return s.guest.Forget(ctx, id) })
 }
@@ -146,7 +148,7 @@ func (s *Set) ifPresent(name api.CodeContext, act func(id string) error) error {
 	return nil
 }
 
-// Separate tells the interpreters that run from all other processes.
+// Separate splits a process list into the contexts of running interpreters, and the processes that are not interpreters.
 func Separate(processes []api.Process) (contexts []api.CodeContext, others []api.Process) {
 	contexts, others = []api.CodeContext{}, []api.Process{}
 	for _, process := range processes {

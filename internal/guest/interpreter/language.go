@@ -20,13 +20,13 @@ var drivers embed.FS
 
 // language says how to start one kind of interpreter, and how to hand it a cell.
 type language struct {
-	// programs are tried in order.
+	// programs lists the executables that can run the driver, in order of preference.
 	programs []string
-	// files are put in driverDir. The program runs the first.
+	// files are the driver's files, which are written to driverDir. The program runs the first file.
 	files  []string
 	encode func(cell) []byte
-	// signalled says that the driver wants SIGURG when its guest is copied.
-	signalled bool
+	// wantsReseed is set if the driver needs SIGURG when its guest is copied, to reseed its random number generators.
+	wantsReseed bool
 }
 
 func findLanguage(name string) (language, bool) {
@@ -38,7 +38,8 @@ func findLanguage(name string) (language, bool) {
 	return found, known
 }
 
-// launcher gives the driver its cells on descriptor 3, and copies of its outputs on 4 and 5 that no cell will redirect.
+// launcher returns the shell script that starts the driver.
+// The driver reads cells on descriptor 3. Descriptors 4 and 5 are copies of stdout and stderr that a cell will not redirect.
 func (l language) launcher() string {
 	return fmt.Sprintf(`for program in %s; do
   command -v $program > /dev/null && exec $program %s 3<&0 4>&1 5>&2 < /dev/null
@@ -47,17 +48,18 @@ echo "the image has no %s on its PATH" >&2
 exit 127`, strings.Join(l.programs, " "), driverDir+l.files[0], l.programs[0])
 }
 
-// cell is what a driver is sent. Snapshots hold drivers, so fields may be added, and none may change its meaning.
+// cell is the request that a driver is sent. Stored snapshots contain old drivers, so fields may be added, but none may change its meaning.
 type cell struct {
-	// Mark follows a NUL byte at the start of each frame of the reply.
+	// Mark is a random string. Each frame of the reply begins with a NUL byte and the mark.
 	Mark string `json:"mark"`
 	Code string `json:"code"`
-	// SandboxEnv may not have been known when the driver started. A value is set when it differs from the last one sent.
+	// SandboxEnv is the sandbox's environment, which may not have been known when the driver started.
+	// The driver sets a variable only when its value differs from the value in the previous cell.
 	SandboxEnv map[string]string `json:"sandbox_env,omitempty"`
 	Env        map[string]string `json:"env,omitempty"`
 }
 
-// A request begins with a newline, which ends any that a fork or a crash has cut short.
+// Both encodings begin a request with a newline. It ends any earlier request that a fork or a crash left incomplete.
 
 func encodeJSON(c cell) []byte {
 	line, _ := json.Marshal(c) // cannot fail
@@ -66,7 +68,7 @@ func encodeJSON(c cell) []byte {
 
 var shellName = regexp.MustCompile(`^[A-Za-z_][A-Za-z0-9_]*$`)
 
-// encodeShell writes one line of shell, since a shell cannot read JSON. The closing comment shows that it is whole.
+// encodeShell encodes a cell as one line of shell, since a shell cannot parse JSON. The closing comment shows that the line is complete.
 func encodeShell(c cell) []byte {
 	quote := func(text string) string {
 		return "'" + strings.NewReplacer("'", `'\''`, "\n", `'"$_mitos_newline"'`).Replace(text) + "'"
@@ -86,7 +88,7 @@ func encodeShell(c cell) []byte {
 
 var startupVariable = regexp.MustCompile(`^(PATH|HOME|LANG|TZ|(PYTHON|LD_|LC_|MALLOC_).*)$`)
 
-// ReadAtStart reports whether env holds a variable that a Python which already runs would not notice.
+// ReadAtStart reports whether env has a variable that Python reads only at startup, so that a running interpreter would not notice it.
 func ReadAtStart(env map[string]string) bool {
 	return slices.ContainsFunc(slices.Collect(maps.Keys(env)), startupVariable.MatchString)
 }

@@ -12,8 +12,8 @@ import (
 	"mitos.run/mitos/internal/util/bounded"
 )
 
-// A frame is a NUL byte, the cell's mark, one of these kinds, a payload and a newline. It lies among the cell's own
-// output, and is short enough for a pipe to keep it in one piece.
+// A frame is a NUL byte, the cell's mark, one of these kinds, a payload and a newline. Frames are mixed in with the cell's own
+// output. Each is short enough that a pipe writes it atomically.
 const (
 	frameBegin = 'B'
 	framePart  = '+'
@@ -21,22 +21,22 @@ const (
 	frameLast = '.'
 	frameEnd  = 'E'
 
-	maxFrame     = 4096
-	maxMessage   = 32 << 20
-	maxLastWords = 2000
+	maxFrame      = 4096
+	maxMessage    = 32 << 20
+	maxStderrTail = 2000
 )
 
-// errAnswered ends the conversation.
+// errAnswered stops the reading of an interpreter's output once the cell has ended.
 var errAnswered = errors.New("the cell has ended")
 
-// message is something that a cell showed or raised.
+// message is a value that a cell displayed, or an error that it raised.
 type message struct {
 	Forms map[string]string `json:"forms"`
 	Main  bool              `json:"main"`
 	Error *api.CodeError    `json:"error"`
 }
 
-// reply separates a cell's output from its frames. Only what lies between a begin and an end is the cell's.
+// reply separates a cell's output from the driver's frames. Only the output between a begin frame and an end frame belongs to the cell.
 type reply struct {
 	prefix         []byte
 	emit           func(api.Event)
@@ -48,12 +48,12 @@ type reply struct {
 
 	failure   *api.CodeError
 	truncated bool
-	// stray is the last that was printed on stderr before the cell began.
+	// stray is the tail of what was printed on stderr before the cell began, such as why the interpreter died.
 	stray []byte
 }
 
 type stream struct {
-	// held may be the start of a frame.
+	// held is unprocessed output that may be the start of a frame.
 	held         []byte
 	begun, ended bool
 }
@@ -62,6 +62,7 @@ func newReply(mark string, emit func(api.Event)) *reply {
 	return &reply{prefix: []byte("\x00" + mark), emit: emit}
 }
 
+// take processes one piece of the interpreter's output. It returns errAnswered once the cell has ended on both streams.
 func (r *reply) take(event api.Event) error {
 	s := &r.stdout
 	if event.Type == api.EventStderr {
@@ -72,12 +73,14 @@ func (r *reply) take(event api.Event) error {
 		r.output(s, event.Type, data[:at])
 		frame, rest, whole := bytes.Cut(data[at:], []byte("\n"))
 		if !whole {
-			if s.held = frame; len(frame) > maxFrame {
+			s.held = frame
+			if len(frame) > maxFrame {
 				s.held = nil
 			}
 			break
 		}
-		if data = rest; len(frame) > len(r.prefix) {
+		data = rest
+		if len(frame) > len(r.prefix) {
 			r.frame(s, frame[len(r.prefix)], frame[len(r.prefix)+1:])
 		}
 	}
@@ -87,7 +90,7 @@ func (r *reply) take(event api.Event) error {
 	return nil
 }
 
-// frameStart returns where the first frame begins or may begin, or else the length.
+// frameStart returns the index at which the first frame begins, or may begin once more data arrives. It returns len(data) if there is none.
 func (r *reply) frameStart(data []byte) int {
 	if at := bytes.Index(data, r.prefix); at >= 0 {
 		return at
@@ -103,7 +106,7 @@ func (r *reply) output(s *stream, kind api.EventType, data []byte) {
 		r.emit(api.Event{Type: kind, Data: data})
 	} else if kind == api.EventStderr {
 		r.stray = append(r.stray, data...)
-		r.stray = r.stray[max(0, len(r.stray)-maxLastWords):]
+		r.stray = r.stray[max(0, len(r.stray)-maxStderrTail):]
 	}
 }
 
@@ -114,7 +117,8 @@ func (r *reply) frame(s *stream, kind byte, payload []byte) {
 	case frameEnd:
 		s.ended = true
 	case framePart, frameLast:
-		if r.oversized = r.oversized || len(r.message)+len(payload) > maxMessage; !r.oversized {
+		r.oversized = r.oversized || len(r.message)+len(payload) > maxMessage
+		if !r.oversized {
 			r.message = append(r.message, payload...)
 		}
 		if kind == frameLast {
@@ -141,7 +145,7 @@ func (r *reply) deliver() {
 
 func (r *reply) begun() bool { return r.stdout.begun }
 
-func (r *reply) lastWords() string { return strings.TrimSpace(string(r.stray)) }
+func (r *reply) stderrTail() string { return strings.TrimSpace(string(r.stray)) }
 
 func (r *reply) traceback() string {
 	if r.failure == nil {

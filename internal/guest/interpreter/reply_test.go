@@ -10,13 +10,14 @@ import (
 	"mitos.run/mitos/api"
 )
 
-func TestAReplyReadsTheSameHoweverItIsCut(t *testing.T) {
+func TestAReplyParsesTheSameHoweverItIsSplit(t *testing.T) {
 	stdout := []byte(strings.ReplaceAll("old\x00OTHERE\n~B\na\x00\x00MA~+{\"forms\": {\"te\nb\n~.xt/plain\": \"1\"}}\n~+{\"cut\n~.\nc~E\nlate", "~", "\x00MARK"))
 	for size := 1; size <= len(stdout); size++ {
 		var printed []byte
 		var shown []api.Display
 		r := newReply("MARK", func(event api.Event) {
-			if printed = append(printed, event.Data...); event.Display != nil {
+			printed = append(printed, event.Data...)
+			if event.Display != nil {
 				shown = append(shown, *event.Display)
 			}
 		})

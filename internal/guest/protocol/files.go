@@ -11,39 +11,39 @@ type Open struct {
 	Path   []byte `json:"path"`
 }
 
-// Read asks for MaxData bytes. Fewer mean that the file ends.
+// Read asks for MaxData bytes at an offset. A shorter reply means the end of the file.
 type Read struct {
 	Handle uint64 `json:"handle"`
 	Offset int64  `json:"offset"`
 }
 
-// Create begins a file that appears at its path only when committed.
+// Create starts writing a file, which appears at its path only when it is committed.
 type Create struct {
 	Handle uint64 `json:"handle"`
 	Path   []byte `json:"path"`
-	// User owns the file, if it is new, and any folders made for it.
+	// User owns the file if it is new, and owns any parent folders that are created.
 	User string `json:"user,omitempty"`
-	// Mode, if absent, is that of the file being replaced, or 0644.
+	// Mode defaults to the mode of the file being replaced, or to 0644 for a new file.
 	Mode *uint32 `json:"mode,omitempty"`
-	// Modified, if set, is the time that the file gets.
+	// Modified, if set, becomes the file's modification time.
 	Modified int64 `json:"modified,omitempty"`
-	// Attributes are extended ones of the namespace user, without that prefix.
+	// Attributes holds extended attributes of the user namespace, without the "user." prefix.
 	Attributes map[string]string `json:"attributes,omitempty"`
 }
 
-// Path names a file. If that is a link, it is not followed.
+// Path names a file. If the file is a symbolic link, the link is not followed.
 type Path struct {
 	Path []byte `json:"path"`
 }
 
-// Move renames a file, and makes the parents of To for User.
+// Move renames a file. Missing parent folders of To are created, and belong to User.
 type Move struct {
 	From []byte `json:"from"`
 	To   []byte `json:"to"`
 	User string `json:"user,omitempty"`
 }
 
-// Link makes a link in place of any file at Path, and makes its parents for User.
+// Link creates a link at Path, replacing any file there. Missing parent folders are created, and belong to User.
 type Link struct {
 	Path   []byte `json:"path"`
 	Target []byte `json:"target"`
@@ -55,7 +55,7 @@ type Link struct {
 type Mkdir struct {
 	Path []byte `json:"path"`
 	User string `json:"user,omitempty"`
-	// Mode, if present, is given to the folder even if that exists.
+	// Mode, if present, is set on the folder even if the folder already exists.
 	Mode *uint32 `json:"mode,omitempty"`
 }
 
@@ -71,15 +71,15 @@ type ReadDirReply struct {
 	More    bool    `json:"more,omitempty"`
 }
 
-// Entry is a name with its size and st_mode.
+// Entry describes one file. Mode is its st_mode, which includes its type.
 type Entry struct {
 	Name     []byte `json:"name"`
 	Size     int64  `json:"size"`
 	Mode     uint32 `json:"mode"`
 	Modified int64  `json:"modified"`
-	// Target is a symlink's.
+	// Target is the target of a symbolic link.
 	Target []byte `json:"target,omitempty"`
-	// Owner and Group are names, or else numbers.
+	// Owner and Group are names, or numbers if the guest has no name for them.
 	Owner      string            `json:"owner,omitempty"`
 	Group      string            `json:"group,omitempty"`
 	Attributes map[string]string `json:"attributes,omitempty"`

@@ -1,6 +1,6 @@
 // Package protocol is the wire format between the host and the agent. docs/agent-protocol.md explains it.
 //
-// Snapshots hold agents, so a host must speak every version ever released:
+// Stored snapshots contain old agents, so a host must speak every version that was ever released:
 // operations and fields may be added, but none may change its meaning.
 package protocol
 
@@ -12,7 +12,7 @@ import (
 	"io"
 )
 
-// Version is the protocol that this agent speaks.
+// Version is the version of the protocol that this agent speaks.
 const Version = 1
 
 // Limits on one frame.
@@ -57,7 +57,7 @@ func appendPrefix(wire []byte, op Op, id uint64) []byte {
 	return binary.BigEndian.AppendUint64(wire, id)
 }
 
-// Reader finds frames in a stream that may also hold the remains of cut ones,
+// Reader finds frames in a stream that may also hold the remains of torn frames,
 // because a serial port keeps its bytes from one connection to the next.
 type Reader struct {
 	stream *bufio.Reader

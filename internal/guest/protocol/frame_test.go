@@ -16,7 +16,7 @@ func encoded(t *testing.T, frame Frame) []byte {
 	return wire
 }
 
-// Agents in stored snapshots speak exactly this.
+// The agents in stored snapshots use exactly this format, so it must never change.
 func TestWireFormatIsFixed(t *testing.T) {
 	require.Equal(t, "\xf7mts\x00\x0a\x00\x00\x00\x00\x00\x00\x01\x02\x00\x00\x00\x02\x00\x00\x00\x01{}x\x00\x00\x00\x00\x00\x00\x01\x02",
 		string(encoded(t, Frame{Op: OpHello, ID: 0x102, Meta: []byte("{}"), Data: []byte("x")})))

@@ -30,7 +30,7 @@ func FuzzFrames(f *testing.F) {
 			}
 		}
 		frames, rest := all(bytes.NewReader(stream)), stream
-		require.Equal(t, frames, all(iotest.OneByteReader(bytes.NewReader(stream))), "however it is cut")
+		require.Equal(t, frames, all(iotest.OneByteReader(bytes.NewReader(stream))), "the result must not depend on how the stream is split")
 		for _, frame := range frames {
 			var found bool
 			_, rest, found = bytes.Cut(rest, encoded(t, frame))
@@ -40,7 +40,7 @@ func FuzzFrames(f *testing.F) {
 }
 
 func FuzzMembers(f *testing.F) {
-	seed := Member{Name: "d/a", Target: "b", Attributes: Attributes{Size: 3, Mode: 0o100644, Flags: Lone}}
+	seed := Member{Name: "d/a", Target: "b", Attributes: Attributes{Size: 3, Mode: 0o100644, Flags: SingleFile}}
 	seed.Extend("user.a", "1\x002")
 	var wire bytes.Buffer
 	require.NoError(f, seed.Encode(&wire))
@@ -54,11 +54,11 @@ func FuzzMembers(f *testing.F) {
 		var again bytes.Buffer
 		require.NoError(t, m.Encode(&again))
 		require.Equal(t, stream[:len(stream)-source.Len()], again.Bytes())
-		var twin Member
+		var rebuilt Member
 		for name, value := range m.EachExtended {
-			twin.Extend(name, value)
+			rebuilt.Extend(name, value)
 		}
-		require.True(t, strings.HasPrefix(m.Extended, twin.Extended))
+		require.True(t, strings.HasPrefix(m.Extended, rebuilt.Extended))
 	})
 }
 

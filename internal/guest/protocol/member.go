@@ -8,19 +8,19 @@ import (
 	"unsafe"
 )
 
-// Member is one entry of a stream of files, and its content follows it. The agent cannot use tar,
-// whose package would link it against the C library.
+// Member is the header of one file in a stream of files. The file's content follows it.
+// The agent uses this format and not tar, because archive/tar would link it against the C library.
 type Member struct {
 	Attributes
 	Name, Target string
-	// Extended holds extended attributes: each is a name, a zero, a length of two bytes and a value.
+	// Extended holds the extended attributes. Each is a name, a zero byte, a two-byte length and a value.
 	Extended string
 }
 
 // Attributes is the fixed part of a member, in the machine's byte order.
 type Attributes struct {
 	Size, Modified int64
-	// Mode is as stat gives it, with the type.
+	// Mode is st_mode, which includes the file's type.
 	Mode, UID, GID, Device uint32
 	Flags                  Flags
 	lengths                [3]uint32
@@ -30,31 +30,31 @@ type Attributes struct {
 type Flags uint32
 
 const (
-	// HardLink makes it another name of the earlier member at Target.
+	// HardLink marks a hard link to the earlier member that Target names.
 	HardLink Flags = 1 << iota
-	// Removed says that its name is gone.
+	// Removed marks a name that has been removed.
 	Removed
-	// Opaque is a folder that replaces any that was there.
+	// Opaque marks a folder that replaces any earlier folder of that name, instead of merging with it.
 	Opaque
-	// Lone is a file that was named by itself, and not as part of a folder.
-	Lone
+	// SingleFile marks a file that was copied by itself, and not as part of a folder.
+	SingleFile
 )
 
-// maxText bounds a member's name, target and extended attributes.
+// maxText limits the length of each of a member's name, target and extended attributes.
 const maxText = 8 << 10
 
 func (a *Attributes) bytes() []byte {
 	return unsafe.Slice((*byte)(unsafe.Pointer(a)), unsafe.Sizeof(*a))
 }
 
-// Encode writes all but the content.
+// Encode writes the member's header. The caller then writes the content.
 func (m Member) Encode(w io.Writer) error {
 	m.lengths = [3]uint32{uint32(len(m.Name)), uint32(len(m.Target)), uint32(len(m.Extended))}
 	_, err := w.Write(append(append(append(m.bytes(), m.Name...), m.Target...), m.Extended...))
 	return err
 }
 
-// DecodeMember gives io.EOF at the end of a stream.
+// DecodeMember reads a member's header. It returns io.EOF at the end of the stream.
 func DecodeMember(r io.Reader) (m Member, _ error) {
 	if _, err := io.ReadFull(r, m.bytes()); err != nil {
 		return m, err
@@ -77,7 +77,7 @@ func (m *Member) Extend(name, value string) {
 	}
 }
 
-// EachExtended yields the extended attributes, up to any that is malformed.
+// EachExtended yields the extended attributes. It stops at the first malformed attribute.
 func (m Member) EachExtended(yield func(name, value string) bool) {
 	for rest := m.Extended; ; {
 		name, after, _ := strings.Cut(rest, "\x00")

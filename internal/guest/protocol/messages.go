@@ -2,7 +2,7 @@ package protocol
 
 // Paths and file names are []byte, since they need not be UTF-8. Times are Unix nanoseconds.
 
-// Hello opens every connection.
+// Hello identifies the host's client to the agent. It is a client's first call, and opens every connection on a serial port.
 type Hello struct {
 	// Client is the same across one host client's reconnections. A new value means that the old client
 	// is gone, as after a fork or a daemon restart: its commands move to the background and its files close.
@@ -14,7 +14,7 @@ type HelloReply struct {
 	Version int `json:"version"`
 }
 
-// Clock makes up the time that a VM stood still. It never sets the clock back.
+// Clock moves the guest's clock forward after the VM was stopped. It never sets the clock back.
 type Clock struct {
 	Time int64 `json:"time"`
 }
@@ -25,22 +25,22 @@ type Handshake struct {
 	Time      int64  `json:"time"`
 	Hostname  string `json:"hostname"`
 	MachineID string `json:"machine_id"`
-	// Continued says that this guest is no copy: it keeps its identity, and its processes their seeds.
+	// Continued is set if this guest is not a copy. It then keeps its identity, and its processes are not told to reseed.
 	Continued bool `json:"continued,omitempty"`
-	// Fresh holds the paths of volumes to empty. One that is in use gives EBUSY.
+	// Fresh lists the mount paths of volumes to empty. The call fails with EBUSY if one of them is in use.
 	Fresh []string `json:"fresh,omitempty"`
 }
 
-// Mount makes the disks the guest's root. Until then it has read none of them, so a snapshot of it resumes with any.
+// Mount mounts the disks as the guest's root. Before this call the guest has read no disk, so its snapshot can resume with any disks.
 type Mount struct {
 	Overlays int `json:"overlays,omitempty"`
 }
 
-// Volume mounts a writable disk other than the scratch disk. With none, it makes what is at the path read-only.
+// Volume mounts a writable disk, other than the scratch disk, at Path. If Disk is zero, it makes Path read-only instead.
 type Volume struct {
 	Disk int    `json:"disk,omitempty"`
 	Path string `json:"path"`
-	// User gets the volume if it is new, and there is nothing at the path.
+	// User owns the volume if the volume is new and no folder exists at Path.
 	User string `json:"user,omitempty"`
 }
 
@@ -49,7 +49,7 @@ type User struct {
 	User string `json:"user,omitempty"`
 }
 
-// Vitals has the CPUs' time in nanoseconds, and the rest in bytes.
+// Vitals reports the guest's load. Busy and Idle are CPU time in nanoseconds, and the other fields are bytes.
 type Vitals struct {
 	Busy         int64 `json:"busy"`
 	Idle         int64 `json:"idle"`
@@ -69,25 +69,25 @@ type Start struct {
 	// User is a name or number, with an optional ":group". Empty means root.
 	User    string `json:"user,omitempty"`
 	Timeout int64  `json:"timeout,omitempty"`
-	// Input is a buffer that holds all of standard input, so that a fork has it too. With none, that is empty.
+	// Input is the handle of a buffer that holds all of standard input, so that a fork has the input too. Zero means empty input.
 	Input uint64 `json:"input,omitempty"`
-	// Stdin gives the command a pipe instead.
+	// Stdin gives the command a pipe as its standard input, instead of a buffer.
 	Stdin bool `json:"stdin,omitempty"`
-	// Attached makes the command wait for its reader. Otherwise old output is dropped to make room.
+	// Attached makes the command block until its output is read. Otherwise old output is dropped to make room.
 	Attached bool `json:"attached,omitempty"`
-	// Terminal gives it a terminal for all three streams.
+	// Terminal runs the command on a terminal, which serves as all three standard streams.
 	Terminal *Size `json:"terminal,omitempty"`
-	// Reseed sends it SIGURG in each copy of the guest, before it runs there.
+	// Reseed asks for SIGURG to be sent to the command in each copy of the guest, before the command resumes there.
 	Reseed bool `json:"reseed,omitempty"`
 }
 
-// Size is that of a terminal.
+// Size is the size of a terminal.
 type Size struct {
 	Cols uint16 `json:"cols"`
 	Rows uint16 `json:"rows"`
 }
 
-// Resize is for a command that has a terminal.
+// Resize sets the size of a command's terminal.
 type Resize struct {
 	ID string `json:"id"`
 	Size
@@ -101,7 +101,7 @@ type Process struct {
 	Dir      string   `json:"dir,omitempty"`
 	Terminal bool     `json:"terminal,omitempty"`
 	Started  int64    `json:"started"`
-	// Printed is the length of stdout and of stderr so far.
+	// Printed holds how many bytes the command has written to stdout and to stderr.
 	Printed [2]int64 `json:"printed,omitzero"`
 	Exit    *Exit    `json:"exit,omitempty"`
 }
@@ -113,7 +113,7 @@ type Exit struct {
 	TimedOut bool  `json:"timed_out,omitempty"`
 }
 
-// ProcessList holds the commands that run or are remembered, oldest first.
+// ProcessList holds the running commands, and the ended commands that are still remembered, oldest first.
 type ProcessList struct {
 	Processes []Process `json:"processes"`
 }
@@ -123,11 +123,11 @@ type ProcessRef struct {
 	ID string `json:"id"`
 }
 
-// Output waits for what a command wrote from these offsets on, in stdout and stderr.
+// Output waits for a command's output. From holds the offsets to read from, in stdout and in stderr.
 type Output struct {
 	ID   string   `json:"id"`
 	From [2]int64 `json:"from"`
-	// Consume lets an attached command drop what lies before the offsets, but for the bytes that it is to Keep for other readers.
+	// Consume lets the agent drop an attached command's output before From. The last Keep bytes are kept for other readers.
 	Consume bool  `json:"consume,omitempty"`
 	Keep    int64 `json:"keep,omitempty"`
 }
@@ -145,18 +145,18 @@ type Input struct {
 	ID string `json:"id"`
 	// Close ends the input once all the data is written.
 	Close bool `json:"close,omitempty"`
-	// Attach first drops the output so far, and makes the command wait for its reader until a detach.
+	// Attach first drops the output so far. Until OpDetach, the command then blocks until its output is read.
 	Attach bool `json:"attach,omitempty"`
 }
 
-// InputReply says how much the command took within MaxWait.
+// InputReply says how many bytes the command accepted within MaxWait.
 type InputReply struct {
 	Written int `json:"written"`
-	// From is where the output after an Attach begins.
+	// From holds the offsets at which the output after an Attach begins.
 	From [2]int64 `json:"from,omitzero"`
 }
 
-// Signal goes to a command's process group.
+// Signal sends a signal to a command's process group.
 type Signal struct {
 	ID     string `json:"id"`
 	Number int    `json:"number"`

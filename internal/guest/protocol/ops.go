@@ -5,7 +5,7 @@ import "time"
 // Op names what a frame asks for, or marks it as a reply.
 type Op uint16
 
-// The operations, each with its request and reply. The numbers are fixed for ever.
+// These are the operations, each with its request and its reply. Their numbers must never change.
 const (
 	OpReply Op = 1
 	OpError Op = 2 // Error
@@ -52,7 +52,7 @@ const (
 )
 
 // Repeatable reports whether running a call twice does no harm.
-// The agent runs every other call once, and answers a repeat from memory.
+// The agent runs any other call only once, and answers a repeat with the reply that it remembers.
 func (op Op) Repeatable() bool {
 	switch op {
 	case OpHello, OpOutput, OpProcesses, OpRead, OpReadDir, OpStat, OpReceive, OpVitals, OpHome:
@@ -62,13 +62,13 @@ func (op Op) Repeatable() bool {
 	}
 }
 
-// MaxWait is the longest that the agent holds a call which waits on a process.
+// MaxWait is the longest time that the agent waits for a process or a stream before it replies to a call.
 const MaxWait = 10 * time.Second
 
 // ModulesDir is the folder of the initramfs whose kernel modules the agent loads, in order of name.
 const ModulesDir = "modules"
 
-// MemoryDir is the folder of a guest that holds our own files. It is on no disk, and so in no layer.
+// MemoryDir is the guest folder that holds mitos's own files. It is in memory, so its files end up on no disk and in no layer.
 const MemoryDir = "/dev/.mitos/"
 
 // Error is the reply to a call that failed.

@@ -6,7 +6,7 @@ type Dial struct {
 	Port   int    `json:"port"`
 }
 
-// Watch opens a stream of one Change a line. It ends when the folder goes away.
+// Watch opens a stream that has one JSON Change on each line. The stream ends when the folder is removed.
 type Watch struct {
 	Handle    uint64 `json:"handle"`
 	Path      []byte `json:"path"`
@@ -20,15 +20,15 @@ type Change struct {
 	Path []byte `json:"path"`
 }
 
-// Received describes what came on a stream within MaxWait. Asking for an offset drops all that lies before it.
+// Received describes the data that arrived on a stream within MaxWait. Reading at an offset discards the data before that offset.
 type Received struct {
-	// Ended says that nothing follows the frame's data.
+	// Ended is set if the stream ends after this frame's data.
 	Ended bool `json:"ended,omitempty"`
 }
 
-// Send writes the frame's data to a stream that was dialled.
+// Send writes the frame's data to a stream that Dial opened.
 type Send struct {
 	Handle uint64 `json:"handle"`
-	// Close ends that direction once all the data is written.
+	// Close shuts down the sending direction once all the data is written.
 	Close bool `json:"close,omitempty"`
 }

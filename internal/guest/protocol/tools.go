@@ -1,7 +1,7 @@
 package protocol
 
-// The agent's program is also a tool for work on many files, which the host runs as a command: ToolProgram, a tool's name,
-// and its request in JSON. Files go in and out as Members. A tool that fails says why on its standard error.
+// The agent's program also has tools for work on many files. The host runs a tool as an ordinary command, whose arguments are
+// ToolProgram, the tool's name and its request in JSON. Files go in and out as Members. A tool that fails says why on standard error.
 const (
 	ToolProgram = "/proc/1/exe"
 
@@ -11,37 +11,38 @@ const (
 	ToolEdits   = "edits"   // Edits → members
 )
 
-// Pack gives what COPY takes: a file under its last name, or all that a folder holds.
+// Pack sends the files that a COPY instruction would copy: a file under its base name, or the contents of a folder.
 type Pack struct {
 	// Patterns are absolute, and may have wildcards.
 	Patterns []string `json:"patterns"`
 }
 
-// Unpack writes members below a folder, which it makes if need be.
+// Unpack writes members below a folder, which it creates if necessary.
 type Unpack struct {
-	// Path is the name of a Lone member instead, unless it ends in a slash or is a folder.
+	// Path is the folder. For a SingleFile member it is the file's new name instead, unless it ends in a slash or is an existing folder.
 	Path string `json:"path"`
-	// Owner and Mode replace the members' own.
+	// Owner and Mode, if set, override the owner and the mode of every member.
 	Owner string  `json:"owner,omitempty"`
 	Mode  *uint32 `json:"mode,omitempty"`
 	// Replace first empties the folder.
 	Replace bool `json:"replace,omitempty"`
 }
 
-// Changes kills every other command, and gives what has changed in the root since the last time.
+// Changes kills every other command, and sends what has changed in the root filesystem since the last Changes.
 type Changes struct {
-	// Discard gives nothing, and only marks the time.
+	// Discard sends nothing, and only sets the starting point for the next call.
 	Discard bool `json:"discard,omitempty"`
 }
 
-// Edits gives the files, folders and links that have changed in a folder, while commands run on.
+// Edits sends the files, folders and links that have changed in a folder. Commands keep running meanwhile.
 type Edits struct {
 	Folder string `json:"folder"`
-	// Since is the Mark of an earlier call. If the guest does not know it, it gives all that there is, after a removal of the old.
+	// Since is the Mark of an earlier call. If the guest does not know that mark, it sends a removal of each path and then all of its contents.
 	Since string `json:"since,omitempty"`
-	Mark  string `json:"mark"`
-	// Paths are relative, and none lies within another. What lies outside them waits for a later call.
+	// Mark names the state that this call sees, for use as a later call's Since.
+	Mark string `json:"mark"`
+	// Paths are relative to Folder, and none may be inside another. Changes outside them are left for a later call.
 	Paths []string `json:"paths"`
-	// Discard gives nothing, and only sets the mark.
+	// Discard sends nothing, and only sets the mark.
 	Discard bool `json:"discard,omitempty"`
 }

@@ -17,28 +17,28 @@ import (
 // Bootstrapper is the program that installs a system into a tar stream.
 const Bootstrapper = "mmdebstrap"
 
-// Bootstrap installs a minimal system with these packages, runs a shell line inside it, and writes it as a tar stream.
-// The system has no apt sources. PublicFiles returns those.
+// Bootstrap installs a minimal system with these packages, runs the shell line finish inside it, and writes it as a tar stream.
+// The system is left without apt sources. PublicFiles returns sources that are safe to add.
 func (m *Mirror) Bootstrap(ctx context.Context, packages []string, finish string, tar io.Writer) error {
 	args := []string{
 		"--variant=apt", "--format=tar", "--include=" + strings.Join(packages, ","),
 		"--dpkgopt=path-exclude=/usr/share/doc/*", "--dpkgopt=path-include=/usr/share/doc/*/copyright",
 		"--dpkgopt=path-exclude=/usr/share/man/*", "--dpkgopt=path-include=/usr/share/man/man[0-9]",
 		"--dpkgopt=path-exclude=/usr/share/locale/*",
-		// An --aptopt would be written into the image. This file is not.
+		// Pass the settings in mmdebstrap's temporary config file, because an --aptopt would be written into the image.
 		`--setup-hook=printf '%s\n' "$MITOS_APT_SETTINGS" >> "$MMDEBSTRAP_APT_CONFIG"`,
 		// The sources may hold credentials, and paths of this host.
 		`--customize-hook=rm -f "$1"/etc/apt/sources.list.d/*`,
 		`--customize-hook=chroot "$1" env -i HOME=/root PATH=/usr/sbin:/usr/bin:/sbin:/bin sh -c "$MITOS_FINISH"`,
 	}
 	if os.Geteuid() == 0 {
-		// In its own namespace, its mounts cannot outlive it. Other users get that by default.
+		// Use a mount namespace, so that no mount outlives mmdebstrap. That is already the default for users other than root.
 		args = append(args, "--mode=unshare")
 	}
 	cmd := exec.CommandContext(ctx, Bootstrapper, append(args, m.Suite, "-", "-")...)
 	cmd.Env = append(os.Environ(), "MITOS_APT_SETTINGS="+hostSettings(ctx), "MITOS_FINISH="+finish, "LC_ALL=C.UTF-8")
 	cmd.Dir, cmd.Stdin, cmd.Stdout = "/", strings.NewReader(m.hostSources()), tar
-	// It cleans up after itself when interrupted, as at a terminal.
+	// On SIGINT to its process group, as from a terminal, mmdebstrap cleans up after itself.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGINT}
 	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGINT) }
 	cmd.WaitDelay = time.Minute
@@ -51,7 +51,7 @@ func (m *Mirror) Bootstrap(ctx context.Context, packages []string, finish string
 	}
 	log := progress.NewLog(ctx)
 	for lines := bufio.NewScanner(messages); lines.Scan(); {
-		if line := strings.TrimPrefix(lines.Text(), "I: "); !isChatter(line) {
+		if line := strings.TrimPrefix(lines.Text(), "I: "); !isNoise(line) {
 			fmt.Fprintln(log, redact(line))
 		}
 	}
@@ -61,7 +61,8 @@ func (m *Mirror) Bootstrap(ctx context.Context, packages []string, finish string
 	return nil
 }
 
-func isChatter(line string) bool {
+// isNoise reports whether a line of mmdebstrap's output is not worth showing as progress.
+func isNoise(line string) bool {
 	for _, mark := range []string{"automatically chosen", "chroot architecture", "tempdir", "standard input", "setup-hook", "customize-hook", "signed-by"} {
 		if strings.Contains(line, mark) {
 			return true
@@ -74,7 +75,7 @@ func isChatter(line string) bool {
 func hostSettings(ctx context.Context) string {
 	settings, _ := exec.CommandContext(ctx, "apt-config", "dump", "--no-empty",
 		"Acquire::http", "Acquire::https", "Acquire::Check-Valid-Until", "Acquire::Check-Date").Output()
-	// These paths are relative to the root, which the bootstrap moves.
+	// These settings are relative to apt's root, which the bootstrap changes, so ask for them as absolute paths.
 	logins, _ := exec.CommandContext(ctx, "apt-config", "shell", "netrc", "Dir::Etc::netrc/f", "netrcparts", "Dir::Etc::netrcparts/d").Output()
 	for line := range strings.Lines(string(logins)) {
 		name, quoted, _ := strings.Cut(strings.TrimSpace(line), "=")

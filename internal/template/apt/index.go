@@ -17,11 +17,11 @@ import (
 // Index is a private, fresh copy of a mirror's package lists.
 type Index struct {
 	dir string
-	// archives has the file of each package that has been extracted.
+	// archives maps each package that has been extracted to its .deb file.
 	archives map[string]string
 }
 
-// Update fetches the lists into the empty folder dir.
+// Update fetches the mirror's package lists into the empty folder dir.
 func (m *Mirror) Update(ctx context.Context, dir string) (*Index, error) {
 	progress.Printf(ctx, "Reading the package lists of %s", m.Suite)
 	config := fmt.Sprintf(`Dir::State %[1]q; Dir::State::status "/dev/null"; Dir::Cache %[1]q;
@@ -29,20 +29,21 @@ Dir::Etc::SourceList %[2]q; Dir::Etc::SourceParts "-"; Acquire::Languages "none"
 #clear APT::Update::Pre-Invoke; #clear APT::Update::Post-Invoke; #clear APT::Update::Post-Invoke-Success;
 #clear Acquire::IndexTargets::deb::DEP-11; #clear Acquire::IndexTargets::deb::CNF;
 `, dir, filepath.Join(dir, "mirror.sources"))
-	err := errors.Join(
-		os.MkdirAll(filepath.Join(dir, "lists", "partial"), 0o700),
-		os.WriteFile(filepath.Join(dir, "mirror.sources"), []byte(m.hostSources()), 0o600),
-		os.WriteFile(filepath.Join(dir, "apt.conf"), []byte(strings.ReplaceAll(config, "; ", ";\n")), 0o600),
-	)
-	if err != nil {
+	if err := os.MkdirAll(filepath.Join(dir, "lists", "partial"), 0o700); err != nil {
+		return nil, err
+	}
+	if err := os.WriteFile(filepath.Join(dir, "mirror.sources"), []byte(m.hostSources()), 0o600); err != nil {
+		return nil, err
+	}
+	if err := os.WriteFile(filepath.Join(dir, "apt.conf"), []byte(strings.ReplaceAll(config, "; ", ";\n")), 0o600); err != nil {
 		return nil, err
 	}
 	index := &Index{dir, map[string]string{}}
-	_, err = index.run(ctx, "apt-get", "update", "--error-on=any")
+	_, err := index.run(ctx, "apt-get", "update", "--error-on=any")
 	return index, err
 }
 
-// Depends lists what a package needs. It fails if there is no such package.
+// Depends lists a package's direct dependencies. It fails if there is no such package.
 func (i *Index) Depends(ctx context.Context, name string) (names []string, err error) {
 	output, err := i.run(ctx, "apt-cache", "depends", "--important", "-o", "APT::Cmd::Pattern-Only=true", name)
 	for line := range strings.Lines(output) {
@@ -84,12 +85,12 @@ func (i *Index) run(ctx context.Context, program string, args ...string) (string
 	if program != "dpkg-deb" {
 		args = append([]string{"-c", filepath.Join(i.dir, "apt.conf"), "-q"}, args...)
 	}
-	var complaints strings.Builder
+	var stderr strings.Builder
 	cmd := exec.CommandContext(ctx, program, args...)
-	cmd.Dir, cmd.Stderr, cmd.Env = i.dir, &complaints, append(os.Environ(), "LC_ALL=C")
+	cmd.Dir, cmd.Stderr, cmd.Env = i.dir, &stderr, append(os.Environ(), "LC_ALL=C")
 	output, err := cmd.Output()
 	if err != nil {
-		return "", fmt.Errorf("%s: %w: %.2000s", program, err, redact(strings.TrimSpace(complaints.String())))
+		return "", fmt.Errorf("%s: %w: %.2000s", program, err, redact(strings.TrimSpace(stderr.String())))
 	}
 	return string(output), nil
 }

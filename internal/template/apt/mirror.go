@@ -1,5 +1,6 @@
 // Package apt gets packages from the mirror that a Debian or Ubuntu host already uses.
-// It needs no root, and leaves the host's own apt state alone.
+// Templates get their kernel, their busybox and the python pack this way.
+// The package does not need root, and does not change the host's own apt state.
 package apt
 
 import (
@@ -12,10 +13,10 @@ import (
 	"strings"
 )
 
-// ErrNoMirror means that this host does not get its packages by apt.
+// ErrNoMirror means that this host has no apt source for its own distribution.
 var ErrNoMirror = errors.New("this host has no apt mirror")
 
-// Mirror is the host's sources for its own distribution.
+// Mirror holds the host's apt sources for its own distribution.
 type Mirror struct {
 	// Suite is the release's code name.
 	Suite   string
@@ -33,7 +34,7 @@ func find(ctx context.Context, suite string) (*Mirror, error) {
 	if err != nil {
 		return nil, errors.Join(ErrNoMirror, ctx.Err())
 	}
-	// apt names the files that it reads, as FILE:NUMBER, but prints no source's options.
+	// apt lists its source files, as FILE:NUMBER, but does not print a source's options. So parse the files here.
 	var files []string
 	var sources []source
 	for _, entry := range entries {
@@ -58,7 +59,8 @@ func indexTargets(ctx context.Context, options ...string) ([]string, error) {
 	return strings.FieldsFunc(string(output), func(r rune) bool { return r == '\n' }), err
 }
 
-// ofRelease keeps, once each, the sources that may hold a release's own packages. A disc would have to be asked for.
+// ofRelease returns, without duplicates, the sources that may hold a release's own packages.
+// It leaves out cdrom sources, since apt would prompt for the disc.
 func ofRelease(sources []source, suite string) (kept []source) {
 	suites := []string{suite, suite + "-updates", suite + "-security"}
 	for _, s := range sources {
@@ -70,8 +72,8 @@ func ofRelease(sources []source, suite string) (kept []source) {
 	return kept
 }
 
-// withoutThirdParties leaves out a source, such as a PPA, where the distribution is known to serve the same suite and component.
-// Elsewhere the source stays, since it may be a company's mirror under a key of its own. Each origin is "URI SUITE ORIGIN".
+// withoutThirdParties drops a source, such as a PPA, if an official source is known to serve the same suite and component.
+// Otherwise the source is kept, since it may be a company's mirror with its own key. Each origin is "URI SUITE ORIGIN".
 func withoutThirdParties(sources []source, origins []string) []source {
 	isOfficial := func(s source) bool {
 		repository := redact(s.uri + " " + s.suite)
@@ -86,7 +88,7 @@ func withoutThirdParties(sources []source, origins []string) []source {
 	})
 }
 
-// codename prefers the release that a derivative, such as Mint, is built on.
+// codename returns the release's code name from /etc/os-release. For a derivative such as Mint, it returns the upstream release.
 func codename(osRelease string) string {
 	for _, key := range []string{"UBUNTU_CODENAME=", "DEBIAN_CODENAME=", "VERSION_CODENAME="} {
 		for line := range strings.Lines(osRelease) {
@@ -118,5 +120,5 @@ func (m *Mirror) hostSources() string {
 
 var credentials = regexp.MustCompile(`://[^/\s]*@`)
 
-// redact takes the user and the password out of every URL in a text.
+// redact removes the user name and the password from every URL in a text.
 func redact(text string) string { return credentials.ReplaceAllString(text, "://") }

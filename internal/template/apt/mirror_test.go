@@ -19,7 +19,7 @@ func findIn(t *testing.T, files map[string]string) *Mirror {
 	return mirror
 }
 
-// fetchMarker returns the origin of the repository that the package comes from.
+// fetchMarker downloads the marker package, and returns the origin of the repository that served it.
 func fetchMarker(t *testing.T, mirror *Mirror) string {
 	t.Helper()
 	index, err := mirror.Update(t.Context(), t.TempDir())
@@ -84,7 +84,7 @@ func TestTheBootstrapHasTheHostsKeysAndLogins(t *testing.T) {
 		"auth.conf.d/a.conf":       fmt.Sprintf("machine %s login me password %s\n", r.lockedURL, password),
 	})
 	err := mirror.Bootstrap(t.Context(), []string{"marker"}, "true", io.Discard)
-	require.Error(t, err, "one package is no system")
+	require.Error(t, err, "a repository of one package cannot bootstrap a system")
 	require.Positive(t, r.listReads.Load(), "%v", err)
 	require.NotContains(t, err.Error(), password)
 }
@@ -104,7 +104,7 @@ func TestAThirdPartyIsLeftOutOnceTheDistributionIsKnown(t *testing.T) {
 	require.Equal(t, "Ubuntu", fetchMarker(t, mirror))
 }
 
-func TestWhatAnImageIsToldOfTheMirror(t *testing.T) {
+func TestPublicFilesOmitCredentialsAndLocalSources(t *testing.T) {
 	list := t.TempDir() + "/mirrors.txt"
 	write(t, list, "# nearest first\nhttp://last.test/\nfile:/srv/mirror\tpriority:1\nhttp://index.test/\tpriority:1 type:index\n"+
 		"https://third.test/\tpriority:3\nhttp://me:hunter2@second.test/ubuntu/\tpriority:2\n")

@@ -16,8 +16,8 @@ import (
 
 const sourcesFile = "etc/apt/sources.list"
 
-// PublicFiles returns, by their paths in an image, the files that give its apt this mirror: a sources.list and any keys.
-// They hold no credentials, and no source that only this host can reach.
+// PublicFiles returns the files that make apt in an image use this mirror: a sources.list and any keys, by their paths in the image.
+// The files hold no credentials, and no source that only this host can reach.
 func (m *Mirror) PublicFiles() map[string]string {
 	files := map[string]string{sourcesFile: ""}
 	for _, s := range m.sources {
@@ -39,7 +39,7 @@ func (m *Mirror) PublicFiles() map[string]string {
 // PublicSources returns the sources.list of PublicFiles.
 func (m *Mirror) PublicSources() string { return m.PublicFiles()[sourcesFile] }
 
-// PublicHosts returns the hosts that PublicSources names, each with its port if it has one.
+// PublicHosts returns the hosts that PublicSources names. A host includes its port if the source gives one.
 func (m *Mirror) PublicHosts() (hosts []string) {
 	for _, s := range m.sources {
 		if uri := publicURI(s.uri); uri != nil && !slices.Contains(hosts, uri.Host) {
@@ -60,7 +60,7 @@ func bracketed(options map[string]string) string {
 	return "[" + strings.Join(words, " ") + "] "
 }
 
-// ownKeys returns the source's keys by their paths in an image. An image has the distribution's keyring already.
+// ownKeys returns the source's keys, by their paths in an image. It leaves out the distribution's keyring, which an image already has.
 func (s source) ownKeys() map[string]string {
 	keys := map[string]string{}
 	add := func(key string) {
@@ -75,7 +75,7 @@ func (s source) ownKeys() map[string]string {
 		add(key)
 	}
 	for _, file := range s.keyFiles() {
-		// The host's own apt reports a key that cannot be read.
+		// Skip a key that cannot be read. The host's own apt reports that problem.
 		if key, err := os.ReadFile(file); err == nil && !s.signedByDistribution() {
 			add(string(key))
 		}
@@ -83,7 +83,7 @@ func (s source) ownKeys() map[string]string {
 	return keys
 }
 
-// publicURI returns where another machine finds a repository, or nil if it cannot.
+// publicURI returns a repository's URL for use on another machine, without credentials. It returns nil if there is no such URL.
 func publicURI(uri string) *url.URL {
 	parsed, err := url.Parse(redact(uri))
 	// A query, or what is left of a malformed password, may be a secret.
@@ -105,7 +105,7 @@ func publicURI(uri string) *url.URL {
 	return nil
 }
 
-// readMirrorList returns the mirrors of an apt-transport-mirror(1) list that hold all that a guest needs, the preferred one first.
+// readMirrorList reads an apt-transport-mirror(1) list. It returns the mirrors that serve everything for amd64, in order of priority.
 func readMirrorList(file string) (uris []string) {
 	text, _ := os.ReadFile(file) // the host's own apt reports a list that cannot be read
 	priorities := map[string]int{}

@@ -17,12 +17,12 @@ import (
 
 const testSuite, password = "stable", "hunter2"
 
-// repository is a real one, signed with a key of its own. Its one package, "marker", holds the file /origin.
+// repository is a real apt repository, signed with its own key. Its only package, "marker", holds the file /origin.
 type repository struct {
 	dir string
-	// url serves it to anyone, and lockedURL only to the user "me" with the password.
+	// url serves the repository to anyone. lockedURL serves it only to the user "me" with the password.
 	url, lockedURL string
-	// binaryKey and armouredKey are files.
+	// binaryKey and armouredKey are the paths of the public key, in its two encodings.
 	binaryKey, armouredKey string
 	// listReads counts the times that lockedURL has served the package list, which apt asks for only if it trusts the signature.
 	listReads *atomic.Int32
@@ -93,7 +93,7 @@ func useHost(t *testing.T, files map[string]string) string {
 	return root
 }
 
-// need is testbed.Skip for a missing program. That package imports this one.
+// need skips the test if a program is missing. It cannot use testbed.Skip, because testbed imports this package.
 func need(t *testing.T, program string) {
 	t.Helper()
 	if _, err := exec.LookPath(program); err != nil {

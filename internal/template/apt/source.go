@@ -12,13 +12,13 @@ import (
 // source is one component of one suite of a repository.
 type source struct {
 	uri, suite, component string
-	// options has the names of the deb822 form, in lower case.
+	// options holds the source's options under their deb822 names, in lower case.
 	options map[string]string
 }
 
 const signedBy = "signed-by"
 
-// keptOptions say how a repository is verified and fetched. They have the same names in both forms of a source.
+// keptOptions lists the options that say how a repository is verified and fetched. Their names are the same in both source formats.
 // The options that are left out choose architectures, languages and indexes that we do not need.
 func keptOptions() []string {
 	return []string{
@@ -28,7 +28,7 @@ func keptOptions() []string {
 }
 
 // parseSources reads a file in either form of sources.list(5). It returns the enabled sources of packages for amd64.
-// apt has accepted the file already, so nothing here reports a mistake.
+// It does not report syntax errors, because apt has already accepted the file.
 func parseSources(name, text string) (sources []source) {
 	entries := parseOneLine
 	if path.Ext(name) == ".sources" {
@@ -105,10 +105,10 @@ func parseDeb822(text string) []map[string]string {
 	return entries
 }
 
-// stanza writes the source in the deb822 form, which alone can hold a key.
+// stanza formats the source as a deb822 stanza, the only format that can hold an inline key.
 func (s source) stanza() string {
 	uri := s.uri
-	// apt would leave a file: source's packages where they are, and dpkg cannot see them there from inside a new system.
+	// Use copy: in place of file:, which leaves packages where they are. dpkg could not see them there from inside the new system.
 	if folder, local := strings.CutPrefix(uri, "file:"); local {
 		uri = "copy:" + folder
 	}
@@ -119,7 +119,7 @@ func (s source) stanza() string {
 	return text
 }
 
-// inlineKey returns the key that Signed-By itself holds, or "".
+// inlineKey returns the key that is written out in Signed-By, or "" if there is none.
 func (s source) inlineKey() string {
 	if !strings.Contains(s.options[signedBy], "-----BEGIN") {
 		return ""
@@ -127,7 +127,7 @@ func (s source) inlineKey() string {
 	return strings.ReplaceAll(s.options[signedBy], "\n.\n", "\n\n") + "\n"
 }
 
-// keyFiles returns the paths in Signed-By, which may also list fingerprints.
+// keyFiles returns the paths in Signed-By, and skips any fingerprints there.
 func (s source) keyFiles() []string {
 	if s.inlineKey() != "" {
 		return nil

@@ -18,10 +18,10 @@ import (
 
 const indexFile = "chunks.json"
 
-// sealTime is the modification time of a file whose content was known to be right. Any write moves it.
+// sealTime is the modification time, in Unix seconds, that marks a file as sealed. Any write changes it, and so breaks the seal.
 const sealTime = 1
 
-// Seal marks a file as right.
+// Seal marks a file whose content is known to be correct, so that it need not be read again to be trusted.
 func Seal(path string) error { return os.Chtimes(path, time.Time{}, time.Unix(sealTime, 0)) }
 
 // IsSealed reports whether a file has not been written since Seal.
@@ -30,26 +30,30 @@ func IsSealed(path string) bool {
 	return err == nil && info.ModTime().Unix() == sealTime
 }
 
-// Index tells the chunks that the files of a folder consist of, by name. The chunks themselves stay in the files.
+// Index maps the name of each file in a folder to the chunks that it consists of. The chunks' content stays in the files.
 type Index map[string]store.File
 
-// ReadIndex reads a folder's.
+// ReadIndex reads the index that is stored in a folder.
 func ReadIndex(dir string) (Index, error) {
 	var m store.Manifest
 	err := jsonfile.Read(filepath.Join(dir, indexFile), store.Version, &m)
 	return m.Files, err
 }
 
-// Write stores the index in a folder whose files it describes, and seals those.
+// Write stores the index in the folder that it describes, and seals the files that it lists.
 func (x Index) Write(dir string) error {
-	err := jsonfile.Write(filepath.Join(dir, indexFile), store.Manifest{Version: store.Version, Files: x})
-	for name := range x {
-		err = errors.Join(err, Seal(filepath.Join(dir, name)))
+	if err := jsonfile.Write(filepath.Join(dir, indexFile), store.Manifest{Version: store.Version, Files: x}); err != nil {
+		return err
 	}
-	return err
+	for name := range x {
+		if err := Seal(filepath.Join(dir, name)); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
-// WriteIndex reads these files of a folder, and gives it their index.
+// WriteIndex indexes the named files of a folder, stores the index there, and seals the files.
 func WriteIndex(ctx context.Context, dir string, names ...string) error {
 	index := Index{}
 	for _, name := range names {
@@ -60,14 +64,14 @@ func WriteIndex(ctx context.Context, dir string, names ...string) error {
 	return index.Write(dir)
 }
 
-// Add reads one file of a folder.
+// Add reads one file of a folder, and adds its chunks to the index.
 func (x Index) Add(ctx context.Context, dir, name string) error {
 	file, err := os.Open(filepath.Join(dir, name))
 	if err != nil {
 		return err
 	}
 	defer file.Close()
-	// In a filesystem that is written in one go, one more file shifts all that follow it.
+	// A read-only disk is written in one pass, so an added file shifts all later data. It needs chunk boundaries that follow content.
 	if strings.HasSuffix(name, ".ext4") {
 		x[name], err = store.Split(ctx, file, store.Hash)
 	} else {
@@ -76,7 +80,8 @@ func (x Index) Add(ctx context.Context, dir, name string) error {
 	return err
 }
 
-// Damaged says what is wrong with each file that is not as the index has it. It reads those that are not sealed, or with all every one.
+// Damaged returns an error for each file that does not match the index, and seals the files that do match.
+// It reads every file if all is set, and otherwise only the files that are not sealed.
 func (x Index) Damaged(ctx context.Context, dir string, all bool) (map[string]error, error) {
 	damaged := map[string]error{}
 	for _, name := range slices.Sorted(maps.Keys(x)) {
@@ -92,7 +97,7 @@ func (x Index) Damaged(ctx context.Context, dir string, all bool) (map[string]er
 		case err == nil:
 			err = Seal(path)
 		case errors.Is(err, store.ErrCorrupt) || errors.Is(err, fs.ErrNotExist):
-			// Whoever else has a link to it must not trust it either.
+			// Break the seal, so that nothing trusts another hard link to this file either.
 			_ = os.Chtimes(path, time.Time{}, time.Now())
 			damaged[name], err = fmt.Errorf("%s: %w", name, err), nil
 		}

@@ -33,7 +33,7 @@ var errNotAPackage = errors.New("it is not a package of guest files")
 func Install(ctx context.Context, state home.Dir, path string) error {
 	file, err := os.Open(path)
 	if err != nil {
-		return refusal(path, err)
+		return installError(path, err)
 	}
 	defer file.Close()
 	lock, err := state.Lock(ctx, "guest-files")
@@ -52,13 +52,13 @@ func Install(ctx context.Context, state home.Dir, path string) error {
 	if err := unpack(file, staged); ctx.Err() != nil {
 		return context.Cause(ctx)
 	} else if err != nil {
-		return refusal(path, err)
+		return installError(path, err)
 	}
 	if err := dirtree.Sync(staged); err != nil {
 		return err
 	}
 	if err := kernel.Adopt(ctx, state, filepath.Join(staged, KernelDir)); err != nil {
-		return refusal(path, err)
+		return installError(path, err)
 	}
 	if err := os.Rename(filepath.Join(staged, BusyboxFile), state.Busybox()); err != nil {
 		return err
@@ -66,8 +66,8 @@ func Install(ctx context.Context, state home.Dir, path string) error {
 	return dirtree.Publish(staged, state.GuestFiles())
 }
 
-// refusal tells what is wrong with the package from what is wrong with this host's files.
-func refusal(path string, err error) error {
+// installError explains a failed install. It distinguishes a bad package from a problem with this host's files.
+func installError(path string, err error) error {
 	const getAgain = "Copy it again, and check it against SHA256SUMS. Nothing was installed."
 	code, cause, remedy := api.CodeInvalidInput, "it is damaged: "+err.Error(), getAgain
 	fileError, isFileError := errors.AsType[*fs.PathError](err)
@@ -81,7 +81,7 @@ func refusal(path string, err error) error {
 	case isFileError:
 		code, cause, remedy = api.CodeSetupFailed, err.Error(), "Make room in MITOS_HOME, and check that you can write it."
 	case errors.Is(err, io.ErrUnexpectedEOF):
-		cause = "it is cut short"
+		cause = "it is truncated"
 	}
 	return api.NewError(code, "cannot install the guest files of "+path, cause, remedy)
 }
@@ -109,7 +109,7 @@ func unpack(file io.Reader, dir string) error {
 		}
 		want, listed := missing[header.Name]
 		if !listed || header.Typeflag != tar.TypeReg || header.Size != want.Size {
-			return fmt.Errorf("%.100q is not as its manifest lists it", header.Name)
+			return fmt.Errorf("%.100q does not match its entry in the manifest", header.Name)
 		}
 		delete(missing, header.Name)
 		if digest, err := save(filepath.Join(dir, header.Name), archive); err != nil {

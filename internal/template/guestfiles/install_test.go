@@ -21,7 +21,7 @@ import (
 
 const kernelRecord = `{"version": 1, "release": "6.12", "modules": ["a.ko"]}`
 
-// newPackage returns a package whose files all hold the text, but for the kernel's record.
+// newPackage returns a package in which the kernel's record holds record, and every other file holds text.
 func newPackage(t *testing.T, text, record string) []byte {
 	dir := t.TempDir()
 	require.NoError(t, os.Mkdir(filepath.Join(dir, KernelDir), 0o755))
@@ -36,7 +36,7 @@ func newPackage(t *testing.T, text, record string) []byte {
 
 type member struct{ name, content string }
 
-// repack returns a well-formed archive of a package's members, after change has seen them.
+// repack returns a well-formed archive of a package's members, as edited by change.
 func repack(t *testing.T, original []byte, change func([]member) []member) []byte {
 	stream, err := gzip.NewReader(bytes.NewReader(original))
 	require.NoError(t, err)
@@ -69,7 +69,7 @@ func install(t *testing.T, state home.Dir, content []byte) error {
 	return Install(t.Context(), state, path)
 }
 
-// requireInstalled returns the stamp of the pack.
+// requireInstalled checks that the installed files hold text, and returns the pack's stamp.
 func requireInstalled(t *testing.T, state home.Dir, text string) string {
 	t.Helper()
 	source, err := Pack(state, "python")
@@ -125,14 +125,14 @@ func TestABadPackageChangesNothing(t *testing.T) {
 		{"not a package", nil},
 		{"not a package", []byte("some text, of some length")},
 		{"not a package", repack(t, good, func(members []member) []member { return members[1:] })},
-		{"cut short", good[:20]},
-		{"cut short", good[:len(good)*3/4]},
-		{"cut short", good[:len(good)-1]},
+		{"truncated", good[:20]},
+		{"truncated", good[:len(good)*3/4]},
+		{"truncated", good[:len(good)-1]},
 		{"damaged", wrongTrailer},
 		{`"busybox" does not match its checksum`, replace("second", "secant")},
 		{`"packs/python.ext4.zst" is missing`, repack(t, good, func(members []member) []member { return members[:len(members)-1] })},
-		{`"extra" is not as its manifest lists`, repack(t, good, func(members []member) []member { return append(members, member{"extra", ""}) })},
-		{"no path inside a package", replace("kernel/optional.ko", "../outside")},
+		{`"extra" does not match its entry in the manifest`, repack(t, good, func(members []member) []member { return append(members, member{"extra", ""}) })},
+		{"not a path inside a package", replace("kernel/optional.ko", "../outside")},
 		{"format 2 was written by a newer mitos", replace(`"version": 1`, `"version": 2`)},
 		{"format 9 was written by a newer mitos", newPackage(t, "second", `{"version": 9}`)},
 		{`the kernel lacks "../busybox"`, newPackage(t, "second", `{"version": 1, "modules": ["../busybox"]}`)},

@@ -1,5 +1,5 @@
-// Package guestfiles reads and writes the package of guest files: a kernel, busybox and packs, for a host that cannot
-// get them from an apt mirror. docs/formats.md describes the format.
+// Package guestfiles reads and writes the package of guest files: a kernel, busybox and packs.
+// With that package, a host can build templates without an apt mirror. docs/formats.md describes the format.
 package guestfiles
 
 import (
@@ -13,7 +13,7 @@ import (
 
 const manifestVersion = 1
 
-// These are the places in a package.
+// These are the paths inside a package.
 const (
 	manifestFile = "manifest.json"
 	// KernelDir holds the files of a state folder's kernel.
@@ -25,7 +25,7 @@ const (
 	packsDir    = "packs"
 )
 
-// Manifest is a package's first file, and lists all of the others.
+// Manifest is a package's first file. It lists all the other files.
 type Manifest struct {
 	Version int `json:"version"`
 	// Release is the version of mitos that built the package.
@@ -35,7 +35,7 @@ type Manifest struct {
 	Packs map[string]image.Config `json:"packs,omitempty"`
 }
 
-// File is what a file in the package is checked against.
+// File holds the size and the checksum that a file in the package must have.
 type File struct {
 	Size   int64  `json:"size"`
 	SHA256 string `json:"sha256"`
@@ -46,7 +46,7 @@ func rootFile(pack string) string { return path.Join(packsDir, pack+".ext4.zst")
 func (m *Manifest) check() error {
 	for name := range m.Files {
 		if !fs.ValidPath(name) || name == manifestFile {
-			return fmt.Errorf("its manifest lists %.100q, which is no path inside a package", name)
+			return fmt.Errorf("its manifest lists %.100q, which is not a path inside a package", name)
 		}
 	}
 	if _, listed := m.Files[BusyboxFile]; !listed {

@@ -19,8 +19,8 @@ import (
 	"mitos.run/mitos/internal/util/sparse"
 )
 
-// AddPack puts a pack's root filesystem into a folder that Write will make a package of.
-// The root has a compression of its own, since it stays compressed once it is installed.
+// AddPack adds a pack's root filesystem to a folder that Write will later turn into a package.
+// The root is compressed separately, because it stays compressed after it is installed.
 func AddPack(folder, name string, root io.Reader) error {
 	path := filepath.Join(folder, rootFile(name))
 	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {

@@ -16,7 +16,7 @@ import (
 	"mitos.run/mitos/internal/util/version"
 )
 
-// Write makes a package of a folder that is laid out as one. packs has the settings of the roots that AddPack put there.
+// Write writes a package from a folder that has a package's layout. packs holds the settings of each root that AddPack added.
 func Write(out io.Writer, folder fs.FS, packs map[string]image.Config) error {
 	manifest := Manifest{Version: manifestVersion, Release: version.Release, Files: map[string]File{}, Packs: packs}
 	err := fs.WalkDir(folder, ".", func(name string, entry fs.DirEntry, err error) error {

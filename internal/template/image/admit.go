@@ -7,7 +7,8 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// Admit refuses an image that is a path outside dir, which may be empty. Its answer does not tell whether a file exists elsewhere.
+// Admit checks an image name from a request. A file path must lie inside dir, and is returned with its links resolved.
+// If dir is empty, every path is refused. The error does not reveal whether a file exists outside dir.
 func Admit(dir, image string) (string, error) {
 	if !filepath.IsAbs(image) {
 		return image, nil
@@ -18,7 +19,7 @@ func Admit(dir, image string) (string, error) {
 			return resolved, nil
 		}
 	}
-	return "", api.Invalid("image", fmt.Sprintf("%.200q is no file in a folder that this server offers", image),
+	return "", api.Invalid("image", fmt.Sprintf("cannot open %.200q: this server opens image files only inside --image-dir", image),
 		"Push the image to a registry, or put it in the folder that forkd's --image-dir names.")
 }
 

@@ -13,6 +13,7 @@ import (
 	"mitos.run/mitos/internal/util/sparse"
 )
 
+// writeExt4 writes the tree as an ext4 filesystem, by streaming it as a tar archive to the converter.
 func (f *flattener) writeExt4(ctx context.Context, path string) error {
 	file, err := sparse.Create(path)
 	if err != nil {
@@ -23,21 +24,26 @@ func (f *flattener) writeExt4(ctx context.Context, path string) error {
 	go func() {
 		archive := tar.NewWriter(writer)
 		err := f.writeFolder(ctx, archive, "", f.root, map[*inode]string{})
-		writer.CloseWithError(errors.Join(err, archive.Close()))
+		if err == nil {
+			err = archive.Close()
+		}
+		writer.CloseWithError(err)
 	}()
 	err = tar2ext4.ConvertTarToExt4(reader, file, tar2ext4.MaximumDiskSize(2*maxBytes))
 	return errors.Join(err, file.Close())
 }
 
+// writeFolder writes a folder's contents, recursively. written holds the first name of each inode, for hard links.
 func (f *flattener) writeFolder(ctx context.Context, archive *tar.Writer, dir string, folder *node, written map[*inode]string) error {
 	for _, name := range slices.Sorted(maps.Keys(folder.children)) {
 		child := folder.children[name]
 		header := *child.header
 		header.Name = dir + name
 		if f.overlay && child.children != nil {
-			// Unless a folder has an origin, overlayfs lists its whiteouts as files wherever there is nothing beneath it.
+			// Give every folder an origin. Otherwise overlayfs lists a folder's whiteouts as files when no lower layer has that folder.
 			header.PAXRecords = map[string]string{overlayRecord + "origin": "-"}
-			if maps.Copy(header.PAXRecords, child.header.PAXRecords); child.opaque {
+			maps.Copy(header.PAXRecords, child.header.PAXRecords)
+			if child.opaque {
 				header.PAXRecords[overlayRecord+"opaque"] = "y"
 			}
 		}
@@ -46,14 +52,18 @@ func (f *flattener) writeFolder(ctx context.Context, archive *tar.Writer, dir st
 		} else {
 			written[child.inode] = header.Name
 		}
-		err := errors.Join(ctx.Err(), archive.WriteHeader(&header))
-		if err == nil && header.Size > 0 {
-			_, err = io.Copy(archive, io.NewSectionReader(f.spool, child.offset, header.Size))
+		if err := ctx.Err(); err != nil {
+			return err
 		}
-		if err == nil {
-			err = f.writeFolder(ctx, archive, header.Name+"/", child, written)
+		if err := archive.WriteHeader(&header); err != nil {
+			return err
 		}
-		if err != nil {
+		if header.Size > 0 {
+			if _, err := io.Copy(archive, io.NewSectionReader(f.spool, child.offset, header.Size)); err != nil {
+				return err
+			}
+		}
+		if err := f.writeFolder(ctx, archive, header.Name+"/", child, written); err != nil {
 			return err
 		}
 	}

@@ -8,7 +8,7 @@ import (
 	"path"
 )
 
-// ReadFile returns one regular file of an image that is made of layers. It may keep files in the folder work.
+// ReadFile returns the content of one regular file of a layered image. It may put temporary files in the folder work.
 func (i *Image) ReadFile(ctx context.Context, work, name string) ([]byte, error) {
 	f, err := applyLayers(ctx, newTree(), i.layers, work)
 	if err != nil {

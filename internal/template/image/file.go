@@ -30,7 +30,7 @@ type fileSource struct {
 	folder      bool
 }
 
-// FromFile names an OCI layout, a `docker save` archive or an ext4 root.
+// FromFile returns the Source for a local path: an OCI layout, a `docker save` archive or an ext4 filesystem.
 func FromFile(path string) (Source, error) {
 	info, err := os.Stat(path)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -68,7 +68,7 @@ func (s fileSource) Open(ctx context.Context, work string) (*Image, error) {
 	return image, err
 }
 
-// isExt4 looks at the magic number and no further: only a guest parses a filesystem.
+// isExt4 checks only the magic number. The host never parses an untrusted filesystem; only a guest does.
 func isExt4(path string) bool {
 	file, err := os.Open(path)
 	if err != nil {
@@ -138,7 +138,7 @@ func (s fileSource) extractLayout(dir string) error {
 		if errors.Is(err, io.EOF) {
 			return nil
 		} else if err != nil {
-			return fmt.Errorf("not a whole tar archive: %w", err)
+			return fmt.Errorf("not a complete tar archive: %w", err)
 		}
 		name := path.Clean("/" + header.Name)
 		if header.Typeflag != tar.TypeReg || name != "/index.json" && path.Dir(name) != "/blobs/sha256" {

@@ -18,25 +18,25 @@ import (
 )
 
 const (
-	// maxBytes bounds the files of all layers together.
+	// maxBytes limits the total size of the files in all layers.
 	maxBytes = 64 << 30
-	// maxUnpacked also counts their headers, and what is skipped.
+	// maxUnpacked limits all the bytes that are read from the layers, including headers and skipped entries.
 	maxUnpacked = 2 * maxBytes
 
 	overlayRecord = "SCHILY.xattr.trusted.overlay."
 )
 
-// readError marks a layer that could not be read, as opposed to one that makes no sense.
+// readError marks a failure to read a layer, as opposed to a layer whose content is invalid.
 type readError struct{ error }
 
 func (e readError) Unwrap() error { return e.error }
 
-// flattener applies layers to a tree, and keeps their files' content end to end in one spool.
+// flattener applies layers to a tree. It appends the content of every file to one temporary file, the spool.
 type flattener struct {
 	*tree
 	spool   *os.File
 	spooled int64
-	// unpacked is all that has been read of the layers.
+	// unpacked counts the bytes that have been read from the layers.
 	unpacked int64
 }
 
@@ -63,7 +63,8 @@ func applyLayers(ctx context.Context, onto *tree, layers []Layer, work string) (
 		if len(layers) > 2 && !f.overlay {
 			progress.Printf(ctx, "  layer %d of %d", i+1, len(layers))
 		}
-		if err = f.addLayer(ctx, layers[i]); ctx.Err() != nil {
+		err = f.addLayer(ctx, layers[i])
+		if ctx.Err() != nil {
 			err = context.Cause(ctx)
 		} else if err != nil {
 			err = explainLayer(i, err)
@@ -94,13 +95,13 @@ func (f *flattener) addLayer(ctx context.Context, open Layer) error {
 	for archive := tar.NewReader(source); ; {
 		header, err := archive.Next()
 		if errors.Is(err, io.EOF) {
-			// A digest is checked only at the very end of its stream.
+			// Read to the very end of the stream, because the layer's digest is checked only there.
 			_, err = io.Copy(io.Discard, source)
 			return err
 		} else if err != nil {
 			return err
 		}
-		if header = essentials(header); header == nil {
+		if header = trimHeader(header); header == nil {
 			continue
 		}
 		if header.Size > maxBytes-f.spooled {
@@ -116,6 +117,7 @@ func (f *flattener) addLayer(ctx context.Context, open Layer) error {
 	}
 }
 
+// layerReader enforces maxUnpacked and cancellation on a layer's stream, and marks the stream's errors as readErrors.
 type layerReader struct {
 	ctx    context.Context
 	stream io.Reader
@@ -135,8 +137,9 @@ func (r layerReader) Read(p []byte) (n int, err error) {
 	return n, err
 }
 
-// essentials copies what the filesystem stores, so that the rest of a large header is not held. It returns nil for an entry that is no file.
-func essentials(h *tar.Header) *tar.Header {
+// trimHeader copies only the fields that the filesystem stores, so that the rest of a large header is not kept in memory.
+// It returns nil for an entry that is not a kind of file.
+func trimHeader(h *tar.Header) *tar.Header {
 	kept := &tar.Header{
 		Typeflag: h.Typeflag, Name: strings.Clone(path.Clean(h.Name)), Linkname: strings.Clone(h.Linkname), Mode: h.Mode & 0o7777, Uid: h.Uid, Gid: h.Gid,
 		ModTime: h.ModTime, AccessTime: h.ModTime, ChangeTime: h.ModTime, Devmajor: h.Devmajor, Devminor: h.Devminor,
@@ -149,7 +152,8 @@ func essentials(h *tar.Header) *tar.Header {
 	default:
 		return nil
 	}
-	// Others would mislead the guest: overlayfs's own marks, a builder's SELinux labels, ACLs in another encoding.
+	// Keep only capabilities and user attributes. Other attributes would mislead the guest:
+	// overlayfs's own marks, a builder's SELinux labels, and ACLs in another encoding.
 	const xattr, room = "SCHILY.xattr.", 3000
 	used := 0
 	for _, key := range slices.Sorted(maps.Keys(h.PAXRecords)) {

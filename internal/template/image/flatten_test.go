@@ -103,9 +103,9 @@ func TestNothingIsWrittenOutsideTheTree(t *testing.T) {
 
 func TestBadLayersAreRefused(t *testing.T) {
 	for want, layer := range map[string]entries{
-		"no file of the image": {oci.Link("shadow", "/etc/shadow")},
-		"is not a folder":      {oci.Symlink("loop", "loop"), file("loop/a", "")},
-		"too long":             {file(strings.Repeat("d/", 3000)+"a", "")},
+		"not a file in the image": {oci.Link("shadow", "/etc/shadow")},
+		"is not a folder":         {oci.Symlink("loop", "loop"), file("loop/a", "")},
+		"too long":                {file(strings.Repeat("d/", 3000)+"a", "")},
 	} {
 		err := flatten(t.Context(), newTree(), layersOf(t, layer), filepath.Join(t.TempDir(), "root"))
 		assert.True(t, api.HasCode(err, api.CodeInvalidInput))
@@ -120,6 +120,6 @@ func TestRootPassesFsck(t *testing.T) {
 	}), root))
 	report, _ := exec.Command("sh", "-c", `PATH=$PATH:/usr/sbin:/sbin e2fsck -fn "$0"`, root).CombinedOutput()
 	require.Contains(t, string(report), "Pass 5")
-	// The converter leaves that padding, which matters only to a filesystem that allocates.
+	// The converter leaves the inode bitmap's padding unset, which matters only to a writable filesystem.
 	require.NotContains(t, strings.ReplaceAll(string(report), "Padding at end of inode bitmap is not set. Fix?", ""), "?")
 }

@@ -36,18 +36,19 @@ func scriptedLayers(script string) (layers []Layer) {
 			if fields[3] != "" {
 				header.PAXRecords = map[string]string{"SCHILY.xattr." + fields[3]: fields[4]}
 			}
-			_ = archive.WriteHeader(header) // one that tar cannot hold is left out
+			_ = archive.WriteHeader(header) // an entry that tar cannot encode is left out
 		}
 		layers = append(layers, streamOf(&packed))
 	}
 	return layers
 }
 
-// requireSound applies layers, and checks that what goes to the filesystem's writer names each file once, in a folder of the tree.
-func requireSound(t *testing.T, layers []Layer, overlay bool) {
+// requireValidTree applies layers, and checks the archive that goes to the ext4 converter.
+// The archive must name each file once, and only inside a folder that it has already named.
+func requireValidTree(t *testing.T, layers []Layer, overlay bool) {
 	work, onto := t.TempDir(), newTree()
 	onto.overlay = overlay
-	// Nearly all room is taken, so that a sparse file is refused before its holes are written.
+	// Start just below the size limit, so that a huge sparse file is refused before its holes are written.
 	spool, err := os.Create(filepath.Join(work, "spool"))
 	require.NoError(t, err)
 	defer spool.Close()
@@ -70,11 +71,11 @@ func requireSound(t *testing.T, layers []Layer, overlay bool) {
 		require.True(t, filepath.IsLocal(h.Name) && h.Name == path.Clean(h.Name) && types[h.Name] == 0 && types[path.Dir(h.Name)] == tar.TypeDir, "%q", h.Name)
 		require.True(t, h.Typeflag != tar.TypeLink || types[h.Linkname] != 0 && types[h.Linkname] != tar.TypeDir, "%q is a link to a file", h.Name)
 		for key := range h.PAXRecords {
-			require.False(t, strings.HasPrefix(key, overlayRecord) && (!overlay || h.Typeflag != tar.TypeDir), "%q is not the layer's to set", key)
+			require.False(t, strings.HasPrefix(key, overlayRecord) && (!overlay || h.Typeflag != tar.TypeDir), "a layer must not be able to set %q", key)
 		}
 		types[h.Name] = h.Typeflag
 	}
-	_ = f.writeExt4(t.Context(), filepath.Join(work, "root")) // it may refuse, and must not panic
+	_ = f.writeExt4(t.Context(), filepath.Join(work, "root")) // an error is fine, but a panic is not
 	left, _ := os.ReadDir(work)
 	require.Len(t, left, 2)
 }
@@ -84,7 +85,7 @@ func FuzzLayerEntries(f *testing.F) {
 		f.Add("d a - user.a 1\nf a/b - trusted.overlay.opaque y\nl c a/b\ns up ../..\nf up/e\nc null\n\nf a/.wh..wh..opq\nf .wh.c\nl g .wh.c\nd up", overlay)
 		f.Add("s loop loop\nf .wh...\nf ../../a\ns b /a/../c\nd c\np b/d\n\nf loop/a", overlay)
 	}
-	f.Fuzz(func(t *testing.T, script string, overlay bool) { requireSound(t, scriptedLayers(script), overlay) })
+	f.Fuzz(func(t *testing.T, script string, overlay bool) { requireValidTree(t, scriptedLayers(script), overlay) })
 }
 
 func FuzzLayerBytes(f *testing.F) {
@@ -98,7 +99,7 @@ func FuzzLayerBytes(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, stored []byte) {
 		if unpacked, err := Decompress(bytes.NewReader(stored)); err == nil {
-			requireSound(t, []Layer{streamOf(io.LimitReader(unpacked, 1<<20))}, false)
+			requireValidTree(t, []Layer{streamOf(io.LimitReader(unpacked, 1<<20))}, false)
 		}
 	})
 }

@@ -1,4 +1,5 @@
-// Package image turns a container image into a read-only ext4 root.
+// Package image turns a container image into the read-only ext4 root disk of a template.
+// It reads images from registries and from local files, and also writes the overlay disks of build steps.
 //
 // Layers are untrusted. They are applied to a tree in memory, so no path that they name is ever
 // opened on the host, and no privilege is needed to keep owners, modes and capabilities.
@@ -17,23 +18,23 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// Source is somewhere that an image comes from.
+// Source is where an image comes from: a registry, a file or a pack.
 type Source interface {
-	// Stamp is the ID that Open would give, if that can be known without the network. Otherwise it is empty.
+	// Stamp returns the ID that the opened image would have. It returns "" if that cannot be known without the network.
 	Stamp() string
-	// Open finds the image, and reads no layer yet. It may keep files in the folder work.
+	// Open finds the image, but does not read its layers. It may put temporary files in the folder work.
 	Open(ctx context.Context, work string) (*Image, error)
 }
 
-// Image is an opened source.
+// Image is an image that has been found, and whose root filesystem can be written.
 type Image struct {
-	// ID changes whenever the content does.
+	// ID changes whenever the content changes. It may also change when the content does not, as when a file is touched.
 	ID string
-	// Digest also stays the same for as long as the content does. It is empty if only the root could tell.
+	// Digest changes only when the content changes. It is empty if it cannot be known without writing the root filesystem.
 	Digest string
 	Config Config
 	Launch Launch
-	// WriteRoot makes the filesystem, as a new read-only file.
+	// WriteRoot writes the root filesystem to a new read-only file.
 	WriteRoot func(ctx context.Context, path string) error
 
 	layers []Layer
@@ -46,22 +47,23 @@ type Config struct {
 	User    string   `json:"user,omitempty"`
 }
 
-// Launch is what an image says about the command that it is for, and about builds on top of it.
+// Launch holds an image's start command and readiness check, and the settings that builds on top of the image inherit.
 type Launch struct {
 	Entrypoint []string `json:"entrypoint,omitempty"`
 	Cmd        []string `json:"cmd,omitempty"`
-	// Check is a command that succeeds once that one is ready.
+	// Check is a command that succeeds once the start command is ready.
 	Check []string `json:"check,omitempty"`
-	// Ports are as EXPOSE gives them.
+	// Ports lists the exposed ports as EXPOSE writes them, such as 80/tcp.
 	Ports   []string          `json:"ports,omitempty"`
 	Shell   []string          `json:"shell,omitempty"`
 	Labels  map[string]string `json:"labels,omitempty"`
 	OnBuild []string          `json:"on_build,omitempty"`
 }
 
-// SetCheck takes the test of a HEALTHCHECK.
+// SetCheck sets Check from the test of a HEALTHCHECK instruction.
 func (l *Launch) SetCheck(test []string) {
-	switch l.Check = nil; {
+	l.Check = nil
+	switch {
 	case len(test) > 1 && test[0] == "CMD":
 		l.Check = test[1:]
 	case len(test) > 1 && test[0] == "CMD-SHELL":
@@ -69,7 +71,7 @@ func (l *Launch) SetCheck(test []string) {
 	}
 }
 
-// InShell returns the command that runs a line.
+// InShell returns the argv that runs a line in the image's shell.
 func (l Launch) InShell(line string) []string {
 	if len(l.Shell) == 0 {
 		return []string{"/bin/sh", "-c", line}
@@ -87,12 +89,12 @@ func FromLayers(id string, config Config, layers ...Layer) *Image {
 	}}
 }
 
-// With returns the image with one more layer, under a new identity.
+// With returns a copy of the image that has one more layer, and the given ID and configuration.
 func (i *Image) With(id string, config Config, layer Layer) *Image {
 	return FromLayers(id, config, append(slices.Clone(i.layers), layer)...)
 }
 
-// WriteOverlay makes a filesystem of layers that overlayfs can lay over an image: what they remove, it hides.
+// WriteOverlay writes layers as an ext4 filesystem for overlayfs to mount over an image. Files that the layers remove become whiteouts.
 func WriteOverlay(ctx context.Context, layers []Layer, path string) error {
 	overlay := newTree()
 	overlay.overlay = true
@@ -141,7 +143,7 @@ func choose(index v1.ImageIndex, depth int) (v1.Image, error) {
 	for _, entry := range manifest.Manifests {
 		switch {
 		case entry.Platform != nil && !runnable(*entry.Platform):
-			if entry.Platform.OS != "unknown" { // an attestation
+			if entry.Platform.OS != "unknown" { // "unknown" marks an attestation, which is not an image
 				others = append(others, entry.Platform.String())
 			}
 		case entry.MediaType.IsImage():

@@ -18,11 +18,11 @@ import (
 
 const (
 	blobFile = "blob"
-	// maxWindow is the most that the zstd program takes, unless it is told otherwise.
+	// maxWindow is the largest window that the zstd program accepts by default.
 	maxWindow = 128 << 20
 )
 
-// openLayer pulls a layer only if the store does not hold it whole.
+// openLayer returns a layer's uncompressed stream. It pulls the layer only if the store has no intact copy.
 func (r Registries) openLayer(ctx context.Context, layer v1.Layer) (io.ReadCloser, error) {
 	digest, err := layer.Digest()
 	if err != nil || r.Layers == nil {
@@ -35,16 +35,17 @@ func (r Registries) openLayer(ctx context.Context, layer v1.Layer) (io.ReadClose
 	}
 	if err != nil {
 		err = Retry(ctx, func() error {
-			// It checks the digest as it ends.
+			// The reader checks the layer's digest when it reaches the end.
 			pulled, err := layer.Compressed()
 			if err != nil {
 				return err
 			}
 			defer pulled.Close()
 			blob, err := writer.AddStream(io.LimitReader(pulled, maxBytes))
-			if m.Files = map[string]store.File{blobFile: blob}; err != nil {
+			if err != nil {
 				return err
 			}
+			m.Files = map[string]store.File{blobFile: blob}
 			return writer.Commit(name, m)
 		})
 	}
@@ -54,28 +55,28 @@ func (r Registries) openLayer(ctx context.Context, layer v1.Layer) (io.ReadClose
 	}
 	blob := r.Layers.Open(ctx, m.Files[blobFile])
 	plain, err := Decompress(blob)
-	stream := closing{plain, func() error { defer writer.Close(); return blob.Close() }}
+	stream := readCloser{plain, func() error { defer writer.Close(); return blob.Close() }}
 	if err != nil {
 		return nil, errors.Join(err, stream.Close())
 	}
 	return stream, nil
 }
 
-type closing struct {
+type readCloser struct {
 	io.Reader
 	close func() error
 }
 
-func (c closing) Close() error { return c.close() }
+func (c readCloser) Close() error { return c.close() }
 
-// Decompress undoes gzip, zstd, xz or bzip2. Anything else passes as it is.
+// Decompress unpacks a gzip, zstd, xz or bzip2 stream. Data in any other format is passed through unchanged.
 func Decompress(r io.Reader) (io.Reader, error) {
 	buffered := bufio.NewReaderSize(r, 64<<10)
 	switch start, _ := buffered.Peek(6); {
 	case bytes.HasPrefix(start, []byte("\x1f\x8b\x08")):
 		return gzip.NewReader(buffered)
 	case bytes.HasPrefix(start, []byte("\x28\xb5\x2f\xfd")):
-		// With one decoder it starts no goroutine, and so needs no closing.
+		// With a concurrency of one, the decoder starts no goroutine, and so need not be closed.
 		return zstd.NewReader(buffered, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxWindow))
 	case bytes.HasPrefix(start, []byte("\xfd7zXZ\x00")):
 		return xz.NewReader(buffered, 0)

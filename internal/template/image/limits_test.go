@@ -17,15 +17,15 @@ import (
 	"mitos.run/mitos/test/fuzztest"
 )
 
-// headerOf is an entry without the end of an archive.
+// headerOf returns one tar header, without the marker that ends an archive.
 func headerOf(t *testing.T, header tar.Header) string {
 	var packed bytes.Buffer
 	require.NoError(t, tar.NewWriter(&packed).WriteHeader(&header))
 	return packed.String()
 }
 
-// Each layer never ends. It meets a tree that is a little short of a limit.
-func TestALayerIsReadNoFurtherThanALimit(t *testing.T) {
+// Each case feeds an endless layer to a flattener that is just below one of its limits.
+func TestReadingALayerStopsAtEachLimit(t *testing.T) {
 	const room = 1 << 20
 	long := strings.Repeat("a", maxPath)
 	for want, c := range map[string]struct {
@@ -55,7 +55,7 @@ func TestAHugeWindowIsNotAllocated(t *testing.T) {
 	})
 }
 
-func TestARegistrysDocumentsAreBounded(t *testing.T) {
+func TestOversizedRegistryDocumentsAreRefused(t *testing.T) {
 	const config = `{"schemaVersion":2,"config":{"size":%d,"digest":"sha256:%064d"}`
 	for want, manifest := range map[string]string{
 		"over 16 MiB":        fmt.Sprintf(config, maxConfig+1, 0) + "}",

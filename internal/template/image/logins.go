@@ -13,7 +13,7 @@ type Logins map[string]authn.AuthConfig
 
 type loginsKey struct{}
 
-// WithLogins returns a context whose pulls try these before the daemon's own.
+// WithLogins returns a context in which pulls try these logins before the daemon's own logins.
 func WithLogins(ctx context.Context, logins Logins) context.Context {
 	return context.WithValue(ctx, loginsKey{}, logins)
 }
@@ -23,12 +23,13 @@ func keychainOf(ctx context.Context) authn.Keychain {
 	return authn.NewMultiKeychain(logins, authn.DefaultKeychain)
 }
 
-// Resolve implements authn.Keychain. The longest key that fits wins.
+// Resolve implements authn.Keychain. It uses the login with the longest key that matches the target.
 func (l Logins) Resolve(target authn.Resource) (authn.Authenticator, error) {
 	found, longest := authn.Anonymous, 0
 	for key, login := range l {
 		host, path, _ := strings.Cut(strings.TrimPrefix(strings.TrimPrefix(key, "https://"), "http://"), "/")
-		if path = strings.Trim(path, "/"); path == "v1" || path == "v2" {
+		path = strings.Trim(path, "/")
+		if path == "v1" || path == "v2" {
 			path = ""
 		}
 		registry, err := name.NewRegistry(host)

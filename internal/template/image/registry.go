@@ -1,7 +1,6 @@
 package image
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -20,15 +19,15 @@ import (
 	"mitos.run/mitos/internal/telemetry/progress"
 )
 
-// Registries pulls images. Its zero value has no mirror, and keeps no layer.
+// Registries pulls images from OCI registries. The zero value uses no mirror, and does not cache layers.
 type Registries struct {
-	// Mirrors holds the registry to try first for each that has one.
+	// Mirrors maps a registry to the mirror to try first.
 	Mirrors map[string]string
-	// Layers keeps what was pulled.
+	// Layers caches the layers that have been pulled.
 	Layers *store.Store
 }
 
-// ParseMirrors reads definitions of the form REGISTRY=MIRROR. A MIRROR by itself is Docker Hub's.
+// ParseMirrors parses definitions of the form REGISTRY=MIRROR. A MIRROR by itself is a mirror of Docker Hub.
 func ParseMirrors(definitions []string) (map[string]string, error) {
 	mirrors := map[string]string{}
 	for _, definition := range definitions {
@@ -39,7 +38,7 @@ func ParseMirrors(definitions []string) (map[string]string, error) {
 		mirror = strings.TrimSuffix(strings.TrimPrefix(strings.TrimPrefix(mirror, "https://"), "http://"), "/")
 		registry, badOrigin := name.NewRegistry(origin)
 		if _, badMirror := name.NewRepository(mirror+"/image", name.StrictValidation); badOrigin != nil || badMirror != nil || strings.Contains(definition, "@") {
-			return nil, api.Invalid("--registry-mirror", "it is no HOST[:PORT][/PATH], nor REGISTRY= and one of those", "Give one such as mirror.example:5000. Log in to it with `docker login`.")
+			return nil, api.Invalid("--registry-mirror", "it is not of the form [REGISTRY=]HOST[:PORT][/PATH]", "Give a mirror such as mirror.example:5000. Log in to it with `docker login`.")
 		}
 		mirrors[registry.Name()] = mirror
 	}
@@ -53,17 +52,17 @@ type registrySource struct {
 
 var userInfo = regexp.MustCompile(`[^/@]*@`)
 
-// ParseReference reads an OCI reference.
+// ParseReference parses an OCI reference. Its error does not quote credentials.
 func ParseReference(reference string) (name.Reference, error) {
 	parsed, err := name.ParseReference(reference)
 	if err != nil || strings.Contains(parsed.Context().RegistryStr(), "@") {
 		// What precedes an @ may be a password.
-		return nil, fmt.Errorf("%.200q is no OCI reference", userInfo.ReplaceAllString(reference, "…@"))
+		return nil, fmt.Errorf("%.200q is not an OCI reference", userInfo.ReplaceAllString(reference, "…@"))
 	}
 	return parsed, nil
 }
 
-// Source names an image by its OCI reference.
+// Source returns the Source for an OCI reference.
 func (r Registries) Source(reference string) (Source, error) {
 	parsed, err := ParseReference(reference)
 	if err != nil {
@@ -89,8 +88,8 @@ func (s registrySource) Open(ctx context.Context, _ string) (*Image, error) {
 	image.WriteRoot = func(ctx context.Context, path string) error {
 		progress.Printf(ctx, "Pulling %s", s.reference)
 		err := write(ctx, path)
-		if unread, ok := errors.AsType[readError](err); ok {
-			return ExplainPull(s.reference, unread)
+		if readErr, ok := errors.AsType[readError](err); ok {
+			return ExplainPull(s.reference, readErr)
 		}
 		return err
 	}
@@ -120,7 +119,10 @@ func (s registrySource) open(ctx context.Context, reference name.Reference) (ima
 			return err
 		}
 		digest, err := oci.Digest()
-		if err = cmp.Or(err, checkDocuments(oci)); err != nil {
+		if err != nil {
+			return err
+		}
+		if err := checkDocuments(oci); err != nil {
 			return err
 		}
 		if image, err = describe(digest.String(), oci, s.openLayer); err == nil {
@@ -145,17 +147,17 @@ func imageOf(found *remote.Descriptor) (v1.Image, error) {
 	return choose(index, 0)
 }
 
-// ExplainPull says why something could not be read from a registry.
+// ExplainPull turns a failure to read from a registry into an API error with a remedy.
 func ExplainPull(reference name.Reference, err error) error {
 	if known := api.AsError(err); known.Code != api.CodeInternal {
 		return known
 	}
-	// Registries answer alike for what is missing and what is private.
+	// Registries give the same answers for a missing image and for a private one.
 	if refusal, ok := errors.AsType[*transport.Error](err); ok &&
 		slices.Contains([]int{http.StatusNotFound, http.StatusUnauthorized, http.StatusForbidden}, refusal.StatusCode) {
 		return api.NewError(api.CodeNotFound, fmt.Sprintf("no image %s", reference), err.Error(),
 			"Check its name and tag. For a private image, run `docker login` as the daemon's user, or in a cluster give imagePullSecrets.")
 	}
 	return api.NewError(api.CodePullFailed, fmt.Sprintf("cannot pull %s", reference), err.Error(),
-		fmt.Sprintf("Check that the daemon can reach %s, and try again. What has arrived is not pulled twice.", reference.Context().RegistryStr()))
+		fmt.Sprintf("Check that the daemon can reach %s, and try again. Data that has already arrived is not pulled again.", reference.Context().RegistryStr()))
 }

@@ -14,15 +14,15 @@ import (
 	"mitos.run/mitos/internal/telemetry/progress"
 )
 
-// Retry repeats a transfer that was cut short, or that the other end is too busy for.
+// Retry repeats a transfer, with backoff, if the connection broke or the server was busy or failing.
 func Retry(ctx context.Context, transfer func() error) error {
 	const attempts = 4
 	for attempt := 1; ; attempt++ {
 		err := transfer()
 		refusal, refused := errors.AsType[*transport.Error](err)
-		passing := refused && (refusal.StatusCode == http.StatusTooManyRequests || refusal.StatusCode >= http.StatusInternalServerError) ||
+		transient := refused && (refusal.StatusCode == http.StatusTooManyRequests || refusal.StatusCode >= http.StatusInternalServerError) ||
 			errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE) || errors.Is(err, os.ErrDeadlineExceeded)
-		if !passing || attempt == attempts {
+		if !transient || attempt == attempts {
 			return err
 		}
 		progress.Printf(ctx, "  trying again: %v", err)

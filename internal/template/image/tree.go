@@ -17,11 +17,11 @@ const (
 	maxPath      = 4095
 	maxName      = 255
 	maxLinkDepth = 40
-	// maxText bounds all paths, link targets and extended attributes together, which compress to nearly nothing.
+	// maxText limits the total size of paths, link targets and extended attributes, since a tiny compressed layer can hold a lot of them.
 	maxText = 512 << 20
 )
 
-// inode is a file's metadata, and where its content lies in the spool. Hard links share one.
+// inode holds a file's metadata, and the offset of its content in the spool. Hard links to a file share its inode.
 type inode struct {
 	header *tar.Header
 	offset int64
@@ -31,11 +31,11 @@ type inode struct {
 type node struct {
 	*inode
 	parent   *node
-	children map[string]*node // nil unless it is a folder
-	// layer is the last one to touch this name or anything below it.
+	children map[string]*node // nil unless the node is a folder
+	// layer is the number of the last layer that changed this name or anything below it.
 	layer      int
 	pathLength int
-	// opaque is a folder of an overlay that hides what lies beneath it.
+	// opaque marks a folder of an overlay that hides the same folder in the filesystems beneath.
 	opaque bool
 }
 
@@ -45,7 +45,7 @@ type tree struct {
 	layer   int
 	entries int
 	text    int
-	// overlay says that it will lie over another filesystem, and so must record what is removed.
+	// overlay is set if the tree will be mounted over another filesystem. It must then record removals as whiteouts.
 	overlay bool
 }
 
@@ -110,7 +110,8 @@ func (t *tree) hideLower(parent *node, name string) {
 
 func (t *tree) put(parent *node, name string, entry *inode) (*node, error) {
 	n := &node{inode: entry, parent: parent, pathLength: parent.pathLength + 1 + len(name)}
-	if t.entries++; t.entries > maxEntries {
+	t.entries++
+	if t.entries > maxEntries {
 		return nil, fmt.Errorf("the image has more than %d files", maxEntries)
 	}
 	if name == "" || name == "." || name == ".." || len(name) > maxName || n.pathLength > maxPath || len(entry.header.Linkname) > maxPath {
@@ -140,18 +141,18 @@ func (t *tree) put(parent *node, name string, entry *inode) (*node, error) {
 func (t *tree) linkTarget(link *tar.Header) (*inode, error) {
 	dir, name := path.Split(path.Clean("/" + link.Linkname))
 	if strings.HasPrefix(name, whiteoutPrefix) {
-		// An empty file that was stored as a link to an equally empty whiteout.
+		// Some builders store an empty file as a hard link to a whiteout, which is empty too.
 		link.Typeflag, link.Linkname = tar.TypeReg, ""
 		return &inode{header: link}, nil
 	}
 	parent, err := t.folder(dir, false)
 	if err != nil || parent.children[name] == nil || parent.children[name].children != nil {
-		return nil, fmt.Errorf("it is a hard link to %.200q, which is no file of the image", link.Linkname)
+		return nil, fmt.Errorf("it is a hard link to %.200q, which is not a file in the image", link.Linkname)
 	}
 	return parent.children[name].inode, nil
 }
 
-// folder walks to a folder, following symbolic links as the guest would: the tree's root is as far up as they go.
+// folder returns the folder at a path. It follows symbolic links as the guest would, so a link cannot lead above the tree's root.
 func (t *tree) folder(name string, create bool) (at *node, err error) {
 	at = t.root
 	for parts, links := strings.Split(name, "/"), 0; len(parts) > 0; {

@@ -15,8 +15,8 @@ import (
 	"mitos.run/mitos/internal/util/jsonfile"
 )
 
-// Adopt replaces the installed kernel with the folder dir, which is a copy of another state folder's kernel.
-// It moves that folder, which must be on the same filesystem.
+// Adopt replaces the installed kernel with the one in dir, which is a copy of another state folder's kernel folder.
+// It moves dir into place, so dir must be on the same filesystem as the state folder.
 func Adopt(ctx context.Context, state home.Dir, dir string) error {
 	var k Kernel
 	if err := jsonfile.Read(filepath.Join(dir, recordFile), recordVersion, &k); errors.Is(err, fs.ErrNotExist) {

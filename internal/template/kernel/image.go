@@ -19,7 +19,7 @@ import (
 
 var banner = regexp.MustCompile(`Linux version ((\d+)\.(\d+)\S*) \(`)
 
-// readImage returns a kernel as an ELF file, which boots without unpacking itself, and its release.
+// readImage returns a kernel's image and release. The image is an uncompressed ELF file, which boots without unpacking itself.
 func readImage(path string) (image []byte, release string, err error) {
 	if image, err = os.ReadFile(path); err != nil {
 		return nil, "", err

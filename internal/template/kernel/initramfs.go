@@ -2,7 +2,6 @@ package kernel
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -13,7 +12,7 @@ import (
 )
 
 // Initramfs returns an archive whose init is the given program, with the kernel's modules beside it.
-// It is not compressed, since unpacking would cost more than reading.
+// The archive is not compressed, because unpacking it would take longer than reading it.
 func (k *Kernel) Initramfs(init []byte) ([]byte, error) {
 	var buffer bytes.Buffer
 	archive := cpio.NewWriter(&buffer)
@@ -24,11 +23,23 @@ func (k *Kernel) Initramfs(init []byte) ([]byte, error) {
 		_, err := archive.Write(content)
 		return err
 	}
-	err := errors.Join(add("init", cpio.TypeReg, init), add(protocol.ModulesDir, cpio.TypeDir, nil))
-	for i, name := range k.Modules {
-		code, failure := os.ReadFile(filepath.Join(k.dir, name))
-		err = errors.Join(err, failure, add(fmt.Sprintf("%s/%02d-%s", protocol.ModulesDir, i, name), cpio.TypeReg, code))
+	if err := add("init", cpio.TypeReg, init); err != nil {
+		return nil, err
 	}
-	err = errors.Join(err, archive.Close())
-	return buffer.Bytes(), err
+	if err := add(protocol.ModulesDir, cpio.TypeDir, nil); err != nil {
+		return nil, err
+	}
+	for i, name := range k.Modules {
+		code, err := os.ReadFile(filepath.Join(k.dir, name))
+		if err != nil {
+			return nil, err
+		}
+		if err := add(fmt.Sprintf("%s/%02d-%s", protocol.ModulesDir, i, name), cpio.TypeReg, code); err != nil {
+			return nil, err
+		}
+	}
+	if err := archive.Close(); err != nil {
+		return nil, err
+	}
+	return buffer.Bytes(), nil
 }

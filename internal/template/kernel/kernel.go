@@ -1,4 +1,5 @@
-// Package kernel finds a stock guest kernel, and keeps it in the form that VMMs boot.
+// Package kernel provides the guest kernel that templates boot. It finds a distribution's stock kernel,
+// and keeps it in the state folder as an uncompressed image with the modules that a guest needs.
 package kernel
 
 import (
@@ -26,13 +27,13 @@ const (
 type Kernel struct {
 	Version int    `json:"version"`
 	Release string `json:"release"`
-	// ID is the release with a digest of the image.
+	// ID is the release followed by a digest of the image.
 	ID string `json:"id"`
-	// Origin says where it came from.
+	// Origin says where the kernel came from: a package, this host, or a path.
 	Origin string `json:"origin"`
-	// Modules are file names, in the order in which they load.
+	// Modules lists the modules' file names, in the order in which they load.
 	Modules []string `json:"modules"`
-	// Balloon says whether the kernel has the balloon's driver. It is nil if the release that installed the kernel did not look.
+	// Balloon records whether the kernel has the balloon driver. It is nil if an older mitos installed the kernel without checking.
 	Balloon *bool `json:"balloon,omitempty"`
 
 	dir string
@@ -51,7 +52,7 @@ func Installed(state home.Dir) (*Kernel, error) {
 	return k, err
 }
 
-// Ensure returns the installed kernel. If there is none, it installs the distribution's, or else the host's own.
+// Ensure returns the installed kernel. If none is installed, it installs the distribution's cloud kernel, or else the host's kernel.
 func Ensure(ctx context.Context, state home.Dir) (*Kernel, error) {
 	return withLock(ctx, state, func(work string) (*Kernel, error) {
 		if k, err := Installed(state); err == nil && k.Balloon == nil {
@@ -83,12 +84,13 @@ func Install(ctx context.Context, state home.Dir, source Source) (*Kernel, error
 	return withLock(ctx, state, func(work string) (*Kernel, error) {
 		if err := install(ctx, state, source, work); err != nil {
 			return nil, api.Invalid("kernel", err.Error(),
-				"Give an x86-64 vmlinuz or vmlinux from 5.14 on, and with --modules its folder of /lib/modules.")
+				"Give an x86-64 vmlinuz or vmlinux from 5.14 on, and give its folder under /lib/modules with --modules.")
 		}
 		return Installed(state)
 	})
 }
 
+// withLock runs job while it holds the state folder's kernel lock, and gives job an empty working folder.
 func withLock(ctx context.Context, state home.Dir, job func(work string) (*Kernel, error)) (*Kernel, error) {
 	lock, err := state.Lock(ctx, "kernel")
 	if err != nil {
@@ -97,7 +99,10 @@ func withLock(ctx context.Context, state home.Dir, job func(work string) (*Kerne
 	defer lock.Close()
 	work := state.Kernel() + ".new"
 	defer os.RemoveAll(work)
-	if err := errors.Join(os.RemoveAll(work), os.Mkdir(work, 0o700)); err != nil {
+	if err := os.RemoveAll(work); err != nil {
+		return nil, err
+	}
+	if err := os.Mkdir(work, 0o700); err != nil {
 		return nil, err
 	}
 	return job(work)
@@ -118,12 +123,16 @@ func install(ctx context.Context, state home.Dir, source Source, work string) er
 		return err
 	}
 	k := Kernel{Version: recordVersion, Release: release, ID: parts.id(), Origin: source.Origin, Balloon: &hasBalloon}
-	err = sparse.WriteFile(filepath.Join(staged, imageFile), image, 0)
+	if err := sparse.WriteFile(filepath.Join(staged, imageFile), image, 0); err != nil {
+		return err
+	}
 	for _, module := range parts.Modules {
 		k.Modules = append(k.Modules, module.Name+".ko")
-		err = errors.Join(err, os.WriteFile(filepath.Join(staged, module.Name+".ko"), module.Code, 0o444))
+		if err := os.WriteFile(filepath.Join(staged, module.Name+".ko"), module.Code, 0o444); err != nil {
+			return err
+		}
 	}
-	if err = errors.Join(err, jsonfile.Write(filepath.Join(staged, recordFile), k)); err != nil {
+	if err := jsonfile.Write(filepath.Join(staged, recordFile), k); err != nil {
 		return err
 	}
 	progress.Printf(ctx, "Guest kernel: Linux %s, from %s", release, source.Origin)

@@ -9,7 +9,7 @@ import (
 	"mitos.run/mitos/internal/storage/home"
 )
 
-func TestAHostWithoutAptOrAKernelIsSentToTheGuestFiles(t *testing.T) {
+func TestEnsureSuggestsGuestFilesWhenThereIsNoKernel(t *testing.T) {
 	t.Setenv("PATH", t.TempDir())
 	found, err := Ensure(t.Context(), home.Dir(t.TempDir()))
 	if err == nil {

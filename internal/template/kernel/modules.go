@@ -11,12 +11,12 @@ import (
 	"strings"
 )
 
-// requiredModules serve the guest's devices and filesystems, under every VMM.
+// requiredModules lists the drivers for the guest's devices and filesystems, for every VMM.
 func requiredModules() []string {
 	return []string{"virtio_mmio", "virtio_blk", "virtio_console", "virtio_net", "vmw_vsock_virtio_transport", "ext4", "overlay"}
 }
 
-// errNoModule means that a kernel has a driver neither built in nor as a module.
+// errNoModule means that a kernel has a driver neither built in nor as a module. Its text ends a sentence that names the driver.
 var errNoModule = errors.New("built in or as a module")
 
 // Module is an uncompressed kernel module.
@@ -25,7 +25,8 @@ type Module struct {
 	Code []byte
 }
 
-// moduleSet reads a folder of modules. A package has no modules.dep until it is installed, so that is not used.
+// moduleSet collects modules and their dependencies from a folder.
+// It reads each module's own list of dependencies, because a package has no modules.dep until it is installed.
 type moduleSet struct {
 	release string
 	paths   map[string]string
@@ -33,7 +34,7 @@ type moduleSet struct {
 	ordered []Module
 }
 
-// collectModules returns the wanted modules that are not built in, each after those that it needs.
+// collectModules returns the wanted modules that are not built in, with their dependencies, in the order in which they must load.
 func collectModules(dir, release string, wanted []string) ([]Module, error) {
 	if dir == "" {
 		return nil, nil
@@ -53,7 +54,7 @@ func collectModules(dir, release string, wanted []string) ([]Module, error) {
 		return err
 	})
 	if set.paths["crc32c_generic"] != "" {
-		// ext4 asks for it by name at mount, and there is no modprobe to answer.
+		// ext4 requests this module by name when it mounts, and the guest has no modprobe to load it.
 		wanted = append([]string{"crc32c_generic"}, wanted...)
 	}
 	for _, name := range wanted {

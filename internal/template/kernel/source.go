@@ -3,7 +3,6 @@ package kernel
 import (
 	"context"
 	"crypto/sha256"
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -23,13 +22,13 @@ type Source struct {
 	Origin  string
 }
 
-// The origins of a kernel that the user did not give.
+// These are the origins of a kernel that mitos found by itself. A package's name follows packageOrigin.
 const (
 	packageOrigin = "the package "
 	hostOrigin    = "this host"
 )
 
-// Parts is a kernel in the form that boots.
+// Parts is a kernel that has been unpacked for booting.
 type Parts struct {
 	Release string
 	// Image is an ELF file.
@@ -43,7 +42,7 @@ func (p Parts) id() string {
 	return fmt.Sprintf("%s %x", p.Release, digest[:8])
 }
 
-// Read unpacks the kernel, and those of these modules that are not built in.
+// Read unpacks the kernel, and each of the named modules that is not built in.
 func (s Source) Read(modules ...string) (parts Parts, err error) {
 	if parts.Image, parts.Release, err = readImage(s.Image); err != nil {
 		return parts, fmt.Errorf("%s: %w", s.Image, err)
@@ -52,7 +51,7 @@ func (s Source) Read(modules ...string) (parts Parts, err error) {
 	return parts, err
 }
 
-// modulesDir returns "" for a kernel without modules, which must then have its drivers built in.
+// modulesDir finds the folder of the kernel's modules. It returns "" if there is none, and the drivers must then be built in.
 func (s Source) modulesDir(release string) string {
 	if s.Modules != "" {
 		return s.Modules
@@ -87,12 +86,12 @@ func fromDistribution(ctx context.Context, work string) (Source, error) {
 	return FromMirror(ctx, index, filepath.Join(work, "root"))
 }
 
-// FromMirror unpacks into root the distribution's kernel for virtual machines.
+// FromMirror downloads the distribution's kernel for virtual machines, and unpacks it into root.
 func FromMirror(ctx context.Context, index *apt.Index, root string) (Source, error) {
 	return FromPackage(ctx, index, root, "linux-image-6.12-cloud-amd64", "linux-image-cloud-amd64", "linux-image-virtual")
 }
 
-// FromPackage unpacks into root the kernel of the first of these metapackages that the mirror has.
+// FromPackage unpacks a kernel into root. It uses the first of the metapackages that the mirror has.
 func FromPackage(ctx context.Context, index *apt.Index, root string, metapackages ...string) (Source, error) {
 	for _, meta := range metapackages {
 		if _, err := index.Depends(ctx, meta); err != nil {
@@ -111,15 +110,25 @@ func FromPackage(ctx context.Context, index *apt.Index, root string, metapackage
 	return Source{}, fmt.Errorf("the apt mirror has none of %s", metapackages)
 }
 
+// extractParts unpacks into root the kernel packages that a package depends on, directly or not.
 func extractParts(ctx context.Context, index *apt.Index, name, root string, seen map[string]bool) error {
 	dependencies, err := index.Depends(ctx, name)
+	if err != nil {
+		return err
+	}
 	for _, part := range dependencies {
-		if err == nil && kernelPart.MatchString(part) && !seen[part] {
-			seen[part] = true
-			err = errors.Join(index.Extract(ctx, part, root), extractParts(ctx, index, part, root, seen))
+		if !kernelPart.MatchString(part) || seen[part] {
+			continue
+		}
+		seen[part] = true
+		if err := index.Extract(ctx, part, root); err != nil {
+			return err
+		}
+		if err := extractParts(ctx, index, part, root, seen); err != nil {
+			return err
 		}
 	}
-	return err
+	return nil
 }
 
 func fromHost(context.Context, string) (Source, error) {

@@ -14,7 +14,7 @@ import (
 
 const publicBusybox = "library/busybox:musl"
 
-// Busybox returns a static busybox, which it fetches once.
+// Busybox returns a static busybox program. It fetches the program once, and keeps it in the state folder.
 func Busybox(ctx context.Context, state home.Dir) ([]byte, error) {
 	lock, err := state.Lock(ctx, "busybox")
 	if err != nil {
@@ -34,7 +34,10 @@ func Busybox(ctx context.Context, state home.Dir) ([]byte, error) {
 		return nil, err
 	}
 	staged := filepath.Join(work, "busybox")
-	if err := errors.Join(os.WriteFile(staged, program, 0o444), dirtree.Sync(staged)); err != nil {
+	if err := os.WriteFile(staged, program, 0o444); err != nil {
+		return nil, err
+	}
+	if err := dirtree.Sync(staged); err != nil {
 		return nil, err
 	}
 	return program, os.Rename(staged, state.Busybox())

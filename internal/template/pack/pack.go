@@ -1,5 +1,5 @@
-// Package pack builds the built-in images. They come from the host's apt mirror where there is one,
-// so that no container registry is needed, and from public images elsewhere.
+// Package pack builds the packs: the built-in images, python and shell, that templates can start from.
+// A pack is built from the host's apt mirror, so that no container registry is needed. A host without a mirror uses public images.
 package pack
 
 import (
@@ -25,16 +25,16 @@ const (
 	Default = api.DefaultPack
 )
 
-// registryVariable names a mirror of the public images, for a host that cannot reach them.
+// registryVariable is the environment variable that names a mirror of the public images, for a host that cannot reach them.
 const registryVariable = "MITOS_PACK_REGISTRY"
 
 // Pack is a built-in image.
 type Pack struct {
 	name string
-	// revision changes with the recipe, so that an older build is replaced.
+	// revision must be changed whenever the pack's content is, so that templates of the older pack are rebuilt.
 	revision string
 	open     func(ctx context.Context, id, work string) (*image.Image, error)
-	// Memory is the pack's default size, if it has its own.
+	// Memory is the default memory size of the pack's sandboxes. If it is empty, the general default applies.
 	Memory api.Quantity
 }
 
@@ -49,7 +49,7 @@ func Find(name string) *Pack {
 	return nil
 }
 
-// SourceIn returns where a state folder gets the pack: from its installed guest files if they have it, or else by building it.
+// SourceIn returns the pack from the state folder's installed guest files. If they lack it, it returns p, which builds the pack.
 func (p *Pack) SourceIn(state home.Dir) (image.Source, error) {
 	if installed, err := guestfiles.Pack(state, p.name); installed != nil || err != nil {
 		return installed, err
@@ -65,7 +65,7 @@ func (p *Pack) Open(ctx context.Context, work string) (*image.Image, error) {
 	return p.open(ctx, p.Stamp(), work)
 }
 
-// openShell is all but empty: like any image without a shell, it gets busybox when its template is built.
+// openShell returns an almost empty image. Like any image without a shell, it gets busybox when its template is built.
 func openShell(_ context.Context, id, _ string) (*image.Image, error) {
 	return image.FromLayers(id, image.Config{}, layerOf(
 		file{name: "etc/passwd", content: "root:x:0:0:root:/root:/bin/sh\nnobody:x:65534:65534:nobody:/:/bin/false\n"},

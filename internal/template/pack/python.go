@@ -21,7 +21,7 @@ const (
 
 	pipConfig = "[global]\nbreak-system-packages = true\nroot-user-action = ignore\ndisable-pip-version-check = true\n"
 
-	// The first import of matplotlib indexes its fonts, which no sandbox should wait for.
+	// finishPython runs at the end of the bootstrap. It imports matplotlib so that no sandbox has to wait for its font index.
 	finishPython = `ln -s /usr/bin/ipython3 /usr/local/bin/ipython && python -c 'import matplotlib.pyplot'`
 )
 
@@ -29,7 +29,7 @@ func pythonPackages() []string {
 	return []string{
 		"python3", "python-is-python3", "python3-pip", "python3-numpy", "python3-pandas", "python3-matplotlib", "ipython3",
 		"git", "curl", "ca-certificates", "sudo", "procps",
-		// Without it, matplotlib's dependencies choose SciPy, and with that a C++ compiler.
+		// Without munkres, apt satisfies a dependency of matplotlib with SciPy, which pulls in a C++ compiler.
 		"python3-munkres",
 	}
 }
@@ -52,7 +52,7 @@ func openPython(ctx context.Context, id, work string) (*image.Image, error) {
 		}
 		return public, err
 	}
-	// The bootstrap copies in the host's name and resolver.
+	// The bootstrap copies in the host's hostname and resolv.conf. These whiteouts remove them.
 	files := []file{pip, {name: "etc/.wh.hostname"}, {name: "etc/.wh.resolv.conf"}}
 	sources := mirror.PublicFiles()
 	for _, name := range slices.Sorted(maps.Keys(sources)) {
@@ -66,7 +66,7 @@ func openPublicPython(ctx context.Context, id, work string, env []string, pip fi
 	if err != nil {
 		return nil, err
 	}
-	// Each user is to have its own.
+	// Drop the image's HOME, so that each user gets their own home folder.
 	isHome := func(variable string) bool { return strings.HasPrefix(variable, "HOME=") }
 	return public.With(id, image.Config{Env: append(slices.DeleteFunc(public.Config.Env, isHome), env...)}, layerOf(pip)), nil
 }

@@ -11,9 +11,9 @@ import (
 	"mitos.run/mitos/internal/storage/filetree"
 )
 
-// Copy brings in the Patterns of another stage, or else its Sources.
+// Copy copies files into the stage: the files that match Patterns in the stage From, or else Sources.
 type Copy struct {
-	// Path is the destination. Unless it ends in a slash, a file by itself may take it as its name.
+	// Path is the destination. If it does not end in a slash, it may be the new name of a single file.
 	Path  string
 	Owner string
 	Mode  *uint32
@@ -23,17 +23,17 @@ type Copy struct {
 	Sources  []Source
 }
 
-// Source is a file, or what a folder holds, under the names that they get below the destination.
+// Source is one file, or the contents of one folder. Its paths are relative to the destination.
 type Source struct {
 	Files filetree.Tree
-	// Lone says that it is a file. With Extract, one that is an archive is unpacked.
-	Lone, Extract bool
+	// SingleFile is set if the source is a file and not a folder. Extract unpacks that file if it is an archive.
+	SingleFile, Extract bool
 }
 
-// MarshalJSON gives a digest of all that matters to the cache, which times do not.
+// MarshalJSON returns a digest of the source for a step's cache key. The digest leaves out modification times.
 func (s Source) MarshalJSON() ([]byte, error) {
 	digest := sha256.New()
-	fmt.Fprintln(digest, s.Lone, s.Extract)
+	fmt.Fprintln(digest, s.SingleFile, s.Extract)
 	for _, e := range s.Files {
 		fmt.Fprintf(digest, "%q %c %o %q %s\n", e.Path, e.Type, e.Mode, e.Target, e.Digest)
 	}
@@ -42,12 +42,12 @@ func (s Source) MarshalJSON() ([]byte, error) {
 
 func (c *Copy) addFile(entry filetree.Entry, name string, extract bool) {
 	entry.Path = name
-	c.Sources = append(c.Sources, Source{Files: filetree.Tree{entry}, Lone: true, Extract: extract})
+	c.Sources = append(c.Sources, Source{Files: filetree.Tree{entry}, SingleFile: true, Extract: extract})
 }
 
-// addLocal adds what a pattern matches in the context, which is as far up as it goes.
-func (c *Copy) addLocal(world World, pattern string, extract bool) error {
-	files, err := world.Context()
+// addLocal adds the files that a pattern matches in the build context. A pattern cannot reach above the context.
+func (c *Copy) addLocal(resolver Resolver, pattern string, extract bool) error {
+	files, err := resolver.Context()
 	if err != nil {
 		return err
 	}
@@ -95,7 +95,7 @@ func glob(files filetree.Tree, pattern string) (matches []string, _ error) {
 	return matches, nil
 }
 
-// follow resolves links as if the context were the root.
+// follow resolves the symbolic links in a path, with the build context as the root.
 func follow(files filetree.Tree, name string) (at string, _ error) {
 	const maxLinks = 40
 	at = "."
@@ -106,7 +106,9 @@ func follow(files filetree.Tree, name string) (at string, _ error) {
 		case entry == nil && next != "." || links > maxLinks:
 			return "", errors.New("is not in the context, or .dockerignore leaves it out")
 		case entry != nil && entry.Type == filetree.Symlink:
-			if links, parts = links+1, append(strings.Split(entry.Target, "/"), parts...); path.IsAbs(entry.Target) {
+			links++
+			parts = append(strings.Split(entry.Target, "/"), parts...)
+			if path.IsAbs(entry.Target) {
 				at = "."
 			}
 		default:

@@ -25,35 +25,36 @@ const (
 // dockerfile plans the stages that the target needs, and no others.
 type dockerfile struct {
 	Recipe
-	world  World
-	escape rune
-	// nodes holds each instruction, by its first line.
+	resolver Resolver
+	escape   rune
+	// nodes holds each instruction, by the number of its first line.
 	nodes   map[int]*Step
 	stages  []instructions.Stage
 	planned map[int]*Stage
 
+	// given holds the request's build arguments. unused holds those that no ARG has declared yet.
 	given, unused map[string]string
-	// expanded counts the bytes that variables have stood for.
+	// expanded counts the bytes that expanding variables has produced.
 	expanded int
 	// globals are the arguments before the first FROM.
 	globals []string
-	// argsOf holds the arguments that each stage passes on.
+	// argsOf holds the arguments that each stage passes on to the stages that are built FROM it.
 	argsOf map[*Stage][]string
 }
 
 func parse(text string) (*dockerfile, []instructions.ArgCommand, error) {
 	clean, err := textfile.Decode([]byte(text))
 	if err != nil || len(clean) > maxDockerfile || strings.ContainsRune(string(clean), 0) {
-		return nil, nil, unfit(0, "it is no text, or over 1 MiB", "Save it as UTF-8.")
+		return nil, nil, invalidDockerfile(0, "it is not text, or is over 1 MiB", "Save it as UTF-8.")
 	}
 	if syntax, _, at, found := parser.DetectSyntax(clean); found && !strings.Contains(syntax, "docker/dockerfile") {
-		return nil, nil, unfit(at[0].Start.Line, "no other syntax than docker/dockerfile is supported", "Remove the line.")
+		return nil, nil, invalidDockerfile(at[0].Start.Line, "only the docker/dockerfile syntax is supported", "Remove the line.")
 	}
 	parsed, err := parser.Parse(strings.NewReader(string(clean)))
 	if err != nil {
 		return nil, nil, syntaxError(err)
 	} else if len(parsed.AST.Children) > MaxSteps {
-		return nil, nil, unfit(0, fmt.Sprintf("it has over %d instructions", MaxSteps), "Join some of them.")
+		return nil, nil, invalidDockerfile(0, fmt.Sprintf("it has over %d instructions", MaxSteps), "Combine some of the instructions.")
 	}
 	d := &dockerfile{escape: parsed.EscapeToken, nodes: map[int]*Step{}, planned: map[int]*Stage{}, argsOf: map[*Stage][]string{}}
 	for index, node := range parsed.AST.Children {
@@ -63,12 +64,12 @@ func parse(text string) (*dockerfile, []instructions.ArgCommand, error) {
 	if d.stages, globals, err = instructions.Parse(parsed.AST, nil); err != nil {
 		return nil, nil, syntaxError(err)
 	} else if len(d.stages) == 0 {
-		return nil, nil, unfit(0, "it has no FROM", "Begin it with one, such as FROM python.")
+		return nil, nil, invalidDockerfile(0, "it has no FROM", "Begin it with a line such as FROM python.")
 	}
 	return d, globals, nil
 }
 
-func unfit(line int, cause, remedy string) error {
+func invalidDockerfile(line int, cause, remedy string) error {
 	if line == 0 {
 		return api.Invalid("Dockerfile", cause, remedy)
 	}
@@ -80,15 +81,16 @@ func syntaxError(err error) error {
 	if located, ok := errors.AsType[*parser.LocationError](err); ok && len(located.Locations) > 0 && len(located.Locations[0]) > 0 {
 		line, err = located.Locations[0][0].Start.Line, located
 	}
-	return unfit(line, fmt.Sprintf("%.300s", password.ReplaceAllString(err.Error(), "://…@")), "Fix the line. docs/templates.md lists the instructions.")
+	return invalidDockerfile(line, fmt.Sprintf("%.300s", password.ReplaceAllString(err.Error(), "://…@")), "Fix the line. docs/templates.md lists the instructions.")
 }
 
-// unsupported names something that a build cannot honour.
+// unsupported returns the error for a feature of this step that a build cannot honour.
 func (s *Step) unsupported(what, remedy string) error {
-	return unfit(s.Line, what+" is not supported", remedy)
+	return invalidDockerfile(s.Line, what+" is not supported", remedy)
 }
 
-// ContextPatterns lists what a Dockerfile may copy from its context. It is "." where only the build could tell.
+// ContextPatterns lists the patterns that a Dockerfile may copy from its build context.
+// It returns only "." if a pattern has variables or quotes, which are not resolved until the build.
 func ContextPatterns(text string) (patterns []string, _ error) {
 	d, _, err := parse(text)
 	if err != nil {
@@ -109,25 +111,25 @@ func ContextPatterns(text string) (patterns []string, _ error) {
 	return patterns, nil
 }
 
-func fromDockerfile(spec api.TemplateSpec, world World) (Recipe, error) {
+func fromDockerfile(spec api.TemplateSpec, resolver Resolver) (Recipe, error) {
 	d, globals, err := parse(spec.Dockerfile)
 	if err != nil {
 		return Recipe{}, err
 	}
-	d.world, d.given, d.unused = world, spec.BuildArgs, maps.Clone(spec.BuildArgs)
+	d.resolver, d.given, d.unused = resolver, spec.BuildArgs, maps.Clone(spec.BuildArgs)
 	for _, role := range []string{"BUILD", "TARGET"} {
 		d.globals = append(d.globals, role+"PLATFORM="+platform, role+"OS=linux", role+"ARCH=amd64", role+"VARIANT=")
 	}
 	for _, command := range globals {
 		if d.globals, err = d.declare(command.Args, d.globals, nil); err != nil {
-			return Recipe{}, unfit(command.Location()[0].Start.Line, err.Error(), "Fix the line.")
+			return Recipe{}, invalidDockerfile(command.Location()[0].Start.Line, err.Error(), "Fix the line.")
 		}
 	}
 	target := len(d.stages) - 1
 	if spec.Target != "" {
 		var found bool
 		if target, found = instructions.HasStage(d.stages, spec.Target); !found {
-			return Recipe{}, unfit(0, fmt.Sprintf("it has no stage %.80q", spec.Target), "Give the name that follows AS.")
+			return Recipe{}, invalidDockerfile(0, fmt.Sprintf("it has no stage %.80q", spec.Target), "Give the name that follows AS.")
 		}
 	}
 	if _, err := d.stage(target); err != nil {
@@ -139,11 +141,13 @@ func fromDockerfile(spec api.TemplateSpec, world World) (Recipe, error) {
 	return d.Recipe, nil
 }
 
-// declare adds arguments to those in scope. Each takes the value that was given, else its default, else the global one.
+// declare adds an ARG instruction's arguments to args.
+// Each takes its value from the request if it is given there, else from its default, else from the global argument of that name.
 func (d *dockerfile) declare(declared []instructions.KeyValuePairOptional, args, env []string) (_ []string, err error) {
 	for _, arg := range declared {
+		delete(d.unused, arg.Key)
 		value, set := d.given[arg.Key]
-		switch delete(d.unused, arg.Key); {
+		switch {
 		case set:
 		case arg.Value != nil:
 			if value, err = d.expander(merge(env, args), false)(*arg.Value); err != nil {
@@ -162,7 +166,7 @@ func (d *dockerfile) declare(declared []instructions.KeyValuePairOptional, args,
 	return args, nil
 }
 
-// earlier returns the stage before this one that a name means. It is nil if there is none.
+// earlier plans and returns the stage that a name or number refers to, among the stages before an index. It returns nil if there is none.
 func (d *dockerfile) earlier(name string, before int) (*Stage, error) {
 	index, found := instructions.HasStage(d.stages[:before], name)
 	if number, err := strconv.Atoi(name); err == nil && number >= 0 && number < before {
@@ -184,7 +188,7 @@ func (d *dockerfile) stage(index int) (*Stage, error) {
 	name, badName := expand(given.BaseName)
 	wanted, badPlatform := expand(given.Platform)
 	if err := errors.Join(badName, badPlatform); err != nil || name == "" {
-		return nil, unfit(from.Line, "FROM has no image", "Give an ARG that it uses a value, before the first FROM.")
+		return nil, invalidDockerfile(from.Line, "FROM has no image", "If FROM uses an ARG, declare that ARG with a value before the first FROM.")
 	} else if wanted != "" && !strings.HasPrefix(wanted, platform) && wanted != "amd64" && wanted != "linux/x86_64" {
 		return nil, from.unsupported(fmt.Sprintf("the platform %.40q", wanted), "Guests are "+platform+".")
 	}
@@ -195,14 +199,14 @@ func (d *dockerfile) stage(index int) (*Stage, error) {
 	if err != nil {
 		return nil, err
 	} else if len(stage.OnBuild) > 0 {
-		return nil, from.unsupported("ONBUILD, which this image has,", "Use an image without it, and write its instructions out.")
+		return nil, from.unsupported("ONBUILD, which this image has,", "Use an image without ONBUILD, and put those instructions in the Dockerfile.")
 	}
 	scope := stageScope{dockerfile: d, Stage: stage.clone(), index: index, args: d.argsOf[stage]}
 	scope.begin(from)
 	for _, command := range given.Commands {
 		step := d.nodes[command.Location()[0].Start.Line]
 		if step.Action, err = scope.apply(step, command); err != nil {
-			return nil, step.refusal(err)
+			return nil, step.planError(err)
 		}
 		scope.Steps = append(scope.Steps, step)
 	}
@@ -210,12 +214,12 @@ func (d *dockerfile) stage(index int) (*Stage, error) {
 	return scope.Stage, nil
 }
 
-// external returns a stage that is only a base.
+// external returns a stage without steps for an image, a pack or a template. user is the step that names it.
 func (d *dockerfile) external(user *Step, name string) (*Stage, error) {
 	if strings.HasPrefix(name, "/") || strings.HasPrefix(name, ".") {
-		return nil, user.unsupported("an image that is a file", "Name it as a spec's image, or build a template of it and use that.")
+		return nil, user.unsupported("an image that is a file", "Give the file as a spec's image, or build a template from it and name that template here.")
 	}
-	base, err := d.world.Base(name)
+	base, err := d.resolver.Base(name)
 	if err != nil {
 		failure := *api.AsError(err)
 		failure.Message, failure.Context = user.Name()+": "+failure.Message, map[string]any{"line": user.Line}

@@ -16,7 +16,7 @@ func FuzzDockerfile(f *testing.F) {
 		"FROM one\nCOPY --from=0 /a /b\nADD dir /c/\nVOLUME /v\nEXPOSE 80/tcp\nUSER a\nLABEL a=b\nSHELL [\"sh\"]\nHEALTHCHECK CMD true\nCMD a\nCOPY <<E /d\ntext\nE\n")
 	f.Add("\ufeff# escape=`\r\nFROM base\r\nCOPY ../../loop `\r\n /\r\n")
 	f.Fuzz(func(t *testing.T, text string) {
-		planned, err := New(api.TemplateSpec{Dockerfile: cmp.Or(text, "\n")}, &world{})
+		planned, err := New(api.TemplateSpec{Dockerfile: cmp.Or(text, "\n")}, &fakeResolver{})
 		if err != nil {
 			require.NotEqual(t, api.CodeInternal, api.AsError(err).Code, "%v", err)
 			return

@@ -9,17 +9,17 @@ import (
 	"github.com/moby/buildkit/frontend/dockerfile/parser"
 )
 
-// stageScope is a stage while its instructions are read.
+// stageScope is the state of a Dockerfile stage while its instructions are being read.
 type stageScope struct {
 	*dockerfile
 	*Stage
 	index int
 	args  []string
-	// ownCmd says that this stage has set CMD, which an ENTRYPOINT otherwise clears.
+	// ownCmd records that this stage has set CMD. ENTRYPOINT clears a CMD that was only inherited.
 	ownCmd bool
 }
 
-// variables are what a word or a command sees. Of an ARG and an ENV of one name, the later wins.
+// variables returns the variables that instructions and commands see. If an ARG and an ENV have the same name, the later one wins.
 func (s *stageScope) variables() []string { return merge([]string{defaultPath}, s.Env, s.args) }
 
 func (s *stageScope) apply(step *Step, command instructions.Command) (_ Action, err error) {
@@ -34,7 +34,7 @@ func (s *stageScope) apply(step *Step, command instructions.Command) (_ Action, 
 		err = c.ExpandRaw(s.expander(s.variables(), true))
 	}
 	if err != nil {
-		return nil, unfit(step.Line, fmt.Sprintf("%.300s", err), "Fix the line.")
+		return nil, invalidDockerfile(step.Line, fmt.Sprintf("%.300s", err), "Fix the line.")
 	}
 	switch c := command.(type) {
 	case *instructions.RunCommand:
@@ -68,7 +68,8 @@ func (s *stageScope) configure(step *Step, command instructions.Command) (err er
 	case *instructions.CmdCommand:
 		s.Cmd, s.ownCmd = s.argv(c.ShellDependantCmdLine), true
 	case *instructions.EntrypointCommand:
-		if s.Entrypoint = s.argv(c.ShellDependantCmdLine); !s.ownCmd {
+		s.Entrypoint = s.argv(c.ShellDependantCmdLine)
+		if !s.ownCmd {
 			s.Cmd = nil
 		}
 	case *instructions.HealthCheckCommand:
@@ -86,7 +87,7 @@ func (s *stageScope) configure(step *Step, command instructions.Command) (err er
 	case *instructions.StopSignalCommand:
 		return step.unsupported("STOPSIGNAL", "Remove it. A sandbox ends with its VM, and no signal is sent.")
 	default:
-		return step.unsupported(strings.ToUpper(step.Kind), "Remove it, or write out what it stands for.")
+		return step.unsupported(strings.ToUpper(step.Kind), "Remove it, or replace it with the instructions that it stands for.")
 	}
 	return nil
 }
@@ -101,13 +102,13 @@ func (s *stageScope) argv(line instructions.ShellDependantCmdLine) []string {
 func (s *stageScope) run(step *Step, c *instructions.RunCommand) (Action, error) {
 	switch {
 	case len(instructions.GetMounts(c)) > 0:
-		return nil, step.unsupported("RUN --mount", "Remove a cache or tmpfs mount. COPY what a bind mount gives, in a stage of its own if it must not stay.")
+		return nil, step.unsupported("RUN --mount", "Remove a cache or tmpfs mount. Replace a bind mount with COPY, in a separate stage if the files must not stay in the template.")
 	case slices.ContainsFunc(c.FlagsUsed, func(flag string) bool { return flag != "network" }):
 		return nil, step.unsupported("RUN --"+strings.Join(slices.Sorted(slices.Values(c.FlagsUsed)), " --"), "Remove the flag. A step has its VM to itself, and none of the host's devices.")
 	case instructions.GetNetwork(c) == instructions.NetworkHost:
-		return nil, step.unsupported("RUN --network=host", "Name what it must reach in network.build_allow.")
+		return nil, step.unsupported("RUN --network=host", "List the hosts that the step needs in network.build_allow.")
 	case len(c.CmdLine) == 0:
-		return nil, unfit(step.Line, "RUN has no command", "Give one.")
+		return nil, invalidDockerfile(step.Line, "RUN has no command", "Add a command after RUN.")
 	}
 	run := Run{Argv: s.argv(c.ShellDependantCmdLine), Env: s.variables(), Dir: s.Dir, User: s.User, Offline: instructions.GetNetwork(c) == instructions.NetworkNone}
 	if len(c.Files) == 0 {
@@ -119,10 +120,13 @@ func (s *stageScope) run(step *Step, c *instructions.RunCommand) (Action, error)
 		for _, file := range c.Files {
 			line += "\n" + file.Data + file.Name
 		}
-	} else if line = c.Files[0].Data; c.Files[0].Chomp {
-		line = parser.ChompHeredocContent(line)
+	} else if c.Files[0].Chomp {
+		line = parser.ChompHeredocContent(c.Files[0].Data)
+	} else {
+		line = c.Files[0].Data
 	}
-	if run.Argv = s.InShell(line); strings.HasPrefix(line, "#!") {
+	run.Argv = s.InShell(line)
+	if strings.HasPrefix(line, "#!") {
 		run.Argv, run.Script = nil, line
 	}
 	return run, nil

@@ -11,7 +11,7 @@ import (
 	"github.com/moby/buildkit/frontend/dockerfile/instructions"
 )
 
-// newCopy has the destination, the flags and the heredocs, which COPY and ADD share.
+// newCopy handles what COPY and ADD have in common: the destination, the flags and the heredocs.
 func (s *stageScope) newCopy(step *Step, files instructions.SourcesAndDest, owner, mode string, excluded []string) (action Copy, _ error) {
 	action = Copy{Path: s.resolve(files.DestPath), Owner: owner}
 	if len(excluded) > 0 {
@@ -24,10 +24,11 @@ func (s *stageScope) newCopy(step *Step, files instructions.SourcesAndDest, owne
 		action.Mode = new(uint32(bits))
 	}
 	for _, heredoc := range files.SourceContents {
-		entry, err := s.world.Keep(heredoc.Data)
-		if action.addFile(entry, heredoc.Path, false); err != nil {
+		entry, err := s.resolver.StoreFile(heredoc.Data)
+		if err != nil {
 			return action, err
 		}
+		action.addFile(entry, heredoc.Path, false)
 	}
 	return action, nil
 }
@@ -47,12 +48,13 @@ func (s *stageScope) copy(step *Step, c *instructions.CopyCommand) (Action, erro
 		action.From, err = s.source(step, c.From)
 	default:
 		for _, pattern := range c.SourcePaths {
-			err = errors.Join(err, action.addLocal(s.world, pattern, false))
+			err = errors.Join(err, action.addLocal(s.resolver, pattern, false))
 		}
 	}
 	return action, err
 }
 
+// source returns the stage that COPY --from names. If the name is an image, it adds a stage for that image.
 func (s *stageScope) source(step *Step, name string) (*Stage, error) {
 	stage, err := s.earlier(name, s.index)
 	if err != nil || stage != nil {
@@ -60,7 +62,7 @@ func (s *stageScope) source(step *Step, name string) (*Stage, error) {
 	}
 	_, later := instructions.HasStage(s.stages, name)
 	if _, notNumber := strconv.Atoi(name); later || notNumber == nil {
-		return nil, unfit(step.Line, fmt.Sprintf("no stage %.80q comes before this one", name), "Move that stage up.")
+		return nil, invalidDockerfile(step.Line, fmt.Sprintf("no stage %.80q comes before this one", name), "Move that stage up.")
 	}
 	if stage, err = s.external(step, name); err == nil {
 		stage.begin(&Step{Index: step.Index, Line: step.Line, Kind: "from", Text: "FROM " + name})
@@ -76,13 +78,13 @@ func isRemote(source string) bool {
 func (s *stageScope) add(step *Step, c *instructions.AddCommand) (Action, error) {
 	action, err := s.newCopy(step, c.SourcesAndDest, c.Chown, c.Chmod, c.ExcludePatterns)
 	for _, source := range c.SourcePaths {
-		switch address, unparsed := url.Parse(source); {
+		switch address, parseErr := url.Parse(source); {
 		case err != nil:
 		case !isRemote(source) && c.Checksum != "":
-			err = unfit(step.Line, "--checksum is for a URL", "Remove it.")
+			err = invalidDockerfile(step.Line, "--checksum applies only to a URL", "Remove the flag.")
 		case !isRemote(source):
-			err = action.addLocal(s.world, source, c.Unpack == nil || *c.Unpack)
-		case unparsed != nil || !strings.HasPrefix(address.Scheme, "http") || strings.HasSuffix(address.Path, ".git"):
+			err = action.addLocal(s.resolver, source, c.Unpack == nil || *c.Unpack)
+		case parseErr != nil || !strings.HasPrefix(address.Scheme, "http") || strings.HasSuffix(address.Path, ".git"):
 			err = step.unsupported("ADD of a git repository, or of anything but HTTP,", "RUN git clone instead.")
 		default:
 			err = s.addURL(&action, address, c)
@@ -92,7 +94,7 @@ func (s *stageScope) add(step *Step, c *instructions.AddCommand) (Action, error)
 }
 
 func (s *stageScope) addURL(action *Copy, address *url.URL, c *instructions.AddCommand) error {
-	entry, err := s.world.Download(address.String(), c.Checksum)
+	entry, err := s.resolver.Download(address.String(), c.Checksum)
 	if actual := "sha256:" + entry.Digest.String(); err == nil && c.Checksum != "" && c.Checksum != actual {
 		return fmt.Errorf("the file's checksum is %s", actual)
 	}

@@ -1,4 +1,5 @@
-// Package recipe turns a Dockerfile, or a spec's steps, into stages in which nothing is left to look up or expand.
+// Package recipe plans a template's build. It turns a Dockerfile, or a spec's build steps, into stages of steps
+// in which every name has been looked up and every variable expanded. The package template then runs those steps.
 package recipe
 
 import (
@@ -15,41 +16,43 @@ import (
 	"mitos.run/mitos/internal/template/image"
 )
 
-// MaxSteps bounds the instructions of a Dockerfile, and the steps and init lines of a spec.
+// MaxSteps limits the number of instructions in a Dockerfile, and the number of steps and init lines in a spec.
 const MaxSteps = 500
 
-// World is what a recipe refers to.
-type World interface {
+// Resolver supplies the images and files that a recipe refers to.
+type Resolver interface {
 	// Base finds an image, a pack or a template.
 	Base(name string) (*Base, error)
 	// Context returns the uploaded files.
 	Context() (filetree.Tree, error)
-	// Keep stores a file that the recipe itself holds.
-	Keep(content string) (filetree.Entry, error)
-	// Download stores the file at a URL. It may skip that if it has one with the checksum.
+	// StoreFile stores a file whose content is in the recipe itself, as a heredoc.
+	StoreFile(content string) (filetree.Entry, error)
+	// Download fetches and stores the file at a URL. It may skip the fetch if it already has a file with the checksum.
 	Download(url, checksum string) (filetree.Entry, error)
 }
 
-// Base is what a stage begins with.
+// Base is the image, pack or template that a stage starts from.
 type Base struct {
 	Name string
-	// Description says which of the things that the name may mean it is.
+	// Description tells the user what the name resolved to, such as "a template".
 	Description string
 	// ID changes whenever the content does.
 	ID string
 	image.Config
 	image.Launch
 	Volumes []api.Volume
-	// Dir is where steps run until one sets a folder.
+	// Dir is the working directory of steps until a step sets another.
 	Dir string
-	// Template says that it is one. Baked adds that its init lines left files, which are in none of its disks.
-	Template, Baked bool
+	// IsTemplate is set if the base is a template.
+	IsTemplate bool
+	// HasInitFiles is set if the base has init lines. The files that they wrote are only in its snapshot, not on its read-only disks.
+	HasInitFiles bool
 }
 
-// Stage is a base and its steps, with the settings that they leave.
+// Stage is a base and the steps on top of it, with the settings that result from those steps.
 type Stage struct {
 	Base *Base
-	// Steps begin with those of the stage that it is FROM.
+	// Steps begins with the steps of the earlier stage that this stage is built FROM, if any.
 	Steps []*Step
 	image.Config
 	image.Launch
@@ -59,18 +62,19 @@ type Stage struct {
 
 // Step is one instruction. It changes files only if it has an Action.
 type Step struct {
-	// Index counts from zero, in the Dockerfile or in the spec's list.
+	// Index is the step's position in the Dockerfile or in the spec's list, from zero.
 	Index int
-	// Line is zero in a spec.
+	// Line is the step's line in the Dockerfile. It is zero for a spec's step.
 	Line       int
 	Kind, Text string
 	Action     Action
 }
 
 // Action is a Run, a Copy, a Mkdir or a Capture.
+// An action's JSON is part of its step's cache key, so renaming one of its fields invalidates cached steps.
 type Action interface{ action() }
 
-// Run is a command, or else a Script that names its own interpreter.
+// Run runs Argv, or else a Script that names its own interpreter in a #! line.
 type Run struct {
 	Argv, Env []string
 	Dir, User string
@@ -84,7 +88,7 @@ type Mkdir struct {
 	User  string
 }
 
-// Capture takes the files that a template's init lines left.
+// Capture turns the files that a base template's init lines wrote into a layer.
 type Capture struct{}
 
 func (Run) action()     {}
@@ -94,7 +98,7 @@ func (Copy) action()    {}
 
 // Recipe is what a build has to do.
 type Recipe struct {
-	// Stages are those that are needed, each after those that it needs. The last is the template.
+	// Stages holds only the stages that are needed, each after the stages that it depends on. The last becomes the template.
 	Stages []*Stage
 	Notes  []string
 }
@@ -103,11 +107,11 @@ type Recipe struct {
 func (r Recipe) Final() *Stage { return r.Stages[len(r.Stages)-1] }
 
 // New plans a spec's build.
-func New(spec api.TemplateSpec, world World) (recipe Recipe, err error) {
+func New(spec api.TemplateSpec, resolver Resolver) (recipe Recipe, err error) {
 	if spec.Dockerfile != "" {
-		recipe, err = fromDockerfile(spec, world)
+		recipe, err = fromDockerfile(spec, resolver)
 	} else {
-		recipe, err = fromSteps(spec, world)
+		recipe, err = fromSteps(spec, resolver)
 	}
 	if err != nil {
 		return recipe, err
@@ -131,24 +135,26 @@ func newStage(base *Base) *Stage {
 }
 
 func (s *Stage) clone() *Stage {
-	twin := *s
-	twin.Steps, twin.Env, twin.Ports, twin.Volumes = slices.Clone(s.Steps), slices.Clone(s.Env), slices.Clone(s.Ports), slices.Clone(s.Volumes)
-	twin.Labels = map[string]string{}
-	maps.Copy(twin.Labels, s.Labels)
-	return &twin
+	cloned := *s
+	cloned.Steps, cloned.Env, cloned.Ports, cloned.Volumes = slices.Clone(s.Steps), slices.Clone(s.Env), slices.Clone(s.Ports), slices.Clone(s.Volumes)
+	cloned.Labels = map[string]string{}
+	maps.Copy(cloned.Labels, s.Labels)
+	return &cloned
 }
 
 // begin adds the step that names a stage's base.
 func (s *Stage) begin(step *Step) {
-	if s.Steps = append(s.Steps, step); len(s.Steps) > 1 {
+	s.Steps = append(s.Steps, step)
+	if len(s.Steps) > 1 {
 		return
 	}
-	if step.Text += " (" + s.Base.Description + ")"; s.Base.Baked {
+	step.Text += " (" + s.Base.Description + ")"
+	if s.Base.HasInitFiles {
 		step.Action = Capture{}
 	}
 }
 
-// resolve keeps a final slash, which says that a destination is a folder.
+// resolve makes a path absolute. It keeps a final slash, which marks a destination as a folder.
 func (s *Stage) resolve(name string) string {
 	resolved := path.Clean(name)
 	if !path.IsAbs(name) {
@@ -166,7 +172,7 @@ func (s *Stage) setWorkdir(dir string) Action {
 	return Mkdir{[]string{s.Dir}, s.User}
 }
 
-// Name says which step it is.
+// Name identifies the step in messages, such as "line 4" or "run[2]".
 func (s *Step) Name() string {
 	if s.Line > 0 {
 		return fmt.Sprintf("line %d", s.Line)
@@ -176,7 +182,7 @@ func (s *Step) Name() string {
 
 var password = regexp.MustCompile(`://[^/@\s]*@`)
 
-// String is one short line, without the passwords of its URLs.
+// String returns the step's text as one short line, with the credentials in URLs hidden.
 func (s *Step) String() string {
 	text := password.ReplaceAllString(strings.Join(strings.Fields(s.Text), " "), "://…@")
 	if short := fmt.Sprintf("%.160s", text); short != text {
@@ -188,7 +194,7 @@ func (s *Step) String() string {
 // Failure describes a step that did not succeed.
 func (s *Step) Failure(cause, output string) *api.Error {
 	failure := api.NewError(api.CodeBuildFailed, fmt.Sprintf("%s failed: %s", s.Name(), s), cause,
-		"Fix the step and build again; those before it are cached. A template of the same name, if any, is still in service.")
+		"Fix the step and build again; the steps before it are cached. A template of the same name, if any, is still in service.")
 	if s.Line > 0 {
 		failure = failure.With("line", s.Line)
 	}

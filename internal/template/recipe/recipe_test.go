@@ -14,9 +14,9 @@ import (
 	"mitos.run/mitos/internal/template/image"
 )
 
-type world struct{ kept []string }
+type fakeResolver struct{ kept []string }
 
-func (*world) Base(name string) (*Base, error) {
+func (*fakeResolver) Base(name string) (*Base, error) {
 	base := &Base{Name: name, Config: image.Config{Env: []string{"FROM_IMAGE=yes"}}, Launch: image.Launch{Entrypoint: []string{"entry"}, Cmd: []string{"default"}}}
 	switch name {
 	case "absent":
@@ -27,25 +27,25 @@ func (*world) Base(name string) (*Base, error) {
 	return base, nil
 }
 
-func (*world) Context() (filetree.Tree, error) {
+func (*fakeResolver) Context() (filetree.Tree, error) {
 	return filetree.Tree{
 		{Path: "a.txt", Type: filetree.File}, {Path: "b.txt", Type: filetree.File}, {Path: "dir", Type: filetree.Folder}, {Path: "dir/c.txt", Type: filetree.File},
 		{Path: "link", Type: filetree.Symlink, Target: "/../dir"}, {Path: "loop", Type: filetree.Symlink, Target: "loop"},
 	}, nil
 }
 
-func (w *world) Keep(content string) (filetree.Entry, error) {
+func (w *fakeResolver) StoreFile(content string) (filetree.Entry, error) {
 	w.kept = append(w.kept, content)
 	return filetree.Entry{Digest: store.Sum([]byte(content))}, nil
 }
 
-func (*world) Download(string, string) (filetree.Entry, error) {
+func (*fakeResolver) Download(string, string) (filetree.Entry, error) {
 	return filetree.Entry{}, errors.New("offline")
 }
 
 func plan(t *testing.T, text string) *Stage {
 	t.Helper()
-	recipe, err := New(api.TemplateSpec{Dockerfile: text, BuildArgs: map[string]string{"GIVEN": "given"}}, &world{})
+	recipe, err := New(api.TemplateSpec{Dockerfile: text, BuildArgs: map[string]string{"GIVEN": "given"}}, &fakeResolver{})
 	require.NoError(t, err)
 	return recipe.Final()
 }
@@ -71,7 +71,7 @@ RUN echo $A`)
 	assert.Equal(t, []any{[]string{"bash", "-ec", "echo $A"}, "/srv/new", "given"}, []any{run.Argv, run.Dir, run.User})
 }
 
-func TestAnArgumentBeatsAnEarlierVariable(t *testing.T) {
+func TestArgOverridesAnEarlierEnv(t *testing.T) {
 	stage := plan(t, "FROM base\nARG FROM_IMAGE=no\nRUN x")
 	assert.Contains(t, stage.last().(Run).Env, "FROM_IMAGE=no")
 	assert.Contains(t, stage.Env, "FROM_IMAGE=yes")
@@ -80,7 +80,7 @@ func TestAnArgumentBeatsAnEarlierVariable(t *testing.T) {
 func TestVariablesCannotFillTheHostsMemory(t *testing.T) {
 	large := "FROM base\nENV A=x\n" + strings.Repeat("ENV A=$A$A\n", 20)
 	for _, line := range []string{"ENV B=" + strings.Repeat("$A", 30_000), "ENV B=${A//x/$A}", "ENV" + strings.Repeat(" B=$A", 1000)} {
-		_, err := New(api.TemplateSpec{Dockerfile: large + line}, &world{})
+		_, err := New(api.TemplateSpec{Dockerfile: large + line}, &fakeResolver{})
 		assert.ErrorContains(t, err, "line 23: its variables expand")
 	}
 }
@@ -101,7 +101,7 @@ func TestStartCommand(t *testing.T) {
 	}
 }
 
-func TestWhatCopyTakes(t *testing.T) {
+func TestCopySourcesAndDestination(t *testing.T) {
 	for line, want := range map[string]string{
 		"COPY a.txt b.txt /d/": "/d/ a.txt b.txt", "COPY *.txt .": "/w/ a.txt b.txt", "COPY ../../a.txt new": "/w/new a.txt", "COPY dir d": "/w/d c.txt",
 		"COPY link/c.txt link /d/": "/d/ c.txt c.txt", "COPY none* /d/": "/d/", "COPY link/*.txt /d/": "/d/ c.txt", "COPY */*.txt /d/": "/d/ c.txt", `COPY ["a.txt", "/x y/"]`: "/x y/ a.txt",
@@ -118,7 +118,7 @@ func TestWhatCopyTakes(t *testing.T) {
 }
 
 func TestHeredocs(t *testing.T) {
-	w := &world{}
+	w := &fakeResolver{}
 	_, err := New(api.TemplateSpec{Dockerfile: "\ufeffFROM base\r\nENV A=1\r\nCOPY <<EOT <<'RAW' /d/\r\nRUN x \"$A\"\r\nEOT\r\n$A\r\nRAW\r\n"}, w)
 	require.NoError(t, err)
 	assert.Equal(t, []string{"RUN x \"1\"\n", "$A\n"}, w.kept)
@@ -129,7 +129,7 @@ func TestHeredocs(t *testing.T) {
 
 func TestOnlyNeededStagesArePlanned(t *testing.T) {
 	const text = "FROM one AS a\nFROM absent AS unused\nFROM a AS b\nCOPY --from=0 /x /y\nCOPY --from=other /x /y\nFROM absent"
-	recipe, err := New(api.TemplateSpec{Dockerfile: text, Target: "B", BuildArgs: map[string]string{"TYPO": "secret"}}, &world{})
+	recipe, err := New(api.TemplateSpec{Dockerfile: text, Target: "B", BuildArgs: map[string]string{"TYPO": "secret"}}, &fakeResolver{})
 	require.NoError(t, err)
 	var bases []string
 	for _, stage := range recipe.Stages {
@@ -139,7 +139,7 @@ func TestOnlyNeededStagesArePlanned(t *testing.T) {
 	assert.Equal(t, []string{"No ARG of these stages takes TYPO"}, recipe.Notes)
 }
 
-func TestWhatCannotBeHonouredIsNamedWithItsLine(t *testing.T) {
+func TestErrorsNameTheProblemAndItsLine(t *testing.T) {
 	for line, mention := range map[string]string{
 		"ONBUILD RUN x": "ONBUILD", "STOPSIGNAL 9": "STOPSIGNAL", "RUN --mount=type=cache,target=/c x": "--mount", "RUN --security=insecure x": "--security",
 		"RUN --network=host x": "--network", "COPY --parents a.txt /": "--parents", "COPY --exclude=a . /": "--exclude", "COPY --chmod=u+x a.txt /": "--chmod",
@@ -147,7 +147,7 @@ func TestWhatCannotBeHonouredIsNamedWithItsLine(t *testing.T) {
 		"COPY --from=3 a b": "no stage", "FORM base": "FORM", "COPY --odd a b": "odd", "ENV A=${B": "substitution", "COPY <<EOT /f": "heredoc", "FROM absent": "cannot pull",
 		"COPY missing /": "not in the context", "COPY loop /": "not in the context", "ADD https://user:hunter2@a.test/f /": "offline",
 	} {
-		_, err := New(api.TemplateSpec{Dockerfile: "FROM base\n\n# a comment\n" + line}, &world{})
+		_, err := New(api.TemplateSpec{Dockerfile: "FROM base\n\n# a comment\n" + line}, &fakeResolver{})
 		require.Error(t, err, line)
 		assert.Equal(t, 4, api.AsError(err).Context["line"], line)
 		assert.Contains(t, err.Error(), "line 4", line)
@@ -164,7 +164,7 @@ func TestBadVolumesAndSteps(t *testing.T) {
 		{BuildSteps: []api.BuildStep{{}}}, {BuildSteps: []api.BuildStep{{Run: "x", User: "y"}}}, {BuildSteps: []api.BuildStep{{Copy: &api.CopyStep{Src: "a.txt"}}}},
 	} {
 		spec.Image = "base"
-		_, err := New(spec, &world{})
+		_, err := New(spec, &fakeResolver{})
 		assert.True(t, api.HasCode(err, api.CodeInvalidInput), "%+v: %v", spec, err)
 	}
 }

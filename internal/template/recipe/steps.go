@@ -12,20 +12,20 @@ import (
 // DefaultDir is where commands run unless the image has a WORKDIR.
 const DefaultDir = "/workspace"
 
-func fromSteps(spec api.TemplateSpec, world World) (Recipe, error) {
-	base, err := world.Base(spec.Image)
+func fromSteps(spec api.TemplateSpec, resolver Resolver) (Recipe, error) {
+	base, err := resolver.Base(spec.Image)
 	if err != nil {
 		return Recipe{}, err
 	}
 	base.Dir = DefaultDir
 	stage := newStage(base)
-	if !base.Template {
+	if !base.IsTemplate {
 		stage.Entrypoint, stage.Cmd, stage.Check, stage.Ports, stage.Shell = nil, nil, nil, nil, nil
 	}
 	stage.begin(&Step{Kind: "from", Text: "FROM " + spec.Image})
 	for index, given := range spec.BuildSteps {
 		step := &Step{Index: index}
-		if err := stage.addStep(step, given, world); err != nil {
+		if err := stage.addStep(step, given, resolver); err != nil {
 			return Recipe{}, err
 		}
 		stage.Steps = append(stage.Steps, step)
@@ -33,7 +33,7 @@ func fromSteps(spec api.TemplateSpec, world World) (Recipe, error) {
 	return Recipe{Stages: []*Stage{stage}}, nil
 }
 
-func (s *Stage) addStep(step *Step, given api.BuildStep, world World) (err error) {
+func (s *Stage) addStep(step *Step, given api.BuildStep, resolver Resolver) (err error) {
 	kinds := 0
 	is := func(kind string, set bool, text string) bool {
 		if set {
@@ -53,26 +53,26 @@ func (s *Stage) addStep(step *Step, given api.BuildStep, world World) (err error
 	if names := slices.Sorted(maps.Keys(given.Env)); is("env", len(names) > 0, strings.Join(names, " ")) {
 		for _, name := range names {
 			if s.Env, err = withVariable(s.Env, name, given.Env[name]); err != nil {
-				return step.refusal(err)
+				return step.planError(err)
 			}
 		}
 	}
 	if c := given.Copy; c != nil && is("copy", c.Src != "" && c.Dest != "", c.Src+" "+c.Dest) {
 		action := Copy{Path: s.resolve(c.Dest)}
-		if err := action.addLocal(world, c.Src, false); err != nil {
-			return step.refusal(err)
+		if err := action.addLocal(resolver, c.Src, false); err != nil {
+			return step.planError(err)
 		}
 		step.Action = action
 	}
 	if kinds != 1 {
 		return api.Invalid("template", fmt.Sprintf("build_steps[%d] is not exactly one step", step.Index),
-			"Give each one of run, copy (with src and dest), env (names and values), workdir and user.")
+			"Give each step exactly one of run, copy (with src and dest), env (names and values), workdir and user.")
 	}
 	return nil
 }
 
-// refusal describes what stops a step before the build has begun.
-func (s *Step) refusal(err error) error {
+// planError describes an error that was found while planning this step. An error that already has a code is returned as it is.
+func (s *Step) planError(err error) error {
 	if api.AsError(err).Code != api.CodeInternal {
 		return err
 	}

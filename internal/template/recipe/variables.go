@@ -21,12 +21,12 @@ func without(env []string, name string) []string {
 
 func withVariable(env []string, name, value string) ([]string, error) {
 	if name == "" || strings.ContainsAny(name, "=\x00") || len(env) >= maxVariables {
-		return nil, fmt.Errorf("%.80q is no name of a variable, or there are over %d", name, maxVariables)
+		return nil, fmt.Errorf("%.80q is not a valid variable name, or there are over %d variables", name, maxVariables)
 	}
 	return append(without(env, name), name+"="+value), nil
 }
 
-// merge lets later lists win.
+// merge combines lists of NAME=VALUE. A value in a later list replaces the value in an earlier list.
 func merge(lists ...[]string) (all []string) {
 	at := map[string]int{}
 	for _, variable := range slices.Concat(lists...) {
@@ -42,7 +42,8 @@ func merge(lists ...[]string) (all []string) {
 
 var replacesAll = regexp.MustCompile(`\$\{\w+//`)
 
-// meteredEnv gives no more values once a word could grow beyond the limit. A few lines could otherwise fill the host's memory.
+// meteredEnv returns empty values once the expanded word could exceed the limit.
+// Without it, a few lines of a Dockerfile could fill the host's memory.
 type meteredEnv struct {
 	shell.EnvGetter
 	size, limit int
@@ -54,7 +55,8 @@ func (e *meteredEnv) Get(name string) (string, bool) {
 	if e.size <= e.limit && e.multiplies {
 		e.size *= len(value) + 1
 	}
-	if e.size += len(value); e.size > e.limit {
+	e.size += len(value)
+	if e.size > e.limit {
 		return "", set
 	}
 	return value, set
@@ -66,7 +68,8 @@ func (d *dockerfile) expander(env []string, raw bool) instructions.SingleWordExp
 	return func(word string) (string, error) {
 		metered := &meteredEnv{variables, len(word), maxExpanded - d.expanded, replacesAll.MatchString(word)}
 		expanded, _, err := lexer.ProcessWord(word, metered)
-		if d.expanded += len(expanded); metered.size > metered.limit || d.expanded > maxExpanded {
+		d.expanded += len(expanded)
+		if metered.size > metered.limit || d.expanded > maxExpanded {
 			return "", fmt.Errorf("its variables expand to over %d MiB", maxExpanded>>20)
 		}
 		return expanded, err

@@ -14,7 +14,8 @@ import (
 
 const defaultVolumeSize = "1Gi"
 
-// mergeVolumes adds volumes in place of any with the same name or path, and fills in what they leave out.
+// mergeVolumes adds own volumes to inherited ones, and fills in their defaults.
+// An own volume replaces an inherited volume with the same name or mount path.
 func mergeVolumes(inherited, own []api.Volume) ([]api.Volume, error) {
 	var added []api.Volume
 	for _, v := range own {
@@ -25,7 +26,7 @@ func mergeVolumes(inherited, own []api.Volume) ([]api.Volume, error) {
 		inherited = slices.DeleteFunc(inherited, func(old api.Volume) bool { return old.Name == v.Name || old.MountPath == v.MountPath })
 		added = append(added, v)
 	}
-	all := append(inherited, added...) //nolint:gocritic // the caller's list is its own
+	all := append(inherited, added...) //nolint:gocritic // the caller owns inherited, and replaces it with the result
 	return all, CheckVolumes(all)
 }
 
@@ -52,7 +53,7 @@ func CheckVolumes(volumes []api.Volume) error {
 		case slices.ContainsFunc(volumes[:i], func(o api.Volume) bool {
 			return o.Name == v.Name || filetree.Within(o.MountPath, v.MountPath) || filetree.Within(v.MountPath, o.MountPath)
 		}):
-			return refuse("another has its name, or one lies within the other", "Give each volume a name and a folder of its own.")
+			return refuse("another volume has the same name, or one of the two is mounted inside the other", "Give each volume a name and a folder of its own.")
 		}
 	}
 	return nil
@@ -60,7 +61,7 @@ func CheckVolumes(volumes []api.Volume) error {
 
 var notInName = regexp.MustCompile(`[^a-z0-9]+`)
 
-// addVolumes makes each folder a volume of the size that a sandbox's disk has by default.
+// addVolumes applies a VOLUME instruction. Each folder becomes a volume as large as a sandbox's default disk.
 func (s *stageScope) addVolumes(paths []string) (_ Action, err error) {
 	made := Mkdir{User: s.User}
 	for _, dir := range paths {

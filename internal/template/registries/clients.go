@@ -39,7 +39,7 @@ func askNpm(ctx context.Context) ([]string, error) {
 // goDownloads is the cloud storage to which Go's module proxy redirects the download of a large module.
 const goDownloads = "storage.googleapis.com"
 
-// askGo asks for the defaults, which are what a guest's Go uses.
+// askGo asks for Go's default hosts and ignores the server's settings, because a guest's Go uses the defaults.
 func askGo(ctx context.Context) ([]string, error) {
 	cmd := command(ctx, "go", "env", "GOPROXY", "GOSUMDB")
 	cmd.Env = append(cmd.Env, "GOENV=off", "GOPROXY=", "GOSUMDB=", "GOTOOLCHAIN=local")
@@ -50,7 +50,7 @@ func askGo(ctx context.Context) ([]string, error) {
 	return append(hosts, goDownloads), nil
 }
 
-// askHuggingFace allows the names below the hub's too, since its files come from many of those.
+// askHuggingFace also allows the subdomains of the hub's hosts, because files are served from many of them.
 func askHuggingFace(ctx context.Context) ([]string, error) {
 	cmd := command(ctx, "python3", "-c", "from huggingface_hub.constants import HF_URL_HOSTS; print(*sorted(HF_URL_HOSTS))")
 	cmd.Env = slices.DeleteFunc(cmd.Env, func(variable string) bool { return strings.HasPrefix(variable, "HF_ENDPOINT=") })
@@ -64,7 +64,8 @@ func askHuggingFace(ctx context.Context) ([]string, error) {
 	return rules, err
 }
 
-// askCargo gives cargo a proxy that refuses it, and sees which host it wanted. No stable command prints that.
+// askCargo runs cargo with a proxy that refuses every request, and sees which host cargo asked for.
+// No stable cargo command prints that host.
 func askCargo(ctx context.Context) ([]string, error) {
 	emptyHome, err := os.MkdirTemp("", "mitos-cargo-")
 	if err != nil {
@@ -92,7 +93,7 @@ func askCargo(ctx context.Context) ([]string, error) {
 	err = cmd.Run()
 	select {
 	case host := <-wanted:
-		// Crates come from a sibling of the index's host. An older cargo asks for a git server.
+		// Crates come from a sibling of the index's host. An older cargo asks for a git server instead, which is not accepted.
 		if domain, sparse := strings.CutPrefix(host, "index."); sparse && strings.Contains(domain, ".") {
 			return []string{domain, "*." + domain}, nil
 		}
@@ -107,7 +108,7 @@ func command(ctx context.Context, program string, args ...string) *exec.Cmd {
 	return cmd
 }
 
-// hostsPrintedBy reads URLs and host names. It keeps only the hosts, since a URL may hold credentials.
+// hostsPrintedBy runs a command that prints URLs or host names. It keeps only the hosts, since a URL may hold credentials.
 func hostsPrintedBy(cmd *exec.Cmd) (hosts []string, _ error) {
 	output, err := cmd.Output()
 	if err != nil {
@@ -129,5 +130,5 @@ func hostsPrintedBy(cmd *exec.Cmd) (hosts []string, _ error) {
 	return hosts, nil
 }
 
-// isPublicName is false for an address, which as a rule could open the server's private network.
+// isPublicName reports whether host is a dotted DNS name. An IP address is refused, because a rule for it could open the server's private network.
 func isPublicName(host string) bool { return strings.Contains(host, ".") && net.ParseIP(host) == nil }

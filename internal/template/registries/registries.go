@@ -1,7 +1,8 @@
-// Package registries finds the hosts of package registries, for the presets of allowlists.
+// Package registries finds the hosts of package registries, for the allowlist presets such as pypi and npm.
+// It is under template because the apt preset needs the mirror that packs are built from.
 //
-// The source names none of those hosts. Each registry's own client is asked: on the server if it is installed there,
-// and otherwise when the packages were built.
+// The source code names none of those hosts. Instead it asks each registry's own client, if that is installed on the server.
+// Otherwise it uses the answers that were recorded when the mitos packages were built.
 package registries
 
 import (
@@ -19,13 +20,13 @@ import (
 	"mitos.run/mitos/internal/network/egress"
 )
 
-// PackagedFile holds the answers from when the packages were built, as lines of NAME=RULE. It is relative to the
-// prefix that the programs are installed in.
+// PackagedFile holds the answers that were recorded when the mitos packages were built, as lines of NAME=RULE.
+// Its path is relative to the prefix that the programs are installed in.
 const PackagedFile = "share/mitos/presets"
 
 // Registry is a package registry that has a preset.
 type Registry struct {
-	// Name is the preset's.
+	// Name is the name of the registry's preset.
 	Name string
 	// Client says what must be installed for Ask to work.
 	Client string
@@ -69,7 +70,7 @@ func (r Registry) rulesUnder(prefix string) ([]string, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 	defer cancel()
 	rules, askErr := r.Ask(ctx)
-	// The server's apt knows the packs' mirror, and the file knows those of other images.
+	// For apt, both sources count: the server's apt knows the mirror that packs use, and the file knows the mirrors of other images.
 	if askErr == nil && r.Name != aptName {
 		return rules, nil
 	}
@@ -84,7 +85,7 @@ func (r Registry) rulesUnder(prefix string) ([]string, error) {
 		}
 	}
 	if len(rules) == 0 {
-		return nil, fmt.Errorf("%s does not list them, and the server cannot ask %s: %w", file, r.Client, askErr)
+		return nil, fmt.Errorf("%s does not list its hosts, and the server cannot ask %s: %w", file, r.Client, askErr)
 	}
 	return rules, nil
 }

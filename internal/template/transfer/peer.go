@@ -20,7 +20,7 @@ import (
 	"mitos.run/mitos/internal/template/image"
 )
 
-// peer is a template of another node, or something else that it holds.
+// peer is the Remote for a template, a checkpoint or a workspace on another node.
 type peer struct {
 	meter
 	ref, host, path string
@@ -29,23 +29,23 @@ type peer struct {
 
 func (r Remotes) openPeer(ref string, access Access) (Remote, error) {
 	host, template, _ := strings.Cut(strings.TrimPrefix(ref, api.PeerScheme), "/")
-	_, _, noPort := net.SplitHostPort(host)
+	_, _, portErr := net.SplitHostPort(host)
 	switch {
 	case access.Org != "":
 		return nil, api.NewError(api.CodeForbidden, "the request was refused", "only the operator moves templates between nodes", "Use a registry, or the server's store.")
-	case noPort != nil || strings.ContainsAny(host, "@?#") || api.CheckQualifiedName(template) != nil:
-		return nil, api.Invalid("reference", "it does not name a node and a template", "Give "+api.PeerScheme+"HOST:PORT/NAME, with that node's --peer-addr.")
+	case portErr != nil || strings.ContainsAny(host, "@?#") || api.CheckQualifiedName(template) != nil:
+		return nil, api.Invalid("reference", "it does not name a node and a template", "Give "+api.PeerScheme+"HOST:PORT/NAME, where HOST:PORT is the node's --peer-addr.")
 	}
 	return r.Peer(host, Templates, template)
 }
 
-// Peer opens something of another node. Only a template can be published there.
+// Peer opens a template, a checkpoint or a workspace on another node. Only a template can be published to a peer.
 func (r Remotes) Peer(host string, kind Kind, name string) (Remote, error) {
 	if r.Identity == nil {
-		return nil, api.Invalid("reference", "it names a node, and this one has no certificate to show it", "Start forkd with --peer-tls.")
+		return nil, api.Invalid("reference", "it names a node, but this node has no certificate for connecting to peers", "Start forkd with --peer-tls.")
 	}
 	secure, err := r.Identity.config()
-	// A peer that builds a snapshot is silent for long, so it is probes, and no deadline, that tell when it is cut off.
+	// A peer is silent for a long time while it builds a snapshot. So keep-alive probes, and not a deadline, detect a lost connection.
 	dialer := &net.Dialer{Timeout: 10 * time.Second, KeepAliveConfig: net.KeepAliveConfig{Enable: true, Idle: 15 * time.Second, Interval: 5 * time.Second, Count: 6}}
 	return &peer{ref: api.PeerScheme + host + "/" + name, host: host, path: kind.route() + url.PathEscape(name), client: &http.Client{Transport: &http.Transport{
 		DialContext: dialer.DialContext, TLSClientConfig: secure, TLSHandshakeTimeout: 10 * time.Second, DisableKeepAlives: true,
@@ -54,7 +54,7 @@ func (r Remotes) Peer(host string, kind Kind, name string) (Remote, error) {
 
 func (p *peer) String() string { return p.ref }
 
-// call lets use read a reply that is a success.
+// call sends a request to the peer. If the peer answers with success, call passes the body to use.
 func (p *peer) call(ctx context.Context, method, suffix string, body io.Reader, use func(io.Reader) error) error {
 	request, err := http.NewRequestWithContext(ctx, method, "https://"+p.host+p.path+suffix, body)
 	if err != nil {
@@ -70,7 +70,7 @@ func (p *peer) call(ctx context.Context, method, suffix string, body io.Reader, 
 	}
 	var refusal api.ErrorResponse
 	if json.NewDecoder(io.LimitReader(response.Body, 1<<20)).Decode(&refusal) != nil || refusal.Error == nil {
-		return fmt.Errorf("it answered %d, and not as a node does", response.StatusCode)
+		return fmt.Errorf("it answered with status %d, and its reply is not that of a mitos node", response.StatusCode)
 	}
 	return refusal.Error
 }
@@ -79,8 +79,8 @@ func (p *peer) explain(code api.Code, err error) error {
 	if err == nil || api.AsError(err).Code != api.CodeInternal {
 		return err
 	}
-	return api.NewError(code, "no whole answer from "+p.host, err.Error(),
-		"Check that node's --peer-addr, and that one CA signed both certificates, that one for this host name. What has arrived is not sent twice.")
+	return api.NewError(code, "no complete answer from "+p.host, err.Error(),
+		"Check the peer's --peer-addr, that one CA signed both nodes' certificates, and that the peer's is for this host name. Data that has already arrived is not sent again.")
 }
 
 func (p *peer) Manifest(ctx context.Context) (m store.Manifest, _ error) {

@@ -12,10 +12,10 @@ import (
 
 const chunksRoute = "/chunks"
 
-// Kind is a sort of thing that peers fetch from each other.
+// Kind is a type of object that peers fetch from each other.
 type Kind string
 
-// The kinds.
+// These are the kinds of object.
 const (
 	Templates   Kind = "templates"
 	Checkpoints Kind = "checkpoints"
@@ -26,21 +26,21 @@ func (k Kind) route() string { return "/peer/v1/" + string(k) + "/" }
 
 type exporter func(ctx context.Context, name string, use func(store.Manifest, Reader) error) error
 
-// Node is what a peer is served from.
+// Node is the local side of a transfer: what Handler needs in order to serve peers.
 type Node interface {
-	// ExportTemplate lends use a template.
+	// ExportTemplate calls use with a template's manifest and a reader for its chunks.
 	ExportTemplate(ctx context.Context, name string, use func(store.Manifest, Reader) error) error
-	// ExportCheckpoint lends use a checkpoint.
+	// ExportCheckpoint calls use with a checkpoint's manifest and a reader for its chunks.
 	ExportCheckpoint(ctx context.Context, id string, use func(store.Manifest, Reader) error) error
-	// ExportWorkspace lends use a workspace's record, or one of its revisions.
+	// ExportWorkspace calls use with the manifest and a chunk reader for a workspace's record, or for one of its revisions.
 	ExportWorkspace(ctx context.Context, part string, use func(store.Manifest, Reader) error) error
-	// ImportTemplate serves a template, unless it returns chunks that it must receive first.
+	// ImportTemplate puts a template in service. If the node lacks some chunks, it only returns their IDs.
 	ImportTemplate(ctx context.Context, name string, m store.Manifest) ([]store.ID, error)
-	// ReceiveChunks stores those that send gives for a template.
+	// ReceiveChunks stores the chunks that send delivers for a template.
 	ReceiveChunks(ctx context.Context, name string, send func(Sink) error) error
 }
 
-// Handler serves peers. It checks nobody's identity, so it belongs behind an Identity's ServerConfig.
+// Handler serves peers. It does no authentication, so it must be served with an Identity's ServerConfig.
 func Handler(node Node) http.Handler {
 	mux := http.NewServeMux()
 	handle := func(pattern string, serve func(ctx context.Context, name string, body io.Reader, reply io.Writer) error) {
@@ -48,7 +48,7 @@ func Handler(node Node) http.Handler {
 			reply := &replyWriter{Writer: w}
 			switch err := serve(r.Context(), r.PathValue("name"), r.Body, reply); {
 			case err != nil && reply.begun:
-				panic(http.ErrAbortHandler) // the only way left to say that the body is not whole
+				panic(http.ErrAbortHandler) // the status has been sent, so only an abort can signal an incomplete body
 			case err != nil:
 				httpserve.Fail(w, http.StatusUnprocessableEntity, api.AsError(err))
 			}

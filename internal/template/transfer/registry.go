@@ -27,24 +27,26 @@ import (
 	"mitos.run/mitos/internal/util/jsonfile"
 )
 
-// A template is an OCI artifact. Its layers are its manifest, a table that says where each chunk lies, and packs of chunks.
+// In a registry, a template is an OCI artifact. Layer 0 is its manifest, and layer 1 is a table of where each chunk is.
+// The remaining layers are packs, which here means blobs of concatenated chunks.
 const (
 	configType   = "application/vnd.mitos.template.v1+json"
 	manifestType = "application/vnd.mitos.manifest.v1+zstd"
 	tableType    = "application/vnd.mitos.table.v1"
 	packType     = "application/vnd.mitos.pack.v1"
 
-	// anyConfigType begins that of every version.
+	// anyConfigType is the prefix of configType in every version of the format.
 	anyConfigType = "application/vnd.mitos.template.v"
 
+	// firstPack is the number of the first layer that is a pack.
 	firstPack = 2
-	// packSize is the most that an interrupted transfer has to move again, for each request that was under way.
+	// packSize is the size at which a pack ends. After an interruption, each request that was under way repeats at most about this much.
 	packSize = 16 << 20
 
 	requestTimeout = 10 * time.Minute
 )
 
-// row is one entry of the table, in little-endian order. Pack is the number of a layer.
+// row is one entry of the table, and is stored little-endian. Pack is the number of the layer that holds the chunk.
 type row struct {
 	ID                   store.ID
 	Pack, Offset, Length uint32
@@ -57,11 +59,12 @@ type artifact struct {
 	rows   map[store.ID]row
 }
 
+// registry is the Remote for a template in an OCI registry.
 type registry struct {
 	meter
 	reference name.Reference
 	auth      authn.Authenticator
-	// client has the right to read the repository.
+	// client returns an HTTP client that is authorised to read the repository.
 	client func() (*http.Client, error)
 	found  *artifact
 }
@@ -69,14 +72,14 @@ type registry struct {
 func openRegistry(ctx context.Context, ref string, access Access) (Remote, error) {
 	reference, err := image.ParseReference(ref)
 	if err != nil {
-		return nil, api.Invalid("reference", err.Error(), "Give one such as registry.example/team/app:1, or "+api.PeerScheme+"HOST:PORT/NAME.")
+		return nil, api.Invalid("reference", err.Error(), "Give a reference such as registry.example/team/app:1, or "+api.PeerScheme+"HOST:PORT/NAME.")
 	}
 	r := &registry{reference: reference, auth: authn.Anonymous}
 	if c := access.Credentials; c != nil {
 		r.auth = authn.FromConfig(authn.AuthConfig{Username: c.Username, Password: c.Password, IdentityToken: c.IdentityToken, RegistryToken: c.RegistryToken})
 	} else if access.Org == "" {
 		if r.auth, err = authn.Resolve(ctx, authn.DefaultKeychain, reference.Context()); err != nil {
-			return nil, api.Invalid("Docker's credential config", err.Error(), "Mend config.json, or its credential helper, for the daemon's user.")
+			return nil, api.Invalid("Docker's credential config", err.Error(), "Fix config.json, or its credential helper, for the daemon's user.")
 		}
 	}
 	r.client = sync.OnceValues(func() (*http.Client, error) {
@@ -98,7 +101,7 @@ func (r *registry) String() string {
 	return r.reference.String() + "@" + r.found.digest.String()
 }
 
-var errNoTemplate = errors.New("it is no template")
+var errNoTemplate = errors.New("it is not a template")
 
 func (r *registry) readArtifact(ctx context.Context, reference name.Reference) (*artifact, error) {
 	described, err := remote.Get(reference, r.options(ctx)...)
@@ -115,9 +118,12 @@ func (r *registry) readArtifact(ctx context.Context, reference name.Reference) (
 		return nil, errNoTemplate
 	}
 	table, err := r.readBlob(ctx, parsed.Layers[1])
+	if err != nil {
+		return nil, err
+	}
 	rows := make([]row, len(table)/binary.Size(row{}))
-	if _, unread := binary.Decode(table, binary.LittleEndian, rows); err != nil || unread != nil {
-		return nil, errors.Join(err, unread)
+	if _, err := binary.Decode(table, binary.LittleEndian, rows); err != nil {
+		return nil, err
 	}
 	found := &artifact{described.Digest, parsed.Layers, map[store.ID]row{}}
 	for _, row := range rows {
@@ -136,7 +142,8 @@ func (r *registry) readBlob(ctx context.Context, blob v1.Descriptor) ([]byte, er
 	}
 	defer response.Body.Close()
 	data, err := io.ReadAll(io.LimitReader(response.Body, backend.MaxObject))
-	if r.count(data); err == nil && store.Sum(data).String() != blob.Digest.Hex {
+	r.count(data)
+	if err == nil && store.Sum(data).String() != blob.Digest.Hex {
 		err = damagedAtSource(fmt.Errorf("the blob %s is %w", blob.Digest, store.ErrCorrupt))
 	}
 	return data, err
@@ -156,9 +163,9 @@ func (r *registry) request(ctx context.Context, method string, blob v1.Hash, byt
 		request.Header.Set("Range", byteRange)
 	}
 	response, err := client.Do(request)
-	// That one quotes the URL, which after a redirect may be signed.
-	if quoting, ok := errors.AsType[*url.Error](err); ok {
-		return nil, quoting.Err
+	// A url.Error quotes the URL, which may carry a signature after a redirect.
+	if urlErr, ok := errors.AsType[*url.Error](err); ok {
+		return nil, urlErr.Err
 	}
 	if err := transport.CheckError(response, http.StatusOK, http.StatusPartialContent); err != nil {
 		return nil, errors.Join(err, response.Body.Close())

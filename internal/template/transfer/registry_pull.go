@@ -14,7 +14,7 @@ import (
 	"mitos.run/mitos/internal/template/image"
 )
 
-// maxGap is the most that is read in vain to save a request.
+// maxGap is the most unwanted bytes between two chunks that are read anyway, to save a request.
 const maxGap = 16 << 10
 
 func (r *registry) find(ctx context.Context) error {
@@ -29,7 +29,7 @@ func (r *registry) explainPull(err error) error {
 	case err == nil:
 		return nil
 	case errors.Is(err, errNoTemplate):
-		return api.Invalid("reference", fmt.Sprintf("%s is no template", r.reference), "Use a container image as a sandbox's image, or in a FROM.")
+		return api.Invalid("reference", fmt.Sprintf("%s is not a template", r.reference), "If it is a container image, use it as a sandbox's image or in a FROM line.")
 	}
 	return image.ExplainPull(r.reference, err)
 }
@@ -71,7 +71,7 @@ func (r *registry) Fetch(ctx context.Context, ids []store.ID, got Sink) error {
 	}))
 }
 
-// fetchRun reads the first chunks of a pack that lie close together, and returns those that are left.
+// fetchRun fetches, in one request, the first wanted chunks that lie close together in a pack. It returns the chunks that remain.
 func (r *registry) fetchRun(ctx context.Context, wanted []row, got Sink) (left []row, _ error) {
 	count := 1
 	for count < len(wanted) && wanted[count].Offset <= wanted[count-1].Offset+wanted[count-1].Length+maxGap {
@@ -83,7 +83,7 @@ func (r *registry) fetchRun(ctx context.Context, wanted []row, got Sink) (left [
 		return wanted, err
 	}
 	defer response.Body.Close()
-	// A registry need not serve ranges.
+	// A registry may ignore the range, and send the whole pack.
 	if response.StatusCode == http.StatusOK {
 		at, count = 0, len(wanted)
 	}
@@ -102,9 +102,10 @@ func (r *registry) fetchRun(ctx context.Context, wanted []row, got Sink) (left [
 			r.bytes.Add(int64(row.Offset + row.Length - at))
 			err = got(row.ID, compressed)
 		}
-		if at = row.Offset + row.Length; err != nil {
+		if err != nil {
 			return wanted[i:], err
 		}
+		at = row.Offset + row.Length
 	}
 	return wanted[count:], nil
 }

@@ -25,10 +25,10 @@ import (
 	"mitos.run/mitos/internal/template/image"
 )
 
-// maxRelatives bounds the other tags of a repository whose packs a push uses again.
-const maxRelatives = 8
+// maxOtherTags limits how many other tags of a repository a push searches for packs that it can reuse.
+const maxOtherTags = 8
 
-// upload is one push.
+// upload is the state of one push to a registry.
 type upload struct {
 	*registry
 	ctx     context.Context
@@ -41,36 +41,26 @@ type upload struct {
 
 func (r *registry) Publish(ctx context.Context, m store.Manifest, read Reader) error {
 	if _, tagged := r.reference.(name.Tag); !tagged {
-		return api.Invalid("reference", "it has a digest, which only the push can tell", "Give a tag.")
+		return api.Invalid("reference", "it has a digest, but the digest is not known until the push is done", "Give a tag.")
 	}
 	err := r.publish(ctx, m, read)
 	if err == nil || api.AsError(err).Code != api.CodeInternal {
 		return err
 	}
-	remedy := fmt.Sprintf("Check that the daemon can reach %s, and push again. What has arrived is not sent twice.", r.reference.Context().RegistryStr())
+	remedy := fmt.Sprintf("Check that the daemon can reach %s, and push again. Data that has already arrived is not sent again.", r.reference.Context().RegistryStr())
 	if refusal, ok := errors.AsType[*transport.Error](err); ok && refusal.StatusCode < http.StatusInternalServerError {
 		remedy = fmt.Sprintf("Run `docker login %s` as a user who may push there.", r.reference.Context().RegistryStr())
 	}
 	return api.NewError(api.CodePushFailed, fmt.Sprintf("cannot push to %s", r.reference), err.Error(), remedy)
 }
 
-func (r *registry) publish(ctx context.Context, m store.Manifest, read Reader) (err error) {
+func (r *registry) publish(ctx context.Context, m store.Manifest, read Reader) error {
 	u := &upload{registry: r, layers: make([]v1.Descriptor, firstPack), placed: map[store.ID]bool{}}
 	u.sending, u.ctx = errgroup.WithContext(ctx)
 	u.sending.SetLimit(4)
 	u.reuse(m.IDs())
-	// Each file has packs of its own, so that they are the same in every template that has the file.
-	for _, name := range slices.Sorted(maps.Keys(m.Files)) {
-		if err == nil {
-			err = u.pack(store.Manifest{Files: map[string]store.File{name: m.Files[name]}}.IDs(), read)
-		}
-	}
-	encoded, unencoded := m.Encode()
-	table, _ := binary.Append(nil, binary.LittleEndian, u.rows)
-	var config v1.Descriptor
-	if err = cmp.Or(err, unencoded); err == nil {
-		u.layers[0], u.layers[1], config = u.send(encoded, manifestType), u.send(table, tableType), u.send([]byte("{}"), configType)
-	}
+	config, err := u.sendBlobs(m, read)
+	// Wait for the uploads even after an error. A failed upload cancels the rest, so its error is the real cause.
 	if err := cmp.Or(u.sending.Wait(), err); err != nil {
 		return err
 	}
@@ -85,26 +75,43 @@ func (r *registry) publish(ctx context.Context, m store.Manifest, read Reader) (
 	return nil
 }
 
+// sendBlobs starts the upload of the packs, the manifest, the table and the config. It returns the config's descriptor.
+func (u *upload) sendBlobs(m store.Manifest, read Reader) (config v1.Descriptor, _ error) {
+	// Each file has packs of its own, so that they are the same in every template that has the file.
+	for _, name := range slices.Sorted(maps.Keys(m.Files)) {
+		if err := u.pack(store.Manifest{Files: map[string]store.File{name: m.Files[name]}}.IDs(), read); err != nil {
+			return config, err
+		}
+	}
+	encoded, err := m.Encode()
+	if err != nil {
+		return config, err
+	}
+	table, _ := binary.Append(nil, binary.LittleEndian, u.rows)
+	u.layers[0], u.layers[1] = u.send(encoded, manifestType), u.send(table, tableType)
+	return u.send([]byte("{}"), configType), nil
+}
+
 type rawManifest []byte
 
 func (m rawManifest) RawManifest() ([]byte, error) { return m, nil }
 
 func (rawManifest) MediaType() (types.MediaType, error) { return types.OCIManifestSchema1, nil }
 
-// reuse points to the chunks that earlier pushes have left in the repository. It only saves work, so it ignores every failure.
+// reuse adds table rows for the chunks that earlier pushes left in the repository. It is only an optimisation, so it ignores failures.
 func (u *upload) reuse(ids []store.ID) {
 	tags, _ := remote.List(u.reference.Context(), u.options(u.ctx)...)
 	tags = slices.DeleteFunc(tags, func(tag string) bool { return tag == u.reference.Identifier() })
-	for _, tag := range slices.Backward(append(tags[max(0, len(tags)-maxRelatives):], u.reference.Identifier())) {
-		relative, err := u.readArtifact(u.ctx, u.reference.Context().Tag(tag))
+	for _, tag := range slices.Backward(append(tags[max(0, len(tags)-maxOtherTags):], u.reference.Identifier())) {
+		earlier, err := u.readArtifact(u.ctx, u.reference.Context().Tag(tag))
 		if err != nil {
 			continue
 		}
 		numbers := map[uint32]uint32{}
 		for _, id := range ids {
-			if row, there := relative.rows[id]; there && !u.placed[id] {
+			if row, there := earlier.rows[id]; there && !u.placed[id] {
 				if numbers[row.Pack] == 0 {
-					numbers[row.Pack], u.layers = uint32(len(u.layers)), append(u.layers, relative.layers[row.Pack])
+					numbers[row.Pack], u.layers = uint32(len(u.layers)), append(u.layers, earlier.layers[row.Pack])
 				}
 				row.Pack = numbers[row.Pack]
 				u.rows, u.placed[id] = append(u.rows, row), true
@@ -113,7 +120,7 @@ func (u *upload) reuse(ids []store.ID) {
 	}
 }
 
-// pack sends those of the chunks that have no place yet.
+// pack gathers into new packs the chunks that have no table row yet, and uploads those packs.
 func (u *upload) pack(ids []store.ID, read Reader) error {
 	var pack []byte
 	finish := func() {
@@ -132,7 +139,8 @@ func (u *upload) pack(ids []store.ID, read Reader) error {
 		}
 		for i, id := range batch {
 			u.rows, u.placed[id] = append(u.rows, row{id, uint32(len(u.layers)), uint32(len(pack)), uint32(len(chunks[i]))}), true
-			if pack = append(pack, chunks[i]...); len(pack) >= packSize {
+			pack = append(pack, chunks[i]...)
+			if len(pack) >= packSize {
 				finish()
 			}
 		}

@@ -1,4 +1,5 @@
 // Package transfer moves templates, as manifests and chunks, to and from a registry, another node or a shared store.
+// Nodes also fetch each other's checkpoints and workspaces with its peer protocol.
 package transfer
 
 import (
@@ -11,53 +12,53 @@ import (
 	"mitos.run/mitos/internal/storage/store"
 )
 
-// Rounds bounds how often missing chunks are sent for one template. More than one is needed only if some turn out corrupt.
+// Rounds limits how many times missing chunks are sent for one template. A second round is needed only if a chunk proves corrupt.
 const Rounds = 4
 
 type (
 	// Reader returns a chunk in its compressed form. It is safe for concurrent use.
 	Reader func(ctx context.Context, id store.ID) ([]byte, error)
-	// Sink takes one, and is too.
+	// Sink stores one compressed chunk. It is safe for concurrent use.
 	Sink func(id store.ID, compressed []byte) error
 )
 
-// Remote is one template's place elsewhere. It serves one transfer.
+// Remote is the location of one template outside this node. A Remote is used for a single transfer.
 type Remote interface {
-	// Manifest reads the template's.
+	// Manifest reads the template's manifest.
 	Manifest(ctx context.Context) (store.Manifest, error)
-	// Fetch gives got these chunks of it.
+	// Fetch reads these chunks of the template, and passes each to got.
 	Fetch(ctx context.Context, ids []store.ID, got Sink) error
-	// Publish puts a template there, whole or not at all. If it fails, the next one sends only the rest.
+	// Publish stores a template at the remote, atomically. After a failure, the next attempt sends only the chunks that are still missing.
 	Publish(ctx context.Context, m store.Manifest, read Reader) error
 	// Moved returns the bytes that were sent or received.
 	Moved() int64
-	// String is a reference that Open takes, with its digest once that is known.
+	// String returns a reference that Remotes.Open accepts. It includes the digest once the digest is known.
 	String() string
 }
 
-// meter implements Moved.
+// meter counts transferred bytes, and implements Remote.Moved.
 type meter struct{ bytes atomic.Int64 }
 
 func (m *meter) count(data []byte) { m.bytes.Add(int64(len(data))) }
 
 func (m *meter) Moved() int64 { return m.bytes.Load() }
 
-// Remotes is what a node can reach.
+// Remotes opens the remotes that a node can reach.
 type Remotes struct {
-	// Store is the one that the operator configured, if any.
+	// Store is the shared store that the operator configured, or nil.
 	Store *store.Store
-	// Identity is the node's own towards its peers, if it has one.
+	// Identity is the TLS identity that this node shows to its peers, or nil.
 	Identity *Identity
 }
 
 // Access says on whose behalf a remote is opened.
 type Access struct {
-	// Org is empty for the operator, who alone may use the node's own identity and registry logins.
+	// Org is empty for the operator. Only the operator may use the node's own identity and registry logins.
 	Org         string
 	Credentials *api.RegistryAuth
 }
 
-// Open takes an OCI reference, a peer's, or a name in the store.
+// Open returns the Remote for an OCI reference, a peer reference, or the name of a template in the shared store.
 func (r Remotes) Open(ctx context.Context, ref string, access Access) (Remote, error) {
 	switch {
 	case strings.HasPrefix(ref, api.PeerScheme):
@@ -68,7 +69,7 @@ func (r Remotes) Open(ctx context.Context, ref string, access Access) (Remote, e
 	return openRegistry(ctx, ref, access)
 }
 
-// Reopen is Open for the origin of a template that is here.
+// Reopen opens the origin that a local template was pulled from, on behalf of the org that owns the template.
 func (r Remotes) Reopen(ctx context.Context, origin, template string) (Remote, error) {
 	_, org, _ := strings.Cut(template, api.OrgSeparator)
 	return r.Open(ctx, origin, Access{Org: org})

@@ -12,7 +12,10 @@ import (
 	"mitos.run/mitos/internal/storage/store/backend"
 )
 
-// Between nodes, a list of IDs is their bytes end to end, and a chunk is a frame and its compressed content.
+// This file has the wire format between nodes. A list of IDs is their bytes, concatenated.
+// A chunk is a frame followed by the chunk's compressed content.
+
+// frame is the header of a chunk on the wire.
 type frame struct {
 	ID     store.ID
 	Length uint32
@@ -43,7 +46,7 @@ func writeChunks(ctx context.Context, w io.Writer, ids []store.ID, read Reader) 
 		}
 		mu.Lock()
 		defer mu.Unlock()
-		_ = binary.Write(buffered, binary.LittleEndian, frame{id, uint32(len(compressed))}) // the next write tells
+		_ = binary.Write(buffered, binary.LittleEndian, frame{id, uint32(len(compressed))}) // the next write returns the same error
 		_, err = buffered.Write(compressed)
 		return err
 	})

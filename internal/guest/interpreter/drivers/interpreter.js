@@ -40,7 +40,7 @@ function formsOf(value) {
     try {
       forms["application/json"] = JSON.stringify(value);
     } catch {
-      // It has no such form.
+      // The value cannot be written as JSON.
     }
   }
   return forms;
@@ -78,7 +78,7 @@ function evaluate(code) {
         resolve(value === undefined ? undefined : { forms: formsOf(value), main: true });
       });
     try {
-      // Only a script of vm's can be broken off in the middle of a loop.
+      // Only a script that the vm module runs can be interrupted in the middle of a loop.
       vm.runInNewContext("start()", { start }, { breakOnSigint: true });
     } catch {
       abort(INTERRUPTED);
@@ -108,7 +108,7 @@ async function answer(cell) {
   markStreams("E");
 }
 
-// Node's own generators would give the same numbers in every fork, and cannot be reseeded. These draw from the kernel's.
+// Node's random number generators would give the same numbers in every fork, and cannot be reseeded. These replacements use the kernel's.
 const pool = new Uint32Array(1024);
 let drawn = pool.length;
 
@@ -151,7 +151,7 @@ function serve() {
     const lines = (pending + chunk).split("\n");
     pending = lines.pop();
     for (const line of lines.filter(Boolean)) {
-      // A line that does not parse was cut short.
+      // Skip a line that does not parse: a fork or a crash left it incomplete.
       queue = queue.then(() => JSON.parse(line)).then(answer, () => {});
     }
   });
@@ -159,7 +159,7 @@ function serve() {
 
 session.connect();
 replaceGenerators();
-// Output must be written by the time that a cell's end is marked.
+// Make writes synchronous, so that all output has been written when a cell's end is marked.
 for (const stream of [process.stdout, process.stderr]) stream._handle.setBlocking(true);
 process.on("SIGINT", () => abort(INTERRUPTED));
 process.on("uncaughtException", (error) => console.error(error));

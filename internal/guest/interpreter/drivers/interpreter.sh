@@ -5,12 +5,12 @@
 _mitos_newline='
 '
 
-# _mitos_keep sets a variable of the sandbox, unless it was given that value before.
+# _mitos_keep sets a variable of the sandbox's environment, unless an earlier cell sent the same value.
 _mitos_keep() {
   eval "[ \"\${_mitos_kept_$1+=}\${_mitos_kept_$1-}\" = \"=\$2\" ] || { _mitos_kept_$1=\$2; export $1=\"\$2\"; }"
 }
 
-# _mitos_lend sets a variable for one cell.
+# _mitos_lend sets a variable for one cell, and adds to _mitos_undo the command that restores it.
 _mitos_lend() {
   if eval "[ -n \"\${$1+set}\" ]"; then
     eval "_mitos_was_$1=\$$1"
@@ -29,7 +29,7 @@ _mitos_reseed() {
   _mitos_last_id=$_mitos_id
 }
 
-# _mitos_run leaves the cell's status in _mitos_status. An interrupt returns from it.
+# _mitos_run runs the cell, and leaves its exit status in _mitos_status. SIGINT makes the function return.
 _mitos_run() {
   _mitos_status=interrupted
   trap 'trap : INT; return 0' INT
@@ -40,7 +40,7 @@ _mitos_run() {
 
 trap : INT
 while :; do
-  # The agent never closes the input, so only a signal makes this fail.
+  # The agent never closes the input, so only a signal makes this read fail.
   IFS= read -r _mitos_line <&3 || continue
   case $_mitos_line in
     _mitos_mark=*' #'????????????) ;;

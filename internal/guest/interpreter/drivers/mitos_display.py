@@ -30,7 +30,7 @@ class Display:
     def __init__(self, module: types.ModuleType, send: Callable[[dict[str, Any]], None]) -> None:
         self.send = send
         self.shell: Any = None
-        with contextlib.suppress(Exception):  # absent, or broken: cells run all the same
+        with contextlib.suppress(Exception):  # cells also run without a working IPython
             self.shell = start_ipython(module, self.publish)
         sys.meta_path.insert(0, BackendChooser(self.show_figures))
 
@@ -61,7 +61,7 @@ class Display:
 
 
 def own_forms(value: object) -> dict[str, Any]:
-    """What IPython would find, for an image without it."""
+    """Return the forms that IPython would find for a value. This is for images without IPython."""
     forms: dict[str, Any] = {"text/plain": repr(value)}
     for mime, method in METHODS.items():
         with contextlib.suppress(Exception):
@@ -106,7 +106,7 @@ def to_json(data: object) -> str | None:
     def plain(value: Any) -> object:
         return value.isoformat() if hasattr(value, "isoformat") else value.tolist()
 
-    with contextlib.suppress(Exception):  # it has no such form
+    with contextlib.suppress(Exception):  # the value cannot be written as JSON
         text = json.dumps(data, default=plain)
         if len(text) <= MAX_JSON:
             return json.dumps(json.loads(text, parse_constant=lambda _: None))
@@ -114,7 +114,10 @@ def to_json(data: object) -> str | None:
 
 
 class BackendChooser:
-    """Makes pyplot.show() show, once matplotlib is imported. MPLBACKEND would also reach every child process."""
+    """An import hook that gives pyplot a backend whose show() displays the figures.
+
+    Setting MPLBACKEND instead would also affect every child process.
+    """
 
     def __init__(self, show: Callable[..., None]) -> None:
         self.show = show
@@ -129,7 +132,7 @@ class BackendChooser:
 
 
 def start_ipython(module: types.ModuleType, publish: Callable[[dict[str, Any]], None]) -> Any:
-    """Start a shell that display() and magics can find. Cells do not run through it, which would be far slower."""
+    """Start an IPython shell for display() and magics. Cells bypass the shell, which would be far slower."""
     import tempfile
 
     from IPython.core.interactiveshell import InteractiveShell

@@ -64,7 +64,8 @@ class Interpreter:
                 self.send({"error": describe(error)})
         if os.getpid() != self.pid:
             os._exit(0)  # the cell forked, and this is its child
-        # With no thread to draw numbers, reseeding can wait for the next cell, and a restore need not wake us.
+        # If no other thread can draw random numbers, reseeding can wait for the next cell.
+        # Block the signal, so that a restore does not wake this process.
         if threading.active_count() == 1:
             signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGURG])
         self.mark_streams(b"E\n")
@@ -172,7 +173,7 @@ def describe(error: BaseException) -> dict[str, str]:
 
 
 def reseed(variables: dict[str, Any]) -> None:
-    """Make this copy of the guest draw numbers of its own."""
+    """Reseed the random number generators, so that each copy of the guest draws different numbers."""
     for module in ("random", "numpy.random", "torch"):
         with contextlib.suppress(Exception):  # it may be absent, or half imported
             sys.modules[module].seed()
@@ -181,7 +182,7 @@ def reseed(variables: dict[str, Any]) -> None:
         if type(value) is generator:
             with contextlib.suppress(Exception):
                 bits = value.bit_generator
-                # A seed that the system chose has 128 bits. One that a person chose does not.
+                # Keep a seed that the user chose. A seed that the system chose has 128 bits.
                 if bits._seed_seq.entropy >> 96:
                     bits.state = type(bits)().state
 
@@ -193,7 +194,7 @@ def main() -> None:
         stream.reconfigure(encoding="utf-8", errors="backslashreplace", line_buffering=True)  # type: ignore[union-attr]
     driver = sys.modules["__main__"]
     interpreter = Interpreter()
-    # From here on, things are as in an interactive Python.
+    # From here on, __main__, sys.path and sys.argv are as in an interactive Python.
     sys.modules["mitos_interpreter"], sys.modules["__main__"] = driver, interpreter.module
     sys.path[0], sys.argv = "", [""]
     interpreter.serve()

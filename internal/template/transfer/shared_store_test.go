@@ -17,7 +17,7 @@ import (
 	"mitos.run/mitos/internal/template/transfer"
 )
 
-// encryptedNodes returns two nodes that share an encrypted store, and a count of the keys of what was pushed there.
+// encryptedNodes returns two nodes that share an encrypted store, and a function that counts the keys of pushed templates.
 func encryptedNodes(t *testing.T) (nodes [2]transfer.Remotes, pushedKeys func() int) {
 	objects, keyFile := backend.Disk(t.TempDir()), filepath.Join(t.TempDir(), "key")
 	require.NoError(t, os.WriteFile(keyFile, []byte(rand.Text()+rand.Text()), 0o600))
@@ -37,7 +37,7 @@ func encryptedNodes(t *testing.T) (nodes [2]transfer.Remotes, pushedKeys func() 
 	}
 }
 
-// push publishes a template of one new chunk, and calls meanwhile when that is read.
+// push publishes a template that has one new chunk. It calls meanwhile in the middle of the push, when that chunk is read.
 func push(ctx context.Context, node transfer.Remotes, meanwhile func()) error {
 	to, err := node.Open(ctx, "app", transfer.Access{})
 	if err != nil {
@@ -51,7 +51,7 @@ func push(ctx context.Context, node transfer.Remotes, meanwhile func()) error {
 	})
 }
 
-func TestAPushShredsTheKeyOfOneThatOvertookIt(t *testing.T) {
+func TestAPushShredsTheKeyOfAConcurrentPushThatItReplaces(t *testing.T) {
 	ctx := t.Context()
 	nodes, pushedKeys := encryptedNodes(t)
 	require.NoError(t, push(ctx, nodes[0], func() { assert.NoError(t, push(ctx, nodes[1], func() {})) }))

@@ -16,11 +16,11 @@ import (
 )
 
 const (
-	// startProcess is the id of the start command in every sandbox.
+	// startProcess is the process ID that the start command has in every sandbox.
 	startProcess = "start"
 
 	readyTimeout = 5 * time.Minute
-	// guessTimeout bounds the wait where the template does not say how to tell that it is ready.
+	// guessTimeout limits the wait for a start command when the template has no readiness check.
 	guessTimeout = time.Minute
 	readyPoll    = 500 * time.Millisecond
 )
@@ -33,13 +33,14 @@ func (t *template) startStep() *recipe.Step {
 	return &recipe.Step{Kind: "start", Text: "START " + cmp.Or(t.Spec.Start, strings.Join(argv, " "))}
 }
 
-// start leaves the start command running and ready. One that ends with success may have left a daemon, which is as good.
+// start runs the template's start command, and waits until it is ready.
+// A command that exits with success is accepted too, since it may have left a daemon running.
 func (p provisioner) start(ctx context.Context, t *template) error {
 	step := t.startStep()
 	if step == nil && t.Spec.Ready == "" {
 		return nil
 	}
-	// ended is closed when nothing writes to the log any more, and exited if the command has ended with success.
+	// ended is closed when nothing writes to the log any more. exited is closed if the command exits with success.
 	log, ended, exited := progress.NewLog(ctx), make(chan struct{}), make(chan struct{})
 	following, stop := context.WithCancel(ctx)
 	defer stop()
@@ -68,12 +69,15 @@ func (p provisioner) start(ctx context.Context, t *template) error {
 	}
 	err := cmp.Or(p.awaitReady(waiting, t, exited), context.Cause(waiting))
 	stop()
-	if <-ended; err != nil && ctx.Err() == nil {
+	<-ended
+	if err != nil && ctx.Err() == nil {
 		return step.Failure(cmp.Or(context.Cause(waiting), err).Error()+p.networkNote(), log.Tail())
 	}
 	return err
 }
 
+// awaitReady waits for the template's readiness check to pass.
+// Without a check, it waits for an exposed port to listen, or else for the workload to stop using the CPU.
 func (p provisioner) awaitReady(ctx context.Context, t *template, exited <-chan struct{}) error {
 	if len(t.Launch.Check) > 0 {
 		command := p.defaults.Command(probeTimeout, t.Launch.Check...)
@@ -87,7 +91,8 @@ func (p provisioner) awaitReady(ctx context.Context, t *template, exited <-chan 
 	ready, err := poll(ctx, guessTimeout, func() (bool, error) {
 		before := used
 		var err error
-		if used, err = p.workloadTime(ctx); used-before > readyPoll.Microseconds()/20 {
+		used, err = p.workloadTime(ctx)
+		if used-before > readyPoll.Microseconds()/20 {
 			quietFor = -1
 		}
 		quietFor++
@@ -119,7 +124,7 @@ func poll(ctx context.Context, limit time.Duration, check func() (bool, error)) 
 	}
 }
 
-// tcpPorts takes the first of a range.
+// tcpPorts returns the TCP ports among an image's exposed ports. For a range, it returns only the first port.
 func tcpPorts(exposed []string) (ports []int) {
 	for _, text := range exposed {
 		number, protocol, _ := strings.Cut(strings.ToLower(text), "/")
@@ -136,10 +141,10 @@ func (p provisioner) listens(ctx context.Context, port int) bool {
 	return err == nil && conn.Close() == nil
 }
 
-// workloadTime returns the microseconds that commands have run for.
+// workloadTime returns the CPU time that the guest's commands have used, in microseconds.
 func (p provisioner) workloadTime(ctx context.Context) (used int64, _ error) {
 	stat := bounded.Buffer{Limit: 64 << 10}
 	err := p.guest.ReadFile(ctx, "/sys/fs/cgroup/workload/cpu.stat", &stat)
-	_, _ = fmt.Sscanf(string(stat.Bytes), "usage_usec %d", &used) // a guest that hides it counts as quiet
+	_, _ = fmt.Sscanf(string(stat.Bytes), "usage_usec %d", &used) // a guest that does not report usage counts as idle
 	return used, err
 }

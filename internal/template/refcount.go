@@ -8,6 +8,9 @@ import (
 	"slices"
 )
 
+// This file counts references to templates, so that a replaced or removed template keeps its files while it is in use.
+
+// serve puts t in service, and retires any template of the same name.
 func (s *Store) serve(t *template) error {
 	s.mu.Lock()
 	finish, err := s.retire(t.Name)
@@ -17,8 +20,9 @@ func (s *Store) serve(t *template) error {
 	return err
 }
 
-// retire stops serving a name, and needs the lock. Its caller then calls finish without the lock, since that may shred a container.
-// The record goes first, so that a crash cannot bring the template back in part.
+// retire takes a name out of service. The caller must hold s.mu, and must call finish after unlocking,
+// because finish may have to shred an encrypted container.
+// The record is removed first, so that a crash cannot bring back a partly deleted template.
 func (s *Store) retire(name string) (finish func(), _ error) {
 	t := s.byName[name]
 	if t == nil {
@@ -32,12 +36,12 @@ func (s *Store) retire(name string) (finish func(), _ error) {
 	return func() { s.release(t) }, nil
 }
 
-// discard removes a template, unless another has taken its name.
+// discard removes t, unless another template has taken its name.
 func (s *Store) discard(t *template) {
 	finish := func() {}
 	s.mu.Lock()
 	if s.byName[t.Name] == t {
-		finish, _ = s.retire(t.Name) // if it stays, its next user learns that it is damaged
+		finish, _ = s.retire(t.Name) // if this fails, the next user finds the damage again
 	}
 	s.mu.Unlock()
 	finish()
@@ -47,7 +51,7 @@ func named(name string) func(*template) bool {
 	return func(t *template) bool { return t.Name == name }
 }
 
-// use returns a template that matches, or nil. Its folder stays until release.
+// use takes a reference to a template that matches, or returns nil. The template's folder stays until release is called.
 func (s *Store) use(match func(*template) bool) *template {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -60,7 +64,7 @@ func (s *Store) use(match func(*template) bool) *template {
 	return nil
 }
 
-// useAgain is use for a template that the caller is using already.
+// useAgain takes another reference to a template that the caller is already using.
 func (s *Store) useAgain(t *template) *template {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -68,7 +72,7 @@ func (s *Store) useAgain(t *template) *template {
 	return t
 }
 
-// useAll is use for every template.
+// useAll takes a reference to every template. It returns them sorted by name.
 func (s *Store) useAll() (all []*template, release func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -94,7 +98,7 @@ func (s *Store) release(t *template) {
 }
 
 func (s *Store) removeFolder(t *template) {
-	if err := errors.Join(os.RemoveAll(t.dir), t.site.Settle()); err != nil {
+	if err := errors.Join(os.RemoveAll(t.dir), t.scope.Settle()); err != nil {
 		s.Log.Warn("cannot remove a template's folder", "error", err)
 	}
 }

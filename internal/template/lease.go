@@ -17,7 +17,7 @@ import (
 	"mitos.run/mitos/internal/vmm"
 )
 
-// ForTemplate leases a template's snapshot, which it first builds if that shape has none.
+// ForTemplate leases a template's snapshot of the given size. If there is no usable snapshot of that size, it builds one first.
 func (s *Store) ForTemplate(ctx context.Context, name string, resources api.Resources) (*Lease, error) {
 	t := s.use(named(name))
 	if t == nil {
@@ -26,7 +26,8 @@ func (s *Store) ForTemplate(ctx context.Context, name string, resources api.Reso
 	return s.lease(ctx, t, resources)
 }
 
-// ForImage leases a snapshot of an image. A file that has changed is read again; a tag is pulled only once.
+// ForImage leases a snapshot of an image's default template, which it builds on first use.
+// An image file that has changed is read again. A registry tag is pulled only once.
 func (s *Store) ForImage(ctx context.Context, imageName string, resources api.Resources) (*Lease, error) {
 	for rebuilt := false; ; rebuilt = true {
 		t, err := s.useDefault(ctx, imageName, resources)
@@ -42,7 +43,8 @@ func (s *Store) ForImage(ctx context.Context, imageName string, resources api.Re
 	}
 }
 
-// Refresh builds an image's template again, if the image is a tag that may have moved. Other images are always current.
+// Refresh rebuilds an image's default template if the image is a registry tag, which may have moved.
+// Other images need no refresh, because ForImage notices when they change.
 func (s *Store) Refresh(ctx context.Context, imageName string, resources api.Resources) error {
 	source, err := s.findSource(imageName, nil)
 	if err != nil || source.Stamp() != "" {
@@ -51,14 +53,16 @@ func (s *Store) Refresh(ctx context.Context, imageName string, resources api.Res
 	return s.buildDefault(ctx, imageName, resources)
 }
 
-// buildDefault takes a snapshot of the size that is wanted now. The template's own size stays the image's.
+// buildDefault builds an image's default template, with a first snapshot of the requested size.
+// The template's default size still comes from the image.
 func (s *Store) buildDefault(ctx context.Context, imageName string, resources api.Resources) error {
 	_, err := s.build(ctx, "", api.TemplateRequest{Name: DefaultName(imageName), TemplateSpec: api.TemplateSpec{Image: imageName}}, resources)
 	return err
 }
 
+// useDefault returns an image's default template, and builds it if it is missing or out of date. The caller must release it.
 func (s *Store) useDefault(ctx context.Context, imageName string, resources api.Resources) (*template, error) {
-	if _, err := resolveShape(settle(resources)); err != nil {
+	if _, err := resolveShape(withDefaults(resources)); err != nil {
 		return nil, err
 	}
 	source, err := s.findSource(imageName, nil)
@@ -84,7 +88,8 @@ func (s *Store) useDefault(ctx context.Context, imageName string, resources api.
 	}
 }
 
-// lease takes over the caller's use of t.
+// lease returns t's snapshot of the given size, and rebuilds the snapshot once if it is missing or stale.
+// It takes over the caller's reference to t, even if it fails.
 func (s *Store) lease(ctx context.Context, t *template, resources api.Resources) (*Lease, error) {
 	shape, err := t.shape(resources)
 	if err == nil {
@@ -106,38 +111,40 @@ func (s *Store) lease(ctx context.Context, t *template, resources api.Resources)
 	return nil, err
 }
 
-// openSnapshot returns the snapshot of a shape if it is fit to serve.
+// openSnapshot opens t's snapshot of a shape. It fails if the snapshot is missing, modified or stale.
 func (s *Store) openSnapshot(t *template, shape vmm.Shape) (*snapshot.Snapshot, error) {
 	found, err := snapshot.Open(t.snapshotDir(shape))
 	if err != nil {
 		return nil, err
 	}
 	if slices.ContainsFunc(found.Files(), func(name string) bool { return !cache.IsSealed(found.Path(name)) }) {
-		return nil, errors.New("its files have been written to")
+		return nil, errors.New("its files were modified after it was built")
 	}
-	return found, s.checkFit(t, found)
+	return found, s.checkUsable(t, found)
 }
 
-func (s *Store) checkFit(t *template, found *snapshot.Snapshot) error {
+// checkUsable returns the reason why this host cannot serve a snapshot of t, or nil if it can.
+func (s *Store) checkUsable(t *template, found *snapshot.Snapshot) error {
 	if err := found.CheckResumable(s.Host.Platform()); err != nil {
 		return err
 	}
 	if installed, err := kernel.Installed(s.Home); err == nil && found.Guest.Kernel != installed.ID {
 		return errors.New("the guest kernel has changed")
 	}
-	// Init lines may not give the same result twice, so an update of mitos alone does not run them again.
+	// Init lines may not give the same result twice, so a template that has any is not rebuilt just because mitos was updated.
 	if len(t.Spec.Init) == 0 && found.Guest.Agent != s.Agent.id {
 		return errors.New("the agent has been updated")
 	}
 	return nil
 }
 
+// rebuild repairs t's files, and then takes a new snapshot of a shape if there is still no usable one.
 func (s *Store) rebuild(ctx context.Context, t *template, shape vmm.Shape) error {
-	if err := t.site.Hold(); err != nil {
+	if err := t.scope.Hold(); err != nil {
 		return err
 	}
-	defer t.site.Release()
-	if _, err := s.mend(ctx, t, false); err != nil {
+	defer t.scope.Release()
+	if _, err := s.repair(ctx, t, false); err != nil {
 		return err
 	}
 	_, why := s.openSnapshot(t, shape)
@@ -147,7 +154,7 @@ func (s *Store) rebuild(ctx context.Context, t *template, shape vmm.Shape) error
 	if _, err := os.Stat(t.snapshotDir(shape)); err == nil {
 		progress.Printf(ctx, "Rebuilding %s: %v", t.Name, why)
 	}
-	work, err := t.site.Stage("snapshot-")
+	work, err := t.scope.Stage("snapshot-")
 	if err != nil {
 		return err
 	}

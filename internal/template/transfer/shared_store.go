@@ -15,7 +15,7 @@ import (
 	"mitos.run/mitos/internal/util/jsonfile"
 )
 
-// shared is a template in the configured store.
+// shared is the Remote for a template in the shared store that the operator configured.
 type shared struct {
 	meter
 	store     *store.Store
@@ -25,13 +25,14 @@ type shared struct {
 func (r Remotes) openShared(ref string, access Access) (*shared, error) {
 	if r.Store == nil {
 		return nil, api.Invalid("reference", "it names no registry or node, and this server has no store",
-			"Give one such as registry.example/team/app:1, or start forkd with --store.")
+			"Give a reference such as registry.example/team/app:1, or start forkd with --store.")
 	}
 	name := ref
 	if access.Org != "" {
-		if name += api.OrgSeparator + access.Org; api.CheckName(ref) != nil {
-			return nil, api.CheckName(ref)
+		if err := api.CheckName(ref); err != nil {
+			return nil, err
 		}
+		name += api.OrgSeparator + access.Org
 	}
 	return &shared{store: r.Store, ref: ref, name: path.Join("templates", name)}, nil
 }
@@ -45,7 +46,7 @@ func (r Remotes) Unpublish(ctx context.Context, name string, access Access) erro
 	if err != nil {
 		return err
 	}
-	// Pushes that overlapped or were cut short may have left keys too.
+	// Shred every key of this name, since overlapping or interrupted pushes may have left extra keys.
 	if err := s.store.ShredAll(ctx, s.scopePrefix()); err != nil {
 		return err
 	}
@@ -60,7 +61,7 @@ func (s *shared) String() string { return s.ref }
 func (s *shared) Manifest(ctx context.Context) (store.Manifest, error) {
 	m, err := s.store.Manifest(ctx, s.name)
 	if errors.Is(err, fs.ErrNotExist) {
-		return m, api.NewError(api.CodeNotFound, fmt.Sprintf("no template %q in the store", s.ref), "none of that name was pushed there", "Run `mitos template push NAME` where it was built.")
+		return m, api.NewError(api.CodeNotFound, fmt.Sprintf("no template %q in the store", s.ref), "no template of that name was pushed to the store", "Run `mitos template push NAME` where it was built.")
 	}
 	return m, damagedAtSource(err)
 }
@@ -75,7 +76,8 @@ func damagedAtSource(err error) error {
 func (s *shared) Fetch(ctx context.Context, ids []store.ID, got Sink) error {
 	return store.Each(ctx, ids, func(ctx context.Context, id store.ID) error {
 		compressed, err := s.store.Compressed(ctx, id)
-		if s.count(compressed); err != nil {
+		s.count(compressed)
+		if err != nil {
 			return damagedAtSource(err)
 		}
 		return got(id, compressed)
@@ -84,40 +86,44 @@ func (s *shared) Fetch(ctx context.Context, ids []store.ID, got Sink) error {
 
 func (s *shared) scopePrefix() string { return fmt.Sprintf("pushed-%.24s-", store.SumOf(s.name)) }
 
-// Publish gives each push a scope of its own, so that no other node can have an earlier key under that name.
+// Publish gives each push a new scope, and so a new encryption key. No other node can then hold an older key under the scope's name.
 func (s *shared) Publish(ctx context.Context, m store.Manifest, read Reader) error {
 	scope := s.scopePrefix() + strings.ToLower(rand.Text()[:16])
 	if err := s.store.AddScope(ctx, scope, s.name); err != nil {
 		return err
 	}
 	replaced, err := s.write(ctx, scope, m, read)
-	// The store is asked which is in use, since a write that failed may have taken effect.
+	// Ask the store which scope is current, since a write that reported a failure may still have taken effect.
 	ctx = context.WithoutCancel(ctx)
-	now, unknown := s.store.ScopeOf(ctx, s.name)
-	shredded, unlisted := s.store.Shredded(ctx, scope)
-	if unknown = cmp.Or(unknown, unlisted); unknown != nil {
-		return cmp.Or(err, unknown)
+	current, lookupErr := s.store.ScopeOf(ctx, s.name)
+	if lookupErr != nil {
+		return cmp.Or(err, lookupErr)
+	}
+	shredded, lookupErr := s.store.Shredded(ctx, scope)
+	if lookupErr != nil {
+		return cmp.Or(err, lookupErr)
 	}
 	if shredded {
-		err = api.NewError(api.CodeConflict, "the push was cut short", "the template was removed or replaced in the store meanwhile", "Push it again.")
-		// A manifest that has no key would stop every collection.
-		if now == scope {
+		err = api.NewError(api.CodeConflict, "the push was interrupted", "the template was removed or replaced in the store during the push", "Push it again.")
+		// Remove the manifest, because a manifest without a key would block all garbage collection.
+		if current == scope {
 			err = errors.Join(err, s.store.Remove(ctx, s.name))
 		}
 	}
 	for _, unused := range []string{replaced, scope} {
-		if unused != now {
+		if unused != current {
 			err = errors.Join(err, s.store.Shred(ctx, unused))
 		}
 	}
 	return err
 }
 
-// write asks last which scope it replaces, since another push may end while its chunks move.
+// write stores the chunks and commits the manifest. It returns the scope of the push that it replaced.
+// It looks that scope up at the last moment, since another push may finish while the chunks are being sent.
 func (s *shared) write(ctx context.Context, scope string, m store.Manifest, read Reader) (replaced string, _ error) {
 	writer := s.store.In(scope).NewWriter(ctx)
 	defer writer.Close()
-	// A batch costs two requests, and holds no content, so it can be large.
+	// Count each chunk as small, so that batches are large: a batch costs two requests, and holds no content in memory.
 	const weight = 8 << 10
 	for _, id := range m.IDs() {
 		if err := writer.Offer(id, weight, func() ([]byte, error) { return read(ctx, id) }); err != nil {

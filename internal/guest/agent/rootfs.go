@@ -14,24 +14,24 @@ import (
 
 const (
 	newRoot = "/root"
-	// outside leads back to the initramfs, where the disks are mounted. Only root can follow it.
-	outside = identityDir + "outside"
+	// initramfsLink is a link back to the initramfs, where the disks are mounted. Only root can follow it.
+	initramfsLink = identityDir + "outside"
 
 	scratchDir = "/scratch"
 	upperDir   = scratchDir + "/upper"
 
-	// With discard, the host gets back the blocks of deleted files, if its VMM can pass that on.
+	// The discard option returns the blocks of deleted files to the host, if the VMM supports that.
 	writableOptions = "noinit_itable,discard"
 )
 
-// disks mounts what the host has attached. Only ordered handlers use it.
+// disks mounts the disks that the host has attached. Only ordered handlers use it, so it needs no lock.
 type disks struct {
 	readOnly int
-	// volumes holds the disk that is mounted at each path.
+	// volumes maps each volume's mount path to its disk number.
 	volumes map[string]int
 }
 
-// device waits until the kernel has found a disk.
+// device returns the path of a disk's device, once the kernel has found the disk.
 func device(number int) (string, error) {
 	path := fmt.Sprintf("/dev/vd%c", 'a'+number)
 	return path, await(func() error { _, err := os.Stat(path); return err })
@@ -45,7 +45,7 @@ func mountDisk(number int, target string, flags uintptr, options string) error {
 	return mountAll(mount{source, target, "ext4", flags, options})
 }
 
-// mountRoot makes the root the image, under its overlays and the scratch disk.
+// mountRoot mounts the image, its overlays and the scratch disk as one overlayfs, and makes that the root.
 func (d *disks) mountRoot(request protocol.Mount) error {
 	d.readOnly = request.Overlays + 1
 	var lower []string
@@ -58,7 +58,10 @@ func (d *disks) mountRoot(request protocol.Mount) error {
 	if err := mountDisk(d.readOnly, scratchDir, unix.MS_NOATIME, writableOptions); err != nil {
 		return err
 	}
-	if err := errors.Join(os.MkdirAll(upperDir, 0o755), os.MkdirAll(scratchDir+"/work", 0o755)); err != nil {
+	if err := os.MkdirAll(upperDir, 0o755); err != nil {
+		return err
+	}
+	if err := os.MkdirAll(scratchDir+"/work", 0o755); err != nil {
 		return err
 	}
 	// redirect_dir lets a folder of the image be renamed, as on any other disk.
@@ -70,7 +73,10 @@ func (d *disks) mountRoot(request protocol.Mount) error {
 		return err
 	}
 	if _, err := os.Stat("/tmp"); errors.Is(err, fs.ErrNotExist) {
-		if err := errors.Join(os.MkdirAll("/tmp", 0o777), unix.Chmod("/tmp", 0o1777)); err != nil {
+		if err := os.MkdirAll("/tmp", 0o777); err != nil {
+			return err
+		}
+		if err := unix.Chmod("/tmp", 0o1777); err != nil {
 			return err
 		}
 	}
@@ -80,7 +86,10 @@ func (d *disks) mountRoot(request protocol.Mount) error {
 
 func switchRoot() error {
 	initramfs, err := unix.Open("/", unix.O_PATH|unix.O_CLOEXEC, 0)
-	if err = errors.Join(err, os.Symlink(fmt.Sprint("/proc/1/fd/", initramfs), outside)); err != nil {
+	if err != nil {
+		return err
+	}
+	if err := os.Symlink(fmt.Sprint("/proc/1/fd/", initramfs), initramfsLink); err != nil {
 		return err
 	}
 	for _, dir := range []string{"/proc", "/sys", "/dev"} {
@@ -94,5 +103,8 @@ func switchRoot() error {
 	if err := unix.Mount(".", "/", "", unix.MS_MOVE, ""); err != nil {
 		return fmt.Errorf("move the root: %w", err)
 	}
-	return errors.Join(unix.Chroot("."), os.Chdir("/"))
+	if err := unix.Chroot("."); err != nil {
+		return err
+	}
+	return os.Chdir("/")
 }

@@ -11,10 +11,11 @@ import (
 // CheckName refuses a name that users may not give a template.
 func CheckName(name string) error { return checkName(name, "") }
 
-// checkName leaves the names of images' own templates to a cluster, which makes one for each namespace.
-func checkName(name, edition string) error {
-	if strings.HasPrefix(name, defaultPrefix) && edition == "" {
-		return api.Invalid("name", "names that begin with "+defaultPrefix+" belong to images' own templates", "Choose another name.")
+// checkName also allows the name of an image's default template if there is a build ID.
+// Only a cluster sets a build ID, and a cluster builds a default template for each namespace.
+func checkName(name, buildID string) error {
+	if strings.HasPrefix(name, defaultPrefix) && buildID == "" {
+		return api.Invalid("name", "names that begin with "+defaultPrefix+" are reserved for the default templates of images", "Choose another name.")
 	}
 	return api.CheckQualifiedName(name)
 }
@@ -22,19 +23,19 @@ func checkName(name, edition string) error {
 func checkSpec(spec api.TemplateSpec) error {
 	switch {
 	case (spec.Image == "") == (spec.Dockerfile == ""):
-		return api.Invalid("template", "it has no image, or both an image and a Dockerfile", "Set image to python, shell, an OCI reference or a file. Or give a Dockerfile.")
+		return api.Invalid("template", "it needs exactly one of an image and a Dockerfile", "Set image to python, shell, an OCI reference or a file. Or give a Dockerfile.")
 	case spec.Dockerfile != "" && len(spec.BuildSteps) > 0:
 		return api.Invalid("template", "it has both a Dockerfile and build_steps", "Add the steps to the Dockerfile.")
 	case spec.Dockerfile == "" && (len(spec.BuildArgs) > 0 || spec.Target != ""):
-		return api.Invalid("template", "build_args and target are for a Dockerfile", "Leave them out.")
+		return api.Invalid("template", "build_args and target apply only to a Dockerfile", "Remove build_args and target, or give a Dockerfile.")
 	case len(spec.BuildSteps)+len(spec.Init) > recipe.MaxSteps:
-		return api.Invalid("template", fmt.Sprintf("it has over %d steps", recipe.MaxSteps), "Join some of them.")
+		return api.Invalid("template", fmt.Sprintf("it has over %d steps", recipe.MaxSteps), "Combine some of the steps.")
 	}
 	for i, line := range spec.Init {
 		if strings.TrimSpace(line) == "" || strings.ContainsRune(line, 0) {
 			return api.Invalid("template", fmt.Sprintf("init[%d] is empty or holds a NUL byte", i), "Give each step as a shell line.")
 		}
 	}
-	_, err := resolveShape(settle(spec.Resources))
+	_, err := resolveShape(withDefaults(spec.Resources))
 	return err
 }

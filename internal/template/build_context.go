@@ -2,7 +2,6 @@ package template
 
 import (
 	"archive/tar"
-	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -16,7 +15,7 @@ import (
 
 const digestPrefix = "sha256:"
 
-// AddContext stores the files of a tar archive for an org's builds to copy from, and returns their digest.
+// AddContext stores a tar archive as a build context, which the org's builds can copy files from. It returns the context's digest.
 func (s *Store) AddContext(ctx context.Context, org string, archive io.Reader) (api.BuildContext, error) {
 	writer := s.Chunks.NewWriter(ctx)
 	defer writer.Close()
@@ -25,15 +24,18 @@ func (s *Store) AddContext(ctx context.Context, org string, archive io.Reader) (
 		return api.BuildContext{}, err
 	}
 	tree, err := builder.Tree()
-	files, unsaved := tree.Save(writer)
-	if err = cmp.Or(err, unsaved); err != nil {
+	if err != nil {
+		return api.BuildContext{}, err
+	}
+	files, err := tree.Save(writer)
+	if err != nil {
 		return api.BuildContext{}, err
 	}
 	digest := store.SumOf(files)
 	return api.BuildContext{Digest: digestPrefix + digest.String()}, writer.Commit(contextName(org, digest), store.Manifest{Files: files})
 }
 
-// HasContext reports whether an org's upload is here.
+// HasContext reports whether this node has the org's build context with this digest.
 func (s *Store) HasContext(ctx context.Context, org, digest string) bool {
 	var id store.ID
 	if id.UnmarshalText([]byte(strings.TrimPrefix(digest, digestPrefix))) != nil {
@@ -47,7 +49,7 @@ func contextName(org string, digest store.ID) string {
 	return store.Cached("contexts", store.SumOf(org, digest))
 }
 
-// Context implements recipe.World.
+// Context implements recipe.Resolver.
 func (b *build) Context() (filetree.Tree, error) {
 	if b.context != nil {
 		return *b.context, nil
@@ -55,32 +57,36 @@ func (b *build) Context() (filetree.Tree, error) {
 	const remedy = "Upload the files with POST /v1/contexts, and give their digest as context. The CLI and the SDKs do that by themselves."
 	var digest store.ID
 	if err := digest.UnmarshalText([]byte(strings.TrimPrefix(b.request.Context, digestPrefix))); err != nil {
-		return nil, api.Invalid("context", "a step copies files, and context is no digest", remedy)
+		return nil, api.Invalid("context", "a step copies files, but context is not the digest of an upload", remedy)
 	}
 	m, err := b.writer.Use(contextName(b.org, digest))
 	var tree filetree.Tree
-	if b.uploaded = m; err == nil {
+	b.uploaded = m
+	if err == nil {
 		tree, err = filetree.Load(b.ctx, b.Chunks, m.Files)
 	}
 	if store.Damaged(err) {
 		b.scrub(m)
-		return nil, api.NewError(api.CodeNotFound, "no context "+b.request.Context, "it was never uploaded, or has left the cache", remedy)
+		return nil, api.NewError(api.CodeNotFound, "no context "+b.request.Context, "it was never uploaded, or has expired from the cache", remedy)
+	}
+	if err != nil {
+		return nil, err
 	}
 	b.context = &tree
-	return tree, err
+	return tree, nil
 }
 
-// Keep implements recipe.World.
-func (b *build) Keep(content string) (filetree.Entry, error) {
-	tree, err := b.keep(strings.NewReader(content), int64(len(content)), 0o644)
+// StoreFile implements recipe.Resolver.
+func (b *build) StoreFile(content string) (filetree.Entry, error) {
+	tree, err := b.storeFile(strings.NewReader(content), int64(len(content)), 0o644)
 	if err != nil {
 		return filetree.Entry{}, err
 	}
 	return tree[0], b.writer.Flush()
 }
 
-// keep returns a tree of one file.
-func (b *build) keep(content io.Reader, size, mode int64) (filetree.Tree, error) {
+// storeFile writes content to the chunk store, and returns a tree that holds just that file.
+func (b *build) storeFile(content io.Reader, size, mode int64) (filetree.Tree, error) {
 	builder := filetree.NewBuilder(b.writer)
 	if err := builder.Add(&tar.Header{Typeflag: tar.TypeReg, Name: "file", Mode: mode, Size: size, ModTime: time.Now()}, content); err != nil {
 		return nil, err
@@ -88,8 +94,10 @@ func (b *build) keep(content io.Reader, size, mode int64) (filetree.Tree, error)
 	return builder.Tree()
 }
 
-// scrub reports whether a manifest is whole. It sets aside every corrupt chunk, so that storing the files once more mends it.
+// scrub reports whether all of a manifest's chunks are intact.
+// It sets aside every corrupt chunk, so that storing the same files again repairs the manifest.
 func (b *build) scrub(m store.Manifest) bool {
 	ids, err := b.Chunks.Kept(b.ctx, m)
+	// Verify runs even if the list is incomplete, so that the chunks that were listed are still scrubbed.
 	return errors.Join(err, b.Chunks.Verify(b.ctx, ids)) == nil
 }
