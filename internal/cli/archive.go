@@ -3,7 +3,6 @@ package cli
 import (
 	"archive/tar"
 	"bufio"
-	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -15,17 +14,17 @@ import (
 	"mitos.run/mitos/internal/util/pipe"
 )
 
-// filter says whether to send an entry, and whether to look into it.
+// filter decides whether to archive a folder's entry, and whether to descend into it.
 type filter func(name string, entry fs.DirEntry) (send, enter bool)
 
 func everything(string, fs.DirEntry) (send, enter bool) { return true, true }
 
-// sendFolder lets send take a tar archive of a folder.
+// sendFolder streams a tar archive of a folder to send.
 func sendFolder(dir string, choose filter, send func(io.Reader) error) error {
 	return pipe.Run(func(w io.Writer) error {
 		err := packFolder(dir, choose, w)
 		if err != nil && !errors.Is(err, io.ErrClosedPipe) {
-			return api.Invalid("folder", err.Error(), "Check the path, and that you can read all that is there.")
+			return api.Invalid("folder", err.Error(), "Check the path, and that you can read everything in the folder.")
 		}
 		return err
 	}, send)
@@ -34,7 +33,7 @@ func sendFolder(dir string, choose filter, send func(io.Reader) error) error {
 func packFolder(dir string, choose filter, w io.Writer) error {
 	buffered := bufio.NewWriterSize(w, 256<<10)
 	archive := tar.NewWriter(buffered)
-	// With the slash, a link to a folder is followed.
+	// The trailing slash makes WalkDir follow dir if it is a symbolic link.
 	err := filepath.WalkDir(dir+"/", func(path string, entry fs.DirEntry, err error) error {
 		name, _ := filepath.Rel(dir, path)
 		if err != nil || name == "." {
@@ -52,7 +51,10 @@ func packFolder(dir string, choose filter, w io.Writer) error {
 	if err != nil {
 		return err
 	}
-	return cmp.Or(archive.Close(), buffered.Flush())
+	if err := archive.Close(); err != nil {
+		return err
+	}
+	return buffered.Flush()
 }
 
 func packEntry(archive *tar.Writer, path, name string, entry fs.DirEntry) error {
@@ -64,7 +66,7 @@ func packEntry(archive *tar.Writer, path, name string, entry fs.DirEntry) error 
 	if err != nil {
 		return err
 	}
-	target, _ := os.Readlink(path) // only a link has one
+	target, _ := os.Readlink(path) // empty unless the entry is a link
 	header, err := tar.FileInfoHeader(anonymous{info}, target)
 	if err != nil {
 		return err
@@ -86,11 +88,11 @@ func packEntry(archive *tar.Writer, path, name string, entry fs.DirEntry) error 
 	return nil
 }
 
-// anonymous hides a file's owner and its other times, which mean nothing elsewhere.
+// anonymous hides a file's owner and its access and change times, which mean nothing on another machine.
 type anonymous struct{ fs.FileInfo }
 
 func (anonymous) Sys() any { return nil }
 
 func reportLeftOut(name string) {
-	report(fmt.Sprintf("Left out %q, which is no file, folder or link.", name))
+	report(fmt.Sprintf("Left out %q, which is not a file, a folder or a link.", name))
 }

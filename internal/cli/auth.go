@@ -25,7 +25,7 @@ import (
 func (a *app) authCommand() *cobra.Command {
 	return group("auth", "Log in, and manage API keys",
 		&cobra.Command{
-			Use: "login [--token TOKEN]", Short: "Check a token with the server, and store it; without --token, read it from standard input",
+			Use: "login [--token TOKEN]", Short: "Verify a token with the server and store it; without --token, read it from standard input",
 			Args: cobra.NoArgs, RunE: func(command *cobra.Command, _ []string) error { return a.login(command.Context()) },
 		},
 		&cobra.Command{Use: "logout", Short: "Remove the stored token", Args: cobra.NoArgs, RunE: func(*cobra.Command, []string) error { return logout() }},
@@ -61,18 +61,25 @@ func (a *app) login(ctx context.Context) (err error) {
 	if key := identity.Key; key != nil {
 		credentials.Email, credentials.Org, who = key.Email, key.Org, fmt.Sprintf("%s of the org %s", key.ID, key.Org)
 	} else if keys.IsToken(credentials.Token) {
-		return api.NewError(api.CodeUnauthorized, "the key was not stored", "this server does not know it, and lets anyone in",
-			"Name the server that issued it, with --url or MITOS_URL.")
+		return api.NewError(api.CodeUnauthorized, "the key was not stored", "this server does not know the key, and requires no token",
+			"Name the server that issued the key, with --url or MITOS_URL.")
 	}
-	if err := errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), jsonfile.WriteDurably(path, credentials)); err != nil {
+	if err := writeCredentials(path, credentials); err != nil {
 		return api.Invalid("credentials file", err.Error(), "Set MITOS_CONFIG_DIR to a folder that you can write.")
 	}
 	report("Logged in as " + who + ".")
 	if server.InCluster() {
-		report("Note: a cluster knows you by your kubeconfig. The stored token goes only to a server that --url or MITOS_URL names.")
+		report("Note: a cluster identifies you by your kubeconfig. The stored token is sent only to a server that --url or MITOS_URL names.")
 	}
-	warnOfVariable()
+	warnIfAPIKeyIsSet()
 	return nil
+}
+
+func writeCredentials(path string, credentials client.Credentials) error {
+	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+		return err
+	}
+	return jsonfile.WriteDurably(path, credentials)
 }
 
 func askForToken() (string, error) {
@@ -93,15 +100,15 @@ func askForToken() (string, error) {
 
 func logout() error {
 	if err := os.Remove(client.CredentialsFile()); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return api.Invalid("credentials file", err.Error(), "Delete it yourself.")
+		return api.Invalid("credentials file", err.Error(), "Delete the file yourself.")
 	}
-	warnOfVariable()
+	warnIfAPIKeyIsSet()
 	return nil
 }
 
-func warnOfVariable() {
+func warnIfAPIKeyIsSet() {
 	if os.Getenv("MITOS_API_KEY") != "" {
-		report("Note: MITOS_API_KEY is set, and is used ahead of the credentials file.")
+		report("Note: MITOS_API_KEY is set, and takes precedence over the credentials file.")
 	}
 }
 
@@ -109,7 +116,7 @@ func (a *app) createKeyCommand() *cobra.Command {
 	var request api.KeyRequest
 	var scopes []string
 	command := &cobra.Command{
-		Use: "create", Short: "Issue a key, and print its token, which cannot be had again", Args: cobra.NoArgs,
+		Use: "create", Short: "Issue an API key and print its token, which is shown only once", Args: cobra.NoArgs,
 		RunE: a.withClient(func(ctx context.Context, server *client.Client, _ []string) error {
 			for _, scope := range scopes {
 				request.Scopes = append(request.Scopes, api.Scope(scope))
@@ -123,14 +130,14 @@ func (a *app) createKeyCommand() *cobra.Command {
 		}),
 	}
 	flags := command.Flags()
-	flags.StringVar(&request.Org, "org", "", "the org that it belongs to (default: yours, else default)")
-	flags.StringVar(&request.Name, "name", "", "what it is for")
-	flags.StringVar(&request.Email, "email", "", "whose it is")
-	flags.StringVar(&request.Format, "format", "", "e2b, for a token that E2B's older SDKs accept")
-	flags.StringSliceVar(&scopes, "scope", nil, "read, sandboxes, templates, keys or private-network (default: sandboxes,templates)")
-	flags.IntVar(&request.MaxSandboxes, "max-sandboxes", 0, "the most sandboxes that it may have (default: no limit)")
-	flags.StringVar((*string)(&request.MaxMemory), "max-memory", "", "the most memory that they may run with, together (default: no limit)")
-	flags.IntVar(&request.RequestsPerMinute, "requests-per-minute", 0, "its rate limit (default: none)")
+	flags.StringVar(&request.Org, "org", "", "org that the key belongs to (default: your own org, else the org named default)")
+	flags.StringVar(&request.Name, "name", "", "name that says what the key is for")
+	flags.StringVar(&request.Email, "email", "", "email address of the key's owner")
+	flags.StringVar(&request.Format, "format", "", "set to e2b for a token that E2B's older SDKs accept")
+	flags.StringSliceVar(&scopes, "scope", nil, "what the key may do: read, sandboxes, templates, keys or private-network (default: sandboxes,templates)")
+	flags.IntVar(&request.MaxSandboxes, "max-sandboxes", 0, "most sandboxes that the key may have at once (default: no limit)")
+	flags.StringVar((*string)(&request.MaxMemory), "max-memory", "", "most memory that the key's running sandboxes may have in total (default: no limit)")
+	flags.IntVar(&request.RequestsPerMinute, "requests-per-minute", 0, "the key's rate limit (default: none)")
 	return command
 }
 

@@ -36,7 +36,7 @@ func (a *app) buildTemplateCommand() *cobra.Command {
   start: flask run
   resources: {cpu: 1, memory: 1Gi}
 
-With both, the spec gives the Dockerfile its resources, volumes and network.`,
+With both --dockerfile and --spec, the spec supplies the resources, volumes and network.`,
 		Args: cobra.NoArgs,
 		RunE: func(command *cobra.Command, args []string) error {
 			request, files, err := f.read()
@@ -59,17 +59,18 @@ With both, the spec gives the Dockerfile its resources, volumes and network.`,
 	}
 	flags := command.Flags()
 	flags.StringVar(&f.name, "name", "", "the template's name")
-	flags.StringVarP(&f.dockerfile, "dockerfile", "f", "", "a Dockerfile")
-	flags.StringVar(&f.spec, "spec", "", "a spec's file")
-	flags.StringVar(&f.context, "context", "", "folder that steps copy from (default: that of the Dockerfile, else of the spec)")
-	flags.StringArrayVar(&f.args, "build-arg", nil, "NAME=VALUE for an ARG, or NAME to pass on that variable")
+	flags.StringVarP(&f.dockerfile, "dockerfile", "f", "", "path of a Dockerfile")
+	flags.StringVar(&f.spec, "spec", "", "path of a YAML or JSON spec")
+	flags.StringVar(&f.context, "context", "", "folder that steps copy from (default: the Dockerfile's folder, else the spec's)")
+	flags.StringArrayVar(&f.args, "build-arg", nil, "NAME=VALUE for an ARG, or NAME to use your environment variable of that name")
 	flags.StringVar(&f.target, "target", "", "the Dockerfile's stage to build (default: the last)")
-	flags.BoolVar(&f.noCache, "no-cache", false, "run every step again")
+	flags.BoolVar(&f.noCache, "no-cache", false, "run every step again, ignoring the build cache")
 	cobra.CheckErr(command.MarkFlagRequired("name"))
 	command.MarkFlagsOneRequired("dockerfile", "spec")
 	return command
 }
 
+// read builds the request from the flags, and says which local files must be uploaded for it.
 func (f buildFlags) read() (request api.TemplateRequest, files buildContext, err error) {
 	request.Name, request.NoCache = f.name, f.noCache
 	if f.spec != "" {
@@ -79,8 +80,9 @@ func (f buildFlags) read() (request api.TemplateRequest, files buildContext, err
 	}
 	if f.dockerfile != "" {
 		text, err := textfile.Read(f.dockerfile)
-		if request.Dockerfile = string(text); err != nil || strings.TrimSpace(request.Dockerfile) == "" {
-			return request, files, api.Invalid("Dockerfile", cmp.Or(err, fmt.Errorf("%s is empty", f.dockerfile)).Error(), "Give the path of one, saved as UTF-8.")
+		request.Dockerfile = string(text)
+		if err != nil || strings.TrimSpace(request.Dockerfile) == "" {
+			return request, files, api.Invalid("Dockerfile", cmp.Or(err, fmt.Errorf("%s is empty", f.dockerfile)).Error(), "Give the path of a Dockerfile, saved as UTF-8.")
 		}
 	}
 	request.Target = cmp.Or(f.target, request.Target)
@@ -107,7 +109,8 @@ func (f buildFlags) read() (request api.TemplateRequest, files buildContext, err
 	case request.Context != "":
 		files.dir = filepath.Join(filepath.Dir(f.spec), request.Context)
 	}
-	if request.Context = ""; request.Dockerfile != "" {
+	request.Context = ""
+	if request.Dockerfile != "" {
 		files.patterns, err = recipe.ContextPatterns(request.Dockerfile)
 	}
 	for _, step := range request.BuildSteps {

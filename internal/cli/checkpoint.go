@@ -12,7 +12,7 @@ import (
 )
 
 func addDiscardFlag(command *cobra.Command, request *api.ResumeRequest) {
-	command.Flags().BoolVar(&request.DiscardMemory, "discard-memory", false, "boot from the stored disks: files are kept, and processes are not")
+	command.Flags().BoolVar(&request.DiscardMemory, "discard-memory", false, "discard the stored memory and boot from the disks: files are kept, but processes are lost")
 }
 
 func (a *app) pauseCommand() *cobra.Command {
@@ -24,7 +24,7 @@ func (a *app) pauseCommand() *cobra.Command {
 
 func (a *app) resumeCommand() *cobra.Command {
 	var request api.ResumeRequest
-	command := a.eachCommand("resume ID...", "Let paused sandboxes carry on", func(ctx context.Context, server *client.Client, id string) error {
+	command := a.eachCommand("resume ID...", "Resume paused sandboxes", func(ctx context.Context, server *client.Client, id string) error {
 		_, err := server.Sandbox(id).Resume(ctx, request)
 		return err
 	})
@@ -48,13 +48,14 @@ func (a *app) checkpointCommand() *cobra.Command {
 func (a *app) rollbackCommand() *cobra.Command {
 	var request api.RollbackRequest
 	command := &cobra.Command{
-		Use: "rollback ID [CHECKPOINT]", Short: "Put a sandbox back to a checkpoint, by default its newest", Args: cobra.RangeArgs(1, 2),
+		Use: "rollback ID [CHECKPOINT]", Short: "Roll a sandbox back to a checkpoint, by default its newest", Args: cobra.RangeArgs(1, 2),
 		RunE: a.withClient(func(ctx context.Context, server *client.Client, args []string) error {
 			if len(args) == 2 {
-				// As from a shell variable that was never set. Taking the newest instead could lose work.
-				if request.Checkpoint = args[1]; args[1] == "" {
-					return api.Invalid("command line", "the checkpoint is empty", "Give its id, or leave it out for the newest.")
+				// An empty argument probably comes from an unset shell variable. Using the newest checkpoint instead could lose work.
+				if args[1] == "" {
+					return api.Invalid("command line", "the checkpoint is empty", "Give a checkpoint's id, or leave out the argument to use the newest.")
 				}
+				request.Checkpoint = args[1]
 			}
 			_, err := server.Sandbox(args[0]).Rollback(ctx, request)
 			return err
@@ -70,7 +71,7 @@ func (a *app) snapshotCommand() *cobra.Command {
 			func(c api.Checkpoint) []string {
 				return []string{c.ID, c.Sandbox, c.Image, display.Mebibytes(c.SizeBytes), display.Age(c.CreatedAt)}
 			}),
-		a.eachCommand("rm CHECKPOINT...", "Delete checkpoints; sandboxes that came from them run on",
+		a.eachCommand("rm CHECKPOINT...", "Delete checkpoints; sandboxes created from them keep running",
 			func(ctx context.Context, server *client.Client, id string) error {
 				return server.RemoveCheckpoint(ctx, id)
 			}),

@@ -1,4 +1,5 @@
-// Package cli is the mitos command. Results go to stdout; progress and errors go to stderr.
+// Package cli implements the mitos command, which is a client of the /v1 API. Results go to stdout; progress and errors go to stderr.
+// Its subpackages hold the larger commands, and helpers that the project's other programs share.
 package cli
 
 import (
@@ -18,7 +19,7 @@ import (
 	"mitos.run/mitos/internal/util/version"
 )
 
-// exitCode ends the program with a code, and no message.
+// exitCode is an error that makes the program exit with this code, without printing a message.
 type exitCode int
 
 func (c exitCode) Error() string { return fmt.Sprintf("exit code %d", int(c)) }
@@ -26,7 +27,7 @@ func (c exitCode) Error() string { return fmt.Sprintf("exit code %d", int(c)) }
 // Main runs the command line, and returns the code to exit with.
 func Main() int { return Execute(newRoot()) }
 
-// Execute is Main for any tree of commands.
+// Execute runs a tree of commands, prints any error, and returns the code to exit with. The kubectl plugin uses it too.
 func Execute(root *cobra.Command) int {
 	ctx, stop := interruptible()
 	defer stop()
@@ -44,7 +45,8 @@ func Execute(root *cobra.Command) int {
 	return 1
 }
 
-// interruptible ends a context at the first signal, with the exit code that a shell would give. A second one kills.
+// interruptible returns a context that ends at the first SIGINT or SIGTERM. Its cause is the exit code that a shell would report.
+// A second signal kills the program.
 func interruptible() (context.Context, func()) {
 	ctx, cancel := context.WithCancelCause(context.Background())
 	signals := make(chan os.Signal, 1)
@@ -66,7 +68,7 @@ func newRoot() *cobra.Command {
 	a := &app{client.Options{Progress: report}}
 	root := &cobra.Command{Use: "mitos", Short: "Forkable computers for AI agents", Version: version.String()}
 	root.PersistentFlags().StringVar(&a.options.URL, "url", "", "server to use (default: MITOS_URL, else a cluster that serves mitos, else a local daemon)")
-	root.PersistentFlags().StringVar(&a.options.Token, "token", "", "its bearer token (default: MITOS_API_KEY, else the credentials file)")
+	root.PersistentFlags().StringVar(&a.options.Token, "token", "", "the server's bearer token (default: MITOS_API_KEY, else the credentials file)")
 	AddClusterFlags(root, &a.options)
 	root.AddCommand(
 		a.runCommand(), a.sandboxCommand(), a.snapshotCommand(), a.templateCommand(), a.poolCommand(), a.workspaceCommand(), a.authCommand(), a.daemonCommand(), a.setupCommand(), a.doctorCommand(),

@@ -10,19 +10,19 @@ import (
 	"mitos.run/mitos/client"
 )
 
-// group is a command that only holds others. Unlike cobra's default, it fails on an unknown one.
+// group returns a command that only holds subcommands. Unlike cobra's default, it fails on an unknown subcommand.
 func group(use, short string, commands ...*cobra.Command) *cobra.Command {
 	command := &cobra.Command{Use: use, Short: short, Args: cobra.NoArgs, RunE: func(command *cobra.Command, _ []string) error { return command.Help() }}
 	command.AddCommand(commands...)
 	return command
 }
 
-// connect is for a server that the command chooses, whatever the flags say.
+// connect returns a client for the server at url, ignoring the flags that normally choose the server.
 func (a *app) connect(ctx context.Context, url string) (*client.Client, error) {
 	return client.New(ctx, client.Options{URL: url, Token: a.options.Token, Progress: report})
 }
 
-// refuseNamespace is for the commands that have no use for one.
+// refuseNamespace fails if --namespace was given. Commands that have no use for a namespace call it.
 func (a *app) refuseNamespace(command *cobra.Command) error {
 	if a.options.Namespace == "" {
 		return nil
@@ -41,7 +41,7 @@ func (a *app) withClient(body func(context.Context, *client.Client, []string) er
 	}
 }
 
-// asOperator is withClient for a command that concerns all of a server, and so every namespace of a cluster.
+// asOperator is like withClient, for a command that acts on a whole server, which in a cluster means every namespace.
 func (a *app) asOperator(body func(context.Context, *client.Client, []string) error) func(*cobra.Command, []string) error {
 	return func(command *cobra.Command, args []string) error {
 		if err := a.refuseNamespace(command); err != nil {
@@ -52,7 +52,7 @@ func (a *app) asOperator(body func(context.Context, *client.Client, []string) er
 	}
 }
 
-// eachCommand does one thing to every argument, and reports every failure.
+// eachCommand returns a command that calls do for each argument. It carries on after a failure, and reports every failure.
 func (a *app) eachCommand(use, short string, do func(context.Context, *client.Client, string) error) *cobra.Command {
 	return &cobra.Command{
 		Use: use, Short: short, Args: cobra.MinimumNArgs(1),
@@ -70,7 +70,7 @@ func (a *app) eachCommand(use, short string, do func(context.Context, *client.Cl
 	}
 }
 
-// listCommand is an ls that prints what fetch returns.
+// listCommand returns an ls command that prints the items that fetch returns.
 func listCommand[T any](a *app, short string, fetch func(*client.Client, context.Context) ([]T, error), header []string, row func(T) []string) *cobra.Command {
 	var as format
 	command := &cobra.Command{

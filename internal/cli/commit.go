@@ -13,17 +13,17 @@ import (
 	"mitos.run/mitos/client"
 )
 
-// gitFlags say where to push. The password is never one of them, since other users can read a command line.
+// gitFlags say where to push a revision. There is no flag for the password, since other users can read a command line.
 type gitFlags struct{ api.GitOutput }
 
 func (f *gitFlags) addTo(command *cobra.Command) {
 	flags := command.Flags()
-	flags.StringVar(&f.Remote, "git", "", "push the files to this remote, from the host; MITOS_GIT_USERNAME and MITOS_GIT_PASSWORD log in")
-	flags.StringVar(&f.Branch, "branch", "", "its branch, which may hold {sandbox}, {workspace} and {revision} (default: mitos/{sandbox})")
-	flags.StringVar(&f.Base, "base", "", "the branch that a new one grows from (default: the remote's default)")
+	flags.StringVar(&f.Remote, "git", "", "git remote that the server pushes the files to, logging in with MITOS_GIT_USERNAME and MITOS_GIT_PASSWORD")
+	flags.StringVar(&f.Branch, "branch", "", "git branch to push to; may contain {sandbox}, {workspace} and {revision} (default: mitos/{sandbox})")
+	flags.StringVar(&f.Base, "base", "", "git branch to start from if --branch does not exist yet (default: the remote's default branch)")
 }
 
-// output is nil if no flag was given.
+// output returns the push that the flags describe, or nil if none of them was given.
 func (f gitFlags) output() *api.GitOutput {
 	if f.GitOutput == (api.GitOutput{}) {
 		return nil
@@ -36,7 +36,7 @@ func (f gitFlags) output() *api.GitOutput {
 	return &f.GitOutput
 }
 
-// outputFlags shape a commit.
+// outputFlags say what a commit includes, and where it is pushed.
 type outputFlags struct {
 	paths []string
 	diff  bool
@@ -59,14 +59,14 @@ func (f *outputFlags) outputs() (outputs []api.Output) {
 	return outputs
 }
 
-// workspaceFlags bind a new sandbox.
+// workspaceFlags bind a new sandbox to a workspace.
 type workspaceFlags struct {
 	name string
 	outputFlags
 }
 
 func (f *workspaceFlags) addTo(command *cobra.Command) {
-	command.Flags().StringVar(&f.name, "workspace", "", "fill /workspace from this one, and commit to it at the end")
+	command.Flags().StringVar(&f.name, "workspace", "", "fill /workspace from this workspace, and commit to it when the sandbox ends")
 	f.outputFlags.addTo(command)
 }
 
@@ -80,8 +80,8 @@ type commitFlags struct {
 }
 
 func (f *commitFlags) addTo(command *cobra.Command) {
-	command.Flags().StringVarP(&f.Message, "message", "m", "", "what to say of the revision")
-	command.Flags().BoolVar(&f.Resumable, "resumable", false, "also take a snapshot, which a new sandbox of the workspace carries on from")
+	command.Flags().StringVarP(&f.Message, "message", "m", "", "message to record with the revision")
+	command.Flags().BoolVar(&f.Resumable, "resumable", false, "also take a snapshot, so that a new sandbox of this workspace resumes with the same processes")
 	f.outputFlags.addTo(command)
 }
 
@@ -96,9 +96,10 @@ func reportNotice(notice string) {
 	}
 }
 
-// reportCommit returns the failure of its push, if any.
+// reportCommit tells the user how a commit went. If its git push failed, it returns that error.
 func reportCommit(done api.Commit) error {
-	switch reportNotice(done.Notice); {
+	reportNotice(done.Notice)
+	switch {
 	case done.Unchanged:
 		report("Nothing has changed in the workspace.")
 	case done.Revision != nil:
@@ -114,7 +115,7 @@ func reportCommit(done api.Commit) error {
 	return nil
 }
 
-// printCommit also prints the revision's id.
+// printCommit prints the revision's id on stdout, and then calls reportCommit.
 func printCommit(done api.Commit, err error) error {
 	if err != nil {
 		return err
@@ -127,7 +128,7 @@ func printCommit(done api.Commit, err error) error {
 func (a *app) commitCommand() *cobra.Command {
 	var how commitFlags
 	command := &cobra.Command{
-		Use: "commit ID", Short: "Make a revision of a sandbox's workspace, and print its id", Args: cobra.ExactArgs(1),
+		Use: "commit ID", Short: "Commit a sandbox's workspace, and print the new revision's id", Args: cobra.ExactArgs(1),
 		RunE: a.withClient(func(ctx context.Context, server *client.Client, args []string) error {
 			return printCommit(server.Sandbox(args[0]).Commit(ctx, how.request()))
 		}),

@@ -13,13 +13,13 @@ import (
 	"mitos.run/mitos/client"
 )
 
-// completionPatience bounds how long a press of Tab waits for a server.
-const completionPatience = 3 * time.Second
+// completionTimeout bounds how long a press of Tab waits for a server.
+const completionTimeout = 3 * time.Second
 
-// plainWord is what may reach a shell's command line from a server.
+// plainWord matches the names from a server that are safe to put on a shell's command line.
 var plainWord = regexp.MustCompile(`^\w[\w@.-]*$`)
 
-// lister returns the ids and names of one kind of thing. It is given the arguments so far.
+// lister returns the ids and names of one kind of object, for shell completion. args are the arguments typed so far.
 type lister func(ctx context.Context, server *client.Client, args []string) ([]string, error)
 
 func listerOf[T any](fetch func(*client.Client, context.Context) ([]T, error), names func(T) []string) lister {
@@ -41,7 +41,7 @@ func listRevisions(ctx context.Context, server *client.Client, args []string) ([
 	return ids, err
 }
 
-// listerFor knows the words of usage lines, as in `ws bind ID WS`, and the names of flags.
+// listerFor returns the lister for a placeholder in a usage line, such as WS in `ws bind ID WS`, or for a flag's name. It may return nil.
 func listerFor(command *cobra.Command, word string) lister {
 	switch parent := command.Parent().Name(); {
 	case word == "ID" && parent == "keys":
@@ -66,7 +66,7 @@ func listerFor(command *cobra.Command, word string) lister {
 	return nil
 }
 
-// addCompletions covers every command below this one.
+// addCompletions sets up shell completion for every command below parent.
 func (a *app) addCompletions(parent *cobra.Command) {
 	fixed := map[string][]string{
 		"image": {api.DefaultPack, "shell"}, "pack": {api.DefaultPack, "shell"}, "output": {"table", "json"},
@@ -106,14 +106,14 @@ func (a *app) completeArgument(command *cobra.Command, args []string, typed stri
 		names = slices.DeleteFunc(names, func(name string) bool { return slices.Contains(args, name) })
 	}
 	if len(names) == 0 && strings.HasPrefix(word, "[") {
-		return nil, cobra.ShellCompDirectiveDefault // what follows an optional word may be a path
+		return nil, cobra.ShellCompDirectiveDefault // the argument after an optional one may be a path
 	}
 	return names, cobra.ShellCompDirectiveNoFileComp
 }
 
-// suggest starts no daemon, and has nothing to say when anything fails.
+// suggest returns the names that begin with typed. It never starts a daemon, and returns nothing if anything fails.
 func (a *app) suggest(ctx context.Context, list lister, args []string, typed string) []string {
-	ctx, cancel := context.WithTimeout(ctx, completionPatience)
+	ctx, cancel := context.WithTimeout(ctx, completionTimeout)
 	defer cancel()
 	options := a.options
 	options.NoStart, options.Progress = true, nil

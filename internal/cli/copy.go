@@ -19,7 +19,7 @@ import (
 
 const standardStream = "-"
 
-// CopyCommand copies files in and out.
+// CopyCommand returns the cp command, which copies files into and out of a sandbox.
 func (in Inside) CopyCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "cp SOURCE TARGET",
@@ -44,14 +44,14 @@ standard input or output. If the target is a folder, or ends with a slash, the c
 			}
 			err = transfer(command.Context(), sandbox, source, target)
 			if local, ours := errors.AsType[*fs.PathError](err); ours {
-				return api.Invalid("local path", local.Error(), "Check that it exists, and that you may use it.")
+				return api.Invalid("local path", local.Error(), "Check that the path exists, and that you have permission to use it.")
 			}
 			return err
 		},
 	}
 }
 
-// splitRemote returns an empty id for a local path.
+// splitRemote splits an argument of the form ID:PATH. For a local path, id is empty.
 func splitRemote(arg string) (id, name string) {
 	if id, name, found := strings.Cut(arg, ":"); found && api.CheckName(id) == nil {
 		if name == "" {
@@ -129,7 +129,14 @@ func downloadFile(ctx context.Context, sandbox *client.Sandbox, source, target s
 		return err
 	}
 	defer os.Remove(partial.Name())
-	if err := errors.Join(sandbox.ReadFile(ctx, source, partial), partial.Chmod(mode), partial.Close()); err != nil {
+	defer partial.Close()
+	if err := sandbox.ReadFile(ctx, source, partial); err != nil {
+		return err
+	}
+	if err := partial.Chmod(mode); err != nil {
+		return err
+	}
+	if err := partial.Close(); err != nil {
 		return err
 	}
 	return os.Rename(partial.Name(), target)

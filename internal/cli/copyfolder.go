@@ -60,7 +60,10 @@ func extract(root *os.Root, header *tar.Header, content io.Reader) error {
 			return err
 		}
 		_, err = io.Copy(file, content)
-		return errors.Join(err, file.Close(), root.Chtimes(name, header.ModTime, header.ModTime))
+		if err = errors.Join(err, file.Close()); err != nil {
+			return err
+		}
+		return root.Chtimes(name, header.ModTime, header.ModTime)
 	default:
 		reportLeftOut(name)
 		return nil

@@ -19,8 +19,8 @@ const notRunningCode = 3
 func (a *app) daemonCommand() *cobra.Command {
 	var terminate, pause bool
 	stop := &cobra.Command{
-		Use: "stop", Short: "Stop the daemon; sandboxes keep running, and the next one adopts them", Args: cobra.NoArgs,
-		RunE: a.withOwner(func(ctx context.Context, state home.Dir, owner *home.Owner, _ []string) error {
+		Use: "stop", Short: "Stop the daemon; sandboxes keep running, and the next daemon adopts them", Args: cobra.NoArgs,
+		RunE: a.withLocalDaemon(func(ctx context.Context, state home.Dir, owner *home.Owner, _ []string) error {
 			switch {
 			case terminate:
 				return a.drainDaemon(ctx, state, terminateSandbox)
@@ -35,14 +35,16 @@ func (a *app) daemonCommand() *cobra.Command {
 	stop.Flags().BoolVar(&terminate, "terminate", false, "terminate every sandbox first")
 	stop.Flags().BoolVar(&pause, "pause", false, "pause every sandbox first, so that no VM runs and nothing is lost")
 	stop.MarkFlagsMutuallyExclusive("terminate", "pause")
-	return group("daemon", "Control the local daemon, which other commands start by themselves",
-		&cobra.Command{Use: "start [-- FORKD-FLAGS...]", Short: "Start the daemon, unless it runs", RunE: a.withOwner(startDaemon)},
-		&cobra.Command{Use: "status", Short: "Say whether the daemon runs; exit 3 if not", Args: cobra.NoArgs, RunE: a.withOwner(daemonStatus)},
+	return group("daemon", "Control the local daemon, which other commands start automatically",
+		&cobra.Command{Use: "start [-- FORKD-FLAGS...]", Short: "Start the daemon, unless it is already running", RunE: a.withLocalDaemon(startDaemon)},
+		&cobra.Command{Use: "status", Short: "Show whether the daemon is running; exit with 3 if it is not", Args: cobra.NoArgs, RunE: a.withLocalDaemon(daemonStatus)},
 		stop,
 	)
 }
 
-func (a *app) withOwner(body func(context.Context, home.Dir, *home.Owner, []string) error) func(*cobra.Command, []string) error {
+// withLocalDaemon adapts a function that works on this machine's state folder into a command's body.
+// The function gets the daemon that owns the folder, or nil if none is running.
+func (a *app) withLocalDaemon(body func(context.Context, home.Dir, *home.Owner, []string) error) func(*cobra.Command, []string) error {
 	return func(command *cobra.Command, args []string) error {
 		if err := a.refuseNamespace(command); err != nil {
 			return err
@@ -64,7 +66,7 @@ func (a *app) withOwner(body func(context.Context, home.Dir, *home.Owner, []stri
 
 func startDaemon(ctx context.Context, state home.Dir, owner *home.Owner, flags []string) error {
 	if owner != nil && len(flags) > 0 {
-		return api.NewError(api.CodeConflict, "cannot apply these flags", "the daemon runs already", "Run `mitos daemon stop` first. Sandboxes survive that.")
+		return api.NewError(api.CodeConflict, "cannot apply these flags", "the daemon is already running", "Run `mitos daemon stop` first. Sandboxes keep running meanwhile.")
 	}
 	owner, err := localdaemon.Start(ctx, state, flags)
 	if err != nil {
@@ -84,7 +86,7 @@ func daemonStatus(_ context.Context, state home.Dir, owner *home.Owner, _ []stri
 
 // drainDaemon ends the VM of every sandbox, and then stops the daemon.
 func (a *app) drainDaemon(ctx context.Context, state home.Dir, end func(context.Context, *client.Client, api.Sandbox) error) error {
-	// Sandboxes may be running without a daemon, and it takes one to end them.
+	// Sandboxes may be running without a daemon, and only a daemon can end them.
 	owner, err := localdaemon.Start(ctx, state, nil)
 	if err != nil {
 		return err
@@ -99,7 +101,8 @@ func (a *app) drainDaemon(ctx context.Context, state home.Dir, end func(context.
 			err = failure
 		}
 	}
-	if server.Close(); err != nil {
+	server.Close()
+	if err != nil {
 		return err
 	}
 	return localdaemon.Stop(ctx, state, owner)

@@ -10,7 +10,7 @@ import (
 )
 
 func (a *app) devCommand() *cobra.Command {
-	step := func(use, short, skipping string, do func(devcluster.Cluster, context.Context) error) *cobra.Command {
+	step := func(use, short, skipHelp string, do func(devcluster.Cluster, context.Context) error) *cobra.Command {
 		cluster := devcluster.Cluster{Log: os.Stderr}
 		command := &cobra.Command{
 			Use: use, Short: short, Args: cobra.NoArgs,
@@ -22,12 +22,12 @@ func (a *app) devCommand() *cobra.Command {
 				return do(cluster, command.Context())
 			},
 		}
-		command.Flags().BoolVar(&cluster.Existing, "skip-cluster-create", false, skipping)
+		command.Flags().BoolVar(&cluster.Existing, "skip-cluster-create", false, skipHelp)
 		return command
 	}
 	return group("dev", "Run a Kubernetes cluster for development",
 		step("up", "Make the kind cluster "+devcluster.Name+", install mitos, and wait for the pool "+devcluster.Pool,
-			"install into the current context, whose nodes must have the images", devcluster.Cluster.Up),
-		step("down", "Delete that cluster",
-			"remove mitos, with every sandbox and workspace, from the current context", devcluster.Cluster.Down))
+			"install into kubectl's current context instead; its nodes must already have the images", devcluster.Cluster.Up),
+		step("down", "Delete the kind cluster "+devcluster.Name,
+			"instead remove mitos, with every sandbox and workspace, from kubectl's current context", devcluster.Cluster.Down))
 }

@@ -17,9 +17,9 @@ import (
 func (a *app) doctorCommand() *cobra.Command {
 	var as format
 	command := &cobra.Command{
-		Use: "doctor", Short: "Check that this machine, and the cluster, can run sandboxes; exit 1 if not", Args: cobra.NoArgs,
-		Long: "Check that this machine, and the cluster if there is one, can run sandboxes; exit 1 if not.\n" +
-			"Here --namespace is where mitos is installed, which is " + doctor.DefaultNamespace + " unless you chose another.",
+		Use: "doctor", Short: "Check that this machine and the cluster can run sandboxes; exit with 1 if not", Args: cobra.NoArgs,
+		Long: "Check that this machine, and the cluster if there is one, can run sandboxes. Exit with 1 if not.\n" +
+			"For this command, --namespace is the namespace that mitos is installed in. The default is " + doctor.DefaultNamespace + ".",
 		RunE: func(command *cobra.Command, _ []string) error {
 			state, err := home.Find()
 			if err != nil {

@@ -15,10 +15,10 @@ import (
 	"mitos.run/mitos/client"
 )
 
-// AddClusterFlags adds those that choose a cluster and a namespace, for a command and all below it.
+// AddClusterFlags adds the flags that choose a cluster and a namespace to a command and all its subcommands.
 func AddClusterFlags(root *cobra.Command, options *client.Options) {
 	flags := root.PersistentFlags()
-	flags.StringVar(&options.Kubeconfig, "kubeconfig", "", "file that names the cluster (default: KUBECONFIG, else the pod's account, else ~/.kube/config)")
+	flags.StringVar(&options.Kubeconfig, "kubeconfig", "", "kubeconfig file of the cluster (default: KUBECONFIG, else the pod's service account, else ~/.kube/config)")
 	flags.StringVarP(&options.Namespace, "namespace", "n", "", "namespace of the cluster to work in (default: the context's, or the pod's)")
 }
 
@@ -42,14 +42,14 @@ func (s *seconds) Set(text string) error {
 	return nil
 }
 
-// in rounds up, so that a short limit never becomes no limit.
+// in returns the duration as a number of units. It rounds up, so that a short limit never becomes 0, which means no limit.
 func (s *seconds) in(unit time.Duration) int64 { return int64(math.Ceil(float64(*s) / float64(unit))) }
 
 func addEnvFlag(command *cobra.Command, pairs *[]string) {
-	command.Flags().StringArrayVarP(pairs, "env", "e", nil, "set a variable: NAME=VALUE, or NAME to pass on your own")
+	command.Flags().StringArrayVarP(pairs, "env", "e", nil, "set an environment variable: NAME=VALUE, or NAME to pass on your own value")
 }
 
-// parseEnv does not quote a bad argument, which may be a secret.
+// parseEnv parses the values of --env. Its errors never quote an argument, which may be a secret.
 func parseEnv(pairs []string) (map[string]string, error) {
 	env := map[string]string{}
 	for _, pair := range pairs {
@@ -77,18 +77,18 @@ type sourceFlags struct {
 
 func (f *sourceFlags) addTo(command *cobra.Command) {
 	flags := command.Flags()
-	flags.StringVar(&f.image, "image", "", "python (the default), shell, an OCI reference, or an image file")
-	flags.StringVar(&f.template, "template", "", "a template's name")
+	flags.StringVar(&f.image, "image", "", "image to start from: python (the default), shell, an OCI reference, or an image file")
+	flags.StringVar(&f.template, "template", "", "template to start from")
 	flags.StringVar(&f.cpu, "cpu", "", "number of vCPUs (default 1)")
 	flags.StringVar(&f.memory, "memory", "", "memory, such as 1Gi (default 512Mi; 256Mi for shell)")
-	flags.StringVar(&f.disk, "disk", "", "room for what the sandbox writes (default 8Gi)")
-	flags.StringVar(&f.isolation, "isolation", "", "hardware, to refuse a node that emulates its guests")
+	flags.StringVar(&f.disk, "disk", "", "disk space for what the sandbox writes (default 8Gi)")
+	flags.StringVar(&f.isolation, "isolation", "", "set to hardware to refuse a node that emulates its guests")
 	command.MarkFlagsMutuallyExclusive("image", "template")
 }
 
 func (f *sourceFlags) addWithPoolTo(command *cobra.Command) {
 	f.addTo(command)
-	command.Flags().StringVar(&f.pool, "pool", "", "a pool's name")
+	command.Flags().StringVar(&f.pool, "pool", "", "pool to take the sandbox from")
 	command.MarkFlagsMutuallyExclusive("image", "template", "pool")
 }
 

@@ -11,6 +11,7 @@ import (
 	"mitos.run/mitos/internal/cli/display"
 )
 
+// report prints a line for the user on stderr, with control characters made harmless.
 func report(line string) { fmt.Fprintln(os.Stderr, display.Printable(line)) }
 
 // format is the value of -o.
@@ -18,7 +19,7 @@ type format string
 
 func addFormatFlag(command *cobra.Command, value *format) {
 	*value = "table"
-	command.Flags().VarP(value, "output", "o", "table or json")
+	command.Flags().VarP(value, "output", "o", "output format: table or json")
 }
 
 func (f *format) String() string { return string(*f) }

@@ -40,7 +40,7 @@ func (f *sizeFlags) addTo(command *cobra.Command) {
 	flags.IntVar(&f.scale.MinWarm, "min-warm", 0, "autoscale: the fewest spares")
 	flags.IntVar(&f.scale.MaxWarm, "max-warm", 0, "autoscale: the most spares")
 	flags.IntVar(&f.scale.TargetSpare, "target-spare", 1, "autoscale: spares to keep beyond the number of sandboxes in use")
-	flags.Var(&f.cooldown, "cooldown", "autoscale: how long a surplus must last before it is dropped")
+	flags.Var(&f.cooldown, "cooldown", "autoscale: how long to keep surplus spares before removing them")
 	for _, name := range []string{"min-warm", "max-warm", "target-spare", "cooldown"} {
 		command.MarkFlagsMutuallyExclusive("replicas", name)
 	}
@@ -62,7 +62,7 @@ func (a *app) createPoolCommand() *cobra.Command {
 	var source sourceFlags
 	var size sizeFlags
 	command := &cobra.Command{
-		Use: "create NAME", Short: "Make a pool, which fills in the background", Args: cobra.ExactArgs(1),
+		Use: "create NAME", Short: "Create a pool, which fills in the background", Args: cobra.ExactArgs(1),
 		RunE: a.withClient(func(ctx context.Context, server *client.Client, args []string) error {
 			from, err := source.request()
 			if err != nil {

@@ -22,8 +22,9 @@ import (
 
 const (
 	commandHelp = `
-One argument is a shell line; several are an argv. Flags come before the command.
-Input and output are passed on as they come, and mitos exits with the command's code.`
+A single argument is run as a shell line. Several arguments are run as a program and its arguments.
+Flags come before the command.
+Input and output are streamed, and mitos exits with the command's exit code.`
 
 	// timedOutCode is what timeout(1) exits with.
 	timedOutCode = 124
@@ -40,8 +41,8 @@ func (f *execFlags) addTo(command *cobra.Command) {
 	flags := command.Flags()
 	flags.SetInterspersed(false)
 	flags.Var(&f.timeout, "timeout", "end the command after this long (default: no limit)")
-	flags.StringVar(&f.cwd, "cwd", "", "working directory (default: the image's, else /workspace)")
-	flags.StringVar(&f.user, "user", "", "user to run as (default: the image's, else root)")
+	flags.StringVar(&f.cwd, "cwd", "", "working directory (default: the image's WORKDIR, else /workspace)")
+	flags.StringVar(&f.user, "user", "", "user to run as (default: the image's USER, else root)")
 	addEnvFlag(command, &f.env)
 }
 
@@ -92,7 +93,8 @@ func (a *app) runCommand() *cobra.Command {
 		noteNoNetwork(ctx, sandbox, create)
 		request.Terminate = true
 		err = stream(ctx, sandbox, request)
-		// The server does this too, even if this process is killed, but only once the stream has begun.
+		// The server terminates the sandbox too, even if this process is killed, but only once the stream has begun.
+		// After a failed commit the sandbox is kept, so that its work is not lost.
 		if !api.HasCode(err, api.CodeCommitFailed) {
 			_ = sandbox.Terminate(context.WithoutCancel(ctx)) // usually not_found
 		}
@@ -105,7 +107,7 @@ func (a *app) runCommand() *cobra.Command {
 	return command
 }
 
-// cutTrailingPool takes `--pool P` off the end of a command. It is the one flag of ours that may stand there.
+// cutTrailingPool removes `--pool P` from the end of a command, and sets pool. No other flag of mitos may come after the command.
 func cutTrailingPool(args []string, pool *string) []string {
 	last := len(args) - 1
 	if name, joined := strings.CutPrefix(args[last], "--pool="); joined && last > 0 {
@@ -118,7 +120,7 @@ func cutTrailingPool(args []string, pool *string) []string {
 	return args
 }
 
-// ExecCommand runs a command, and exits with its code.
+// ExecCommand returns the exec command, which runs a command in a sandbox and exits with its exit code.
 func (in Inside) ExecCommand() *cobra.Command {
 	var how execFlags
 	command := &cobra.Command{
@@ -128,7 +130,7 @@ func (in Inside) ExecCommand() *cobra.Command {
 		Args:  cobra.MinimumNArgs(2),
 	}
 	command.RunE = func(command *cobra.Command, args []string) error {
-		// Flags may also stand between the sandbox and the command.
+		// Flags may also come between the sandbox and the command.
 		if err := command.Flags().Parse(args[1:]); err != nil {
 			return api.Invalid("command line", err.Error(), fmt.Sprintf("See `%s --help`.", command.CommandPath()))
 		}
@@ -147,7 +149,7 @@ func (in Inside) ExecCommand() *cobra.Command {
 }
 
 func stream(ctx context.Context, sandbox *client.Sandbox, request api.StreamRequest) error {
-	// A background job that reads its terminal would be stopped; this way it sees the input end.
+	// SIGTTIN would stop a background job that reads its terminal. With the signal ignored, the job sees the end of input instead.
 	signal.Ignore(syscall.SIGTTIN)
 	exit, err := sandbox.Stream(ctx, request, client.Stdio{Stdin: standardInput{}, Stdout: os.Stdout, Stderr: os.Stderr})
 	if exit.ExitCode != 0 {
@@ -168,7 +170,7 @@ func stream(ctx context.Context, sandbox *client.Sandbox, request api.StreamRequ
 	return nil
 }
 
-// standardInput ends where the real one cannot be read at all, as under nohup or in a background job.
+// standardInput reads os.Stdin, and reports EOF if stdin cannot be read at all, as under nohup or in a background job.
 type standardInput struct{}
 
 func (standardInput) Read(p []byte) (int, error) {

@@ -59,12 +59,12 @@ func (a *app) createCommand() *cobra.Command {
 	}
 	source.addWithPoolTo(command)
 	addEnvFlag(command, &env)
-	command.Flags().StringVar(&name, "name", "", "a name that works wherever the id does")
-	command.Flags().Var(&ttl, "ttl", "terminate it, and its forks, after this long (default: never)")
-	command.Flags().Var(&idle, "idle-timeout", "act once no request has used it for this long (default: never)")
-	command.Flags().StringVar(&onIdle, "on-idle", "", "pause, which the next request undoes (the default), or terminate")
-	command.Flags().StringVar(&snapshot, "snapshot", "", "a checkpoint's id")
-	command.Flags().BoolVar(&inherit, "allow-secret-inheritance", false, "give it the checkpoint's secrets")
+	command.Flags().StringVar(&name, "name", "", "name that can be used in place of the sandbox's id")
+	command.Flags().Var(&ttl, "ttl", "terminate the sandbox, and its forks, after this long (default: never)")
+	command.Flags().Var(&idle, "idle-timeout", "apply --on-idle once no request has used the sandbox for this long (default: never)")
+	command.Flags().StringVar(&onIdle, "on-idle", "", "what to do with an idle sandbox: pause until the next request (the default), or terminate")
+	command.Flags().StringVar(&snapshot, "snapshot", "", "id of a checkpoint to start from")
+	command.Flags().BoolVar(&inherit, "allow-secret-inheritance", false, "give the sandbox the checkpoint's secrets")
 	addDiscardFlag(command, &resume)
 	access.addTo(command)
 	workspace.addTo(command)
@@ -89,7 +89,7 @@ func (a *app) forkCommand() *cobra.Command {
 		}),
 	}
 	command.Flags().IntVar(&replicas, "replicas", 1, "number of children")
-	command.Flags().BoolVar(&inherit, "allow-secret-inheritance", false, "give them the parent's secrets")
+	command.Flags().BoolVar(&inherit, "allow-secret-inheritance", false, "give the children the parent's secrets")
 	return command
 }
 
@@ -99,7 +99,7 @@ func (a *app) ttlCommand() *cobra.Command {
 		RunE: a.withClient(func(ctx context.Context, server *client.Client, args []string) error {
 			var ttl seconds
 			if err := ttl.Set(args[1]); err != nil {
-				return api.Invalid("TTL", fmt.Sprintf("%.40q is no length of time", args[1]), "Give a number of seconds, or a duration such as 10m.")
+				return api.Invalid("TTL", fmt.Sprintf("%.40q is not a length of time", args[1]), "Give a number of seconds, or a duration such as 10m.")
 			}
 			_, err := server.Sandbox(args[0]).SetTTL(ctx, ttl.in(time.Second))
 			return err

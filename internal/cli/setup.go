@@ -26,17 +26,17 @@ func (a *app) setupCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "setup",
 		Short: "Find a VMM and a guest kernel, and build the default pack",
-		Long: `Find a VMM and a guest kernel, and build the default pack. First use does all of this by itself.
+		Long: `Find a VMM and a guest kernel, and build the default pack. If you skip this, the first use of mitos does it.
 
-On a host with KVM it installs Firecracker, unless that is on the PATH.
-The kernel is the file that you give; else the distribution's package, from the apt mirror; else the host's own.
+On a host with KVM it installs Firecracker, unless Firecracker is already on the PATH.
+The guest kernel is the --kernel file; else the distribution's package, from the apt mirror; else the host's own kernel.
 A host without apt or without a network takes the kernel, busybox and the python pack from --guest-files.`,
 		Args: cobra.NoArgs,
-		RunE: a.withOwner(func(ctx context.Context, state home.Dir, owner *home.Owner, _ []string) error {
+		RunE: a.withLocalDaemon(func(ctx context.Context, state home.Dir, owner *home.Owner, _ []string) error {
 			if err := state.Create(); err != nil {
 				return err
 			}
-			// What needs no network comes first, so that it is there even if Firecracker cannot be downloaded.
+			// The steps that need no network come first, so that they are done even if Firecracker cannot be downloaded.
 			if guestFiles != "" {
 				if err := guestfiles.Install(ctx, state, guestFiles); err != nil {
 					return err
@@ -53,7 +53,7 @@ A host without apt or without a network takes the kernel, busybox and the python
 	}
 	command.Flags().StringVar(&guestFiles, "guest-files", "", "a mitos-guest package, to take the kernel, busybox and the python pack from")
 	command.Flags().StringVar(&given.Image, "kernel", "", "a vmlinuz or vmlinux to boot guests with")
-	command.Flags().StringVar(&given.Modules, "modules", "", "its folder of modules (default: lib/modules/RELEASE near it, or the host's)")
+	command.Flags().StringVar(&given.Modules, "modules", "", "folder of the modules for --kernel (default: lib/modules/RELEASE near the kernel, or the host's modules)")
 	command.Flags().StringVar(&packName, "pack", api.DefaultPack, "the pack to build: python or shell")
 	command.AddCommand(apparmorProfileCommand())
 	return command
@@ -64,7 +64,7 @@ func apparmorProfileCommand() *cobra.Command {
 		Use:   "apparmor-profile [FOLDER]",
 		Short: "Print the AppArmor profile that mitos needs on Ubuntu 24.04 without root",
 		Long: "Print the AppArmor profile that lets mitos and forkd use user namespaces. `mitos doctor` says when it is needed, and how to load it.\n" +
-			"FOLDER holds those programs, and by default is this program's own.",
+			"FOLDER is the folder that holds mitos and forkd. The default is this program's folder.",
 		Args: cobra.MaximumNArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error {
 			program, err := os.Executable()
@@ -88,7 +88,7 @@ func apparmorProfileCommand() *cobra.Command {
 func installVMM(ctx context.Context, state home.Dir, owner *home.Owner) error {
 	installed, err := drivers.Install(ctx, drivers.Choice(), state)
 	if installed && owner != nil {
-		report("The running daemon keeps its VMM. Run `mitos daemon stop` to change over; sandboxes survive that.")
+		report("The running daemon still uses its old VMM. Run `mitos daemon stop` to switch; sandboxes keep running.")
 	}
 	return err
 }
@@ -96,7 +96,7 @@ func installVMM(ctx context.Context, state home.Dir, owner *home.Owner) error {
 func installKernel(ctx context.Context, state home.Dir, given kernel.Source) error {
 	if given.Image == "" {
 		if given.Modules != "" {
-			return api.Invalid("command line", "--modules belongs to a kernel that you give", "Add --kernel FILE.")
+			return api.Invalid("command line", "--modules applies only together with --kernel", "Add --kernel FILE.")
 		}
 		return nil
 	}
@@ -105,7 +105,7 @@ func installKernel(ctx context.Context, state home.Dir, given kernel.Source) err
 	return err
 }
 
-// trySandbox makes the daemon do whatever is still missing, and proves the result.
+// trySandbox creates and terminates a sandbox. That makes the daemon install whatever is still missing, and proves that it works.
 func (a *app) trySandbox(ctx context.Context, packName string) error {
 	server, err := a.connect(ctx, client.Local)
 	if err != nil {

@@ -36,13 +36,13 @@ func (a *app) shellCommand() *cobra.Command {
 			return err
 		}),
 	}
-	command.Flags().StringVar(&terminal.Cwd, "cwd", "", "working directory (default: the image's, else /workspace)")
-	command.Flags().StringVar(&terminal.User, "user", "", "user to run as (default: the image's, else root)")
-	command.Flags().StringVar(&terminal.Process, "attach", "", "attach to this process's terminal instead")
+	command.Flags().StringVar(&terminal.Cwd, "cwd", "", "working directory (default: the image's WORKDIR, else /workspace)")
+	command.Flags().StringVar(&terminal.User, "user", "", "user to run as (default: the image's USER, else root)")
+	command.Flags().StringVar(&terminal.Process, "attach", "", "attach to the terminal of the process with this id, instead of starting a new process")
 	return command
 }
 
-// sizeOf returns the usual size for a terminal that does not know its own.
+// sizeOf returns a terminal's size, or 80 by 24 if the terminal does not know it.
 func sizeOf(terminal int) api.TerminalSize {
 	cols, rows, err := term.GetSize(terminal)
 	if size := (api.TerminalSize{Cols: cols, Rows: rows}); err == nil && size.Check() == nil {

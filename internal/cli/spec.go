@@ -18,7 +18,7 @@ import (
 	"mitos.run/mitos/internal/util/textfile"
 )
 
-// readSpec reads a template's spec, bare or inside a SandboxTemplate object. An image file is relative to the spec.
+// readSpec reads a template's spec, either bare or inside a SandboxTemplate object. An image file's path is relative to the spec's folder.
 func readSpec(path string) (spec api.TemplateSpec, err error) {
 	text, err := textfile.Read(path)
 	if err == nil {
@@ -44,7 +44,7 @@ func parseSpec(text []byte) (api.TemplateSpec, error) {
 		Metadata   any
 		Spec       api.TemplateSpec
 	}
-	// YAML takes any JSON but a character that is escaped in two halves.
+	// YAML accepts all JSON except characters that are escaped as surrogate pairs, so decode those first.
 	if json.Valid(text) {
 		text = jsonEscape.ReplaceAllFunc(text, func(escape []byte) []byte {
 			var character string
@@ -93,16 +93,17 @@ func refuseTags(node *yaml.Node, lines []string) (err error) {
 	return err
 }
 
-// inSnakeCase renames the fields that a Kubernetes object spells in camel case. Each line stays where it is, for the sake of errors.
+// inSnakeCase renames the fields that a Kubernetes object spells in camel case. It edits the text in place, so that errors keep
+// their line numbers.
 func inSnakeCase(document *yaml.Node, text []byte) []byte {
 	renamed := map[string]string{"buildSteps": "build_steps", "buildArgs": "build_args", "buildAllow": "build_allow", "mountPath": "mount_path", "forkPolicy": "fork_policy"}
 	lines := strings.Split(string(text), "\n")
 	var visit func(*yaml.Node)
 	visit = func(node *yaml.Node) {
-		// Backwards, so that a longer name moves none that is still to come.
+		// Go backwards, so that a longer name does not shift the columns of keys that are still to be renamed.
 		for i, child := range slices.Backward(node.Content) {
 			isKey := node.Kind == yaml.MappingNode && i%2 == 0
-			if usersOwn := node.Kind == yaml.MappingNode && !isKey && slices.Contains([]string{"env", "build_args", "buildArgs", "metadata"}, node.Content[i-1].Value); !usersOwn {
+			if hasUserKeys := node.Kind == yaml.MappingNode && !isKey && slices.Contains([]string{"env", "build_args", "buildArgs", "metadata"}, node.Content[i-1].Value); !hasUserKeys {
 				visit(child)
 			}
 			if line := []rune(lines[min(child.Line, len(lines))-1]); isKey && renamed[child.Value] != "" && child.Column <= len(line) {

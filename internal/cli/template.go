@@ -15,8 +15,8 @@ import (
 	"mitos.run/mitos/internal/cli/display"
 )
 
-const referenceHelp = `REF is a registry's, as in registry.example/team/app:1; another node's, as in
-mitos://HOST:PORT/app; or a name in the store that forkd's --store gives.`
+const referenceHelp = `REF is a registry reference, such as registry.example/team/app:1; a template on another node, such as
+mitos://HOST:PORT/app; or a name in the store that is set by forkd's --store.`
 
 func (a *app) templateCommand() *cobra.Command {
 	return group("template", "Build and manage templates",
@@ -26,7 +26,8 @@ func (a *app) templateCommand() *cobra.Command {
 func (a *app) pushTemplateCommand() *cobra.Command {
 	return &cobra.Command{
 		Use: "push NAME [REF]", Short: "Copy a template to a registry, another node, the store or every node of a cluster", Args: cobra.RangeArgs(1, 2),
-		Long: "Copy a template elsewhere. Only what is missing there is sent.\n\n" + referenceHelp + "\nLeft out, it is NAME in that store; a cluster then copies the template to each of its nodes.",
+		Long: "Copy a template to REF. Only the data that is missing there is sent.\n\n" + referenceHelp +
+			"\nWithout REF, the template goes to the store under its own name, or in a cluster to every node.",
 		RunE: a.withClient(func(ctx context.Context, server *client.Client, args []string) error {
 			ref := strings.Join(args[1:], "")
 			pushed, err := server.PushTemplate(ctx, args[0], api.PushRequest{Ref: ref, Credentials: loginFor(ctx, ref)})
@@ -39,13 +40,13 @@ func (a *app) pullTemplateCommand() *cobra.Command {
 	var as string
 	command := &cobra.Command{
 		Use: "pull REF", Short: "Copy a template from a registry, another node or the store", Args: cobra.ExactArgs(1),
-		Long: "Copy a template here. Only what this node lacks is fetched.\n\n" + referenceHelp,
+		Long: "Copy a template from REF to this server. Only the data that the server lacks is fetched.\n\n" + referenceHelp,
 		RunE: a.withClient(func(ctx context.Context, server *client.Client, args []string) error {
 			pulled, err := server.PullTemplate(ctx, api.PullRequest{Ref: args[0], Name: as, Credentials: loginFor(ctx, args[0])})
 			return reportTransfer(pulled, pulled.Template, err)
 		}),
 	}
-	command.Flags().StringVar(&as, "name", "", "its name here (default: the last part of REF, without the tag)")
+	command.Flags().StringVar(&as, "name", "", "name to give the template (default: the last part of REF, without the tag)")
 	return command
 }
 
@@ -57,7 +58,7 @@ func reportTransfer(done api.Transfer, result string, err error) error {
 	return err
 }
 
-// loginFor returns what `docker login` has kept for a reference's registry, if anything.
+// loginFor returns the credentials that `docker login` has stored for a reference's registry, or nil.
 func loginFor(ctx context.Context, ref string) *api.RegistryAuth {
 	reference, err := name.ParseReference(ref)
 	if err != nil || api.CheckQualifiedName(ref) == nil || strings.HasPrefix(ref, api.PeerScheme) {
@@ -69,7 +70,7 @@ func loginFor(ctx context.Context, ref string) *api.RegistryAuth {
 		c, err = authn.Authorization(ctx, login)
 	}
 	if err != nil {
-		report("Note: going on without Docker's credentials: " + err.Error())
+		report("Note: continuing without Docker's credentials: " + err.Error())
 	}
 	if err != nil || login == authn.Anonymous {
 		return nil
@@ -85,13 +86,13 @@ func (a *app) listTemplatesCommand() *cobra.Command {
 
 func (a *app) removeTemplateCommand() *cobra.Command {
 	var published bool
-	command := a.eachCommand("rm NAME...", "Delete templates, with the pools of their names; their sandboxes keep running",
+	command := a.eachCommand("rm NAME...", "Delete templates, and the pools of the same names; their sandboxes keep running",
 		func(ctx context.Context, server *client.Client, name string) error {
 			if published {
 				return server.UnpublishTemplate(ctx, name)
 			}
 			return server.RemoveTemplate(ctx, name)
 		})
-	command.Flags().BoolVar(&published, "store", false, "delete them from the store that they were pushed to, and not from this node")
+	command.Flags().BoolVar(&published, "store", false, "delete the templates from the store that they were pushed to, instead of from this node")
 	return command
 }

@@ -21,7 +21,7 @@ import (
 
 func (a *app) workspaceCommand() *cobra.Command {
 	command := group("ws", "Keep files in versioned workspaces, which outlive sandboxes",
-		a.eachCommand("create NAME...", "Make empty workspaces", func(ctx context.Context, server *client.Client, name string) error {
+		a.eachCommand("create NAME...", "Create empty workspaces", func(ctx context.Context, server *client.Client, name string) error {
 			_, err := server.CreateWorkspace(ctx, name)
 			if err == nil {
 				fmt.Println(name)
@@ -32,23 +32,23 @@ func (a *app) workspaceCommand() *cobra.Command {
 			return []string{w.Name, w.Head, strconv.Itoa(w.Revisions), strconv.FormatBool(w.Resumable), display.Age(w.CreatedAt)}
 		}),
 		a.logCommand(), a.diffCommand(),
-		a.onWorkspace("fork SRC REV DST", "Make a revision the head of another workspace, and print its id there", cobra.ExactArgs(3),
+		a.onWorkspace("fork SRC REV DST", "Make a revision the head of another workspace, and print the new revision's id", cobra.ExactArgs(3),
 			func(ctx context.Context, w *client.Workspace, args []string) error {
 				return printRevision(w.Fork(ctx, args[0], args[1]))
 			}),
-		a.onWorkspace("revert WS REV", "Make a new head with a revision's files, and print its id", cobra.ExactArgs(2),
+		a.onWorkspace("revert WS REV", "Commit an earlier revision's files as the new head, and print the new revision's id", cobra.ExactArgs(2),
 			func(ctx context.Context, w *client.Workspace, args []string) error {
 				return printRevision(w.Revert(ctx, args[0]))
 			}),
-		a.eachCommand("rm WS...", "Delete workspaces, and free what nothing else shares", func(ctx context.Context, server *client.Client, name string) error {
+		a.eachCommand("rm WS...", "Delete workspaces, and free the data that only they use", func(ctx context.Context, server *client.Client, name string) error {
 			return server.Workspace(name).Remove(ctx)
 		}),
 		a.bindCommand(), a.commitCommand(), a.importCommand(), a.exportCommand(), a.pushRevisionCommand())
-	command.Aliases, command.Long = []string{"workspace"}, command.Short+".\nA REV is a revision's id, the beginning of one, or head."
+	command.Aliases, command.Long = []string{"workspace"}, command.Short+".\nA REV is a revision's id, a prefix of an id, or head."
 	return command
 }
 
-// onWorkspace is a command whose first argument is a workspace. Its body gets the rest.
+// onWorkspace returns a command whose first argument is a workspace. body gets the remaining arguments.
 func (a *app) onWorkspace(use, short string, count cobra.PositionalArgs, body func(context.Context, *client.Workspace, []string) error) *cobra.Command {
 	return &cobra.Command{Use: use, Short: short, Args: count, RunE: a.withClient(func(ctx context.Context, server *client.Client, args []string) error {
 		return body(ctx, server.Workspace(args[0]), args[1:])
@@ -114,7 +114,7 @@ func (a *app) diffCommand() *cobra.Command {
 func (a *app) bindCommand() *cobra.Command {
 	var how outputFlags
 	command := &cobra.Command{
-		Use: "bind ID WS", Short: "Give a sandbox a workspace, for the rest of its life", Args: cobra.ExactArgs(2),
+		Use: "bind ID WS", Short: "Bind a workspace to a sandbox, for the rest of the sandbox's life", Args: cobra.ExactArgs(2),
 		RunE: a.withClient(func(ctx context.Context, server *client.Client, args []string) error {
 			_, err := server.Sandbox(args[0]).Bind(ctx, api.BindRequest{Workspace: args[1], Outputs: how.outputs()})
 			return err
@@ -126,28 +126,28 @@ func (a *app) bindCommand() *cobra.Command {
 
 func (a *app) importCommand() *cobra.Command {
 	var message string
-	command := a.onWorkspace("import WS FOLDER", "Make a local folder's files the head, and print its id", cobra.ExactArgs(2),
+	command := a.onWorkspace("import WS FOLDER", "Commit a local folder's files as the new head, and print the revision's id", cobra.ExactArgs(2),
 		func(ctx context.Context, w *client.Workspace, args []string) error {
 			var done api.Commit
 			err := sendFolder(args[0], everything, func(archive io.Reader) (err error) { done, err = w.Import(ctx, message, archive); return err })
 			return printCommit(done, err)
 		})
-	command.Flags().StringVarP(&message, "message", "m", "", "what to say of the revision")
+	command.Flags().StringVarP(&message, "message", "m", "", "message to record with the revision")
 	return command
 }
 
 func (a *app) exportCommand() *cobra.Command {
-	return a.onWorkspace("export WS [REV] FOLDER", "Write a revision's files into a new or empty folder; the head's by default", cobra.RangeArgs(2, 3),
+	return a.onWorkspace("export WS [REV] FOLDER", "Write the files of a revision, by default the head, into a new or empty folder", cobra.RangeArgs(2, 3),
 		func(ctx context.Context, w *client.Workspace, args []string) error {
 			dir := args[len(args)-1]
 			if entries, _ := os.ReadDir(dir); len(entries) > 0 {
-				return api.Invalid("folder", dir+" is not empty", "Give a new one, so that nothing is overwritten.")
+				return api.Invalid("folder", dir+" is not empty", "Give a new or empty folder, so that nothing is overwritten.")
 			}
 			revision, err := w.Revision(ctx, cmp.Or(strings.Join(args[:len(args)-1], ""), api.Head))
 			if err != nil {
 				return err
 			} else if err := os.MkdirAll(dir, 0o777); err != nil {
-				return api.Invalid("folder", err.Error(), "Give one that you can write.")
+				return api.Invalid("folder", err.Error(), "Give a folder that you can write to.")
 			}
 			return pipe.Run(func(archive io.Writer) error { return w.Export(ctx, revision.ID, archive) }, func(archive io.Reader) error { return filetree.Extract(archive, dir) })
 		})
@@ -155,7 +155,7 @@ func (a *app) exportCommand() *cobra.Command {
 
 func (a *app) pushRevisionCommand() *cobra.Command {
 	var to gitFlags
-	command := a.onWorkspace("push WS [REV]", "Push a revision to git, and print the commit; with no flag, repeat its push that failed", cobra.RangeArgs(1, 2),
+	command := a.onWorkspace("push WS [REV]", "Push a revision to git, and print the commit; without flags, retry the revision's failed push", cobra.RangeArgs(1, 2),
 		func(ctx context.Context, w *client.Workspace, args []string) error {
 			pushed, err := w.Push(ctx, cmp.Or(strings.Join(args, ""), api.Head), to.output())
 			if err == nil {

@@ -13,12 +13,13 @@ func (s *server) addCheckpointTools() {
 	addTool(s, &sdk.Tool{
 		Name: "checkpoint", Title: "Checkpoint a sandbox", Annotations: adds(),
 		Description: "Save a sandbox's files, running processes and interpreter variables, and return the checkpoint's id. " +
-			"The sandbox runs on. Give the id to rollback, or to create_sandbox. It is deleted with the last sandbox that can roll back to it.",
+			"The sandbox keeps running. Pass the id to rollback or create_sandbox. The checkpoint is deleted with the last sandbox that can roll back to it.",
 	}, (*call).checkpoint)
 	addTool(s, &sdk.Tool{
 		Name: "rollback", Title: "Roll a sandbox back", Annotations: overwrites(),
-		Description: "Put a sandbox back to a checkpoint, and discard all that has happened in it since. It keeps its id. " +
-			"The checkpoint is one of its own, one that its parent had at the fork, or the one that it was created from. It can be used again.",
+		Description: "Roll a sandbox back to a checkpoint, and discard everything that has happened in it since. The sandbox keeps its id. " +
+			"Use a checkpoint of this sandbox, a checkpoint that its parent had when it was forked, or the checkpoint that it was created from. " +
+			"The checkpoint can be used again.",
 	}, (*call).rollback)
 	addTool(s, &sdk.Tool{
 		Name: "delete_checkpoint", Title: "Delete a checkpoint", Annotations: overwrites(),
@@ -28,7 +29,7 @@ func (s *server) addCheckpointTools() {
 
 type checkpointView struct {
 	ID        string    `json:"id"`
-	Sandbox   string    `json:"sandbox" jsonschema:"The sandbox that it was taken of."`
+	Sandbox   string    `json:"sandbox" jsonschema:"The sandbox that the checkpoint was taken from."`
 	CreatedAt time.Time `json:"created_at"`
 }
 

@@ -12,22 +12,22 @@ import (
 	"mitos.run/mitos/api"
 )
 
-const cellAdvice = "To see them, print less at a time, or write to a file and use read_file."
+const codeOutputAdvice = "To see them, print less at a time, or write to a file and use read_file."
 
 func (s *server) addCodeTool() {
 	addTool(s, &sdk.Tool{
 		Name: "run_code", Title: "Run code", Annotations: runsAnything(),
-		Description: "Run code in a sandbox's interpreter, like a notebook cell: variables and imports stay for the next call. " +
+		Description: "Run code in a sandbox's interpreter, like a notebook cell: variables and imports are kept for the next call. " +
 			"It returns what was printed, the value of the last expression, any traceback, and matplotlib figures as images. " +
-			"Top-level await works. Of long output, only the start and the end are returned.",
+			"Top-level await works. Long output is cut to its start and its end.",
 	}, (*call).runCode)
 }
 
 type codeInput struct {
 	target
 	Code     string   `json:"code" jsonschema:"The source to run."`
-	Language language `json:"language,omitempty" jsonschema:"Each has its own variables. javascript needs an image with Node."`
-	Timeout  seconds  `json:"timeout_seconds,omitempty" jsonschema:"After this, the code is interrupted. Variables are kept."`
+	Language language `json:"language,omitempty" jsonschema:"Each language has its own variables. javascript needs an image with Node."`
+	Timeout  seconds  `json:"timeout_seconds,omitempty" jsonschema:"After this many seconds, the code is interrupted. Variables are kept."`
 }
 
 func (c *call) runCode(ctx context.Context, in codeInput) (content, error) {
@@ -36,7 +36,7 @@ func (c *call) runCode(ctx context.Context, in codeInput) (content, error) {
 		return nil, err
 	}
 	request := api.CodeRequest{Code: in.Code, CodeContext: api.CodeContext{Language: string(in.Language)}, TimeoutMS: in.Timeout.milliseconds()}
-	var output cell
+	var output codeOutput
 	started := time.Now()
 	result, err := sandbox.RunCode(ctx, request, output.take)
 	if err != nil {
@@ -48,14 +48,14 @@ func (c *call) runCode(ctx context.Context, in codeInput) (content, error) {
 	return output.content(result), nil
 }
 
-// cell gathers what a piece of code prints and shows.
-type cell struct {
+// codeOutput gathers what one run_code call prints and displays.
+type codeOutput struct {
 	stdout, stderr, results excerpt
 	images                  content
 	note                    string
 }
 
-func (c *cell) take(event api.Event) (err error) {
+func (c *codeOutput) take(event api.Event) (err error) {
 	switch event.Type {
 	case api.EventStdout:
 		_, err = c.stdout.Write(event.Data)
@@ -65,7 +65,7 @@ func (c *cell) take(event api.Event) (err error) {
 	return err
 }
 
-func (c *cell) content(result api.CodeResult) content {
+func (c *codeOutput) content(result api.CodeResult) content {
 	forms := map[string]string{}
 	for i, display := range result.Results {
 		forms[display.Mime] = display.Data
@@ -74,15 +74,16 @@ func (c *cell) content(result api.CodeResult) content {
 			clear(forms)
 		}
 	}
-	report := section("stdout", c.stdout.text(cellAdvice)) + section("stderr", c.stderr.text(cellAdvice)) + section("result", c.results.text(cellAdvice))
+	report := section("stdout", c.stdout.text(codeOutputAdvice)) + section("stderr", c.stderr.text(codeOutputAdvice)) + section("result", c.results.text(codeOutputAdvice))
 	if raised := result.Error; raised != nil {
 		report += section("error", shorten(raised.Name+": "+raised.Value+"\n"+raised.Traceback, "The rest is not kept."))
 	}
 	return append(text(cmp.Or(report+c.note, "The code ran, and had no output.")), c.images...)
 }
 
-// show picks the form of one thing that serves a model best, and returns what stands for it in the text.
-func (c *cell) show(forms map[string]string) string {
+// show takes one displayed value in several MIME types, and picks the type that suits a model best.
+// It returns the text for the result. For an image that text is a placeholder, and the image is added to c.images.
+func (c *codeOutput) show(forms map[string]string) string {
 	encoded := cmp.Or(forms["image/png"], forms["image/jpeg"], forms["image/gif"])
 	switch {
 	case encoded == "" && forms["image/svg+xml"] != "":
@@ -92,7 +93,7 @@ func (c *cell) show(forms map[string]string) string {
 	case len(c.images) == maxImages:
 		return fmt.Sprintf("[An image was left out: a call returns at most %d. Show it in another call.]", maxImages)
 	}
-	data, _ := base64.StdEncoding.DecodeString(encoded) // what is no base64 is no image either
+	data, _ := base64.StdEncoding.DecodeString(encoded) // invalid base64 then fails as an invalid image
 	picture, err := imageOf(data)
 	if err != nil {
 		return leftOut(err)

@@ -21,7 +21,7 @@ func pngOfWidth(t *testing.T, width int) []byte {
 	return file.Bytes()
 }
 
-// shown returns the text and the images of a cell that showed these figures.
+// shown returns the text and the images of a result that displayed these figures.
 func shown(figures ...[]byte) (string, content) {
 	var result api.CodeResult
 	for i, figure := range figures {
@@ -29,7 +29,7 @@ func shown(figures ...[]byte) (string, content) {
 			api.Display{Index: i, Mime: "text/plain", Data: "<Figure>"},
 			api.Display{Index: i, Mime: "image/png", Data: base64.StdEncoding.EncodeToString(figure)})
 	}
-	all := new(cell).content(result)
+	all := new(codeOutput).content(result)
 	return all[0].(*sdk.TextContent).Text, all[1:]
 }
 
@@ -42,13 +42,13 @@ func TestOnlyAFewImagesAreReturned(t *testing.T) {
 	assert.NotContains(t, report, "<Figure>")
 }
 
-func TestAnUnfitImageIsDescribed(t *testing.T) {
+func TestARejectedImageIsDescribed(t *testing.T) {
 	small := pngOfWidth(t, 1)
 	for reason, figure := range map[string][]byte{
 		"over 1024 KiB": append(pngOfWidth(t, 1), make([]byte, maxImageBytes)...),
 		"4097×1 pixels": pngOfWidth(t, maxImageSide+1),
 		"damaged":       small[:len(small)-20],
-		"no PNG":        []byte("text"),
+		"not a PNG":     []byte("text"),
 	} {
 		report, images := shown(figure)
 		assert.Empty(t, images, reason)
@@ -58,5 +58,5 @@ func TestAnUnfitImageIsDescribed(t *testing.T) {
 
 func TestATableComesOnceAsText(t *testing.T) {
 	result := api.CodeResult{Results: []api.Display{{Mime: "text/html", Data: "<table>"}, {Mime: "text/plain", Data: "a b"}}}
-	assert.Equal(t, text("result:\na b\n"), new(cell).content(result))
+	assert.Equal(t, text("result:\na b\n"), new(codeOutput).content(result))
 }

@@ -23,7 +23,7 @@ func (e *excerpt) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// text returns all of the output if that fits. Otherwise a note, which ends with advice, stands for its middle.
+// text returns all of the output if it fits. Otherwise it replaces the middle with a note, which ends with advice.
 func (e *excerpt) text(advice string) string {
 	if e.total <= maxText {
 		return validText(slices.Concat(e.head, e.tail))
@@ -33,7 +33,7 @@ func (e *excerpt) text(advice string) string {
 	return fmt.Sprintf("%s\n[… %d of %d bytes left out. %s …]\n%s", validText(head), omitted, e.total, advice, validText(tail))
 }
 
-// shorten is excerpt for text that is at hand.
+// shorten applies an excerpt to a string.
 func shorten(whole, advice string) string {
 	var e excerpt
 	fmt.Fprintf(&e, "%s", whole)
@@ -62,7 +62,7 @@ func trimPartialStart(p []byte) []byte {
 
 func validText(p []byte) string { return strings.ToValidUTF8(string(p), string(utf8.RuneError)) }
 
-// section labels a part of a result, or leaves out one that is empty.
+// section returns a labelled part of a result, or "" if body is empty.
 func section(label, body string) string {
 	if body == "" {
 		return ""

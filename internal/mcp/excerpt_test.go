@@ -46,6 +46,6 @@ func TestACutSplitsNoCharacter(t *testing.T) {
 	}
 }
 
-func TestBytesThatAreNoTextAreReplaced(t *testing.T) {
+func TestInvalidUTF8IsReplaced(t *testing.T) {
 	assert.Equal(t, "a\ufffdb", shorten("a\xff\xfeb", "Advice."))
 }

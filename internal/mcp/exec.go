@@ -15,17 +15,17 @@ func (s *server) addExecTool() {
 	addTool(s, &sdk.Tool{
 		Name: "exec", Title: "Run a command", Annotations: runsAnything(),
 		Description: "Run a shell command in a sandbox, and return its exit code and output. Each call has a new shell, so cd and export do not last. " +
-			"To leave a server running, use `COMMAND >log 2>&1 &`. Of long output, only the start and the end are returned.",
+			"To leave a server running, use `COMMAND >log 2>&1 &`. Long output is cut to its start and its end.",
 	}, (*call).exec)
 }
 
 type execInput struct {
 	target
 	Command string            `json:"command" jsonschema:"A line or a script for /bin/sh."`
-	Stdin   string            `json:"stdin,omitempty" jsonschema:"Its standard input, which is otherwise empty."`
+	Stdin   string            `json:"stdin,omitempty" jsonschema:"The command's standard input. The default is empty."`
 	Cwd     string            `json:"cwd,omitempty" jsonschema:"The folder to run in. The default is the image's WORKDIR, else /workspace."`
 	Env     map[string]string `json:"env,omitempty" jsonschema:"Environment variables for this command."`
-	Timeout seconds           `json:"timeout_seconds,omitempty" jsonschema:"After this, the command and all that it started are killed."`
+	Timeout seconds           `json:"timeout_seconds,omitempty" jsonschema:"After this many seconds, the command and every process that it started are killed."`
 }
 
 func (c *call) exec(ctx context.Context, in execInput) (content, error) {

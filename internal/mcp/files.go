@@ -18,22 +18,22 @@ import (
 func (s *server) addFileTools() {
 	addTool(s, &sdk.Tool{
 		Name: "read_file", Title: "Read a file", Annotations: reads(),
-		Description: "Read a file of a sandbox. Long text comes a page at a time, and says where to go on. " +
-			"A PNG, JPEG or GIF comes as an image. Other binary files are only described.",
+		Description: "Read a file in a sandbox. Long text is returned a page at a time, with the offset of the next page. " +
+			"A PNG, JPEG or GIF is returned as an image. Other binary files are only described.",
 	}, (*call).readFile)
 	addTool(s, &sdk.Tool{
 		Name: "write_file", Title: "Write a file", Annotations: overwrites(),
-		Description: "Write a text file in a sandbox. It replaces any file of that name, and makes missing folders.",
+		Description: "Write a text file in a sandbox. It replaces any file of that name, and creates missing folders.",
 	}, (*call).writeFile)
 	addTool(s, &sdk.Tool{
 		Name: "list_files", Title: "List a folder", Annotations: reads(),
-		Description: "List one folder of a sandbox by name, with each entry's type, mode and size in bytes.",
+		Description: "List one folder in a sandbox, sorted by name, with each entry's type, mode and size in bytes.",
 	}, (*call).listFiles)
 }
 
 type fileInput struct {
 	target
-	Path string `json:"path" jsonschema:"A path in the sandbox. A relative one starts where commands do."`
+	Path string `json:"path" jsonschema:"A path in the sandbox. A relative path starts from the default working directory of commands."`
 }
 
 type readInput struct {
@@ -65,7 +65,7 @@ func (c *call) readFile(ctx context.Context, in readInput) (content, error) {
 	case "image/png", "image/jpeg", "image/gif":
 		return readImage(file)
 	default:
-		// Stat does not follow a link, and then tells nothing of the file's size.
+		// Stat does not follow links, so the size is known only if the path is a regular file.
 		if entry, err := sandbox.Stat(ctx, in.Path); err == nil && entry.Type == "file" {
 			kind += fmt.Sprintf(", %d bytes", entry.Size)
 		}
@@ -100,7 +100,7 @@ func (c *call) writeFile(ctx context.Context, in writeInput) (content, error) {
 
 type folderInput struct {
 	target
-	Path   string  `json:"path,omitempty" jsonschema:"A folder in the sandbox. The default is where commands start."`
+	Path   string  `json:"path,omitempty" jsonschema:"A folder in the sandbox. The default is the working directory of commands."`
 	Offset ordinal `json:"offset,omitempty" jsonschema:"The first entry to show, counted from 1."`
 }
 
@@ -113,7 +113,7 @@ func (c *call) listFiles(ctx context.Context, in folderInput) (content, error) {
 	return text(listing(entries, in.Offset)), err
 }
 
-// listing has a line for each entry. Names are quoted, since one may hold a newline.
+// listing formats a folder's entries, one to a line. Names are quoted, since a name may contain a newline.
 func listing(entries []api.DirEntry, first ordinal) string {
 	if int(first) > len(entries) {
 		return fmt.Sprintf("[The folder has %d entries.]", len(entries))

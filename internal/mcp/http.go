@@ -53,13 +53,13 @@ func (s *server) handler() http.Handler {
 	streamable := sdk.NewStreamableHTTPHandler(func(*http.Request) *sdk.Server { return s.protocol }, &sdk.StreamableHTTPOptions{
 		SessionTimeout:      s.TTL,
 		MaxRequestBodyBytes: sdk.DefaultMaxLineLength, // as on stdio
-		// A token defeats DNS rebinding by itself, and a proxy in front may pass on any host name.
+		// A token already prevents DNS rebinding, and a reverse proxy may forward any host name.
 		DisableLocalhostProtection: s.token != "",
 	})
 	routes := http.NewServeMux()
 	routes.Handle(endpoint, streamable)
 	routes.HandleFunc("DELETE "+endpoint, func(w http.ResponseWriter, r *http.Request) {
-		// The SDK waits for the session's calls, and does not end them.
+		// The SDK waits for the session's calls but does not cancel them, so cancel them here.
 		s.endSession(r.Header.Get("Mcp-Session-Id"))
 		streamable.ServeHTTP(w, r)
 	})

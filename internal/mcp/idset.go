@@ -5,7 +5,7 @@ import (
 	"sync"
 )
 
-// idSet is safe for concurrent use.
+// idSet holds the ids of the sandboxes or the checkpoints that a session owns. It is safe for concurrent use.
 type idSet struct {
 	mu  sync.Mutex
 	ids []string

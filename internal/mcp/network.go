@@ -17,20 +17,20 @@ const denialSlack = 30 * time.Second
 // describeReach tells a model what its sandboxes can reach.
 func (s *server) describeReach() string {
 	if len(s.Allow) == 0 {
-		return "It has no network, unless its template allows some hosts. Only the user can allow more."
+		return "The sandbox has no network, unless its template allows some hosts. Only the user can allow more."
 	}
-	return "On the network it can reach only these, and any hosts that its template allows: " + strings.Join(s.Allow, ", ") +
-		". An allowed port of 127.0.0.1 is at host.mitos.internal. Only the user can allow more."
+	return "The sandbox can reach only the hosts that its template allows, and these: " + strings.Join(s.Allow, ", ") +
+		". To reach an allowed port of 127.0.0.1, use the name host.mitos.internal. Only the user can allow more."
 }
 
-// networkNote names the latest denials, which may be why a call failed. A guest's own error seldom says so.
+// networkNote lists the allowlist's latest denials, which may be why a call failed. The guest's own error seldom says so.
 func networkNote(ctx context.Context, sandbox *client.Sandbox, started time.Time) string {
 	network, err := sandbox.Network(ctx)
 	if err != nil {
-		return "" // the call's result is worth having without it
+		return "" // the call's result is still useful without the note
 	}
 	if network.Unavailable != "" && len(network.Allow) > 0 {
-		return section("network", fmt.Sprintf("This sandbox has none: %.300s", network.Unavailable))
+		return section("network", fmt.Sprintf("This sandbox has no network: %.300s", network.Unavailable))
 	}
 	recent := slices.DeleteFunc(network.Denials, func(denial api.Denial) bool { return started.Sub(denial.LastAt) > denialSlack })
 	if len(recent) == 0 {

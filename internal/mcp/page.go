@@ -11,12 +11,13 @@ import (
 	"unicode/utf8"
 )
 
-// isBinary judges a file by its start. Text in an old encoding passes, and so does text that begins like a magic number.
+// isBinary decides from a file's first bytes whether it is binary. Text in a legacy encoding counts as text, as does text that
+// happens to begin like a magic number.
 func isBinary(start []byte) bool {
 	return bytes.IndexByte(start, 0) >= 0 || !utf8.Valid(trimPartialEnd(start)) && !strings.HasPrefix(http.DetectContentType(start), "text/")
 }
 
-// readPage returns as many whole lines from first on as fit, and says where to go on. A limit of zero is none.
+// readPage returns as many whole lines as fit, starting at line first, with a note that gives the next offset. A limit of 0 means no limit.
 func readPage(file *bufio.Reader, first, limit int) (string, error) {
 	skipped, err := skipLines(file, first-1)
 	if err != nil {
@@ -47,7 +48,7 @@ func readPage(file *bufio.Reader, first, limit int) (string, error) {
 	return fmt.Sprintf("%s[Lines %d to %d. More follow: go on with offset=%d.]", validText(window[:size]), first, first+lines-1, first+lines), nil
 }
 
-// skipLines holds no line in memory. It skips fewer than n if the file ends first.
+// skipLines skips n lines without holding a whole line in memory. It skips fewer if the file ends first.
 func skipLines(file *bufio.Reader, n int) (skipped int, err error) {
 	for midLine := false; skipped < n; {
 		piece, err := file.ReadSlice('\n')

@@ -26,8 +26,8 @@ func TestPages(t *testing.T) {
 		"no last newline":  {"a\nb", 3, 0, "[The file has 2 lines.]"},
 		"exactly full":     {strings.Repeat(line, 16), 1, 0, strings.Repeat(line, 16)},
 		"more than fits":   {strings.Repeat(line, 17), 1, 0, strings.Repeat(line, 16) + "[Lines 1 to 16. More follow: go on with offset=17.]"},
-		"after a long one": {long + "\nb\n", 2, 0, "b\n"},
-		"a long one": {long, 1, 0, long[:maxText-1] +
+		"after long line":  {long + "\nb\n", 2, 0, "b\n"},
+		"a long line": {long, 1, 0, long[:maxText-1] +
 			"\n[Line 1 is cut after 16383 bytes. Get the rest with exec and `cut -b`, or go on with offset=2.]"},
 	} {
 		page, err := readPage(bufio.NewReader(strings.NewReader(test.file)), test.first, test.limit)
@@ -43,7 +43,7 @@ func TestAPageReadsLittleOfAHugeFile(t *testing.T) {
 	assert.Less(t, int(file.Size())-file.Len(), 2*maxText)
 }
 
-func TestABrokenDownloadIsNoShortFile(t *testing.T) {
+func TestABrokenDownloadIsAnError(t *testing.T) {
 	for _, first := range []int{1, 5} {
 		_, err := readPage(bufio.NewReader(io.MultiReader(strings.NewReader("a\n"), iotest.ErrReader(assert.AnError))), first, 0)
 		assert.ErrorIs(t, err, assert.AnError)

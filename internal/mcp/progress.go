@@ -9,11 +9,11 @@ import (
 	sdk "github.com/modelcontextprotocol/go-sdk/mcp"
 )
 
-// heartbeat is well within the minute after which clients tend to give up on a silent call.
+// heartbeat is the interval of progress notifications. Clients tend to give up on a call after a minute of silence.
 const heartbeat = 10 * time.Second
 
-// reportProgress returns a function that tells the caller of slow work, or nil if it did not ask for that.
-// Until ctx ends, the caller also hears regularly that its call goes on.
+// reportProgress returns a function that sends the caller a line of progress, or nil if the caller did not ask for progress.
+// Until ctx ends, it also sends a heartbeat to show that the call is still running.
 func reportProgress(ctx context.Context, request *sdk.CallToolRequest) func(line string) {
 	token := request.Params.GetProgressToken()
 	if token == nil {
@@ -25,7 +25,7 @@ func reportProgress(ctx context.Context, request *sdk.CallToolRequest) func(line
 		mu.Lock()
 		defer mu.Unlock()
 		sent++
-		// A caller that cannot be told has gone, which ends the call anyway.
+		// If this fails the caller has gone, which ends the call anyway.
 		_ = request.Session.NotifyProgress(ctx, &sdk.ProgressNotificationParams{ProgressToken: token, Progress: sent, Message: line})
 	}
 	go func() {

@@ -16,14 +16,14 @@ func (s *server) addSandboxTools() {
 		Name: "create_sandbox", Title: "Create a sandbox",
 		Description: "Start a Linux microVM, and return its id. With no arguments it has Python with numpy, pandas and matplotlib. " +
 			s.describeReach() + " Set at most one of image, template, pool and checkpoint. " +
-			"The first use of an image or a size builds it, which can take minutes; later ones are quick.",
+			"The first use of an image or a size builds it, which can take minutes; later uses are quick.",
 		// It may pull an image from a registry.
 		Annotations: &sdk.ToolAnnotations{DestructiveHint: new(false), OpenWorldHint: new(true)},
 	}, (*call).create)
 	addTool(s, &sdk.Tool{
 		Name: "fork", Title: "Fork a sandbox", Annotations: adds(),
 		Description: "Make live copies of a sandbox, with its files, running processes and interpreter variables. " +
-			"The original runs on, and from then on each is independent. Use it to try several approaches without repeating the setup.",
+			"The original keeps running, and each copy is independent of it. Use it to try several approaches without repeating the setup.",
 	}, (*call).fork)
 	addTool(s, &sdk.Tool{
 		Name: "list_sandboxes", Title: "List sandboxes and checkpoints", Annotations: reads(),
@@ -31,21 +31,21 @@ func (s *server) addSandboxTools() {
 	}, (*call).list)
 	addTool(s, &sdk.Tool{
 		Name: "terminate", Title: "Terminate a sandbox", Annotations: overwrites(),
-		Description: "End a sandbox and discard its files, to free its memory. A workspace of it is committed first. Its forks and checkpoints stay.",
+		Description: "End a sandbox and discard its files, to free its memory. If it has a workspace, that is committed first. Its forks and checkpoints are kept.",
 	}, (*call).terminateSandbox)
 }
 
-// sandboxView is what a model is told of a sandbox. It has no place for the token.
+// sandboxView is what a model is told about a sandbox. It deliberately leaves out the sandbox's token.
 type sandboxView struct {
 	ID        string       `json:"id"`
-	Phase     api.Phase    `json:"phase" jsonschema:"Ready, Paused, or Lost if its VM died. A rollback brings a lost one back."`
+	Phase     api.Phase    `json:"phase" jsonschema:"Ready, Paused, or Lost if its VM died. A rollback brings a lost sandbox back."`
 	Image     string       `json:"image"`
 	Parent    string       `json:"parent,omitempty" jsonschema:"The sandbox that it was forked from."`
 	CPU       int          `json:"cpu"`
 	Memory    api.Quantity `json:"memory"`
 	Workspace string       `json:"workspace,omitempty"`
 	Notice    string       `json:"notice,omitempty"`
-	// Isolation is passed on because emulation is always announced.
+	// Isolation is included because mitos always tells the user when a guest is emulated.
 	Isolation api.Isolation `json:"isolation" jsonschema:"hardware; or emulated, which is weaker and slower."`
 }
 
@@ -58,18 +58,18 @@ type createInput struct {
 	Template   string            `json:"template,omitempty" jsonschema:"The name of a template that the user has built."`
 	Pool       string            `json:"pool,omitempty" jsonschema:"The name of a pool that the user has made."`
 	Checkpoint string            `json:"checkpoint,omitempty" jsonschema:"The id of a checkpoint to start from."`
-	Workspace  string            `json:"workspace,omitempty" jsonschema:"The name of a workspace, which is made if need be. It fills /workspace, and gets what is there when the sandbox ends."`
+	Workspace  string            `json:"workspace,omitempty" jsonschema:"The name of a workspace, which is created if it does not exist. Its files fill /workspace, and changes there are committed when the sandbox ends."`
 	Env        map[string]string `json:"env,omitempty" jsonschema:"Environment variables for every command and interpreter."`
 	CPU        count             `json:"cpu,omitempty" jsonschema:"Virtual CPUs. The default is 1."`
-	Memory     api.Quantity      `json:"memory,omitempty" jsonschema:"Such as 1Gi. The default is 512Mi."`
+	Memory     api.Quantity      `json:"memory,omitempty" jsonschema:"The memory size, such as 1Gi. The default is 512Mi."`
 }
 
-// imageName admits packs and OCI references, and no path: a local daemon would open any file of the host's.
+// imageName matches packs and OCI references but not paths, because a local daemon would open any file on the host.
 var imageName = regexp.MustCompile(`^[[:alnum:]][\w.:/@-]*$`)
 
 func (c *call) create(ctx context.Context, in createInput) (sandboxView, error) {
 	if in.Image != "" && !imageName.MatchString(in.Image) {
-		return sandboxView{}, api.Invalid("image", "it is no pack or OCI reference, and files of the host cannot be used",
+		return sandboxView{}, api.Invalid("image", "it is not a pack or an OCI reference, and files of the host cannot be used",
 			"Use python, shell, or a reference such as node:22.")
 	}
 	if in.Checkpoint != "" {
@@ -82,7 +82,8 @@ func (c *call) create(ctx context.Context, in createInput) (sandboxView, error) 
 	if in.CPU != 0 {
 		request.CPU = api.Quantity(fmt.Sprint(in.CPU))
 	}
-	if request.Workspace = in.Workspace; in.Workspace != "" {
+	request.Workspace = in.Workspace
+	if in.Workspace != "" {
 		if _, err := c.mitos.CreateWorkspace(ctx, in.Workspace); err != nil && !api.HasCode(err, api.CodeConflict) {
 			return sandboxView{}, err
 		}
@@ -128,7 +129,7 @@ type listInput struct {
 type listOutput struct {
 	Sandboxes   []sandboxView    `json:"sandboxes"`
 	Checkpoints []checkpointView `json:"checkpoints"`
-	NextOffset  int              `json:"next_offset,omitempty" jsonschema:"Set if there are more. Call again with it as offset."`
+	NextOffset  int              `json:"next_offset,omitempty" jsonschema:"Set if there are more entries. Call again with this value as offset."`
 }
 
 func (c *call) list(ctx context.Context, in listInput) (listOutput, error) {

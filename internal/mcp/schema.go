@@ -8,7 +8,7 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// Arguments with a range or a default, which a struct tag cannot express. The SDK enforces both.
+// Types of arguments that have a range or a default, which a struct tag cannot express. The SDK enforces both.
 type (
 	seconds  int64
 	replicas int

@@ -1,4 +1,5 @@
-// Package mcp is mitos-mcp: the mitos API as tools of the Model Context Protocol.
+// Package mcp implements mitos-mcp, a client of the /v1 API that offers sandboxes to a model as tools of the Model Context Protocol.
+// Each MCP session owns the sandboxes and checkpoints that it creates, and removes them when it ends.
 package mcp
 
 import (
@@ -20,18 +21,18 @@ Call create_sandbox once, and reuse its id: files, processes and interpreter var
 Call checkpoint before a risky step, and rollback to undo it. Call fork to try several approaches from the same state.
 Sandboxes and checkpoints end with this session, so read out whatever must be kept.`
 
-// minTTL leaves time for a renewal to arrive.
+// minTTL is the shortest --ttl. It leaves time for a renewal to arrive.
 const minTTL = 5 * time.Second
 
-// Config is mitos-mcp's flags.
+// Config holds mitos-mcp's flags.
 type Config struct {
-	// HTTP is the address to listen on. If it is empty, the one client is on stdio.
+	// HTTP is the address to listen on. If it is empty, the server has a single client, on stdio.
 	HTTP string
 	// Server chooses the mitos server.
 	Server client.Options
-	// TTL is how long sandboxes outlive the last sign of their client.
+	// TTL is how long sandboxes survive after the last sign of life from their client.
 	TTL time.Duration
-	// Allow is what every sandbox may reach, beside what its template allows. No tool takes a rule.
+	// Allow is what every sandbox may reach, in addition to what its template allows. No tool lets a model add to it.
 	Allow []string
 }
 
@@ -39,7 +40,7 @@ type server struct {
 	Config
 	log      *slog.Logger
 	protocol *sdk.Server
-	// serving ends when the program is told to, and every session with it.
+	// serving ends when the program is told to stop. Every session ends with it.
 	serving context.Context
 	// token is what HTTP callers must send.
 	token string
@@ -92,7 +93,7 @@ func newServer(ctx context.Context, config Config, log *slog.Logger) *server {
 	return s
 }
 
-// sessionOf returns a client's session, and starts it if need be: the newest protocol has no handshake.
+// sessionOf returns a client's session. It starts the session on first use, because the newest protocol version has no handshake.
 func (s *server) sessionOf(peer *sdk.ServerSession) *session {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -119,8 +120,8 @@ func (s *server) endSession(id string) {
 	}
 }
 
-// connect makes a client for one piece of work. So progress reaches the call that waits for it,
-// and the local daemon starts whenever it is needed, and no sooner.
+// connect returns a new mitos client for one piece of work. With a client for each call, progress reaches the call that is
+// waiting for it, and the local daemon is started whenever it is needed but no sooner.
 func (s *server) connect(ctx context.Context, progress func(line string)) (*client.Client, error) {
 	choice, err := s.choose(ctx)
 	if err != nil {
@@ -129,7 +130,8 @@ func (s *server) connect(ctx context.Context, progress func(line string)) (*clie
 	return choice.Connect(ctx, progress)
 }
 
-// choose keeps its first answer, so that sandboxes are not left behind when the user turns kubectl to another cluster.
+// choose picks the mitos server once and remembers it, so that sandboxes are not left behind if the user switches kubectl to
+// another cluster.
 func (s *server) choose(ctx context.Context) (_ *client.Choice, err error) {
 	s.choosing.Lock()
 	defer s.choosing.Unlock()

@@ -18,7 +18,7 @@ const (
 	upkeepRequests = 8
 )
 
-// session is one client, and what it made.
+// session is one MCP client, with the sandboxes and checkpoints that it has created.
 type session struct {
 	server *server
 	peer   *sdk.ServerSession
@@ -28,7 +28,7 @@ type session struct {
 	sandboxes, checkpoints idSet
 }
 
-// run keeps the client's sandboxes for as long as it is there, and then removes all that it made.
+// run renews the sandboxes' TTLs for as long as the client is connected, and then removes everything that the client created.
 func (s *session) run() {
 	closed := make(chan struct{})
 	go func() {
@@ -41,13 +41,14 @@ func (s *session) run() {
 	}
 	s.repeat(func() { s.forEach(&s.sandboxes, "renew", s.renew) })
 
-	// Now, since a client soon kills a server that lingers; and again for what calls under way have made.
+	// Remove at once, since clients kill a server that is slow to exit. Then remove again, for whatever unfinished calls have
+	// created since.
 	s.removeAll()
 	<-closed
 	s.removeAll()
 }
 
-// repeat acts often within a TTL, so that nearly all of it is left when the machine goes to sleep.
+// repeat calls act several times per TTL until the session ends, so that nearly a whole TTL remains if the machine goes to sleep.
 func (s *session) repeat(act func()) {
 	for ticks := time.Tick(min(s.server.TTL/4, time.Minute)); ; {
 		select {
@@ -60,7 +61,7 @@ func (s *session) repeat(act func()) {
 }
 
 // ping keeps an idle HTTP session from timing out, since its client's answer counts as a request.
-// A session that has timed out waits for its calls, so those are ended here.
+// If the session has timed out anyway, the SDK waits for its calls, so ping cancels them.
 func (s *session) ping() {
 	ctx, cancel := context.WithTimeout(s.alive, s.server.TTL/4)
 	defer cancel()
@@ -100,7 +101,7 @@ func (s *session) forEach(set *idSet, verb string, act func(context.Context, *cl
 
 func (s *session) ttlSeconds() int64 { return int64(s.server.TTL / time.Second) }
 
-// renew gives a sandbox a whole TTL again, or forgets one that has ended.
+// renew resets a sandbox's TTL. If the sandbox has ended, it removes the id from the session.
 func (s *session) renew(ctx context.Context, mitos *client.Client, id string) error {
 	_, err := mitos.Sandbox(id).SetTTL(ctx, s.ttlSeconds())
 	if api.HasCode(err, api.CodeNotFound) {
@@ -118,7 +119,8 @@ func (s *session) deleteCheckpoint(ctx context.Context, mitos *client.Client, id
 	return forgetIfGone(&s.checkpoints, id, mitos.RemoveCheckpoint(ctx, id))
 }
 
-// forgetIfGone keeps an id whose removal failed, so that it is tried again.
+// forgetIfGone takes the result of a removal, and drops the id from the set if the object is gone. After a failure it keeps the
+// id for another try.
 func forgetIfGone(set *idSet, id string, removal error) error {
 	if removal != nil && !api.HasCode(removal, api.CodeNotFound) {
 		return removal

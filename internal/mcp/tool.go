@@ -10,12 +10,12 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// content is a result that is written for a model to read. A result of any other type goes as structured JSON.
+// content is a tool result that is written for a model to read. A result of any other type is sent as structured JSON.
 type content []sdk.Content
 
 func text(s string) content { return content{&sdk.TextContent{Text: s}} }
 
-// addTool offers a tool, whose schemas come from the types of run.
+// addTool registers a tool. Its input and output schemas are derived from the types of run.
 func addTool[In, Out any](s *server, tool *sdk.Tool, run func(*call, context.Context, In) (Out, error)) {
 	tool.InputSchema = schemaOf[In]()
 	if reflect.TypeFor[Out]() != reflect.TypeFor[content]() {
@@ -43,7 +43,7 @@ func addTool[In, Out any](s *server, tool *sdk.Tool, run func(*call, context.Con
 	})
 }
 
-// explainFailures gives every tool error its code, cause and remediation, within bounds.
+// explainFailures rewrites each tool error to show its code, cause and remediation, within the limit on a result's size.
 func explainFailures(next sdk.MethodHandler) sdk.MethodHandler {
 	return func(ctx context.Context, method string, request sdk.Request) (sdk.Result, error) {
 		result, err := next(ctx, method, request)
@@ -58,7 +58,7 @@ func explainFailures(next sdk.MethodHandler) sdk.MethodHandler {
 	}
 }
 
-// Annotations. Left out, a hint would claim that a tool is destructive and reaches the open world.
+// The tools' annotations. The hints are explicit, because by default a tool counts as destructive and as reaching the open world.
 
 func reads() *sdk.ToolAnnotations {
 	return &sdk.ToolAnnotations{ReadOnlyHint: true, OpenWorldHint: new(false)}
@@ -72,7 +72,7 @@ func overwrites() *sdk.ToolAnnotations {
 	return &sdk.ToolAnnotations{DestructiveHint: new(true), IdempotentHint: true, OpenWorldHint: new(false)}
 }
 
-// runsAnything is open to the world even without --allow, since a template can allow hosts too.
+// runsAnything sets the open-world hint even without --allow, since a template can allow hosts too.
 func runsAnything() *sdk.ToolAnnotations {
 	return &sdk.ToolAnnotations{DestructiveHint: new(true), OpenWorldHint: new(true)}
 }

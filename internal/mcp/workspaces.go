@@ -18,11 +18,13 @@ func (s *server) addWorkspaceTools() {
 	}, (*call).commit)
 	addTool(s, &sdk.Tool{
 		Name: "list_workspaces", Title: "List workspaces or revisions", Annotations: reads(),
-		Description: "List the workspaces; or with one's name its revisions, newest first; or with a revision too the paths that it added, removed and changed.",
+		Description: "With no arguments, list the workspaces. With workspace, list its revisions, newest first. " +
+			"With workspace and revision, list the paths that the revision added, removed and changed.",
 	}, (*call).listWorkspaces)
 	addTool(s, &sdk.Tool{
 		Name: "branch_workspace", Title: "Fork or revert a workspace", Annotations: adds(),
-		Description: "Make a revision's files the head of another workspace, or of its own to revert it. No revision is lost, and running sandboxes keep their files.",
+		Description: "Make a revision's files the head of another workspace, or of the same workspace to revert it. " +
+			"No revision is lost, and running sandboxes keep their files.",
 	}, (*call).branch)
 }
 
@@ -52,7 +54,7 @@ func describeCommit(done api.Commit) string {
 
 type workspacesInput struct {
 	Workspace string  `json:"workspace,omitempty"`
-	Revision  string  `json:"revision,omitempty" jsonschema:"An id, or head."`
+	Revision  string  `json:"revision,omitempty" jsonschema:"A revision's id, or head."`
 	Offset    ordinal `json:"offset,omitempty" jsonschema:"The first line to show, counted from 1."`
 }
 
@@ -92,8 +94,8 @@ func (c *call) describeWorkspaces(ctx context.Context, in workspacesInput) (line
 
 type branchInput struct {
 	Workspace string `json:"workspace"`
-	Revision  string `json:"revision" jsonschema:"An id, or head."`
-	Into      string `json:"into,omitempty" jsonschema:"The other workspace, which is made if need be. Leave it out to revert."`
+	Revision  string `json:"revision" jsonschema:"A revision's id, or head."`
+	Into      string `json:"into,omitempty" jsonschema:"The workspace to fork into, which is created if it does not exist. Leave it out to revert."`
 }
 
 func (c *call) branch(ctx context.Context, in branchInput) (content, error) {

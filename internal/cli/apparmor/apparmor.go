@@ -1,6 +1,7 @@
 // Package apparmor writes the profile that lets mitos use user namespaces where AppArmor restricts them, as on Ubuntu 24.04.
 //
-// There, a program without a profile may make a user namespace but gets no capabilities in it, so it cannot build a VMM's jail.
+// On such a host, a program without a profile may create a user namespace but gets no capabilities in it, so it cannot build a
+// VMM's jail. `mitos setup apparmor-profile` prints the profile, and `mitos doctor` suggests it.
 package apparmor
 
 import (
@@ -20,7 +21,8 @@ const (
 	packageFolder = "/usr/bin"
 )
 
-// The .deb's scripts recognise their own file by this first line. mitos is named too, since `mitos doctor` builds a jail.
+// The .deb's scripts recognise their own file by its first line. The profile covers mitos as well as forkd, since `mitos doctor`
+// builds a jail.
 const profileText = `# Written by mitos.
 # This profile confines nothing. It lets mitos use the user namespaces in which it confines each VMM.
 

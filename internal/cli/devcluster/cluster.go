@@ -1,4 +1,4 @@
-// Package devcluster is `mitos dev`: it drives kind and kubectl.
+// Package devcluster implements `mitos dev`, which installs mitos into a development cluster by running kind and kubectl.
 package devcluster
 
 import (
@@ -11,25 +11,25 @@ import (
 )
 
 const (
-	// Name is that of the kind cluster.
+	// Name is the name of the kind cluster.
 	Name = "mitos-dev"
-	// Pool is the one that deploy/dev makes.
+	// Pool is the name of the pool that deploy/dev creates.
 	Pool = "dev-default"
 
-	// mark is the annotation that deploy/dev gives the default namespace.
-	mark = "mitos.run/dev"
+	// devAnnotation is the annotation that deploy/dev puts on the default namespace. Down removes nothing from a cluster without it.
+	devAnnotation = "mitos.run/dev"
 )
 
 // Cluster is where mitos is to run.
 type Cluster struct {
-	// Existing takes the current context in place of a kind cluster.
+	// Existing uses kubectl's current context instead of a kind cluster.
 	Existing bool
 	// Kubeconfig is a file, or empty for kubectl's default.
 	Kubeconfig string
 	// Log gets progress, and what the programs print.
 	Log io.Writer
 
-	// context is fixed at the start, so that a change of the current one cannot turn the remaining steps on another cluster.
+	// context is chosen once at the start, so that switching kubectl's current context cannot send the remaining steps to another cluster.
 	context string
 }
 
@@ -54,7 +54,7 @@ func (c Cluster) Up(ctx context.Context) (err error) {
 		{"mitos.yaml", "apply -f -"},
 	}
 	if reloaded {
-		// The images are new, and their tags are not.
+		// The images were reloaded under the same tags, so the pods must be restarted to use them.
 		steps = append(steps, step{"", "-n mitos rollout restart deployment/mitos-controller daemonset/mitos-forkd"})
 	}
 	if err := c.apply(ctx, steps...); err != nil {
@@ -69,11 +69,11 @@ func (c Cluster) awaitPool(ctx context.Context) error {
 		step{"", "-n mitos rollout status --timeout=5m daemonset/mitos-forkd"},
 		step{"", "wait --for=condition=Available --timeout=2m apiservice/v1." + api.GatewayGroup})
 	if err != nil {
-		return advise(err, "See `kubectl -n mitos describe pods`. The nodes need the images mitos-controller:ci and mitos-forkd:ci.")
+		return withRemedy(err, "See `kubectl -n mitos describe pods`. The nodes need the images mitos-controller:ci and mitos-forkd:ci.")
 	}
 	fmt.Fprintf(c.Log, "Waiting for the pool %s. Its first build takes minutes.\n", Pool)
 	if err := c.apply(ctx, step{"", "-n default wait --for=condition=Ready --timeout=30m sandboxpools.mitos.run/" + Pool}); err != nil {
-		return advise(err, "See `kubectl -n default describe sandboxpool "+Pool+"`.")
+		return withRemedy(err, "See `kubectl -n default describe sandboxpool "+Pool+"`.")
 	}
 	fmt.Fprintf(c.Log, "Ready. Try: mitos run -n default --pool %s echo hello\n", Pool)
 	return nil
@@ -97,14 +97,14 @@ func (c Cluster) Down(ctx context.Context) (err error) {
 	fmt.Fprintf(c.Log, "Removing mitos from the context %s.\n", c.context)
 	const all = " --all --all-namespaces --timeout=5m"
 	return c.apply(ctx,
-		// The controller must outlive these, to end their VMs; and workspaces must outlive the sandboxes that commit to them.
+		// Delete these while the controller still runs, since it ends their VMs. Sandboxes go before the workspaces that they commit to.
 		step{"", "delete sandboxforks.mitos.run,sandboxclaims.mitos.run,sandboxes.mitos.run" + all},
 		step{"", "delete sandboxpools.mitos.run,sandboxtemplates.mitos.run,workspaces.mitos.run,workspacerevisions.mitos.run" + all},
 		step{"mitos.yaml", "delete --ignore-not-found --timeout=5m -f -"},
-		// The spares among them have ended with forkd, and no controller is left to delete them.
+		// The spares' husks have ended along with forkd, and no controller is left to delete their pods.
 		step{"", "delete pods --all-namespaces --timeout=5m -l " + v1alpha1.LabelHusk},
 		step{"", "label nodes --all " + v1alpha1.LabelKVM + "-"},
 		step{"", "label namespace default " + v1alpha1.LabelAllowEmulation + "-"},
-		step{"", "annotate namespace default " + mark + "-"},
+		step{"", "annotate namespace default " + devAnnotation + "-"},
 		step{"crds/*", "delete --ignore-not-found --timeout=5m -f -"})
 }

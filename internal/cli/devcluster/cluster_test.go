@@ -13,7 +13,8 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// fake leaves only these programs on the PATH, each of which prints its answer. It returns what they have been asked.
+// fake replaces the PATH with scripts of these names, each of which prints its answer. calls returns the command lines that they
+// were run with.
 func fake(t *testing.T, answers map[string]string) (calls func() string) {
 	dir := t.TempDir()
 	log := filepath.Join(dir, "calls")
@@ -32,7 +33,7 @@ func TestUpInACheckout(t *testing.T) {
 	assert.NotContains(t, calls(), "restart")
 }
 
-func TestUpAgainElsewhere(t *testing.T) {
+func TestUpOnAnExistingClusterOutsideACheckout(t *testing.T) {
 	calls := fake(t, map[string]string{"kind": Name, "docker": "", "kubectl": ""})
 	t.Chdir(t.TempDir())
 	require.NoError(t, Cluster{Log: io.Discard}.Up(t.Context()))
@@ -49,7 +50,7 @@ func TestMissingPrograms(t *testing.T) {
 	}
 }
 
-func TestDownSparesAClusterThatUpDidNotMark(t *testing.T) {
+func TestDownLeavesAloneAClusterThatUpDidNotInstall(t *testing.T) {
 	calls := fake(t, map[string]string{"kubectl": "production"})
 	require.NoError(t, Cluster{Existing: true, Log: io.Discard}.Down(t.Context()))
 	assert.NotContains(t, calls(), "delete")

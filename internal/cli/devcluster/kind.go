@@ -13,7 +13,7 @@ import (
 
 var images = []string{"mitos-controller", "mitos-forkd"}
 
-// findKind also reports whether the cluster exists.
+// findKind checks that kind and a container engine are installed, and reports whether the kind cluster exists.
 func (c Cluster) findKind(ctx context.Context) (exists bool, _ error) {
 	if err := need("kind"); err != nil {
 		return false, err
@@ -22,10 +22,11 @@ func (c Cluster) findKind(ctx context.Context) (exists bool, _ error) {
 		return false, err
 	}
 	clusters, err := output(c.command(ctx, "kind", "get", "clusters"))
-	return slices.Contains(strings.Fields(clusters), Name), advise(err, "Check that the container engine runs, and that you may use it.")
+	return slices.Contains(strings.Fields(clusters), Name), withRemedy(err, "Check that the container engine runs, and that you may use it.")
 }
 
-// startKind leaves the cluster running, with the images, as the current context. It reports whether it ran before.
+// startKind creates the kind cluster if needed, makes it the current context, and loads the images. It reports whether the
+// cluster already existed.
 func (c Cluster) startKind(ctx context.Context) (existed bool, err error) {
 	if existed, err = c.findKind(ctx); err != nil {
 		return false, err
@@ -46,7 +47,7 @@ func (c Cluster) startKind(ctx context.Context) (existed bool, err error) {
 	}
 	for _, image := range images {
 		if err := run(c.command(ctx, "kind", "load", "docker-image", "--name", Name, image+":ci")); err != nil {
-			return false, advise(err, "Run this in a checkout of mitos, where it builds the images.")
+			return false, withRemedy(err, "Run this in a checkout of mitos, where it builds the images.")
 		}
 	}
 	return existed, nil

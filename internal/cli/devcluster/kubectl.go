@@ -10,7 +10,7 @@ import (
 	"mitos.run/mitos/deploy"
 )
 
-// step is one run of kubectl, which is fed the manifests that match a pattern, if it has one.
+// step is one run of kubectl. If manifests is set, the embedded files that match that pattern are its standard input.
 type step struct{ manifests, args string }
 
 func (c Cluster) kubectl(ctx context.Context, args ...string) *exec.Cmd {
@@ -22,7 +22,7 @@ func (c Cluster) currentContext(ctx context.Context) (string, error) {
 		return "", err
 	}
 	name, err := output(c.command(ctx, "kubectl", "config", "current-context"))
-	return name, advise(err, "Give --kubeconfig, or choose a context with `kubectl config use-context`.")
+	return name, withRemedy(err, "Give --kubeconfig, or choose a context with `kubectl config use-context`.")
 }
 
 func (c Cluster) apply(ctx context.Context, steps ...step) error {

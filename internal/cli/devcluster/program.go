@@ -10,7 +10,7 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// need fails unless one of the programs is there.
+// need fails unless at least one of the programs is on the PATH.
 func need(programs ...string) error {
 	for _, program := range programs {
 		if _, err := exec.LookPath(program); err == nil {
@@ -19,7 +19,7 @@ func need(programs ...string) error {
 	}
 	remedy := "Install it."
 	if programs[0] != "kubectl" {
-		remedy = "Install it, or use a cluster that you have, with --skip-cluster-create."
+		remedy = "Install it, or use an existing cluster with --skip-cluster-create."
 	}
 	return api.NewError(api.CodeSetupFailed, "a program is missing", "there is no "+strings.Join(programs, " or ")+" on the PATH", remedy)
 }
@@ -36,7 +36,7 @@ func (c Cluster) command(ctx context.Context, program string, args ...string) *e
 func run(cmd *exec.Cmd) error {
 	if err := cmd.Run(); err != nil {
 		return api.NewError(api.CodeSetupFailed, cmd.Args[0]+" failed", fmt.Sprintf("`%s`: %v", strings.Join(cmd.Args, " "), err),
-			"Mend what it says above, and run this again.")
+			"Fix the problem that it printed above, and run this command again.")
 	}
 	return nil
 }
@@ -48,8 +48,8 @@ func output(cmd *exec.Cmd) (string, error) {
 	return strings.TrimSpace(text.String()), err
 }
 
-// advise gives a failure of run, if there is one, a better remedy.
-func advise(err error, remedy string) error {
+// withRemedy replaces the remedy of an error from run. It returns nil if err is nil.
+func withRemedy(err error, remedy string) error {
 	if err != nil {
 		api.AsError(err).Remediation = remedy
 	}

@@ -1,4 +1,4 @@
-// Package display words values for a terminal.
+// Package display formats text, tables, ages and sizes for a terminal. The mitos command and the kubectl plugin share it.
 package display
 
 import (
@@ -11,7 +11,7 @@ import (
 	"unicode"
 )
 
-// Printable keeps text that a guest or an image wrote from driving the terminal.
+// Printable replaces control characters, so that text from a guest or an image cannot send escape sequences to the terminal.
 func Printable(text string) string {
 	return strings.Map(func(r rune) rune {
 		if unicode.IsControl(r) && r != '\n' && r != '\t' {
@@ -36,7 +36,7 @@ func Table(w io.Writer, header []string, rows [][]string) error {
 	return table.Flush()
 }
 
-// Age gives the time since then, in one unit.
+// Age formats the time that has passed since a moment, in a single unit, such as 5m.
 func Age(since time.Time) string {
 	switch elapsed := max(time.Since(since), 0); {
 	case elapsed < 2*time.Minute:
@@ -50,5 +50,5 @@ func Age(since time.Time) string {
 	}
 }
 
-// Mebibytes rounds a size to those.
+// Mebibytes formats a byte count as whole mebibytes, such as 12Mi.
 func Mebibytes(bytes int64) string { return fmt.Sprintf("%.0fMi", float64(bytes)/(1<<20)) }

@@ -49,7 +49,7 @@ func checkBoot(ctx context.Context, state home.Dir, choice string, earlier []Res
 	}
 	result := failed(name, err)
 	if api.HasCode(err, api.CodeBootFailed) {
-		// The error's own remedy is to run this command.
+		// Replace the error's own remedy, which is to run `mitos doctor`.
 		result.Remedy = "Try another kernel with `mitos setup --kernel FILE`, or another VMM with MITOS_VMM. On a slow host, raise " + bootTimeoutVariable + "."
 	}
 	return result

@@ -22,8 +22,8 @@ const (
 	enforceLabel = "pod-security.kubernetes.io/enforce"
 )
 
-// Cluster checks the install in a namespace of the cluster that is configured. With no namespace given, it is no fault
-// that there is no cluster, or no mitos in it. A cluster that does not answer is skipped.
+// Cluster checks the installation of mitos in a namespace of the configured cluster. If namespace is empty, it is not a failure
+// that no cluster is configured, or that the cluster lacks mitos. A cluster that does not answer is skipped with a warning.
 func Cluster(ctx context.Context, kubeconfig, namespace string) []Result {
 	const name = "cluster"
 	find := kubeapi.Find
@@ -45,14 +45,14 @@ func Cluster(ctx context.Context, kubeconfig, namespace string) []Result {
 	case !serves && namespace == "":
 		return []Result{ok(name, "%s does not serve mitos, so sandboxes run on this machine", server.URL)}
 	case !serves:
-		result = Result{name, Fail, server.URL + " does not serve mitos", "Install it with `kubectl apply -k deploy/`."}
+		result = Result{name, Fail, server.URL + " does not serve mitos", "Install mitos with `kubectl apply -k deploy/`."}
 	}
 	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
 	defer cancel()
 	return []Result{result, checkPKI(ctx, server), checkPullSecret(ctx, server), checkPodSecurity(ctx, server)}
 }
 
-// skipped is for a check that could not be made, which says nothing of whether sandboxes run.
+// skipped returns the result of a check that could not be made. It is a warning, since sandboxes may still run.
 func skipped(name string, err error) Result {
 	known := api.AsError(err)
 	return Result{name, Warn, "skipped: " + known.Error(), known.Remediation}
@@ -77,7 +77,7 @@ func checkPKI(ctx context.Context, server *kubeapi.Server) Result {
 		return skipped(name, err)
 	} else if len(missing) > 0 {
 		return Result{name, Fail, fmt.Sprintf("the namespace %s lacks %s", server.Namespace, strings.Join(missing, ", ")),
-			fmt.Sprintf("The controller makes them as it starts: see `kubectl -n %s logs deployment/mitos-controller`.", server.Namespace)}
+			fmt.Sprintf("The controller creates these Secrets when it starts: see `kubectl -n %s logs deployment/mitos-controller`.", server.Namespace)}
 	}
 	return ok(name, "the namespace %s has %s", server.Namespace, strings.Join(wanted, ", "))
 }
@@ -120,11 +120,11 @@ func checkPodSecurity(ctx context.Context, server *kubeapi.Server) Result {
 	remedy := fmt.Sprintf("Run `kubectl label --overwrite namespace %s %s=privileged`.", server.Namespace, enforceLabel)
 	switch level := namespace.Labels[enforceLabel]; {
 	case api.HasCode(err, api.CodeNotFound):
-		return Result{name, Fail, "there is no namespace " + server.Namespace, "Give --namespace the one that mitos is installed in."}
+		return Result{name, Fail, "there is no namespace " + server.Namespace, "Set --namespace to the namespace that mitos is installed in."}
 	case err != nil:
 		return skipped(name, err)
 	case level == "":
-		return Result{name, Warn, "the namespace " + server.Namespace + " has the cluster's default level, which may refuse forkd", remedy}
+		return Result{name, Warn, "the namespace " + server.Namespace + " has the cluster's default Pod Security level, which may refuse forkd", remedy}
 	case level != "privileged":
 		return Result{name, Fail, fmt.Sprintf("the namespace %s enforces %s, which refuses forkd", server.Namespace, level), remedy}
 	}

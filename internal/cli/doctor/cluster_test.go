@@ -38,7 +38,7 @@ func TestClusterChecks(t *testing.T) {
 	assert.Equal(t, map[string]Status{"cluster": OK, "pki-secrets": Warn, "image-pull-secret": Warn, "psa-privileged": Warn}, statuses(t, "closed"))
 }
 
-func TestClusterThatIsOfNoUse(t *testing.T) {
+func TestAClusterThatIsAbsentUnreachableOrWithoutMitos(t *testing.T) {
 	cluster := kubemock.Start(t)
 	assert.Equal(t, map[string]Status{"cluster": OK}, statuses(t, ""))
 	assert.Equal(t, Fail, statuses(t, "mitos")["cluster"])

@@ -1,4 +1,4 @@
-// Package doctor checks whether this machine, and a cluster, can run sandboxes.
+// Package doctor holds the checks of `mitos doctor`, which say whether this machine, and a cluster, can run sandboxes.
 package doctor
 
 import (
@@ -7,7 +7,7 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// Status is how a check went. Sandboxes run despite a warning, and not despite a failure.
+// Status is the outcome of a check. Sandboxes can run despite a warning, but not after a failure.
 type Status string
 
 // The statuses.

@@ -29,7 +29,7 @@ func checkKernel(state home.Dir) Result {
 	const name = "guest-kernel"
 	installed, err := kernel.Installed(state)
 	if errors.Is(err, fs.ErrNotExist) {
-		return Result{name, Warn, "none is installed yet", "Run `mitos setup`. First use does that too."}
+		return Result{name, Warn, "none is installed yet", "Run `mitos setup`, or let the first sandbox install a kernel."}
 	} else if err != nil {
 		return Result{name, Fail, err.Error(), fmt.Sprintf("Delete %s, and run `mitos setup`.", state.Kernel())}
 	}
@@ -50,7 +50,8 @@ func checkTools(ctx context.Context, state home.Dir) Result {
 		return ok(name, "packs come from public images")
 	}
 	if _, err := exec.LookPath(apt.Bootstrapper); err != nil {
-		return Result{name, Warn, "the python pack comes from a large public image, for lack of " + apt.Bootstrapper, "Run `sudo apt-get install " + apt.Bootstrapper + " uidmap`."}
+		return Result{name, Warn, "the python pack comes from a large public image, because " + apt.Bootstrapper + " is not installed",
+			"Run `sudo apt-get install " + apt.Bootstrapper + " uidmap`."}
 	}
 	return ok(name, "packs come from the apt mirror")
 }

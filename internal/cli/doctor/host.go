@@ -38,16 +38,16 @@ func checkKVM(choice string) Result {
 	return result
 }
 
-// checkModules covers the two that are used. Firecracker's vsock and disks need none on the host.
+// checkModules checks the two host kernel modules that mitos uses: KVM's and tun. Firecracker's vsock and disks need no module on the host.
 func checkModules() (results []Result) {
 	if module := vmm.KVMModule(); module != "" {
 		result := ok("kernel-module-"+module, "loaded")
 		if _, err := os.Stat("/sys/module/" + module); err != nil {
-			result = Result{result.Name, Warn, "the CPU can virtualise, and its driver is not loaded", "Run `sudo modprobe " + module + "`."}
+			result = Result{result.Name, Warn, "the CPU supports virtualisation, but its KVM module is not loaded", "Run `sudo modprobe " + module + "`."}
 		}
 		results = append(results, result)
 	}
-	tun := ok("kernel-module-tun", "each guest's NIC is sealed in a namespace of its own")
+	tun := ok("kernel-module-tun", "each guest's NIC is isolated in its own network namespace")
 	if err := jail.CheckTap(); err != nil {
 		tun = Result{tun.Name, Warn, "guests have no network link: " + err.Error(), "Run `sudo modprobe tun` and `sudo chmod 666 /dev/net/tun`."}
 	}
@@ -90,8 +90,8 @@ func checkCgroups(state home.Dir) Result {
 	return ok(name, "v%d limits each VMM's memory, CPU, tasks and I/O", tree.Version())
 }
 
-// nearest returns the state folder, or the ancestor in which it would be made.
-func nearest(state home.Dir) string {
+// nearestExisting returns the state folder if it exists, and otherwise its closest ancestor that does.
+func nearestExisting(state home.Dir) string {
 	dir := string(state)
 	for unix.Access(dir, unix.F_OK) != nil && dir != "/" {
 		dir = filepath.Dir(dir)
@@ -102,8 +102,8 @@ func nearest(state home.Dir) string {
 func checkDisk(state home.Dir) Result {
 	const name, scarce, comfortable = "disk-space", 1 << 30, 4 << 30
 	var stat unix.Statfs_t
-	if err := errors.Join(unix.Statfs(nearest(state), &stat), unix.Access(nearest(state)+"/", unix.W_OK)); err != nil {
-		return Result{name, Fail, nearest(state) + ": " + err.Error(), "Set MITOS_HOME to a folder that you can write."}
+	if err := errors.Join(unix.Statfs(nearestExisting(state), &stat), unix.Access(nearestExisting(state)+"/", unix.W_OK)); err != nil {
+		return Result{name, Fail, nearestExisting(state) + ": " + err.Error(), "Set MITOS_HOME to a folder that you can write."}
 	}
 	free := int64(stat.Bavail) * stat.Bsize
 	result := ok(name, "%.1f GiB free in %s", float64(free)/(1<<30), state)

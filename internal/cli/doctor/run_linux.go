@@ -8,7 +8,7 @@ import (
 	"mitos.run/mitos/internal/vmm/drivers"
 )
 
-// Run makes every check of this machine, for the VMM that a daemon would choose. It installs nothing.
+// Run runs every check of this machine, for the VMM that a daemon would choose. It installs nothing.
 func Run(ctx context.Context, state home.Dir) []Result {
 	choice := drivers.Choice()
 	results := slices.Concat(

@@ -9,7 +9,7 @@ import (
 	"mitos.run/mitos/internal/storage/home"
 )
 
-// Run only warns, since a client has no need to run sandboxes itself.
+// Run reports that this system cannot run sandboxes. That is only a warning, since the machine can still be a client.
 func Run(context.Context, home.Dir) []Result {
 	result := failed("local-daemon", localdaemon.CheckHost())
 	result.Status = Warn

@@ -18,7 +18,7 @@ import (
 	"mitos.run/mitos/internal/vmm/pages"
 )
 
-// checkVMM checks the VMM that would run, and then what matters to that one.
+// checkVMM checks the VMM that a daemon would use, and then the host features that matter to that VMM.
 func checkVMM(ctx context.Context, state home.Dir, choice string) []Result {
 	const name = "vmm"
 	available, err := drivers.Open(ctx, choice, state, jail.Policy{}, nil)
@@ -50,12 +50,12 @@ func checkJailer(programs firecracker.Programs) Result {
 	case programs.Jailed():
 		return ok(name, "each VM gets its own UID, chroot and cgroup")
 	case !jail.Privileged():
-		return Result{name, Warn, unjailed + "that needs root", "Run the daemon as root, so that each VM also gets a UID of its own."}
+		return Result{name, Warn, unjailed + "the jailer needs root", "Run the daemon as root, so that each VM also gets a UID of its own."}
 	}
-	return Result{name, Warn, unjailed + "none of version " + programs.Version + " was found", "Put the jailer of that release beside " + programs.Firecracker + "."}
+	return Result{name, Warn, unjailed + "no jailer of version " + programs.Version + " was found", "Put the jailer of that release beside " + programs.Firecracker + "."}
 }
 
-// checkTracing is told what the VMM in use loses without ptrace.
+// checkTracing checks that ptrace is allowed. If it is not, the result has the status without, and loss says what the VMM cannot do.
 func checkTracing(without Status, loss string) Result {
 	const name = "ptrace"
 	if err := jail.CheckTracing(); err != nil {
@@ -68,11 +68,11 @@ func checkTracing(without Status, loss string) Result {
 func checkReflink(state home.Dir, platform vmm.Platform) Result {
 	const name, copies, elsewhere = "reflink", "a fork copies its parent's disk, once for each child: ", ", or put MITOS_HOME on XFS or Btrfs."
 	switch {
-	case sparse.CanReflink(nearest(state)):
+	case sparse.CanReflink(nearestExisting(state)):
 		return ok(name, "a fork shares its parent's disk")
 	case scope.IsEncrypted(state):
 		return Result{name, Warn, copies + "encrypted containers have no reflinks", "Keep large data in the template's build steps, which every sandbox shares."}
-	case !drivers.NeedsDiskStore(platform, nearest(state)):
+	case !drivers.NeedsDiskStore(platform, nearestExisting(state)):
 		return Result{name, Warn, copies + "this filesystem has no reflinks", "Run the daemon as root, so that it sets up a disk store" + elsewhere}
 	}
 	if err := diskstore.Check(); err != nil && !diskstore.Exists(state) {
@@ -88,7 +88,7 @@ func checkBalloon(state home.Dir, vmmReportsFreePages bool) Result {
 	}
 	if installed, err := kernel.Installed(state); err == nil && installed.Balloon != nil && !*installed.Balloon {
 		return Result{name, Warn, keeps + "the guest kernel has no virtio_balloon",
-			"Give another with `mitos setup --kernel`, or remove " + state.Kernel() + " to get the distribution's. Templates are then built again."}
+			"Install another kernel with `mitos setup --kernel`, or remove " + state.Kernel() + " to get the distribution's. Templates are then rebuilt."}
 	}
 	return ok(name, "guests give back the memory that they free")
 }
@@ -96,7 +96,7 @@ func checkBalloon(state home.Dir, vmmReportsFreePages bool) Result {
 func checkTracking(period string) Result {
 	const name = "write-tracking"
 	if pages.CheckTracking() != nil {
-		return Result{name, Warn, "a fork pauses its parent while all the memory that it wrote " + period + " is copied", "Use a host kernel from 6.7 on, with userfaultfd."}
+		return Result{name, Warn, "a fork pauses its parent while all the memory that it wrote " + period + " is copied", "Use host kernel 6.7 or later, with userfaultfd."}
 	}
 	return ok(name, "large forks copy memory while the parent runs")
 }

@@ -1,4 +1,5 @@
-// Package usage runs a command line so that its mistakes read like every other error.
+// Package usage runs the cobra command line of every mitos program, so that a usage mistake is reported like any other error:
+// with a code, a cause and a remedy.
 package usage
 
 import (
@@ -14,7 +15,7 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// Execute runs root and prints no error. One that comes from parsing is returned as invalid input.
+// Execute runs root without printing any error. It returns an error from parsing the command line as invalid input.
 func Execute(ctx context.Context, root *cobra.Command) error {
 	parsed := false
 	root.SilenceErrors, root.SilenceUsage = true, true
@@ -33,11 +34,11 @@ func Execute(ctx context.Context, root *cobra.Command) error {
 	return err
 }
 
-// FromEnvironment sets each of the command's flags that was not given from its variable: --a-b from prefix + A_B.
+// FromEnvironment sets each flag that is not on the command line from its environment variable. The variable for --a-b is prefix + "A_B".
 func FromEnvironment(command *cobra.Command, prefix string) (err error) {
 	command.Flags().VisitAll(func(flag *pflag.Flag) {
 		name := prefix + strings.ToUpper(strings.ReplaceAll(flag.Name, "-", "_"))
-		// Cobra's own flags, such as --version, carry an annotation.
+		// Skip cobra's own flags, such as --version, which carry an annotation.
 		if value := strings.TrimSpace(os.Getenv(name)); value != "" && !flag.Changed && flag.Annotations == nil {
 			if failure := flag.Value.Set(value); failure != nil {
 				err = api.Invalid(name, failure.Error(), fmt.Sprintf("See --%s in `%s --help`.", flag.Name, command.CommandPath()))
@@ -47,11 +48,12 @@ func FromEnvironment(command *cobra.Command, prefix string) (err error) {
 	return err
 }
 
-// Main runs a server's command until one of these signals comes, and ends the program if it fails.
-func Main(root *cobra.Command, endings ...os.Signal) {
-	ctx, stop := signal.NotifyContext(context.Background(), endings...)
+// Main runs a server's command until one of stopSignals arrives. If the command fails, it prints the error and exits.
+func Main(root *cobra.Command, stopSignals ...os.Signal) {
+	ctx, stop := signal.NotifyContext(context.Background(), stopSignals...)
 	err := Execute(ctx, root)
-	if stop(); err != nil {
+	stop()
+	if err != nil {
 		fmt.Fprintf(os.Stderr, "%s: %s\n", root.Name(), api.AsError(err).Explain())
 		os.Exit(1)
 	}

@@ -1,8 +1,8 @@
 package mcp
 
-// What one result may take of a model's context. docs/limits.md states these.
+// Limits on how much of a model's context one tool result may take. docs/limits.md lists them.
 const (
-	// maxText is in bytes, for each of a result's sections.
+	// maxText is the most bytes in each section of a result.
 	maxText       = 16 << 10
 	maxEntries    = 200
 	maxImages     = 4

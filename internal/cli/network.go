@@ -15,9 +15,9 @@ import (
 	"mitos.run/mitos/internal/util/textfile"
 )
 
-const allowHelp = "let it reach a name, *.name, address or CIDR, each with an optional :PORT, or a preset such as pypi"
+const allowHelp = "let the sandbox reach a name, *.name, address or CIDR, each with an optional :PORT, or a preset such as pypi"
 
-// accessFlags say what a new sandbox may reach, and its secrets.
+// accessFlags say which hosts a new sandbox may reach, and which secrets it gets.
 type accessFlags struct {
 	allow, secrets, secretFiles []string
 }
@@ -25,11 +25,11 @@ type accessFlags struct {
 func (f *accessFlags) addTo(command *cobra.Command) {
 	flags := command.Flags()
 	flags.StringSliceVar(&f.allow, "allow", nil, allowHelp)
-	flags.StringArrayVar(&f.secrets, "secret", nil, "pass on your variable NAME as a secret; NAME@HOST[,HOST] keeps it out of the sandbox, for HTTPS headers to those hosts")
-	flags.StringArrayVar(&f.secretFiles, "secret-file", nil, "the same from a file: NAME=FILE or NAME@HOST=FILE")
+	flags.StringArrayVar(&f.secrets, "secret", nil, "pass your environment variable NAME as a secret; with NAME@HOST[,HOST], the value stays outside the sandbox and is put into HTTPS headers to those hosts")
+	flags.StringArrayVar(&f.secretFiles, "secret-file", nil, "like --secret, but read the value from a file: NAME=FILE or NAME@HOST=FILE")
 }
 
-// apply does not quote a bad argument, which may be a secret.
+// apply adds the allowlist and the secrets to a request. Its errors never quote an argument, which may be a secret.
 func (f *accessFlags) apply(request *api.CreateRequest) error {
 	request.Network.Allow, request.Secrets = f.allow, map[string]api.Secret{}
 	add := func(target, value string) {
@@ -53,9 +53,9 @@ func (f *accessFlags) apply(request *api.CreateRequest) error {
 		target, path, _ := strings.Cut(argument, "=")
 		text, err := textfile.Read(path)
 		if err != nil {
-			return api.Invalid("--secret-file", "an argument is not NAME=FILE, with a text file that can be read", "Check the path.")
+			return api.Invalid("--secret-file", "an argument is not NAME=FILE, or its FILE is not a readable text file", "Check the path.")
 		}
-		// An editor ends a lone line with a newline. Text of several lines, such as a key, keeps its last.
+		// Editors add a final newline, so a single line is trimmed. Text of several lines, such as a PEM key, is kept as it is.
 		value := string(text)
 		if line := strings.TrimSpace(value); !strings.Contains(line, "\n") {
 			value = line
@@ -65,7 +65,7 @@ func (f *accessFlags) apply(request *api.CreateRequest) error {
 	return nil
 }
 
-// noteNoNetwork tells a user who asked for a network that there is none.
+// noteNoNetwork warns a user who asked for network access if the host cannot provide it.
 func noteNoNetwork(ctx context.Context, sandbox *client.Sandbox, request api.CreateRequest) {
 	if len(request.Network.Allow)+len(request.Secrets) == 0 {
 		return
@@ -81,7 +81,8 @@ func reportUnavailable(network api.NetworkStatus) {
 	}
 }
 
-// reportDenials is for a sandbox that has gone, and its logs with it.
+// reportDenials prints the latest connections that the allowlist denied. After `mitos run` the sandbox's logs are gone, so this
+// is the only place to see them.
 func reportDenials(denials []api.Denial) {
 	const most = 5
 	for _, denial := range denials[max(0, len(denials)-most):] {
@@ -120,7 +121,8 @@ func (a *app) networkCommand() *cobra.Command {
 					return err
 				}
 			}
-			if reportUnavailable(network); as == "json" {
+			reportUnavailable(network)
+			if as == "json" {
 				return printJSON(network)
 			}
 			for _, rule := range network.Allow {
@@ -130,8 +132,8 @@ func (a *app) networkCommand() *cobra.Command {
 		}),
 	}
 	command.Flags().StringSliceVar(&allow, "allow", nil, allowHelp)
-	command.Flags().StringSliceVar(&remove, "remove", nil, "take a rule out, and cut the connections that it allowed")
-	command.Flags().BoolVar(&removeAll, "remove-all", false, "take every rule out first")
+	command.Flags().StringSliceVar(&remove, "remove", nil, "remove a rule, and close the connections that it allowed")
+	command.Flags().BoolVar(&removeAll, "remove-all", false, "remove every rule before adding those of --allow")
 	command.MarkFlagsMutuallyExclusive("remove", "remove-all")
 	addFormatFlag(command, &as)
 	return command

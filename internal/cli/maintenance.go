@@ -13,7 +13,7 @@ import (
 
 func (a *app) checkCommand() *cobra.Command {
 	return &cobra.Command{
-		Use: "check", Short: "Read all that is stored, and mend what can be; exit with 1 if damage remains", Args: cobra.NoArgs,
+		Use: "check", Short: "Verify all stored data, and repair what can be repaired; exit with 1 if damage remains", Args: cobra.NoArgs,
 		RunE: a.asOperator(func(ctx context.Context, server *client.Client, _ []string) error {
 			result, err := server.Check(ctx)
 			if err != nil {
@@ -36,7 +36,7 @@ func (a *app) checkCommand() *cobra.Command {
 func (a *app) gcCommand() *cobra.Command {
 	var request api.CollectRequest
 	command := &cobra.Command{
-		Use: "gc", Short: "Remove stored data that nothing needs, and what the build cache has not used for a week", Args: cobra.NoArgs,
+		Use: "gc", Short: "Remove stored data that nothing needs, and build cache entries unused for a week", Args: cobra.NoArgs,
 		RunE: a.asOperator(func(ctx context.Context, server *client.Client, _ []string) error {
 			result, err := server.Collect(ctx, request)
 			if err == nil {
@@ -45,6 +45,6 @@ func (a *app) gcCommand() *cobra.Command {
 			return err
 		}),
 	}
-	command.Flags().BoolVar(&request.All, "all", false, "empty the build cache")
+	command.Flags().BoolVar(&request.All, "all", false, "empty the whole build cache")
 	return command
 }

@@ -13,7 +13,7 @@ import (
 	"mitos.run/mitos/client"
 )
 
-// PortForwardCommand forwards local ports.
+// PortForwardCommand returns the port-forward command, which forwards local ports to a sandbox.
 func (in Inside) PortForwardCommand() *cobra.Command {
 	return &cobra.Command{
 		Use: "port-forward " + in.Noun + " [LOCAL:]PORT...", Short: "Forward loopback ports to a sandbox, until interrupted", Args: cobra.MinimumNArgs(2),
@@ -56,12 +56,12 @@ func listenFor(ctx context.Context, mapping string) (_ net.Listener, port int, _
 	}
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0"+local)
 	if err != nil {
-		return nil, 0, api.Invalid("local port", err.Error(), fmt.Sprintf("Choose another, or a free one with :%d.", number))
+		return nil, 0, api.Invalid("local port", err.Error(), fmt.Sprintf("Choose another local port, or write :%d to use any free port.", number))
 	}
 	return listener, int(number), nil
 }
 
-// forward goes on after a connection fails, unless the sandbox is gone.
+// forward tunnels each connection to the sandbox's port. A failed connection does not stop it, unless the sandbox is gone.
 func forward(ctx context.Context, listener net.Listener, sandbox *client.Sandbox, port int, stop func(error)) {
 	for {
 		conn, err := listener.Accept()

@@ -22,12 +22,13 @@ import (
 
 const ignoreFile = ".dockerignore"
 
-// buildContext is the files of a folder that a build may copy.
+// buildContext is the local folder that a build copies files from. patterns are the sources of the build's COPY steps.
 type buildContext struct {
 	dir, dockerfile string
 	patterns        []string
 }
 
+// upload sends the server the files that the patterns match and .dockerignore does not exclude. It returns the upload's digest.
 func (c buildContext) upload(ctx context.Context, server *client.Client) (digest string, _ error) {
 	ignored, err := c.readIgnored()
 	if err != nil {
@@ -38,9 +39,9 @@ func (c buildContext) upload(ctx context.Context, server *client.Client) (digest
 		if !wanted(name) {
 			return false, false
 		}
-		left, _ := ignored.MatchesOrParentMatches(name) // it fails only for a pattern that did not compile
-		// A pattern that begins with ! may bring back something below a folder that is left out.
-		return !left, !left || entry.IsDir() && slices.ContainsFunc(ignored.Patterns(), func(p *patternmatcher.Pattern) bool {
+		excluded, _ := ignored.MatchesOrParentMatches(name) // it fails only for a pattern that did not compile
+		// Descend into an excluded folder if a pattern that begins with ! may include something inside it.
+		return !excluded, !excluded || entry.IsDir() && slices.ContainsFunc(ignored.Patterns(), func(p *patternmatcher.Pattern) bool {
 			return p.Exclusion() && (strings.Contains(p.String(), "**") || overlaps(p.String(), name))
 		})
 	}, func(archive io.Reader) (err error) { digest, err = server.AddContext(ctx, archive); return err })
@@ -62,7 +63,8 @@ func (c buildContext) readIgnored() (*patternmatcher.PatternMatcher, error) {
 	return patternmatcher.New(patterns)
 }
 
-// wanted tells the names that some step may copy, and the folders above those. If a link is on the way, that is all of them.
+// wanted returns a function that reports whether a step may copy a file, or anything inside a folder.
+// If a pattern passes through a symbolic link, which could lead anywhere, every file is wanted.
 func (c buildContext) wanted() func(name string) bool {
 	var patterns []string
 	for _, pattern := range c.patterns {
@@ -80,7 +82,7 @@ func (c buildContext) wanted() func(name string) bool {
 	}
 }
 
-// overlaps reports whether a pattern matches a name, a folder above it, or perhaps something below it.
+// overlaps reports whether a pattern matches name or one of its parent folders, or could match something inside name.
 func overlaps(pattern, name string) bool {
 	wanted, parts := strings.Split(pattern, "/"), strings.Split(name, "/")
 	for i := range min(len(wanted), len(parts)) {

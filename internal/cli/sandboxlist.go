@@ -12,7 +12,7 @@ import (
 	"mitos.run/mitos/internal/cli/display"
 )
 
-// meteredSandbox is a line of `sandbox ls`. One that does not run has no usage.
+// meteredSandbox is one row of `sandbox ls`. Usage is nil for a sandbox that is not running.
 type meteredSandbox struct {
 	api.Sandbox
 	Usage *api.Usage `json:"usage,omitempty"`
@@ -38,7 +38,7 @@ func listMetered(ctx context.Context, server *client.Client) ([]meteredSandbox, 
 func (a *app) listSandboxesCommand() *cobra.Command {
 	var as format
 	command := &cobra.Command{
-		Use: "ls", Aliases: []string{"list"}, Short: "List sandboxes, with what each costs the host", Args: cobra.NoArgs,
+		Use: "ls", Aliases: []string{"list"}, Short: "List sandboxes, with the host memory and disk that each uses", Args: cobra.NoArgs,
 		RunE: a.withClient(func(ctx context.Context, server *client.Client, _ []string) error {
 			sandboxes, err := listMetered(ctx, server)
 			if err != nil {
@@ -55,7 +55,7 @@ func (a *app) listSandboxesCommand() *cobra.Command {
 		}),
 	}
 	addFormatFlag(command, &as)
-	command.Flags().BoolVarP(&a.options.AllNamespaces, "all-namespaces", "A", false, "list those of every namespace of a cluster")
+	command.Flags().BoolVarP(&a.options.AllNamespaces, "all-namespaces", "A", false, "in a cluster, list the sandboxes of every namespace")
 	return command
 }
 
