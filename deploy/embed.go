@@ -1,9 +1,9 @@
-// Package deploy holds the manifests, so that `mitos dev` needs no checkout.
+// Package deploy embeds the Kubernetes manifests, so that `mitos dev` works outside a checkout.
 package deploy
 
 import "embed"
 
-// Files are crds/, mitos.yaml and dev/.
+// Files holds crds/, mitos.yaml and dev/.
 //
 //go:embed crds/*.yaml mitos.yaml dev/*.yaml
 var Files embed.FS

@@ -5,7 +5,7 @@ kind: Namespace
 metadata:
   name: "mitos"
   labels:
-    # For forkd alone. Husks, in users' namespaces, pass `restricted`.
+    # Only forkd needs this level. Husks run in users' namespaces, and meet the `restricted` level.
     pod-security.kubernetes.io/enforce: privileged
     pod-security.kubernetes.io/audit: privileged
     pod-security.kubernetes.io/warn: privileged
@@ -41,7 +41,7 @@ rules:
       - workspacerevisions/status
       - workspacerevisions/finalizers
     verbs: [update, patch]
-  # The admission policies mitos-controller-pods and mitos-controller-secrets narrow these three.
+  # The admission policies mitos-controller-pods and mitos-controller-secrets restrict the next three rules.
   - apiGroups: [""]
     resources: [pods]
     verbs: [get, list, watch, create, patch, delete]
@@ -88,7 +88,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
     rbac.authorization.k8s.io/aggregate-to-admin: "true"
 rules:
-  # This only reaches the gateway, which then checks each request against the rules below.
+  # This rule only lets a request reach the gateway, which then checks it against the rules below.
   - apiGroups: [gateway.mitos.run]
     resources: [gateways/proxy]
     verbs: ["*"]
@@ -98,7 +98,7 @@ rules:
   - apiGroups: [mitos.run]
     resources: [workspacerevisions]
     verbs: [get, list, watch]
-  # No API server serves these two. They stand for what is inside a sandbox, and inside a workspace.
+  # These two are not real subresources. The gateway checks them for access to the inside of a sandbox, and to a workspace's files.
   - apiGroups: [mitos.run]
     resources: [sandboxes/exec, workspaces/files]
     verbs: [create]
@@ -110,7 +110,7 @@ metadata:
   labels:
     rbac.authorization.k8s.io/aggregate-to-admin: "true"
 rules:
-  # No API server serves this. It stands for `mitos auth keys`.
+  # This is not a real resource. The gateway checks it for `mitos auth keys`.
   - apiGroups: [mitos.run]
     resources: [apikeys]
     verbs: [create]
@@ -149,7 +149,7 @@ roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: mitos-controlle
 subjects:
   - {kind: ServiceAccount, name: mitos-controller, namespace: "mitos"}
 ---
-# The gateway reads the CA by which it knows the API server.
+# The gateway reads the CA with which it authenticates the API server.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
 metadata:
@@ -175,7 +175,7 @@ spec:
     mitos.run/leader: "true"
   ports:
     - {name: https, port: 443, targetPort: 8443}
-    # For callers with tokens, behind an Ingress that ends TLS.
+    # For callers with tokens, behind an Ingress that terminates TLS.
     - {name: http, port: 80, targetPort: 8080}
 ---
 apiVersion: apps/v1
@@ -198,17 +198,18 @@ spec:
         app.kubernetes.io/component: forkd
       annotations: {prometheus.io/scrape: "true", prometheus.io/port: "9090"}
     spec:
-      # A Service's variables, such as MITOS_GATEWAY_PORT, could be taken for flags.
+      # A Service's environment variables, such as MITOS_GATEWAY_PORT, could be mistaken for the variables that set flags.
       enableServiceLinks: false
       nodeSelector:
         mitos.run/kvm: "true"
       priorityClassName: "system-node-critical"
-      # It never calls the API server, so a node that is taken over gains no rights there.
+      # forkd never calls the API server, so a compromised node gains no rights there.
       automountServiceAccountToken: false
-      # VMs outlive this pod, and the next one finds them by their process ids.
+      # VMs outlive this pod, and the next forkd pod finds them by their process ids.
       hostPID: true
       initContainers:
-        # So that a new node downloads no guest kernel. One that it has stays, since its snapshots hold that.
+        # Copies the guest files from the image, so that a new node need not download a kernel.
+        # A node keeps the kernel that it already has, since its snapshots were made with that kernel.
         - name: guest
           image: "mitos-forkd:ci"
           imagePullPolicy: IfNotPresent
@@ -228,7 +229,7 @@ spec:
             - --spare-vmms=2
             - --metrics-addr=:9090
           env:
-            # The same path as on the node: forkd has the kubelet mount folders of it into husks.
+            # This must be the same path as on the node, because forkd asks the kubelet to mount folders under it into husks.
             - {name: MITOS_HOME, value: "/var/lib/mitos"}
           ports:
             - {name: rpc, containerPort: 9443}
@@ -284,7 +285,7 @@ spec:
         app.kubernetes.io/component: controller
       annotations: {prometheus.io/scrape: "true", prometheus.io/port: "9090"}
     spec:
-      # A Service's variables, such as MITOS_GATEWAY_PORT, could be taken for flags.
+      # A Service's environment variables, such as MITOS_GATEWAY_PORT, could be mistaken for the variables that set flags.
       enableServiceLinks: false
       serviceAccountName: mitos-controller
       securityContext:
@@ -321,7 +322,7 @@ spec:
             httpGet: {path: /readyz, port: health}
             periodSeconds: 2
             timeoutSeconds: 5
-          # Patient, since a restart cuts every stream that passes through the gateway.
+          # This probe is lenient, since a restart cuts every stream that passes through the gateway.
           livenessProbe:
             httpGet: {path: /healthz, port: health}
             periodSeconds: 5
@@ -345,7 +346,7 @@ apiVersion: apiregistration.k8s.io/v1
 kind: APIService
 metadata:
   name: v1.gateway.mitos.run
-# The controller adds caBundle. Since it is not named here, applying this again leaves it alone.
+# The controller sets caBundle. The field is left out here, so that applying this manifest again does not change it.
 spec:
   group: gateway.mitos.run
   version: v1
@@ -353,7 +354,7 @@ spec:
   versionPriority: 15
   service: {name: mitos-gateway, namespace: "mitos", port: 443}
 ---
-# RBAC cannot say which pods. Without this, the right to make husks would be the right to make any pod.
+# RBAC cannot restrict which pods a role may create. Without this policy, the right to create husks would cover any pod.
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicy
 metadata:
@@ -368,7 +369,8 @@ spec:
   matchConditions:
     - name: controller
       expression: request.userInfo.username == 'system:serviceaccount:mitos:mitos-controller'
-    # Its own namespace admits privileged pods, so there too it may neither make one nor change what one runs.
+    # The controller may relabel or delete pods in its own namespace. That namespace admits privileged pods, so the policy
+    # still applies to creating a pod there or changing its spec.
     - name: not-upkeep-of-its-own-pods
       expression: >-
         request.namespace != 'mitos' || request.operation == 'CREATE' ||
@@ -416,7 +418,7 @@ spec:
   validations:
     - message: the controller may write only Secrets named NAME-sandbox-token
       expression: object.metadata.name.endsWith('-sandbox-token')
-    # Kubernetes would fill one in, with the token of any service account that it names.
+    # Kubernetes would fill a Secret of this type with the token of any service account that the Secret names.
     - message: the controller may not ask for a service account's token
       expression: object.type != 'kubernetes.io/service-account-token'
 ---

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Builds into a folder the programs that tests run. Tests then take that folder from MITOS_TEST_BIN, and link nothing themselves.
-# If MITOS_TEST_BIN is set already, its programs are copied.
+# Builds the programs that tests run into a folder. Tests that find this folder in MITOS_TEST_BIN do not build the programs themselves.
+# If MITOS_TEST_BIN is already set, this script copies the programs from there instead.
 # usage: build-test-programs.sh FOLDER
 set -euo pipefail
 

@@ -13,7 +13,7 @@ read -ra packs <<<"${MITOS_DIST_PACKS-python}"
 clients=(mitos mitos-mcp kubectl-mitos)
 
 export LC_ALL=C CGO_ENABLED=0
-# Every time that a package records is the commit's, so that building it again gives the same bytes.
+# Every timestamp in a package is the commit's time, so that a second build gives the same bytes.
 SOURCE_DATE_EPOCH=${SOURCE_DATE_EPOCH:-$(git log -1 --format=%ct 2>/dev/null || stat -c %Y go.mod)}
 export SOURCE_DATE_EPOCH
 
@@ -28,7 +28,7 @@ compile() {
   GOOS=$1 GOARCH=$2 go build -trimpath -buildvcs=false -ldflags="$3" -o "$work/$1-$2/bin/" "${programs[@]/#/./cmd/}"
 }
 
-# licenses OS ARCH prints those of all that is linked into the platform's programs.
+# licenses OS ARCH prints the licences of Go and of every module that is linked into the platform's programs.
 licenses() {
   local programs=("$work/$1-$2"/bin/*) module folder file
   {
@@ -41,8 +41,8 @@ licenses() {
   done
 }
 
-# furnish OS ARCH adds all but the programs to a platform's tree, which is laid out as a prefix is.
-furnish() {
+# add_shared_files OS ARCH adds completions, docs and licences to a platform's tree, which has the layout of an install prefix.
+add_shared_files() {
   local share=$work/$1-$2/share
   mkdir -p "$share"/{bash-completion/completions,zsh/site-functions,fish/vendor_completions.d,doc/mitos}
   "$linux/bin/mitos" completion bash >"$share/bash-completion/completions/mitos"
@@ -70,7 +70,8 @@ deb() {
   install -m 644 -D "$from/copyright" "$root/usr/share/doc/mitos/copyright"
   install -m 644 -D "$from/forkd.service" "$root/lib/systemd/system/forkd.service"
   install -m 644 -D "$from/forkd.default" "$root/etc/default/forkd"
-  # Not in /etc/apparmor.d, where an AppArmor that is too old for it would fail to start. postinst copies it there.
+  # The profile is not shipped in /etc/apparmor.d, where it would stop an older AppArmor from starting. postinst copies it
+  # there if it parses.
   mkdir -p "$root/usr/share/mitos"
   "$linux/bin/mitos" setup apparmor-profile /usr/bin >"$root/usr/share/mitos/apparmor-profile"
   (cd "$root" && find lib usr -type f -print0 | sort -z | xargs -0 md5sum) >"$root/DEBIAN/md5sums"
@@ -91,7 +92,7 @@ wheels() {
 }
 
 npm_tarball() {
-  # In a copy, so as to leave the checkout's node_modules alone.
+  # Build in a copy, to leave the checkout's node_modules alone.
   mkdir "$work/npm"
   tar -C sdk/typescript --exclude=./node_modules -c . | tar -C "$work/npm" -x
   chmod -R u=rwX,go=rX "$work/npm"
@@ -109,18 +110,18 @@ in_background() {
 in_background npm_tarball
 linux=$work/linux-amd64
 compile linux amd64 '-s -w' forkd "${clients[@]}"
-# Snapshots are made anew for an agent whose bytes differ, so it is linked just as pip links it from source.
+# Snapshots are rebuilt when the agent's bytes change, so link the agent with the same flags as a pip install from source.
 compile linux amd64 '' mitos-agent
 read -r _ version < <("$linux/bin/mitos" version)
 go run ./hack/presets "$linux"
-furnish linux amd64
+add_shared_files linux amd64
 in_background go run ./hack/guestpackage "$packages/mitos-guest-$version-amd64.tar.gz" "${packs[@]}"
 in_background wheels
 in_background deb
 in_background tarball linux-amd64
 for arch in "${macs[@]}"; do
   compile darwin "$arch" '-s -w' "${clients[@]}"
-  furnish darwin "$arch"
+  add_shared_files darwin "$arch"
   in_background tarball "darwin-$arch"
 done
 for job in "${started[@]}"; do wait "$job"; done

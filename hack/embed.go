@@ -1,4 +1,4 @@
-// Package hack holds the one file of this folder that a program needs.
+// Package hack embeds kind-config.yaml for `mitos dev`. The rest of this folder is scripts and tools for building and testing.
 package hack
 
 import _ "embed"

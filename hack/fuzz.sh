@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Runs each fuzz target for FUZZTIME. An argument is a regular expression that chooses among "PACKAGE TARGET".
-# Go saves a finding below the package's testdata/fuzz, where `go test` runs it from then on: commit it with its fix.
+# Runs each fuzz target for FUZZTIME. The optional argument is a regular expression that selects targets by "PACKAGE TARGET".
+# Go saves a failing input in the package's testdata/fuzz, and `go test` runs it from then on. Commit it with its fix.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 

@@ -5,7 +5,7 @@ export LC_ALL=C
 cd "$(dirname "$0")/../deploy"
 
 header='# Written by hack/generate-deploy.sh from deploy/chart and deploy/crds. Do not edit.'
-# Before the redirection, so that a failure leaves the file as it was.
+# Render before opening mitos.yaml, so that a failure leaves the file as it was.
 rendered=$(helm template mitos chart --namespace default --kube-version 1.34.0)
 {
   echo "$header"

@@ -32,10 +32,10 @@ make_root() {
   local mirror
   mirror=$(find_mirror)
   echo "About to make a Debian 13 root in $root. This happens once." >&2
-  # The root reaches the mirror as this machine does.
+  # Copy apt's proxy settings, so that the root reaches the mirror in the same way as this machine.
   apt-config dump | sed -En '/^Acquire::(https?::|Check-)/Ip' >"$folder/apt.conf"
   rm -rf --one-file-system "$root.new"
-  # In its own namespace, mmdebstrap's mounts cannot outlive it.
+  # Run mmdebstrap in its own mount namespace, so that its mounts cannot outlive it.
   unshare --mount mmdebstrap --quiet --variant=apt --include="$packages" --aptopt="$folder/apt.conf" \
     --dpkgopt=force-unsafe-io --dpkgopt='path-exclude=/usr/share/doc/*' --dpkgopt='path-exclude=/usr/share/locale/*' \
     "$suite" "$root.new" - <<<"deb $mirror $suite main"
@@ -63,7 +63,7 @@ enter() {
   hash -r
   umount --lazy /media
   cd /root
-  # Not by exec, since orphans need a PID 1 that reaps them.
+  # Do not exec the command: this shell must stay PID 1, to reap orphaned processes.
   env -i "${environment[@]}" "$@"
 }
 

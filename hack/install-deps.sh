@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Installs the system packages that are missing, and says so first.
-# Arguments add more, each as PROGRAM:APT-PACKAGE:DNF-PACKAGE.
+# Installs the system packages that are missing, after listing them.
+# Each argument adds a requirement, as PROGRAM:APT-PACKAGE:DNF-PACKAGE.
 set -euo pipefail
 
 PATH=$PATH:/usr/sbin:/sbin
@@ -22,7 +22,7 @@ as_root=()
 ((EUID == 0)) || as_root=(sudo)
 if command -v apt-get >/dev/null; then
   echo "About to install with ${as_root[*]:+sudo }apt-get: ${apt_packages[*]}" >&2
-  # A third party's source that is down must not stop us.
+  # Carry on if some third-party source is down.
   "${as_root[@]}" apt-get update -qq || true
   "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "${apt_packages[@]}" >/dev/null
 elif command -v dnf >/dev/null; then

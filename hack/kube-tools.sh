@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs what the test cluster runs on, if it is missing, and prints the folders to put on the PATH for it.
+# Installs the programs that the test cluster needs, if they are missing, and prints the folders to add to the PATH.
 set -euo pipefail
 
 version=1.34.3

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Prints the path of a Node that is new enough for E2B's SDKs, and installs one if need be.
+# Prints the path of a Node that is new enough for E2B's SDKs, and installs Node 22 if there is none.
 set -euo pipefail
 
 folder=${XDG_CACHE_HOME:-$HOME/.cache}/mitos-test/node-22
@@ -12,7 +12,7 @@ for node in node "$folder/bin/node"; do
   fi
 done
 if ! command -v micromamba >/dev/null; then
-  echo "E2B's SDKs need Node 22.19 or later. Put one on the PATH, or install micromamba, which gets it from conda-forge." >&2
+  echo "E2B's SDKs need Node 22.19 or later. Put such a Node on the PATH, or install micromamba, which gets it from conda-forge." >&2
   exit 1
 fi
 echo "About to install Node 22 from conda-forge, into $folder" >&2

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Prints those of the given package folders that hold a test which TESTS names, or all of them if TESTS is empty.
-# The other packages then need not be compiled or set up. It fails if none is left.
+# Prints each given package folder that has a test named in TESTS, or every folder if TESTS is empty.
+# The other packages then need not be compiled or set up. The script fails if no folder matches.
 # usage: select-packages.sh FOLDER...
 set -euo pipefail
 

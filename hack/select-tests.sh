@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
-# Runs a command that takes the flags of a Go test program, on only the tests that TESTS names, or on all if TESTS is empty.
-# TESTS holds names such as TestFork or TestMCP/http_guards, as `go test -v` prints them. A name that does not pass is a failure,
-# even if no test has that name or the test was skipped.
+# Runs a command that takes the flags of a Go test program. It runs only the tests that TESTS names, or all tests if TESTS is empty.
+# TESTS holds names such as TestFork or TestMCP/http_guards, as `go test -v` prints them. The script fails unless every named
+# test passes, so a skipped test or an unknown name is a failure too.
 # usage: select-tests.sh COMMAND...
 set -euo pipefail
 

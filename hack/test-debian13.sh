@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Runs the driver suite, doctor and the demo on Debian 13's own QEMU, guest kernel and packs. Arguments go to the tests.
-# With TESTS, any other end-to-end test can run there too.
+# Set TESTS to run other end-to-end tests there.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -12,7 +12,7 @@ hack/build-test-programs.sh "$programs"
 status=0
 for suite in $suites; do
   flags=(-test.v -test.timeout=30m -test.parallel=3)
-  # A pattern among the arguments comes later, and so replaces this one.
+  # A -test.run among the script's arguments comes later, and so overrides this default.
   [[ $suite != ./test/e2e ]] || flags+=(-test.run='^(TestDoctor|TestCLIDemo)$')
   go test -vet=off -c -o "$programs/" "$suite"
   hack/in-debian13.sh "$programs" "${suite##*/}.test" "${flags[@]}" "$@" || status=1

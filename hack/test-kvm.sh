@@ -1,11 +1,11 @@
 #!/usr/bin/env bash
-# Runs the driver suite and the end-to-end tests on KVM, once for each VMM: directly where this machine has KVM,
-# else inside emulated hosts. Arguments go to the tests, as in -test.run=Fork. VMMS picks the runs.
+# Runs the driver suite and the end-to-end tests on KVM, once for each VMM. If this machine has no KVM, they run inside
+# emulated hosts that do. Arguments go to the tests, as in -test.run=Fork. VMMS lists the VMMs to run on.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
 same_on_every_vmm='^Test(CLI|HTTP|Image|Agent|Engine)'
-# These are slow, and about disks, the agent or the engine. `make test` runs them on the same driver, without KVM.
+# These tests are slow, and concern disks, the agent or the engine. `make test` already runs them on QEMU, without KVM.
 same_on_either_qemu='^Test(AVMHolds|ASecondDaemon|AForkCrosses|EachVolume|StepsRemove|ChangingAStep|TemplateLife|RandomEdits|ASandboxWhose'
 same_on_either_qemu+='|AnIdleDaemon|Admission|KillDuringTransfer|FullDisk|E2B|Terminal|AHeldSecret|ClaimsAndForks|AnUpgrade)'
 
@@ -14,7 +14,7 @@ left_out() {
   if [[ $1 == qemu ]]; then echo "$same_on_every_vmm|$same_on_either_qemu"; else echo "$same_on_every_vmm"; fi
 }
 
-# as_nobody runs a command as a user without privileges, with a cache, and if it can a cgroup, of that user's own.
+# as_nobody runs a command as an unprivileged user. That user gets its own test cache and, with cgroup v2, its own cgroup.
 as_nobody() {
   local home cache=${XDG_CACHE_HOME:-$HOME/.cache}/mitos-test group=/sys/fs/cgroup/unprivileged-$$ status=0
   home=$(mktemp -d)
@@ -36,7 +36,7 @@ as_nobody() {
   return "$status"
 }
 
-# on_kvm runs the suites on one VMM. It is this script again, on the machine that has KVM.
+# on_kvm runs the suites on one VMM. It is called when this script is run again, with --on-kvm, on the machine that has KVM.
 on_kvm() {
   local vmm=$1 flags=(-test.v -test.timeout=80m -test.parallel=3) status=0
   shift
@@ -54,13 +54,13 @@ on_kvm() {
   return "$status"
 }
 
-# others prints, as further branches of a pattern, the tests that are not in share $1 of $2 on the VMM $3.
+# others prints the tests that are not in share $1 of $2 on the VMM $3, as "|^TestName$" alternatives to append to a pattern.
 others() {
   grep -ho '^func Test\w*' test/{driver,e2e}/*_test.go | cut -d' ' -f2 | grep -Ev "$(left_out "$3")" |
     awk -v share="$1" -v shares="$2" 'NR % shares != share { printf "|^%s$", $0 }'
 }
 
-# run_share runs share $2 on the VMM $1. If the emulated host itself crashes, another runs the tests that have not passed yet.
+# run_share runs share $2 of the tests on the VMM $1. If the emulated host crashes, a new host runs the tests that have not passed yet.
 run_share() {
   local vmm=$1 share=$2 log=$tests/$1.$2.log passed status
   shift 2
@@ -106,7 +106,7 @@ at_once=$(nproc)
 # In a state folder with no kernel, doctor boots no guest.
 checks=$(MITOS_HOME=$tests/no-state "$tests/mitos" doctor) || true
 ! grep -q '^ok *kvm-device' <<<"$checks" || at_once=1
-# Two hosts share a whole run, where there are cores for that. More would spend their time on starting.
+# Split a full run between two hosts if there are enough cores. With more hosts, their start-up time would outweigh the gain.
 shares=$((at_once > 1 && $# == 0 ? 2 : 1))
 for vmm in "${vmms[@]}"; do
   for ((share = 0; share < shares; share++)); do
@@ -116,7 +116,7 @@ for vmm in "${vmms[@]}"; do
 done
 wait
 
-# A failure is far up by now, among the lines of other tests and the daemon's log.
+# Repeat the failures, which are otherwise buried among the other tests' output and the daemon's log.
 cat "$tests"/*.log | grep -E -A4 'Error Trace:|panic:|kvmhost:' | grep -Ev '_test.go:[0-9]+: *$' | tr -s ' \t' ' ' | cut -c1-300 || true
 grep -hF -e '--- FAIL' "$tests"/*.log || true
 status=0

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Runs the concurrent packages' tests with the race detector, and a short soak of a forkd that has it. Arguments go to the tests.
+# Runs the tests of the most concurrent packages with the race detector, and then a short soak of a forkd that is built with it.
+# Arguments go to the tests.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 

@@ -1,24 +1,25 @@
-# The namespace of the controller and forkd. The chart makes it, unless the release itself is kept there.
+# The namespace of the controller and forkd. The chart creates it, unless it is also the Helm release's namespace.
 namespace: mitos
 
 imagePullPolicy: IfNotPresent
-# Names of Secrets in that namespace, as in [mitos-pull].
+# Names of image pull Secrets in mitos's namespace, such as [mitos-pull].
 imagePullSecrets: []
 
-# Serves Prometheus metrics on port 9090 of each pod, without a token. They name no tenant.
+# Serve Prometheus metrics on port 9090 of each pod, without a token. No metric names a tenant.
 metrics: true
-# The OpenTelemetry collector that gets a trace of each claim and fork, as in http://collector.monitoring:4318.
+# The OpenTelemetry collector to send a trace of each claim and fork to, such as http://collector.monitoring:4318.
 otlpEndpoint: ""
 
 controller:
   image: mitos-controller:ci
-  # One leads, and the others stand by.
+  # One replica is the leader, and the others stand by.
   replicas: 1
-  # How browsers reach port 8082 of the Service mitos-gateway, as in https://*.previews.example. Empty turns previews off.
+  # The URL at which browsers reach port 8082 of the Service mitos-gateway, such as https://*.previews.example.
+  # If it is empty, previews are off.
   previewURL: ""
-  # Further flags, as in [--audit-log=/dev/stdout].
+  # Extra flags for mitos-controller, such as [--audit-log=/dev/stdout].
   args: []
-  # Further variables, as in a pod's spec.
+  # Extra environment variables, in the format of a pod's spec.
   env: []
   nodeSelector: {}
   tolerations: []
@@ -26,23 +27,24 @@ controller:
     requests: {cpu: 100m, memory: 128Mi}
 
 agentSandbox:
-  # Fulfils the objects of kubernetes-sigs/agent-sandbox. Stop its own controller first. docs/agent-sandbox.md has the rest.
+  # Reconcile the objects of kubernetes-sigs/agent-sandbox. Stop that project's own controller first. See docs/agent-sandbox.md.
   enabled: false
-  # Serves its router without credentials too, for the namespaces labelled mitos.run/open-router=true.
-  # 127.0.0.1 admits whoever may port-forward to the controller, and 0.0.0.0 every pod. Empty admits nobody.
+  # The address on which to also serve the agent-sandbox router without credentials, for namespaces labelled
+  # mitos.run/open-router=true.
+  # 127.0.0.1 admits whoever may port-forward to the controller, and 0.0.0.0 admits every pod. If it is empty, this router is off.
   openRouterHost: ""
 
 forkd:
   image: mitos-forkd:ci
-  # The folder of each node that holds snapshots and disks. Forks are quickest on XFS or Btrfs.
+  # The folder on each node that holds snapshots and disks. Forks are quickest on XFS or Btrfs.
   stateDir: /var/lib/mitos
-  # Further flags, as in [--registry-mirror=mirror.example].
+  # Extra flags for forkd, such as [--registry-mirror=mirror.example].
   args: []
   env: []
   nodeSelector:
     mitos.run/kvm: "true"
   tolerations: []
   priorityClassName: system-node-critical
-  # No memory limit: the snapshots that it writes, and that VMs share, would count against one.
+  # Set no memory limit: the snapshots that forkd writes, and that VMs share, would count against it.
   resources:
     requests: {cpu: 100m, memory: 256Mi}

@@ -6,5 +6,5 @@ metadata:
     # Emulation isolates less well than KVM does, but a development cluster often has nothing else.
     mitos.run/allow-emulation: "true"
   annotations:
-    # `mitos dev down --skip-cluster-create` leaves a cluster alone that lacks this.
+    # `mitos dev down --skip-cluster-create` removes nothing from a cluster that lacks this annotation.
     mitos.run/dev: "true"

@@ -20,7 +20,7 @@ groups:
         expr: increase(mitos_sandboxes_lost_total[15m]) > 3
         labels: {severity: warning}
         annotations:
-          summary: VMs on {{ $labels.instance }} keep ending by themselves.
+          summary: VMs on {{ $labels.instance }} keep ending unexpectedly.
       - alert: MitosMemoryNearlyCommitted
         expr: mitos_memory_committed_bytes / mitos_memory_budget_bytes > 0.9
         for: 15m
@@ -46,7 +46,7 @@ groups:
         for: 5m
         labels: {severity: critical}
         annotations:
-          summary: No mitos-controller leads, so the gateway is down.
+          summary: No mitos-controller is the leader, so the gateway is down.
       - alert: MitosNodesUnreachable
         expr: sum(mitos_controller_nodes{state!="answering"}) > 0
         for: 5m
@@ -64,4 +64,4 @@ groups:
         for: 1h
         labels: {severity: warning}
         annotations:
-          summary: The controller's certificate ends in {{ $value | humanizeDuration }}, and has not been renewed.
+          summary: The controller's certificate expires in {{ $value | humanizeDuration }}, and has not been renewed.

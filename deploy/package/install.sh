@@ -55,7 +55,7 @@ find_platform() {
   esac
 }
 
-# The error leaves the source out, since a URL may hold a password.
+# get copies one file from the source. Its error does not quote the source, since a URL may hold a password.
 get() {
   case $source in
   http://* | https://*)
@@ -77,7 +77,7 @@ unpack() {
   tar -C "$work" -xzf "$work/$name.tar.gz"
 }
 
-# Each file is renamed into place, since one that runs cannot be written.
+# Each file is renamed into place, since a running program's file cannot be overwritten.
 place() (
   cd "$work/$name" || exit
   find . ! -type d | while read -r file; do
@@ -127,5 +127,5 @@ main() {
   esac
 }
 
-# Last, so that a download which was cut short runs nothing.
+# This call comes last, so that a truncated download of this script runs nothing.
 main "$@"

@@ -30,7 +30,7 @@ func (b builder) addLicenses(ctx context.Context, suite string) error {
 	if err := os.MkdirAll(dir, 0o755); err != nil {
 		return err
 	}
-	// busybox has the C library linked into it.
+	// busybox is linked statically, so it includes the C library.
 	if err := b.index.Extract(ctx, "libc6", b.unpacked()); err != nil {
 		return err
 	}

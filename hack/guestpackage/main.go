@@ -38,7 +38,7 @@ func main() {
 	}
 }
 
-// builder fills the folder content, and keeps all else in the folder work.
+// builder puts the package's files into the folder content, and its temporary files into the folder work.
 type builder struct {
 	index         *apt.Index
 	work, content string
@@ -86,7 +86,7 @@ func run(path string, packs []string) error {
 // unpacked is where the distribution's packages are unpacked.
 func (b builder) unpacked() string { return filepath.Join(b.work, "unpacked") }
 
-// addKernel installs the kernel as set-up would, and takes whatever that wrote.
+// addKernel installs the kernel into a temporary state folder, as `mitos setup` would, and copies the result into the package.
 func (b builder) addKernel(ctx context.Context) error {
 	source, err := kernel.FromMirror(ctx, b.index, b.unpacked())
 	if err != nil {
@@ -115,7 +115,7 @@ func (b builder) addPack(ctx context.Context, name string) (config image.Config,
 	if builtin == nil {
 		return config, fmt.Errorf("there is no pack %q", name)
 	}
-	// Without it the pack would be a public image, whose licences are not those that the package describes.
+	// Without the bootstrapper the pack would come from a public image, which the package's licence notices do not describe.
 	if _, err := exec.LookPath(apt.Bootstrapper); err != nil {
 		return config, fmt.Errorf("%w; run `make deps`", err)
 	}

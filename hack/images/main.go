@@ -2,9 +2,10 @@
 //
 //	go run ./hack/images [-o DIR] [-bin DIR] [-push PREFIX]
 //
-// It writes archives for `ctr images import`, `kind load image-archive` or `docker load`. The forkd image's system
-// comes from this machine's apt mirror, and is kept in mitos-images in the user's cache: delete that for newer packages.
-// If MITOS_FIRECRACKER names a program, the forkd image gets it, and the jailer beside it.
+// It writes archives for `ctr images import`, `kind load image-archive` or `docker load`. The forkd image's system packages come
+// from this machine's apt mirror, and are cached in the folder mitos-images of the user's cache. Delete that folder to get newer
+// packages.
+// If MITOS_FIRECRACKER names a program, the forkd image includes it, along with the jailer from the same folder.
 package main
 
 import (

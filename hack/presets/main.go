@@ -1,8 +1,9 @@
-// Command presets writes the hosts of each package registry's preset under a prefix, for a server that lacks that registry's client.
+// Command presets writes a file, under PREFIX, that lists the hosts in each package registry's allowlist preset.
+// A server uses that file when it does not have the registry's client to ask.
 //
 //	go run ./hack/presets PREFIX
 //
-// It asks the clients on this machine. One that does not answer is reported, and its preset is left out.
+// It asks the clients on this machine. A client that does not answer is reported, and its preset is left out.
 package main
 
 import (
@@ -21,7 +22,7 @@ import (
 	"mitos.run/mitos/internal/template/registries"
 )
 
-// hubClient is pinned, since its answer goes into an allowlist.
+// hubClient is pinned to one version, since the hosts that it reports go into an allowlist.
 const hubClient = "huggingface_hub==2.8.0"
 
 func main() {
@@ -70,7 +71,7 @@ func run(ctx context.Context, file string) error {
 	return os.WriteFile(file, lines, 0o644)
 }
 
-// installPythonClients puts a python3 first on the PATH that has pip and the hub's client.
+// installPythonClients creates a virtual environment with pip and hubClient, and puts it first on the PATH.
 func installPythonClients(ctx context.Context, venv string) error {
 	if output, err := exec.CommandContext(ctx, "python3", "-m", "venv", venv).CombinedOutput(); err != nil {
 		return fmt.Errorf("python3 -m venv: %w\n%s", err, output)
@@ -94,7 +95,8 @@ func forgetNpmSettings(emptyDir string) (err error) {
 	return errors.Join(err, os.Setenv("npm_config_userconfig", filepath.Join(emptyDir, "user")), os.Setenv("npm_config_globalconfig", filepath.Join(emptyDir, "global")))
 }
 
-// archiveHost matches the main and security archives, and not those of ports or partners, in python-apt's descriptions of the distributions.
+// archiveHost finds the hosts of the main and security archives in python-apt's descriptions of the distributions.
+// It does not match the archives for ports or partners.
 var archiveHost = regexp.MustCompile(`(?m)^BaseURI(?:-amd64)?: https?://([\w.-]+)/(?:debian/?|ubuntu/?)?$`)
 
 // defaultArchives returns the hosts that Debian's and Ubuntu's own container images get their packages from.

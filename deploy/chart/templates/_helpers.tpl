@@ -1,12 +1,12 @@
-{{/* The labels of a component, which is the argument. */}}
+{{/* The labels of a component. The argument is the component's name. */}}
 {{- define "mitos.labels" -}}
 app.kubernetes.io/name: mitos
 app.kubernetes.io/component: {{ . }}
 {{- end }}
 
-{{/* What both pods' specs hold. The arguments are all values, and the component's. */}}
+{{/* The fields that the controller's and forkd's pod specs share. The argument is a list: .Values, then the component's values. */}}
 {{- define "mitos.pod" -}}
-# A Service's variables, such as MITOS_GATEWAY_PORT, could be taken for flags.
+# A Service's environment variables, such as MITOS_GATEWAY_PORT, could be mistaken for the variables that set flags.
 enableServiceLinks: false
 {{- with (first .).imagePullSecrets }}
 imagePullSecrets:

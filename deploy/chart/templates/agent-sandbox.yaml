@@ -4,7 +4,7 @@ kind: ClusterRole
 metadata:
   name: mitos-controller-agent-sandbox
 rules:
-  # It makes the Sandbox of a claim, and deletes what has expired. It changes no spec.
+  # The controller creates each claim's Sandbox, and deletes objects that have expired. It never changes a spec.
   - apiGroups: [agents.x-k8s.io]
     resources: [sandboxes]
     verbs: [get, list, watch, create, delete]
@@ -17,7 +17,7 @@ rules:
   - apiGroups: [agents.x-k8s.io, extensions.agents.x-k8s.io]
     resources: [sandboxes/status, sandboxclaims/status, sandboxwarmpools/status]
     verbs: [patch]
-  # Some clusters ask this of whoever names an owner.
+  # Some clusters require this permission of whoever sets an owner reference.
   - apiGroups: [agents.x-k8s.io, extensions.agents.x-k8s.io]
     resources: [sandboxes/finalizers, sandboxclaims/finalizers]
     verbs: [update]
@@ -30,7 +30,7 @@ roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: mitos-co
 {{ include "mitos.subjects" . }}
 {{- if .Values.agentSandbox.openRouterHost }}
 ---
-# Their clients tunnel to this name and port.
+# The clients of agent-sandbox port-forward to this name and port.
 apiVersion: v1
 kind: Service
 metadata:

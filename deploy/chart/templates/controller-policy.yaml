@@ -1,5 +1,5 @@
 {{- $controller := printf "request.userInfo.username == 'system:serviceaccount:%s:mitos-controller'" .Values.namespace -}}
-# RBAC cannot say which pods. Without this, the right to make husks would be the right to make any pod.
+# RBAC cannot restrict which pods a role may create. Without this policy, the right to create husks would cover any pod.
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicy
 metadata:
@@ -14,7 +14,8 @@ spec:
   matchConditions:
     - name: controller
       expression: {{ $controller }}
-    # Its own namespace admits privileged pods, so there too it may neither make one nor change what one runs.
+    # The controller may relabel or delete pods in its own namespace. That namespace admits privileged pods, so the policy
+    # still applies to creating a pod there or changing its spec.
     - name: not-upkeep-of-its-own-pods
       expression: >-
         request.namespace != '{{ .Values.namespace }}' || request.operation == 'CREATE' ||
@@ -62,7 +63,7 @@ spec:
   validations:
     - message: the controller may write only Secrets named NAME-sandbox-token
       expression: object.metadata.name.endsWith('-sandbox-token')
-    # Kubernetes would fill one in, with the token of any service account that it names.
+    # Kubernetes would fill a Secret of this type with the token of any service account that the Secret names.
     - message: the controller may not ask for a service account's token
       expression: object.type != 'kubernetes.io/service-account-token'
 {{- range list "pods" "secrets" }}

@@ -19,7 +19,7 @@ rules:
       - {{ . }}/finalizers
       {{- end }}
     verbs: [update, patch]
-  # The admission policies mitos-controller-pods and mitos-controller-secrets narrow these three.
+  # The admission policies mitos-controller-pods and mitos-controller-secrets restrict the next three rules.
   - apiGroups: [""]
     resources: [pods]
     verbs: [get, list, watch, create, patch, delete]
@@ -76,7 +76,7 @@ metadata:
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: mitos-controller}
 {{ include "mitos.subjects" . }}
 ---
-# The gateway reads the CA by which it knows the API server.
+# The gateway reads the CA with which it authenticates the API server.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
 metadata:

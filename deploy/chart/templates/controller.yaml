@@ -80,7 +80,7 @@ spec:
             httpGet: {path: /readyz, port: health}
             periodSeconds: 2
             timeoutSeconds: 5
-          # Patient, since a restart cuts every stream that passes through the gateway.
+          # This probe is lenient, since a restart cuts every stream that passes through the gateway.
           livenessProbe:
             httpGet: {path: /healthz, port: health}
             periodSeconds: 5

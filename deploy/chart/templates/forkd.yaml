@@ -22,12 +22,13 @@ spec:
       {{- with $forkd.priorityClassName }}
       priorityClassName: {{ quote . }}
       {{- end }}
-      # It never calls the API server, so a node that is taken over gains no rights there.
+      # forkd never calls the API server, so a compromised node gains no rights there.
       automountServiceAccountToken: false
-      # VMs outlive this pod, and the next one finds them by their process ids.
+      # VMs outlive this pod, and the next forkd pod finds them by their process ids.
       hostPID: true
       initContainers:
-        # So that a new node downloads no guest kernel. One that it has stays, since its snapshots hold that.
+        # Copies the guest files from the image, so that a new node need not download a kernel.
+        # A node keeps the kernel that it already has, since its snapshots were made with that kernel.
         - name: guest
           image: {{ quote $forkd.image }}
           imagePullPolicy: {{ .Values.imagePullPolicy }}
@@ -55,7 +56,7 @@ spec:
             - {{ quote . }}
             {{- end }}
           env:
-            # The same path as on the node: forkd has the kubelet mount folders of it into husks.
+            # This must be the same path as on the node, because forkd asks the kubelet to mount folders under it into husks.
             - {name: MITOS_HOME, value: {{ quote $forkd.stateDir }}}
             {{- with $forkd.env }}
             {{- toYaml . | nindent 12 }}

@@ -12,7 +12,7 @@ spec:
     mitos.run/leader: "true"
   ports:
     - {name: https, port: 443, targetPort: 8443}
-    # For callers with tokens, behind an Ingress that ends TLS.
+    # For callers with tokens, behind an Ingress that terminates TLS.
     - {name: http, port: 80, targetPort: 8080}
     {{- if .Values.controller.previewURL }}
     - {name: preview, port: 8082, targetPort: 8082}
@@ -22,7 +22,7 @@ apiVersion: apiregistration.k8s.io/v1
 kind: APIService
 metadata:
   name: v1.gateway.mitos.run
-# The controller adds caBundle. Since it is not named here, applying this again leaves it alone.
+# The controller sets caBundle. The field is left out here, so that applying this manifest again does not change it.
 spec:
   group: gateway.mitos.run
   version: v1

@@ -4,7 +4,7 @@ kind: Namespace
 metadata:
   name: {{ quote .Values.namespace }}
   labels:
-    # For forkd alone. Husks, in users' namespaces, pass `restricted`.
+    # Only forkd needs this level. Husks run in users' namespaces, and meet the `restricted` level.
     pod-security.kubernetes.io/enforce: privileged
     pod-security.kubernetes.io/audit: privileged
     pod-security.kubernetes.io/warn: privileged

@@ -20,7 +20,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
     rbac.authorization.k8s.io/aggregate-to-admin: "true"
 rules:
-  # This only reaches the gateway, which then checks each request against the rules below.
+  # This rule only lets a request reach the gateway, which then checks it against the rules below.
   - apiGroups: [gateway.mitos.run]
     resources: [gateways/proxy]
     verbs: ["*"]
@@ -30,7 +30,7 @@ rules:
   - apiGroups: [mitos.run]
     resources: [workspacerevisions]
     verbs: [get, list, watch]
-  # No API server serves these two. They stand for what is inside a sandbox, and inside a workspace.
+  # These two are not real subresources. The gateway checks them for access to the inside of a sandbox, and to a workspace's files.
   - apiGroups: [mitos.run]
     resources: [sandboxes/exec, workspaces/files]
     verbs: [create]
@@ -42,7 +42,7 @@ metadata:
   labels:
     rbac.authorization.k8s.io/aggregate-to-admin: "true"
 rules:
-  # No API server serves this. It stands for `mitos auth keys`.
+  # This is not a real resource. The gateway checks it for `mitos auth keys`.
   - apiGroups: [mitos.run]
     resources: [apikeys]
     verbs: [create]

@@ -1,9 +1,8 @@
-// Package bake builds the container images, with no Docker engine.
+// Package bake builds the controller's and forkd's container images without a Docker engine. hack/images is its command line.
 package bake
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -63,7 +62,10 @@ func New(name string, config v1.Config, layers ...v1.Layer) (Image, error) {
 // Write saves the image in the folder dir, as `docker save` would, and returns the archive's path.
 func (i Image) Write(dir string) (string, error) {
 	reference, err := name.NewTag(i.name + tag)
-	if err = errors.Join(err, os.MkdirAll(dir, 0o755)); err != nil {
+	if err != nil {
+		return "", err
+	}
+	if err := os.MkdirAll(dir, 0o755); err != nil {
 		return "", err
 	}
 	path := filepath.Join(dir, i.name+".tar")

@@ -19,12 +19,12 @@ import (
 	"mitos.run/mitos/internal/template/apt"
 )
 
-// packages is a file, so that Dockerfile.forkd installs the same ones.
+// packages lists the forkd image's system packages. The list is a file, so that Dockerfile.forkd can install the same packages.
 //
 //go:embed packages.txt
 var packages string
 
-// baseLayers returns all of the forkd image that does not change with the code.
+// baseLayers returns the layers of the forkd image that do not change with the code.
 func baseLayers(ctx context.Context) ([]v1.Layer, error) {
 	mirror, err := apt.Find(ctx)
 	if err != nil {

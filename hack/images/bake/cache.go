@@ -17,7 +17,7 @@ import (
 	"mitos.run/mitos/internal/storage/home"
 )
 
-// cached returns a layer from the user's cache, which write makes the first time that its recipe is seen.
+// cached returns a layer from the user's cache, keyed by recipe. If the layer is not cached yet, it calls write to make it.
 func cached(ctx context.Context, recipe string, write func(io.Writer) error) (v1.Layer, error) {
 	cache, err := os.UserCacheDir()
 	if err != nil {
@@ -37,7 +37,7 @@ func cached(ctx context.Context, recipe string, write func(io.Writer) error) (v1
 	content, record := filepath.Join(dir, key+".tar.gz"), filepath.Join(dir, key+".json")
 	text, err := os.ReadFile(record)
 	if errors.Is(err, fs.ErrNotExist) {
-		// The record comes last, so a layer that has one is whole.
+		// The record is written last, so a layer that has a record is complete.
 		if text, err = store(content, write); err == nil {
 			err = os.WriteFile(record, text, 0o644)
 		}
@@ -58,7 +58,10 @@ func store(path string, write func(io.Writer) error) (record []byte, err error) 
 		return nil, err
 	}
 	sums, err := compress(out, write)
-	if err = errors.Join(err, out.Sync(), out.Close()); err != nil {
+	if err == nil {
+		err = out.Sync()
+	}
+	if err = errors.Join(err, out.Close()); err != nil {
 		return nil, err
 	}
 	return json.Marshal(sums)

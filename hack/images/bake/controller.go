@@ -22,7 +22,7 @@ func controllerImage(bin string) (Image, error) {
 	return New(name, v1.Config{User: "65532:65532", Cmd: []string{name}}, layer)
 }
 
-// checkStatic spares the user a pod that fails with "no such file", about a program that is there.
+// checkStatic fails for a dynamically linked program. In an image without a C library, its pod would fail with a misleading "no such file".
 func checkStatic(path string) error {
 	program, err := elf.Open(path)
 	if err != nil {

@@ -28,7 +28,7 @@ func forkdImage(ctx context.Context, bin string) (Image, error) {
 	return New("mitos-forkd", v1.Config{Cmd: []string{"forkd"}}, append(layers, programs)...)
 }
 
-// firecracker returns the one that MITOS_FIRECRACKER names, if any, and the jailer if that is beside it.
+// firecracker returns entries for the program that MITOS_FIRECRACKER names, if any, and for the jailer if it is in the same folder.
 func firecracker() ([]Entry, error) {
 	named := os.Getenv("MITOS_FIRECRACKER")
 	if named == "" {

@@ -2,7 +2,6 @@ package bake
 
 import (
 	"context"
-	"errors"
 	"io"
 	"io/fs"
 	"os"
@@ -17,8 +16,8 @@ import (
 // guestDir is where the forkd image has its guest files.
 const guestDir = "usr/share/mitos"
 
-// GuestFiles fills the new folder dir with a guest kernel and busybox. It is laid out as a state folder is,
-// so a node that copies it into its own has nothing to download.
+// GuestFiles fills the new folder dir with a guest kernel and busybox. dir has the layout of a state folder, so a node that
+// copies it into its own state folder has nothing to download.
 func GuestFiles(ctx context.Context, dir string) error {
 	work, err := os.MkdirTemp("", "mitos-guest-")
 	if err != nil {
@@ -37,8 +36,17 @@ func GuestFiles(ctx context.Context, dir string) error {
 		return err
 	}
 	mark, err := os.ReadFile(state.Mark())
+	if err != nil {
+		return err
+	}
 	out := home.Dir(dir)
-	return errors.Join(err, os.CopyFS(out.Kernel(), os.DirFS(state.Kernel())), os.WriteFile(out.Busybox(), busybox, 0o444), os.WriteFile(out.Mark(), mark, 0o444))
+	if err := os.CopyFS(out.Kernel(), os.DirFS(state.Kernel())); err != nil {
+		return err
+	}
+	if err := os.WriteFile(out.Busybox(), busybox, 0o444); err != nil {
+		return err
+	}
+	return os.WriteFile(out.Mark(), mark, 0o444)
 }
 
 func writeGuestFiles(ctx context.Context, layer io.Writer) error {
@@ -59,5 +67,8 @@ func writeGuestFiles(ctx context.Context, layer io.Writer) error {
 		entries = append(entries, file(path.Join(guestDir, name), 0o444, content))
 		return err
 	})
-	return errors.Join(err, writeTar(layer, entries))
+	if err != nil {
+		return err
+	}
+	return writeTar(layer, entries)
 }

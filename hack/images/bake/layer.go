@@ -19,7 +19,7 @@ import (
 // Entry writes part of a layer.
 type Entry func(*tar.Writer) error
 
-// Copy is a file of this machine, which anyone may read and run.
+// Copy returns an entry for a copy of the local file source. Anyone may read and run the copy.
 func Copy(name, source string) Entry {
 	return func(archive *tar.Writer) error {
 		content, err := os.ReadFile(source)
@@ -30,7 +30,7 @@ func Copy(name, source string) Entry {
 	}
 }
 
-// Folder is an empty one.
+// Folder returns an entry for an empty folder.
 func Folder(name string, mode fs.FileMode) Entry {
 	return func(archive *tar.Writer) error {
 		header := &tar.Header{Typeflag: tar.TypeDir, Name: name + "/", Mode: int64(mode.Perm())}
@@ -41,7 +41,7 @@ func Folder(name string, mode fs.FileMode) Entry {
 	}
 }
 
-// Link is a symbolic one.
+// Link returns an entry for a symbolic link.
 func Link(name, target string) Entry {
 	return func(archive *tar.Writer) error {
 		return archive.WriteHeader(&tar.Header{Typeflag: tar.TypeSymlink, Name: name, Linkname: target, Mode: 0o777})
@@ -58,7 +58,7 @@ func file(name string, mode int64, content []byte) Entry {
 	}
 }
 
-// Layer returns one of these entries, held in memory.
+// Layer returns a layer that consists of these entries, held in memory.
 func Layer(entries ...Entry) (v1.Layer, error) {
 	var compressed bytes.Buffer
 	sums, err := compress(&compressed, func(stream io.Writer) error { return writeTar(stream, entries) })
@@ -78,7 +78,7 @@ func writeTar(stream io.Writer, entries []Entry) error {
 	return archive.Close()
 }
 
-// digests is what an image must know of a layer. Keeping them spares reading the layer twice for each build.
+// digests holds what an image's manifest needs to know about a layer. Storing them saves reading the layer twice in each build.
 type digests struct {
 	Packed, Unpacked v1.Hash
 	Bytes            counter

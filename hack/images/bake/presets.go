@@ -13,7 +13,7 @@ import (
 )
 
 // writePresets makes a layer with the hosts of the allowlist presets.
-// hack/presets is run and not called, since it changes its environment.
+// hack/presets runs as a separate process, because it changes its own environment variables.
 func writePresets(ctx context.Context, layer io.Writer) error {
 	prefix, err := os.MkdirTemp("", "mitos-presets-")
 	if err != nil {
