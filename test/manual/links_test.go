@@ -20,6 +20,7 @@ var (
 	punctuation = regexp.MustCompile(`[^\w -]`)
 )
 
+// prose returns a page's text without its code blocks.
 func prose(t *testing.T, page string) string {
 	text, err := os.ReadFile(page)
 	require.NoError(t, err)

@@ -1,10 +1,10 @@
-// Package manual reads the examples in the manual's pages.
+// Package manual reads the code blocks in the manual's pages, so that tests can run them. Its own tests check the pages' links.
 //
-// Comments, which a reader of the page does not see, go before a block:
+// HTML comments before a block tell the tests how to treat it. A reader of the rendered page does not see them.
 //
-//	<!-- given: CODE -->     runs before this block, and before the later ones of its language
-//	<!-- prints: TEXT -->    is in what it prints
-//	<!-- not run: REASON --> says why no test can run it
+//	<!-- given: CODE -->     CODE runs before this block, and before the page's later blocks in the same language
+//	<!-- prints: TEXT -->    the block's output must contain TEXT
+//	<!-- not run: REASON --> no test can run the block, for this reason
 package manual
 
 import (
@@ -15,7 +15,7 @@ import (
 	"strings"
 )
 
-// Example is one fenced block.
+// Example is one fenced code block, with the comments that apply to it.
 type Example struct {
 	Line           int
 	Language, Code string
@@ -23,10 +23,10 @@ type Example struct {
 	NotRun         string
 }
 
-// Program returns its code, after what is given.
+// Program returns the code to run: the "given" lines, followed by the block.
 func (e Example) Program() string { return strings.Join(append(slices.Clone(e.Given), e.Code), "\n") }
 
-// Pages lists those of a checkout.
+// Pages returns the paths of the manual's pages in the checkout at root.
 func Pages(root string) (pages []string) {
 	for _, pattern := range []string{"*.md", "docs/*.md", "examples/*.md"} {
 		found, _ := filepath.Glob(filepath.Join(root, pattern))
@@ -40,7 +40,7 @@ var (
 	comment = regexp.MustCompile(`^ *<!-- (given|prints|not run): (.*) -->`)
 )
 
-// Read returns a page's examples.
+// Read returns a page's code blocks, in order.
 func Read(page string) (examples []Example, _ error) {
 	text, err := os.ReadFile(page)
 	var next Example
