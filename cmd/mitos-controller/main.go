@@ -40,7 +40,8 @@ func main() {
 	flags.StringVar(&config.OTLPEndpoint, "otlp-endpoint", "", "OpenTelemetry collector to send a trace of each claim and fork to, such as http://collector:4318")
 	flags.DurationVar(&config.CertificateLife, "certificate-life", 90*24*time.Hour, "lifetime of the controller's and the nodes' certificates; they are renewed after two thirds of it")
 	flags.BoolVar(&config.AgentSandbox, "agent-sandbox", false, "reconcile the objects of kubernetes-sigs/agent-sandbox, in place of that project's own controller")
-	flags.StringVar(&config.OpenRouterAddr, "open-router-addr", "", "HOST:PORT that serves the sandboxes of --agent-sandbox without authentication, in namespaces labelled mitos.run/open-router=true")
+	flags.StringVar(&config.OpenRouterAddr, "open-router-addr", "",
+		"HOST:PORT that serves the sandboxes of --agent-sandbox without authentication, in namespaces labelled mitos.run/open-router=true")
 
 	usage.Main(command, syscall.SIGINT, syscall.SIGTERM)
 }

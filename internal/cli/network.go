@@ -25,7 +25,8 @@ type accessFlags struct {
 func (f *accessFlags) addTo(command *cobra.Command) {
 	flags := command.Flags()
 	flags.StringSliceVar(&f.allow, "allow", nil, allowHelp)
-	flags.StringArrayVar(&f.secrets, "secret", nil, "pass your environment variable NAME as a secret; with NAME@HOST[,HOST], the value stays outside the sandbox and is put into HTTPS headers to those hosts")
+	flags.StringArrayVar(&f.secrets, "secret", nil,
+		"pass your environment variable NAME as a secret; with NAME@HOST[,HOST], the value stays outside the sandbox and is put into HTTPS headers to those hosts")
 	flags.StringArrayVar(&f.secretFiles, "secret-file", nil, "like --secret, but read the value from a file: NAME=FILE or NAME@HOST=FILE")
 }
 

@@ -63,7 +63,8 @@ func parseSpec(text []byte) (api.TemplateSpec, error) {
 	}
 	text = inSnakeCase(&document, text)
 	var into any = &object.Spec
-	if _ = document.Decode(&object); object.Kind == "SandboxTemplate" {
+	_ = document.Decode(&object) // only to read the kind; the strict decoder below reports errors
+	if object.Kind == "SandboxTemplate" {
 		into = &object
 	}
 	decoder := yaml.NewDecoder(bytes.NewReader(text))

@@ -58,7 +58,7 @@ type createInput struct {
 	Template   string            `json:"template,omitempty" jsonschema:"The name of a template that the user has built."`
 	Pool       string            `json:"pool,omitempty" jsonschema:"The name of a pool that the user has made."`
 	Checkpoint string            `json:"checkpoint,omitempty" jsonschema:"The id of a checkpoint to start from."`
-	Workspace  string            `json:"workspace,omitempty" jsonschema:"The name of a workspace, which is created if it does not exist. Its files fill /workspace, and changes there are committed when the sandbox ends."`
+	Workspace  string            `json:"workspace,omitempty" jsonschema:"A workspace's name, created if missing. It fills /workspace, which is committed when the sandbox ends."`
 	Env        map[string]string `json:"env,omitempty" jsonschema:"Environment variables for every command and interpreter."`
 	CPU        count             `json:"cpu,omitempty" jsonschema:"Virtual CPUs. The default is 1."`
 	Memory     api.Quantity      `json:"memory,omitempty" jsonschema:"The memory size, such as 1Gi. The default is 512Mi."`

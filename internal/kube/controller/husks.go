@@ -110,7 +110,8 @@ func (r husks) create(ctx context.Context, m *fleet.Member, huskID string) (reco
 // refuse tells a node that it will not get the husk that it asked for.
 func (r husks) refuse(ctx context.Context, m *fleet.Member, huskID, why string) error {
 	defer r.Fleet.Refresh(ctx, m)
-	return m.RefuseHusk(ctx, huskID, api.NewError(api.CodeNoCapacity, "no pod for the VM", fmt.Sprintf("%.500s", why), "Terminate some sandboxes, raise the namespace's quota, or add a node."))
+	return m.RefuseHusk(ctx, huskID, api.NewError(api.CodeNoCapacity, "no pod for the VM", fmt.Sprintf("%.500s", why),
+		"Terminate some sandboxes, raise the namespace's quota, or add a node."))
 }
 
 // updateRunning labels a husk with its sandbox's name, and raises its memory request to the memory that its VM does not share.
