@@ -1,19 +1,21 @@
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 CONTROLLER_GEN := go run sigs.k8s.io/controller-tools/cmd/controller-gen@v0.23.0 object crd paths=./api/v1alpha1
 
+# Each word is an argument for hack/install-deps.sh: a program, its Debian package and its Fedora package.
 SDK_TOOLS := python3:python3-venv:python3 npm:npm:nodejs-npm openssl:openssl:openssl
-# TESTS, if set, names the tests of a tier to run. `make lint` runs vet, which would otherwise analyse every dependency again.
+# This script narrows a tier to the tests that TESTS names, if TESTS is set.
 SELECT := hack/select-tests.sh
+# `make lint` runs vet. Running it for each tier too would analyse every dependency again.
 GO_TEST := $(SELECT) go test -vet=off -count=1
 TIERS := test-sdk test-console test-dist test-race test-debian13 test-cluster test-kvm
 PYTHON_LINT := .cache/lint/bin
 
 export CGO_ENABLED := 0
-# The programs, the tests and the linter then share what is compiled.
+# With the same flags everywhere, the programs, the tests and the linter share compiled packages.
 export GOFLAGS := $(shell go env GOFLAGS) -trimpath
 
 .PHONY: build images generate deps demo test test-all $(TIERS) soak fuzz dist bench bench-cluster lint lint-go lint-others clean
-# Tiers would starve each other's VMs.
+# Test tiers that ran in parallel would starve each other's VMs of CPU.
 .NOTPARALLEL:
 
 build: ## Build the programs into bin/
@@ -42,7 +44,7 @@ test: deps ## Run the tests, on real VMs
 	@hack/install-deps.sh node:nodejs:nodejs git:git:git
 	$(GO_TEST) -timeout=30m -parallel=3 ./...
 
-test-all: test $(TIERS) ## Run every tier whole, as root
+test-all: test $(TIERS) ## Run all the tests of every tier, as root
 
 test-sdk: deps ## Test the SDKs, the MCP server and the manual's examples, as installed
 	@hack/install-deps.sh $(SDK_TOOLS) ip:iproute2:iproute curl:curl:curl jq:jq:jq
@@ -71,7 +73,7 @@ test-race: deps ## Run the concurrent packages' tests and a short soak with the 
 	@hack/install-deps.sh gcc:gcc:gcc
 	$(SELECT) hack/test-race.sh
 
-soak: deps ## Run 2,000 operations among faults, as root. SEED repeats a run's
+soak: deps ## Run 2,000 operations among faults, as root. Set SEED to repeat an earlier run
 	$(GO_TEST) -tags soak -timeout=2h -v ./test/soak -seed $(or $(SEED),0)
 
 fuzz: ## Fuzz each parser for FUZZTIME
@@ -80,21 +82,22 @@ fuzz: ## Fuzz each parser for FUZZTIME
 bench: deps build ## Measure speed, as ratios within one run
 	go run ./bench -json bin/bench.json -chart bin/bench.svg
 
-bench-cluster: deps ## The same for a sealed Kubernetes cluster, as root
+bench-cluster: deps ## Measure speed on a sealed Kubernetes cluster, as root
 	go run ./bench -cluster claim
 	go run ./bench -cluster scale
 
-lint: lint-go lint-others ## Run the linters
+lint: lint-go lint-others ## Run all the linters
 
-# CI runs this beside the tests, so it installs no package, and writes nothing that they read.
-lint-go: ## Only those for Go
+# CI runs lint-go while the tests run. So it must install no system package, and write nothing that the tests read.
+lint-go: ## Run the linters for Go, and check that generated files are up to date
 	go run ./hack/rpcstubs -check
 	go run $(GOLANGCI_LINT) run --build-tags sdk,kvm,cluster,console,dist,soak
 	go mod tidy -diff
+	cd test/tools && go run $(GOLANGCI_LINT) run && go mod tidy -diff
 	rm -rf .cache/generated && $(CONTROLLER_GEN) output:crd:dir=.cache/generated/crds output:object:dir=.cache/generated
 	diff -r .cache/generated/crds deploy/crds && diff .cache/generated/zz_generated.deepcopy.go api/v1alpha1
 
-lint-others: ## Only those for shell, Python and TypeScript
+lint-others: ## Run the linters for shell, Python and TypeScript
 	@hack/install-deps.sh shellcheck:shellcheck:ShellCheck $(SDK_TOOLS)
 	shellcheck .ci/run deploy/package/deb/p* $$(find deploy hack internal test -name node_modules -prune -o -name '*.sh' -print)
 	python3 -m venv .cache/lint && MITOS_WHEEL_PROGRAMS=none $(PYTHON_LINT)/pip install -q './sdk/python[lint]'

@@ -3,33 +3,53 @@ package api
 import (
 	"maps"
 	"os"
+	"path"
 	"reflect"
 	"regexp"
 	"slices"
 	"strings"
 	"testing"
 
-	"github.com/getkin/kin-openapi/openapi3"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+	"go.yaml.in/yaml/v3"
 )
 
-func loadSchemas(t *testing.T) openapi3.Schemas {
-	document, err := openapi3.NewLoader().LoadFromData(OpenAPI)
-	require.NoError(t, err)
-	require.NoError(t, document.Validate(t.Context()))
+// schema has the parts of an OpenAPI schema that these tests compare. test/openapi validates the whole document.
+type schema struct {
+	Ref        string `yaml:"$ref"`
+	Type       string
+	Enum       []any
+	Properties schemaSet
+	AllOf      []schema `yaml:"allOf"`
+}
+
+type schemaSet map[string]schema
+
+func loadSchemas(t *testing.T) schemaSet {
+	var document struct{ Components struct{ Schemas schemaSet } }
+	require.NoError(t, yaml.Unmarshal(OpenAPI, &document))
 	return document.Components.Schemas
 }
 
-func properties(schema *openapi3.Schema) openapi3.Schemas {
-	all := maps.Clone(schema.Properties)
-	for _, part := range schema.AllOf {
-		if all == nil {
-			all = openapi3.Schemas{}
-		}
-		maps.Copy(all, properties(part.Value))
+// resolve follows a schema's reference, if it has one.
+func (set schemaSet) resolve(s schema) schema {
+	if s.Ref == "" {
+		return s
 	}
-	return all
+	return set.resolve(set[path.Base(s.Ref)])
+}
+
+// propertyTypes returns the type of each property of an object, including the properties that it has through allOf.
+func (set schemaSet) propertyTypes(object schema) map[string]string {
+	types := map[string]string{}
+	for name, property := range object.Properties {
+		types[name] = set.resolve(property).Type
+	}
+	for _, part := range object.AllOf {
+		maps.Copy(types, set.propertyTypes(set.resolve(part)))
+	}
+	return types
 }
 
 // jsonType is the type that encoding/json gives a Go type, or "" where several are allowed.
@@ -52,7 +72,8 @@ func jsonType(t reflect.Type) string {
 }
 
 func TestSchemasMatchTheTypes(t *testing.T) {
-	schemas := loadSchemas(t)
+	all := loadSchemas(t)
+	schemas := maps.Clone(all)
 	delete(schemas, "Quantity")
 	delete(schemas, "Env")
 	delete(schemas, "Metadata")
@@ -76,16 +97,13 @@ func TestSchemasMatchTheTypes(t *testing.T) {
 	} {
 		goType := reflect.TypeOf(value)
 		require.Contains(t, schemas, goType.Name())
-		inCode, documented := map[string]string{}, map[string]string{}
+		inCode := map[string]string{}
 		for _, field := range reflect.VisibleFields(goType) {
 			if name, _, _ := strings.Cut(field.Tag.Get("json"), ","); name != "" && name != "-" {
 				inCode[name] = jsonType(field.Type)
 			}
 		}
-		for name, property := range properties(schemas[goType.Name()].Value) {
-			documented[name] = strings.Join(property.Value.Type.Slice(), "")
-		}
-		assert.Equal(t, inCode, documented, goType.Name())
+		assert.Equal(t, inCode, all.propertyTypes(schemas[goType.Name()]), goType.Name())
 		delete(schemas, goType.Name())
 	}
 	assert.Empty(t, slices.Collect(maps.Keys(schemas)), "schemas with no type")
@@ -101,5 +119,5 @@ func TestEveryErrorCodeIsDocumented(t *testing.T) {
 		codes = append(codes, string(match[1]))
 		assert.Contains(t, string(manual), "| `"+string(match[1])+"` |")
 	}
-	assert.ElementsMatch(t, codes, loadSchemas(t)["Error"].Value.Properties["code"].Value.Enum)
+	assert.ElementsMatch(t, codes, loadSchemas(t)["Error"].Properties["code"].Enum)
 }

@@ -8,4 +8,5 @@ if [[ -n ${MITOS_TEST_BIN:-} ]]; then
   cp -a "$MITOS_TEST_BIN"/* "$1"
 else
   CGO_ENABLED=0 go build -trimpath -buildvcs=false -o "$1/" mitos.run/mitos/{cmd/...,examples/demo}
+  CGO_ENABLED=0 go -C "$(dirname "$0")/../test/tools" build -trimpath -buildvcs=false -o "$(realpath "$1")/" ./...
 fi

@@ -4,20 +4,26 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/getkin/kin-openapi/openapi3"
 	"github.com/stretchr/testify/require"
+	"go.yaml.in/yaml/v3"
 
 	"mitos.run/mitos/api"
 )
 
 func TestRoutesMatchTheOpenAPIDocument(t *testing.T) {
-	document, err := openapi3.NewLoader().LoadFromData(api.OpenAPI)
-	require.NoError(t, err)
+	var document struct {
+		Paths map[string]map[string]any
+	}
+	require.NoError(t, yaml.Unmarshal(api.OpenAPI, &document))
 	// Each route, and whether it is open to anyone.
 	documented, served := map[string]bool{}, map[string]bool{}
-	for path, item := range document.Paths.Map() {
-		for method, operation := range item.Operations() {
-			documented[method+" "+path] = operation.Security != nil && len(*operation.Security) == 0
+	for path, item := range document.Paths {
+		for method, value := range item {
+			// A path's other keys, such as its parameters, are not objects.
+			if operation, isOperation := value.(map[string]any); isOperation {
+				security, overridden := operation["security"].([]any)
+				documented[strings.ToUpper(method)+" "+path] = overridden && len(security) == 0
+			}
 		}
 	}
 	for _, r := range new(server).routes() {

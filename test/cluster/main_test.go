@@ -34,6 +34,10 @@ func TestMain(m *testing.M) {
 		installFor(sdks(bed).InstallAgentSandbox, "TestAgentSandbox")
 		installFor(sdks(bed).InstallE2B, "TestE2BThroughTheGateway")
 		installFor(sdks(bed).Install, "TestSDKs", "TestSDKsInAPod")
+		installFor(func(ctx context.Context) error {
+			_, err := testbed.BuildTool(ctx, "otlpcollector")
+			return err
+		}, "TestTracesAndMetrics")
 		return err
 	}})
 }

@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"bytes"
 	"encoding/json"
 	"io"
 	"net/http"
@@ -11,16 +10,13 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/getkin/kin-openapi/openapi3"
-	"github.com/getkin/kin-openapi/openapi3filter"
-	"github.com/getkin/kin-openapi/routers"
-	"github.com/getkin/kin-openapi/routers/legacy"
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"mitos.run/mitos/api"
 	oci "mitos.run/mitos/test/ocitest"
+	"mitos.run/mitos/test/openapi"
 )
 
 const serverToken = "the-server-token"
@@ -28,7 +24,7 @@ const serverToken = "the-server-token"
 // webNode is a node on loopback that is called as curl would. Every reply is held to the OpenAPI document.
 type webNode struct {
 	*node
-	router routers.Router
+	document *openapi.Checker
 }
 
 func newWebNode(t *testing.T, token string, flags ...string) webNode {
@@ -40,11 +36,7 @@ func newWebNode(t *testing.T, token string, flags ...string) webNode {
 		require.NoError(t, os.WriteFile(file, []byte("\ufeff"+token+"\r\n"), 0o600))
 		flags = append(flags, "--token-file", file)
 	}
-	document, err := openapi3.NewLoader().LoadFromData(api.OpenAPI)
-	require.NoError(t, err)
-	router, err := legacy.NewRouter(document)
-	require.NoError(t, err)
-	return webNode{startNode(t, state, token, func() *exec.Cmd { return bed.Daemon(state, flags...) }), router}
+	return webNode{startNode(t, state, token, func() *exec.Cmd { return bed.Daemon(state, flags...) }), openapi.Start(t)}
 }
 
 type reply struct {
@@ -77,20 +69,7 @@ func (n webNode) call(token, line, body string, headers ...string) reply {
 	content, err := io.ReadAll(response.Body)
 	require.NoError(t, err)
 
-	if route, params, err := n.router.FindRoute(request); err == nil {
-		streamed := response.Header.Get("Content-Type") == api.EventStream
-		require.NoError(t, openapi3filter.ValidateResponse(t.Context(), &openapi3filter.ResponseValidationInput{
-			RequestValidationInput: &openapi3filter.RequestValidationInput{Request: request, PathParams: params, Route: route},
-			Status:                 response.StatusCode, Header: response.Header, Body: io.NopCloser(bytes.NewReader(content)),
-			Options: &openapi3filter.Options{IncludeResponseStatus: true, ExcludeResponseBody: streamed},
-		}), line)
-		for text := range bytes.Lines(content) {
-			var event any
-			if streamed && assert.NoError(t, json.Unmarshal(text, &event)) {
-				require.NoError(t, route.Spec.Components.Schemas["Event"].Value.VisitJSON(event))
-			}
-		}
-	}
+	require.NoError(t, n.document.Check(request, response, content), line)
 	r := reply{status: response.StatusCode, body: string(content)}
 	_ = json.Unmarshal(content, &r.json)
 	return r
