@@ -77,7 +77,7 @@ func (v *VM) capture(ctx context.Context, into vmm.Place, hold vmm.Hold) (_ *sna
 // unsettle keeps trying, in the background, to get the VM running again. One that is only slow is never given up on.
 func (v *VM) unsettle() {
 	v.unsettled = true
-	go func() {
+	v.spawn(func() {
 		for {
 			v.capturing.Lock()
 			err := v.settle()
@@ -86,7 +86,7 @@ func (v *VM) unsettle() {
 				return
 			}
 		}
-	}()
+	})
 }
 
 func (v *VM) settle() error {

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
-	"slices"
 	"time"
 
 	"mitos.run/mitos/api"
@@ -52,11 +51,19 @@ func (h *Host) Offers(demand api.Isolation) error {
 	return api.Invalid("isolation", fmt.Sprintf("there is no isolation %.40q", demand), "Use hardware or emulated, or leave it out.")
 }
 
-// driverFor returns the driver of the same VMM and isolation, or else the first.
+// driverFor returns the driver of the same VMM and isolation, or nil if the host has none.
 func (h *Host) driverFor(platform vmm.Platform) vmm.Driver {
-	return h.Drivers[max(0, slices.IndexFunc(h.Drivers, func(d vmm.Driver) bool {
-		return d.Platform().VMM == platform.VMM && d.Platform().Hardware == platform.Hardware
-	}))]
+	for _, driver := range h.Drivers {
+		if here := driver.Platform(); here.VMM == platform.VMM && here.Hardware == platform.Hardware {
+			return driver
+		}
+	}
+	return nil
+}
+
+// closestDriver is driverFor, but falls back to the driver that boots. A snapshot that cannot resume is compared with its platform.
+func (h *Host) closestDriver(platform vmm.Platform) vmm.Driver {
+	return cmp.Or(h.driverFor(platform), h.Drivers[0])
 }
 
 func (h *Host) withBootTimeout(ctx context.Context, platform vmm.Platform) (context.Context, func()) {
@@ -94,7 +101,7 @@ func (h *Host) RetryStalledBoot(ctx context.Context, boot func(context.Context) 
 
 // Restore resumes a snapshot in the new folder dir.
 func (h *Host) Restore(ctx context.Context, dir string, from *snapshot.Snapshot, as guest.Identity) (*VM, error) {
-	if err := from.CheckResumable(h.driverFor(from.Platform).Platform()); err != nil {
+	if err := from.CheckResumable(h.closestDriver(from.Platform).Platform()); err != nil {
 		return nil, err
 	}
 	prestarted, err := h.Prestart(ctx, dir, from.Platform, from.Shape)
@@ -124,7 +131,9 @@ func (h *Host) start(ctx context.Context, dir string, platform vmm.Platform, sof
 		v.RedactWith(func(string) string { return withheldConsole })
 	}
 	// Before the workload thaws, so that its first connection waits for the allowlist and is not refused.
-	if err = h.connect(v); err == nil {
+	network, err := h.openNetwork(machine)
+	h.connect(v, network, err)
+	if err == nil {
 		as.Hostname = cmp.Or(as.Hostname, filepath.Base(dir))
 		err = v.greet(booting, as)
 	}
@@ -144,16 +153,21 @@ func (v *VM) greet(ctx context.Context, as guest.Identity) (err error) {
 	return v.Handshake(ctx, as)
 }
 
-func (h *Host) connect(v *VM) error {
+// openNetwork opens the host's end of a guest's NIC. It returns nil if this host gives its guests no network.
+func (h *Host) openNetwork(namespace link.Namespace) (*link.Link, error) {
 	if h.Upstream == nil {
-		v.NoNetwork = h.NoNetwork
-		return nil
+		return nil, nil
 	}
-	opened, err := link.Open(v.Machine)
-	if v.NoNetwork = err; err == nil {
-		v.proxy = egress.NewProxy(opened, h.Upstream)
+	return link.Open(namespace)
+}
+
+// connect gives a VM the result of openNetwork: a proxy, or else the reason why it has no network.
+func (h *Host) connect(v *VM, network *link.Link, failure error) {
+	if network == nil {
+		v.NoNetwork = cmp.Or(failure, h.NoNetwork)
+		return
 	}
-	return err
+	v.proxy = egress.NewProxy(network, h.Upstream)
 }
 
 // bootFailure explains why a VM did not start. Console comes from describeConsole, and is empty if no guest ran.
@@ -183,16 +197,4 @@ func bootFailure(ctx context.Context, err error, console string) error {
 // Crashed reports whether a VM failed to start because its guest or its VMM ended, and not by staying silent.
 func Crashed(err error) bool {
 	return api.HasCode(err, api.CodeBootFailed) && !errors.Is(err, errBootTimeout)
-}
-
-// Adopt takes over the VM that an earlier daemon left in dir. It waits for neither its VMM nor its guest.
-func (h *Host) Adopt(dir string, platform vmm.Platform, software snapshot.Guest) (*VM, error) {
-	machine, err := h.driverFor(platform).Adopt(dir)
-	if err != nil {
-		return nil, err
-	}
-	v := newVM(machine, guest.Adopt(machine.Dial), dir, platform, software)
-	_ = h.connect(v) // it keeps its work, and says why it has no network
-	v.unsettle()
-	return v, nil
 }

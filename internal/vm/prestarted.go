@@ -29,7 +29,7 @@ func (h *Host) Prestart(ctx context.Context, dir string, platform vmm.Platform, 
 	}
 	starting, cancel := h.withBootTimeout(ctx, platform)
 	defer cancel()
-	driver := h.driverFor(platform)
+	driver := h.closestDriver(platform)
 	prestarted, err := driver.Prestart(starting, dir, shape)
 	if err != nil {
 		return nil, errors.Join(bootFailure(ctx, errors.Join(context.Cause(starting), err), ""), process.Reclaim(dir))

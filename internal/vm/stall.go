@@ -10,8 +10,8 @@ import (
 	"mitos.run/mitos/internal/vmm"
 )
 
-// rideOutFullDisks lets the guest go on whenever there is room again for the writes that it was stopped before.
-func (v *VM) rideOutFullDisks() {
+// resumeAfterStalls waits for the guest to be suspended by a full disk, and resumes it once there is room again.
+func (v *VM) resumeAfterStalls() {
 	for v.AwaitClose(0) == nil && v.Machine.AwaitStall(v.done) {
 		v.stalled.Store(true)
 		// The first wait keeps a disk that only seems to have room, as under a quota, from making this spin.
@@ -19,7 +19,7 @@ func (v *VM) rideOutFullDisks() {
 			continue
 		}
 		v.stalled.Store(false)
-		go func() { _ = v.AdvanceClock(context.Background()) }() // a guest that fails this fails the next caller too
+		v.spawn(func() { _ = v.AdvanceClock(context.Background()) }) // a guest that fails this fails the next caller too
 	}
 }
 
@@ -28,8 +28,8 @@ func (v *VM) Stall() error {
 	if !v.stalled.Load() {
 		return nil
 	}
-	return api.NewError(api.CodeDiskFull, "the sandbox stands still", "the host's disk has no room for what it writes",
-		"Free space under MITOS_HOME, for instance with `mitos gc --all`. It then goes on by itself.")
+	return api.NewError(api.CodeDiskFull, "the sandbox is suspended because the host's disk is full", "there is no room for what the sandbox writes",
+		"Free space under MITOS_HOME, for instance with `mitos gc --all`. The sandbox then resumes by itself.")
 }
 
 func checkRoom(dir string) error {

@@ -10,7 +10,6 @@ import (
 	"mitos.run/mitos/internal/network/egress"
 	"mitos.run/mitos/internal/vm/snapshot"
 	"mitos.run/mitos/internal/vmm"
-	"mitos.run/mitos/internal/vmm/process"
 	"mitos.run/mitos/internal/vmm/ram"
 )
 
@@ -23,8 +22,9 @@ type VM struct {
 	Guest    snapshot.Guest
 	// NoNetwork says why Allow can open nothing.
 	NoNetwork error
-	// MappedFiles returns the paths of the memory files that the VM shares with others.
-	MappedFiles func() []string
+
+	// mappedFiles caches the result of MappedFiles, which never changes.
+	mappedFiles atomic.Pointer[[]string]
 
 	proxy *egress.Proxy
 	// redact takes secrets out of the console.
@@ -38,27 +38,46 @@ type VM struct {
 	// stalled means that the guest waits for room on the host's disk.
 	stalled atomic.Bool
 
-	done   chan struct{}
-	finish func()
+	done chan struct{}
+	// goroutines counts the VM's background work, which Destroy, Stop and Detach wait for.
+	goroutines sync.WaitGroup
+	// mu guards released, after which no goroutine starts.
+	mu       sync.Mutex
+	released bool
 }
 
 func newVM(machine vmm.Machine, client *guest.Client, dir string, platform vmm.Platform, software snapshot.Guest) *VM {
 	v := &VM{Client: client, Machine: machine, Dir: dir, Platform: platform, Guest: software, done: make(chan struct{})}
-	v.MappedFiles = sync.OnceValue(func() []string { return ram.MappedFiles(dir) })
-	v.finish = sync.OnceFunc(func() {
-		if close(v.done); v.proxy != nil {
-			v.proxy.Close()
-		}
-	})
-	go func() {
+	v.spawn(func() {
 		select {
 		case <-machine.Exited():
 			client.Close(v.Loss())
 		case <-v.done:
 		}
-	}()
-	go v.rideOutFullDisks()
+	})
+	v.spawn(v.resumeAfterStalls)
 	return v
+}
+
+// spawn runs work in a goroutine, unless the VM has been released. The work must return once the client is closed and the machine is let go of.
+func (v *VM) spawn(work func()) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if !v.released {
+		v.goroutines.Go(work)
+	}
+}
+
+// MappedFiles returns the paths of the memory files that the VM shares with other VMs.
+func (v *VM) MappedFiles() []string {
+	if known := v.mappedFiles.Load(); known != nil {
+		return *known
+	}
+	paths, err := ram.MappedFiles(v.Dir)
+	if err == nil {
+		v.mappedFiles.Store(&paths)
+	}
+	return paths
 }
 
 // Allow says what the guest may reach. Until the first call, its connections wait.
@@ -87,7 +106,7 @@ func (v *VM) Console() []byte {
 	return v.Machine.Console()
 }
 
-// Done is closed once the VM is destroyed or detached.
+// Done is closed once the VM is destroyed, stopped or detached.
 func (v *VM) Done() <-chan struct{} { return v.done }
 
 // Loss describes a VM that ended by itself.
@@ -97,22 +116,5 @@ func (v *VM) Loss() *api.Error {
 		cause += ", after: " + said
 	}
 	return api.NewError(api.CodeSandboxLost, "the sandbox's VM has ended", cause,
-		"Create a new sandbox. `mitos sandbox logs` shows this one's console.")
-}
-
-// Destroy ends the VM and removes its folder. Calls that are under way fail with cause.
-func (v *VM) Destroy(cause error) error {
-	v.Close(cause)
-	v.finish()
-	v.Machine.Kill()
-	v.capturing.Lock()
-	defer v.capturing.Unlock()
-	return process.Reclaim(v.Dir)
-}
-
-// Detach lets go of the VM and leaves it running. Calls that are under way fail with cause.
-func (v *VM) Detach(cause error) {
-	v.Close(cause)
-	v.finish()
-	v.Machine.Detach()
+		"Boot it from its disks with `mitos sandbox resume --discard-memory`, or roll it back. `mitos sandbox logs` shows its console.")
 }

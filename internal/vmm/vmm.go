@@ -26,7 +26,8 @@ type Driver interface {
 	Boot(ctx context.Context, dir string, spec BootSpec) (Machine, error)
 	// Prestart does the part of a restore that depends on the shape alone, so that it can be done ahead of need.
 	Prestart(ctx context.Context, dir string, shape Shape) (Prestarted, error)
-	// Adopt takes over a machine that an earlier daemon left. It asks nothing of the VMM: see Settle.
+	// Adopt takes over a machine that an earlier daemon left. It asks nothing of the VMM: see Machine.Settle.
+	// If it fails, the machine is as it was.
 	Adopt(dir string) (Machine, error)
 }
 
@@ -69,6 +70,8 @@ type Machine interface {
 	Console() []byte
 	// HoldsSecrets says that the guest does. Its console then stays off the disk, where it would otherwise wait for the next daemon.
 	HoldsSecrets()
+	// ConsoleIsSecret reports whether HoldsSecrets has been called.
+	ConsoleIsSecret() bool
 	// Exited is closed when the VMM's process has ended.
 	Exited() <-chan struct{}
 	// Kill ends the machine and waits for that.

@@ -16,13 +16,13 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// awaitStall waits until a sandbox stands still for a full disk.
+// awaitStall waits until a sandbox is suspended by a full disk.
 func (b *box) awaitStall() {
 	b.node.t.Helper()
 	eventually(b.node.t, func(c *assert.CollectT) {
 		described, err := b.api().Get(context.Background())
 		require.NoError(c, err)
-		assert.Contains(c, described.Reason, "stands still")
+		assert.Contains(c, described.Reason, "is suspended")
 	})
 }
 

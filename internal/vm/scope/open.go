@@ -127,7 +127,9 @@ func (set *Set) openContainer(ctx context.Context, id string) error {
 		return api.NewError(api.CodeSetupFailed, "cannot open "+c.File, "its key is gone", "Put its file back in "+filepath.Join(set.state.DataKeys(), kms.Folder)+".")
 	case errors.Is(err, fs.ErrNotExist):
 		set.log.Warn("leaving a container whose key is gone", "scope", id)
-		process.KillAllIn(home.Dir(c.Dir).VMs())
+		if err := process.KillAllIn(home.Dir(c.Dir).VMs()); err != nil {
+			return err
+		}
 		return c.Abandon()
 	case err != nil:
 		return err
@@ -146,8 +148,10 @@ func (set *Set) openContainer(ctx context.Context, id string) error {
 	// A filesystem that has stopped replays its journal when it is mounted again. The VMs in it have lost their disks already.
 	if err = open(); failed(err) {
 		set.log.Warn("opening a container again that has stopped, and ending its VMs", "scope", id, "error", err)
-		process.KillAllIn(home.Dir(c.Dir).VMs())
-		if err = c.Close(); err == nil {
+		if err = process.KillAllIn(home.Dir(c.Dir).VMs()); err == nil {
+			err = c.Close()
+		}
+		if err == nil {
 			err = open()
 		}
 	}

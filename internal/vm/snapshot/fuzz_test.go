@@ -58,7 +58,9 @@ func FuzzDiskLayer(f *testing.F) {
 		raw, err := os.Create(filepath.Join(dir, "raw"))
 		require.NoError(t, err)
 		defer raw.Close()
-		fuzztest.Within(t, 1<<20, func() { _ = applyLayer(raw, filepath.Join(dir, "layer"), size) })
+		for _, unflushed := range []bool{false, true} {
+			fuzztest.Within(t, 1<<20, func() { _ = applyLayer(raw, filepath.Join(dir, "layer"), size, unflushed) })
+		}
 		end, _ := raw.Seek(0, io.SeekEnd)
 		require.LessOrEqual(t, end, int64(size), "nothing is written beyond the disk")
 	})

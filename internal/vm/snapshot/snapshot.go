@@ -37,6 +37,9 @@ type Snapshot struct {
 	// Encrypted lists the files that are stored only in that form.
 	Encrypted []string `json:"encrypted,omitempty"`
 	vmm.State
+
+	// unflushed says that the disks come from a VM that has stopped, so a power cut may have cut their layers short.
+	unflushed bool
 }
 
 // Guest is the software that a snapshot's memory holds, whatever the host has installed since.

@@ -2,7 +2,9 @@ package cgroup
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
@@ -115,6 +117,21 @@ func (t *Tree) Version() int {
 // Missing lists the resources that cannot be limited here.
 func (t *Tree) Missing() []string {
 	return slices.DeleteFunc([]string{memory, cpu, pids, disk}, func(controller string) bool { return t.parents[controller] != "" })
+}
+
+// Search looks through all hierarchies for the group of this name, whose record is damaged. The result is good only for Remove.
+func Search(name string) (Group, error) {
+	g := Group{Dirs: map[string]string{}}
+	err := filepath.WalkDir(mountPoint, func(path string, entry fs.DirEntry, err error) error {
+		switch {
+		case errors.Is(err, fs.ErrNotExist), errors.Is(err, fs.ErrPermission):
+			return nil // other cgroups come and go, and some belong to other users
+		case err == nil && entry.IsDir() && entry.Name() == namePrefix+"-"+name:
+			g.Dirs[path] = path
+		}
+		return err
+	})
+	return g, err
 }
 
 // Group returns the group of this name, ready for Create.

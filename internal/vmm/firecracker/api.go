@@ -36,10 +36,14 @@ func setState(state string) request { return request{http.MethodPatch, "/vm", ob
 
 type apiClient struct {
 	*http.Client
+	// life ends with close, which also fails the requests that are under way.
+	life   context.Context
+	cancel context.CancelFunc
 }
 
 func newAPIClient(socket string) apiClient {
-	return apiClient{&http.Client{
+	life, cancel := context.WithCancel(context.Background())
+	return apiClient{life: life, cancel: cancel, Client: &http.Client{
 		Timeout:       apiTimeout,
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 		Transport: &http.Transport{
@@ -47,6 +51,11 @@ func newAPIClient(socket string) apiClient {
 			DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) { return unixsock.DialNoFollow(ctx, socket) },
 		},
 	}}
+}
+
+func (c apiClient) close() {
+	c.cancel()
+	c.CloseIdleConnections()
 }
 
 func (c apiClient) send(r request) error {
@@ -72,7 +81,7 @@ func (c apiClient) exchange(r request) (answer reply, err error) {
 			return answer, err
 		}
 	}
-	call, err := http.NewRequest(r.method, "http://localhost"+r.path, bytes.NewReader(body))
+	call, err := http.NewRequestWithContext(c.life, r.method, "http://localhost"+r.path, bytes.NewReader(body))
 	if err != nil {
 		return answer, err
 	}

@@ -73,7 +73,8 @@ func (m *machine) Settle() error {
 			return nil
 		}
 		// In 1.16.0 and 1.16.1, vsock hangs for good after a pause in which no snapshot was taken.
-		return m.whilePaused(func() error { return m.snapshot(false) })
+		// A snapshot of the devices alone needs no room on the disk, and leaves the record of dirty pages as it is.
+		return m.whilePaused(m.saveDevices)
 	})
 }
 
@@ -134,7 +135,8 @@ func openOutput(output *os.Root, name string, access int) (*os.File, int64, erro
 	return file, info.Size(), nil
 }
 
-func exists(path string) bool {
+// isMissing reports whether a file provably does not exist.
+func isMissing(path string) bool {
 	_, err := os.Stat(path)
-	return err == nil
+	return errors.Is(err, fs.ErrNotExist)
 }

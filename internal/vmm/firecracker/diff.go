@@ -14,17 +14,26 @@ import (
 	"mitos.run/mitos/internal/vmm/ram"
 )
 
-// brokenFile marks that Firecracker may have handed out dirty pages which the stack never got.
+// brokenFile marks that Firecracker may have handed out dirty pages which the stack never got. The next snapshot must then be Full.
 const brokenFile = "diff.broken"
 
 // captureByDiff has Firecracker write, inside the pause, every page that was dirtied since its last Diff.
 func (m *machine) captureByDiff(ctx context.Context, output *os.Root, pause pauseFunc, state *vmm.State) error {
-	full := exists(filepath.Join(m.dir, brokenFile))
 	freed, err := m.findFreed(output)
 	if err != nil {
 		return err
 	}
-	if err := pause(func() error { return m.snapshot(full) }); err != nil {
+	// Firecracker forgets the dirty pages that it hands out, so no snapshot is asked for until the mark is in place.
+	mark := filepath.Join(m.dir, brokenFile)
+	full := !isMissing(mark)
+	if err := os.WriteFile(mark, nil, 0o600); err != nil {
+		return err
+	}
+	asked := false
+	if err := pause(func() error { asked = true; return m.snapshot(full) }); err != nil {
+		if !asked && !full {
+			_ = os.Remove(mark) // a mark that stays only costs a Full snapshot
+		}
 		return err
 	}
 	// Pages that Firecracker has handed out are kept even if the caller has hung up.
@@ -36,10 +45,9 @@ func (m *machine) snapshot(full bool) error {
 	if full {
 		kind = "Full"
 	}
-	// Even if the mark cannot be made, the snapshot is asked for: see Settle.
-	return errors.Join(os.WriteFile(filepath.Join(m.dir, brokenFile), nil, 0o600), m.api.send(put("/snapshot/create", object{
+	return m.api.send(put("/snapshot/create", object{
 		"snapshot_type": kind, "snapshot_path": path.Join(outputDir, vmm.DevicesFile), "mem_file_path": path.Join(outputDir, vmm.MemoryFile),
-	})))
+	}))
 }
 
 // findFreed lists the pages that the guest has given back, which Firecracker does not count as changed. It must run
@@ -68,6 +76,8 @@ func (m *machine) saveDiff(ctx context.Context, output *os.Root, freed []sparse.
 	names := []string{vmm.MemoryFile}
 	if _, err := output.Lstat(loadedMemory); err == nil {
 		names = []string{loadedMemory, vmm.MemoryFile}
+	} else if !errors.Is(err, fs.ErrNotExist) {
+		return err
 	}
 	var files []*os.File
 	for _, name := range names {

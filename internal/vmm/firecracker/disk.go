@@ -71,7 +71,8 @@ func (d *disk) cutPath() string { return d.Name() + ".cut" }
 
 func (d *disk) cutIsCurrent() bool {
 	info, err := d.Stat()
-	return err == nil && info.ModTime().Unix() == 0 && exists(d.cutPath())
+	_, noCut := os.Stat(d.cutPath())
+	return err == nil && noCut == nil && info.ModTime().Unix() == 0
 }
 
 // prepareCut also syncs the disk, which Firecracker would otherwise do inside the pause.

@@ -132,30 +132,40 @@ func (d *Driver) Prestart(ctx context.Context, dir string, shape vmm.Shape) (vmm
 // Adopt implements vmm.Driver.
 func (d *Driver) Adopt(dir string) (vmm.Machine, error) {
 	var record machineRecord
-	if err := jsonfile.Read(filepath.Join(dir, machineFile), machineVersion, &record); err != nil {
+	path := filepath.Join(dir, machineFile)
+	if err := jsonfile.Read(path, machineVersion, &record); err != nil {
 		return nil, err
 	}
-	p, err := process.Find(dir)
+	if record.Shape.MemoryMiB <= 0 || record.Shape.DiskMiB <= 0 || !filepath.IsLocal(record.WorkDir) {
+		return nil, fmt.Errorf("%s is damaged: it describes no machine", path)
+	}
+	handle, err := process.Locate(dir)
 	if err != nil {
 		return nil, err
 	}
-	m := d.newMachine(p, dir, record)
 	if record.Version == 1 {
-		if err := m.upgrade(); err != nil {
-			m.Detach()
+		if err := record.upgrade(dir, handle.PID); err != nil {
+			handle.Close()
 			return nil, err
 		}
 	}
-	return m, nil
+	p, err := handle.Watch()
+	if err != nil {
+		return nil, err
+	}
+	return d.newMachine(p, dir, record), nil
 }
 
 // upgrade prepares a machine of version 1, whose guest has no balloon, for its next snapshot.
-func (m *machine) upgrade() error {
-	guest, _ := pages.FindMapping(m.PID, vmm.MemoryFile, loadedMemory) // the process may have just ended
-	m.noteMemory(guest)
+func (r *machineRecord) upgrade(dir string, pid int) error {
+	guest, err := pages.FindMapping(pid, vmm.MemoryFile, loadedMemory)
+	if err != nil {
+		return err
+	}
+	r.Memory = guest.Regions
 	// A machine that was restored from a vault has all of its base in its output folder.
-	if base := filepath.Join(m.dir, vmm.MemoryFile); !exists(base) {
-		return sparse.WriteFile(base, nil, m.shape.MemoryBytes())
+	if base := filepath.Join(dir, vmm.MemoryFile); isMissing(base) {
+		return sparse.WriteFile(base, nil, r.Shape.MemoryBytes())
 	}
 	return nil
 }

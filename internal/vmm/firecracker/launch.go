@@ -26,8 +26,6 @@ const (
 	// outputDir is in memory, because Firecracker syncs what it writes while the guest is paused.
 	outputDir = "out"
 
-	jailID = "vm"
-
 	// maxFiles is the limit that the jailer sets too. Firecracker sizes its table of descriptors by the limit, which in
 	// a container can be a billion.
 	maxFiles = 2048
@@ -38,7 +36,7 @@ func limitsOf(shape vmm.Shape) cgroup.Limits { return shape.Limits(96<<20, 32) }
 // launch starts a Firecracker, and waits until it serves its API.
 func (d *Driver) launch(ctx context.Context, dir string, shape vmm.Shape) (*machine, error) {
 	// The jailer fixes this layout.
-	record := machineRecord{Version: machineVersion, Shape: shape, WorkDir: filepath.Join(filepath.Base(d.programs.Firecracker), jailID, "root")}
+	record := machineRecord{Version: machineVersion, Shape: shape, WorkDir: filepath.Join(filepath.Base(d.programs.Firecracker), vmm.JailID, "root")}
 	work := filepath.Join(dir, record.WorkDir)
 	if err := os.MkdirAll(filepath.Join(work, outputDir), 0o700); err != nil {
 		return nil, err
@@ -116,7 +114,7 @@ func (d *Driver) jailSpec(dir, work string, shape vmm.Shape) jail.Spec {
 	spec.Prepare = func(spec *jail.Spec, uid int) error {
 		if spec.Delegated {
 			spec.Argv = append([]string{
-				d.programs.Jailer, "--id", jailID, "--exec-file", d.programs.Firecracker, "--chroot-base-dir", dir,
+				d.programs.Jailer, "--id", vmm.JailID, "--exec-file", d.programs.Firecracker, "--chroot-base-dir", dir,
 				"--uid", strconv.Itoa(uid), "--gid", strconv.Itoa(uid), "--",
 			}, arguments...)
 		}

@@ -102,6 +102,6 @@ func (m *machine) Kill() {
 func (m *machine) Detach() {
 	m.Process.Detach()
 	m.replaceConn(nil)
-	m.api.CloseIdleConnections()
+	m.api.close()
 	m.memory.Stack.Close()
 }

@@ -59,7 +59,7 @@ func Find(ctx context.Context, dir string) (Programs, error) {
 			binary = filepath.Join(dir, Release, Name)
 		}
 	}
-	if !given && !exists(binary) {
+	if !given && isMissing(binary) {
 		return Programs{}, errors.Join(fs.ErrNotExist, api.NewError(api.CodeSetupFailed, "Firecracker is not installed",
 			"it is neither on the PATH nor in "+dir, "Run `mitos setup`, or set "+PathVariable+"."))
 	}

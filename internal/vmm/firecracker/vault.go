@@ -19,7 +19,7 @@ const (
 	loadedDevices = vmm.DevicesFile + ".loaded"
 )
 
-func (m *machine) secretive() bool { return exists(filepath.Join(m.dir, secretiveFile)) }
+func (m *machine) secretive() bool { return !isMissing(filepath.Join(m.dir, secretiveFile)) }
 
 func (m *machine) becomeSecretive() error {
 	return os.WriteFile(filepath.Join(m.dir, secretiveFile), nil, 0o600)

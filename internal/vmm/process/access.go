@@ -12,7 +12,7 @@ import (
 )
 
 // InNetwork runs do on a thread that is in the process's network namespace. That takes the host's root.
-func (p *Process) InNetwork(do func() error) error {
+func (h *Handle) InNetwork(do func() error) error {
 	result := make(chan error)
 	go func() {
 		runtime.LockOSThread()
@@ -22,7 +22,7 @@ func (p *Process) InNetwork(do func() error) error {
 			defer ours.Close()
 			// Asked first, since a user may be let into a namespace and not back out.
 			if refused = unix.Setns(int(ours.Fd()), unix.CLONE_NEWNET); refused == nil {
-				err = p.control(func(pidfd int) { refused = unix.Setns(pidfd, unix.CLONE_NEWNET) })
+				err = h.control(func(pidfd int) { refused = unix.Setns(pidfd, unix.CLONE_NEWNET) })
 			}
 		}
 		if err = errors.Join(err, refused); err == nil {
@@ -39,8 +39,8 @@ func (p *Process) InNetwork(do func() error) error {
 }
 
 // MountFile makes a file appear under a new name in the process's working folder. That takes the host's root.
-func (p *Process) MountFile(path, name string, writable bool) error {
-	target, err := os.OpenFile(filepath.Join(p.Proc("cwd"), name), os.O_RDONLY|os.O_CREATE|os.O_EXCL, 0o400)
+func (h *Handle) MountFile(path, name string, writable bool) error {
+	target, err := os.OpenFile(filepath.Join(h.Proc("cwd"), name), os.O_RDONLY|os.O_CREATE|os.O_EXCL, 0o400)
 	if err != nil {
 		return err
 	}
@@ -57,18 +57,18 @@ func (p *Process) MountFile(path, name string, writable bool) error {
 	if err := unix.MountSetattr(tree, "", unix.AT_EMPTY_PATH, attributes); err != nil {
 		return os.NewSyscallError("mount_setattr", err)
 	}
-	return p.InMounts(func() error {
+	return h.InMounts(func() error {
 		return os.NewSyscallError("move_mount", unix.MoveMount(tree, "", int(target.Fd()), "", unix.MOVE_MOUNT_F_EMPTY_PATH|unix.MOVE_MOUNT_T_EMPTY_PATH))
 	})
 }
 
 // InMounts runs do on a thread that has the process's mounts and root. That takes the host's root.
-func (p *Process) InMounts(do func() error) error {
+func (h *Handle) InMounts(do func() error) error {
 	return onSpareThread(func() (refused error) {
 		if err := unix.Unshare(unix.CLONE_FS); err != nil {
 			return os.NewSyscallError("unshare", err)
 		}
-		if err := p.control(func(pidfd int) { refused = unix.Setns(pidfd, unix.CLONE_NEWNS) }); err != nil || refused != nil {
+		if err := h.control(func(pidfd int) { refused = unix.Setns(pidfd, unix.CLONE_NEWNS) }); err != nil || refused != nil {
 			return errors.Join(err, os.NewSyscallError("setns", refused))
 		}
 		return do()
@@ -90,29 +90,21 @@ func onSpareThread(do func() error) error {
 }
 
 // File returns a duplicate of one of the process's descriptors.
-func (p *Process) File(number int) (*os.File, error) {
+func (h *Handle) File(number int) (*os.File, error) {
 	var fd int
 	var failure error
-	if err := p.control(func(pidfd int) { fd, failure = unix.PidfdGetfd(pidfd, number, 0) }); err != nil || failure != nil {
+	if err := h.control(func(pidfd int) { fd, failure = unix.PidfdGetfd(pidfd, number, 0) }); err != nil || failure != nil {
 		return nil, errors.Join(err, failure)
 	}
 	return os.NewFile(uintptr(fd), "borrowed"), nil
 }
 
-func (p *Process) control(use func(pidfd int)) error {
-	raw, err := p.pidfd.SyscallConn()
-	if err != nil {
-		return err
-	}
-	return raw.Control(func(fd uintptr) { use(int(fd)) })
-}
-
 // Proc returns the path of a file in the process's folder of /proc.
-func (p *Process) Proc(file string) string { return fmt.Sprintf("/proc/%d/%s", p.PID, file) }
+func (h *Handle) Proc(file string) string { return fmt.Sprintf("/proc/%d/%s", h.PID, file) }
 
 // UniqueMemory returns the bytes of memory, resident or swapped, that belong to the process alone.
-func (p *Process) UniqueMemory() (int64, error) {
-	status, err := os.ReadFile(p.Proc("status"))
+func (h *Handle) UniqueMemory() (int64, error) {
+	status, err := os.ReadFile(h.Proc("status"))
 	var total int64
 	for line := range bytes.Lines(status) {
 		var name string

@@ -20,13 +20,13 @@ const (
 // console keeps the tail of a process's output. It reads a FIFO, which the next daemon can open again.
 type console struct {
 	pipe *os.File
-	log  string
+	dir  string
 	done chan struct{}
 
 	mu   sync.Mutex
 	tail []byte
-	// unsaved keeps the tail off the disk.
-	unsaved atomic.Bool
+	// secret keeps the tail off the disk.
+	secret atomic.Bool
 }
 
 // createConsole returns the end that the process writes. It is open for reading too, so it never raises SIGPIPE.
@@ -43,8 +43,7 @@ func openConsole(dir string) (*console, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &console{pipe: pipe, log: filepath.Join(dir, consoleFile), done: make(chan struct{})}
-	c.tail, _ = os.ReadFile(c.log)
+	c := &console{pipe: pipe, dir: dir, done: make(chan struct{}), tail: SavedConsole(dir)}
 	go c.read()
 	return c, nil
 }
@@ -81,14 +80,39 @@ func (c *console) bytes() []byte {
 	return bytes.ReplaceAll(c.tail, []byte("\r\n"), []byte("\n"))
 }
 
-// close saves the tail of a process that runs on, for the next daemon. Losing it loses nothing else.
+// close stops reading. If the process runs on, it saves the tail for the next daemon.
 func (c *console) close() {
+	runsOn := true
 	select {
 	case <-c.done:
+		runsOn = false
 	default:
-		if !c.unsaved.Load() {
-			_ = os.WriteFile(c.log, c.bytes(), 0o600)
-		}
 	}
-	c.pipe.Close()
+	closedFirst := c.pipe.Close() == nil
+	<-c.done
+	if runsOn && closedFirst && !c.secret.Load() {
+		SaveConsole(c.dir, c.bytes())
+	}
 }
+
+// SaveConsole stores the tail of a console in a VMM's folder. If that fails, as on a full disk, an earlier tail stays.
+// The failure is not reported, because nothing else depends on the console.
+func SaveConsole(dir string, tail []byte) {
+	path := filepath.Join(dir, consoleFile)
+	staged := path + ".new"
+	if os.WriteFile(staged, tail, 0o600) != nil || os.Rename(staged, path) != nil {
+		_ = os.Remove(staged)
+	}
+}
+
+// SavedConsole returns what SaveConsole has stored, or nil.
+func SavedConsole(dir string) []byte {
+	tail, err := os.ReadFile(filepath.Join(dir, consoleFile))
+	if err != nil || len(tail) == 0 {
+		return nil
+	}
+	return tail
+}
+
+// RemoveSavedConsole deletes what SaveConsole has stored.
+func RemoveSavedConsole(dir string) error { return os.RemoveAll(filepath.Join(dir, consoleFile)) }

@@ -13,37 +13,52 @@ import (
 	"syscall"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"mitos.run/mitos/internal/util/jsonfile"
 	"mitos.run/mitos/internal/vmm/cgroup"
 )
 
-// Process is a running VMM. It is held by a pidfd, so a signal can never reach another process.
+// Process is a VMM whose console is being read, and whose end is being watched for.
 type Process struct {
-	PID   int
+	*Handle
 	Group cgroup.Group
 
-	pidfd   *os.File
 	console *console
 	exited  chan struct{}
+	// watched is closed when the goroutine that watches for the end has returned.
+	watched chan struct{}
+}
+
+// Watch takes the handle over, and starts to read the process's console. If it fails, it closes the handle.
+func (h *Handle) Watch() (_ *Process, err error) {
+	p := &Process{Handle: h, exited: make(chan struct{}), watched: make(chan struct{})}
+	if p.Group, err = readGroup(h.dir); err == nil {
+		p.console, err = openConsole(h.dir)
+	}
+	if err != nil {
+		h.Close()
+		return nil, err
+	}
+	go p.watch()
+	return p, nil
 }
 
 // Start runs cmd in a session of its own, with its output going to the console, and records it in dir.
 // First makeGroup may make a cgroup for it, which it must record before it creates anything.
 func Start(dir string, makeGroup func(record func(cgroup.Group) error) error, cmd *exec.Cmd) (_ *Process, err error) {
+	var group cgroup.Group
 	defer func() {
 		if err != nil {
-			err = errors.Join(err, recordedGroup(dir).Remove())
+			err = errors.Join(err, group.Remove())
 		}
 	}()
-	err = makeGroup(func(group cgroup.Group) error {
+	err = makeGroup(func(planned cgroup.Group) error {
+		group = planned
 		return jsonfile.Write(filepath.Join(dir, groupFile), groupRecord{groupVersion, group})
 	})
 	if err != nil {
 		return nil, err
 	}
-	enclosure, err := recordedGroup(dir).Enclose(cmd.SysProcAttr)
+	enclosure, err := group.Enclose(cmd.SysProcAttr)
 	if err != nil {
 		return nil, err
 	}
@@ -81,32 +96,17 @@ func Enlist(dir string, pid int) (_ *Process, output *os.File, _ error) {
 }
 
 func (p *Process) watch() {
+	defer close(p.watched)
 	raw, err := p.pidfd.SyscallConn()
 	if err != nil {
 		return
 	}
-	err = raw.Read(func(fd uintptr) bool {
-		if !hasExited(fd) {
-			return false
-		}
-		// This fails for an adopted process, which its new parent reaps.
-		_ = unix.Waitid(unix.P_PIDFD, int(fd), new(unix.Siginfo), unix.WEXITED, nil)
-		return true
-	})
-	if err == nil {
+	if raw.Read(func(fd uintptr) bool { return reap(fd, 0) }) == nil {
 		p.console.drain()
 		if p.Group.RanOutOfMemory() {
 			p.console.add([]byte("\nmitos: the VMM was killed for lack of memory, at its own limit or the host's\n"))
 		}
 		close(p.exited)
-	}
-}
-
-func hasExited(pidfd uintptr) bool {
-	for {
-		if ready, err := unix.Poll([]unix.PollFd{{Fd: int32(pidfd), Events: unix.POLLIN}}, 0); err == nil {
-			return ready > 0
-		}
 	}
 }
 
@@ -116,24 +116,20 @@ func (p *Process) Exited() <-chan struct{} { return p.exited }
 // Console returns the last that the process printed.
 func (p *Process) Console() []byte { return p.console.bytes() }
 
-// Signal sends one. A process that has just ended is no error, but one that was let go of is.
-func (p *Process) Signal(signal syscall.Signal) error {
-	return p.control(func(pidfd int) { _ = unix.PidfdSendSignal(pidfd, signal, nil, 0) })
-}
-
 // Kill ends the process and waits for that.
 func (p *Process) Kill() {
 	if p.Signal(syscall.SIGKILL) == nil {
-		<-p.exited
-		_ = p.Group.Remove() // Reclaim tries again, and tells
+		<-p.watched
+		_ = p.Group.Remove() // Stop and Reclaim try again, and report a failure
 	}
 	p.Detach()
 }
 
 // Detach lets go of the process.
 func (p *Process) Detach() {
-	p.pidfd.Close()
+	p.Close()
 	p.console.close()
+	<-p.watched
 }
 
 // Attempt runs steps that the process cannot do without. If they fail, or ctx ends first, it kills the process
@@ -159,4 +155,7 @@ func (p *Process) Attempt(ctx context.Context, steps func() error) error {
 }
 
 // HoldsSecrets keeps a Detach from writing the console to disk.
-func (p *Process) HoldsSecrets() { p.console.unsaved.Store(true) }
+func (p *Process) HoldsSecrets() { p.console.secret.Store(true) }
+
+// ConsoleIsSecret reports whether HoldsSecrets has been called.
+func (p *Process) ConsoleIsSecret() bool { return p.console.secret.Load() }

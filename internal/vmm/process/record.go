@@ -8,8 +8,6 @@ import (
 	"os"
 	"path/filepath"
 
-	"golang.org/x/sys/unix"
-
 	"mitos.run/mitos/internal/util/jsonfile"
 	"mitos.run/mitos/internal/vmm/cgroup"
 )
@@ -21,10 +19,10 @@ const (
 	groupVersion    = 1
 )
 
-// ErrGone means that the process which a folder names no longer runs.
-var ErrGone = errors.New("the VMM no longer runs")
+// errDamaged marks a record that could be read, but whose content makes no sense.
+var errDamaged = errors.New("is damaged")
 
-// identity tells a process from any later one with the same PID.
+// identity tells a process apart from any later process with the same PID.
 type identity struct {
 	Version   int    `json:"version"`
 	PID       int    `json:"pid"`
@@ -37,67 +35,86 @@ type groupRecord struct {
 	cgroup.Group
 }
 
+// register records a new process in dir, and starts to watch it.
 func register(dir string, pid int) (*Process, error) {
-	self, err := identify(pid)
-	if err == nil {
-		err = jsonfile.Write(filepath.Join(dir, identityFile), self)
-	}
+	handle, err := openHandle(dir, pid)
 	if err != nil {
 		return nil, err
 	}
-	return attach(dir, self)
-}
-
-// recordedGroup returns the zero Group if there is no record.
-func recordedGroup(dir string) cgroup.Group {
-	var record groupRecord
-	_ = jsonfile.Read(filepath.Join(dir, groupFile), groupVersion, &record)
-	return record.Group
-}
-
-// Find returns the process that dir records, or ErrGone.
-func Find(dir string) (*Process, error) {
-	var recorded identity
-	if err := jsonfile.Read(filepath.Join(dir, identityFile), identityVersion, &recorded); errors.Is(err, jsonfile.ErrNewer) {
-		return nil, err
-	} else if err != nil {
-		return nil, ErrGone
-	}
-	return attach(dir, recorded)
-}
-
-func attach(dir string, want identity) (*Process, error) {
-	fd, err := unix.PidfdOpen(want.PID, unix.PIDFD_NONBLOCK)
-	if errors.Is(err, unix.EMFILE) || errors.Is(err, unix.ENOMEM) {
-		return nil, err
-	} else if err != nil {
-		return nil, ErrGone
-	}
-	p := &Process{PID: want.PID, Group: recordedGroup(dir), pidfd: os.NewFile(uintptr(fd), "pidfd"), exited: make(chan struct{})}
-	// Checked after the pidfd is open, so that both name the same process.
-	if found, err := identify(want.PID); err != nil || found != want {
-		p.pidfd.Close()
-		return nil, ErrGone
-	}
-	if p.console, err = openConsole(dir); err != nil {
-		p.pidfd.Close()
+	if err := writeIdentity(dir, pid); err != nil {
+		handle.Close()
 		return nil, err
 	}
-	go p.watch()
-	return p, nil
+	return handle.Watch()
 }
 
-func identify(pid int) (identity, error) {
-	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
+func writeIdentity(dir string, pid int) error {
+	boot, err := bootID()
 	if err != nil {
+		return err
+	}
+	started, err := startTime(pid)
+	if err != nil {
+		return err
+	}
+	return jsonfile.Write(filepath.Join(dir, identityFile), identity{identityVersion, pid, started, boot})
+}
+
+func readIdentity(dir string) (recorded identity, _ error) {
+	path := filepath.Join(dir, identityFile)
+	if err := readRecord(path, identityVersion, &recorded); err != nil {
 		return identity{}, err
+	}
+	if recorded.PID <= 0 || recorded.StartTime == "" || recorded.BootID == "" {
+		return identity{}, fmt.Errorf("%s %w: it names no process", path, errDamaged)
+	}
+	return recorded, nil
+}
+
+// readGroup returns the zero Group for a process that was given no cgroup.
+func readGroup(dir string) (cgroup.Group, error) {
+	var record groupRecord
+	if err := readRecord(filepath.Join(dir, groupFile), groupVersion, &record); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return cgroup.Group{}, err
+	}
+	return record.Group, nil
+}
+
+// readRecord is jsonfile.Read, but it tells a damaged file (errDamaged) from a failure to read the file.
+func readRecord(path string, newest int, record any) error {
+	data, err := os.ReadFile(path)
+	if err != nil {
+		return err
+	}
+	switch err := jsonfile.Decode(data, newest, record); {
+	case errors.Is(err, jsonfile.ErrNewer):
+		return fmt.Errorf("%s: %w", path, err)
+	case err != nil:
+		return fmt.Errorf("%s %w: %w", path, errDamaged, err)
+	}
+	return nil
+}
+
+func isMissingOrDamaged(err error) bool {
+	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, errDamaged)
+}
+
+func bootID() (string, error) {
+	id, err := os.ReadFile("/proc/sys/kernel/random/boot_id")
+	return string(bytes.TrimSpace(id)), err
+}
+
+func startTime(pid int) (string, error) {
+	path := fmt.Sprintf("/proc/%d/stat", pid)
+	stat, err := os.ReadFile(path)
+	if err != nil {
+		return "", err
 	}
 	// The command's name may hold spaces, so fields are counted from its closing bracket.
 	fields := bytes.Fields(stat[bytes.LastIndexByte(stat, ')')+1:])
-	const startTime = 19
-	if len(fields) <= startTime {
-		return identity{}, fs.ErrInvalid
+	const startTimeField = 19
+	if len(fields) <= startTimeField {
+		return "", fmt.Errorf("%s has no start time", path)
 	}
-	boot, err := os.ReadFile("/proc/sys/kernel/random/boot_id")
-	return identity{identityVersion, pid, string(fields[startTime]), string(bytes.TrimSpace(boot))}, err
+	return string(fields[startTimeField]), nil
 }

@@ -104,8 +104,12 @@ func (d *Driver) Prestart(ctx context.Context, dir string, shape vmm.Shape) (vmm
 // Adopt implements vmm.Driver.
 func (d *Driver) Adopt(dir string) (vmm.Machine, error) {
 	var record machineRecord
-	if err := jsonfile.Read(filepath.Join(dir, machineFile), machineVersion, &record); err != nil {
+	path := filepath.Join(dir, machineFile)
+	if err := jsonfile.Read(path, machineVersion, &record); err != nil {
 		return nil, err
+	}
+	if record.Shape.MemoryMiB <= 0 || record.Shape.DiskMiB <= 0 || record.RAM == 0 {
+		return nil, fmt.Errorf("%s is damaged: it describes no machine", path)
 	}
 	p, err := process.Find(dir)
 	if err != nil {

@@ -9,13 +9,17 @@ import (
 	"slices"
 	"time"
 
+	"mitos.run/mitos/internal/util/dirtree"
 	"mitos.run/mitos/internal/vmm"
 )
 
 // reconcile learns the chain from QEMU, and drops every node, descriptor and file that it no longer needs.
 // It is the one way out of any step, whether that finished, failed, or was cut short by a crash.
 func (d *disk) reconcile() error {
-	if err := errors.Join(d.stopJobs(), d.readChain()); err != nil {
+	if err := d.stopJobs(); err != nil {
+		return err
+	}
+	if err := d.readChain(); err != nil {
 		return err
 	}
 	var sets []descriptorSet
@@ -29,14 +33,27 @@ func (d *disk) reconcile() error {
 			return err
 		}
 	}
-	wanted := layerFiles(d.layers)
+	return d.removeUnusedFiles()
+}
+
+// removeUnusedFiles deletes the layers that are not in the chain. A layer that a shortening has dropped stays until its data is safe elsewhere.
+func (d *disk) removeUnusedFiles() error {
 	entries, err := os.ReadDir(d.dir)
 	for _, entry := range entries {
-		if isLayer, _ := filepath.Match(vmm.DiskName(d.number)+".*", entry.Name()); isLayer && !slices.Contains(wanted, entry.Name()) {
+		layer, isLayer := vmm.ParseLayer(d.number, entry.Name())
+		if isLayer && !slices.Contains(d.layers, layer) && (layer > d.top() || d.syncReplacement(layer)) {
 			err = errors.Join(err, os.Remove(filepath.Join(d.dir, entry.Name())))
 		}
 	}
 	return err
+}
+
+// syncReplacement syncs the layer into which a dropped layer was merged, and reports whether the dropped layer may go.
+// It may not while its replacement is the top: QEMU keeps the top's tables in memory, so a kill would lose the merged data.
+func (d *disk) syncReplacement(dropped vmm.Layer) bool {
+	above, _ := slices.BinarySearch(d.layers, dropped)
+	replacement := d.layers[above]
+	return replacement != d.top() && dirtree.SyncOne(filepath.Join(d.dir, replacement.File())) == nil && dirtree.SyncOne(d.dir) == nil
 }
 
 func (d *disk) stopJobs() error {

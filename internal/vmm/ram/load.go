@@ -130,13 +130,13 @@ func MappedName(file string) string {
 }
 
 // MappedFiles returns the paths of the files that the VMM of a machine's folder maps as guest memory.
-func MappedFiles(dir string) (paths []string) {
-	entries, _ := os.ReadDir(dir) // a machine that has just ended maps nothing
+func MappedFiles(dir string) (paths []string, _ error) {
+	entries, err := os.ReadDir(dir)
 	for _, entry := range entries {
 		name := entry.Name()
 		if isLayer, _ := filepath.Match(mappedPrefix+"*", name); isLayer || MappedName(name) == name {
 			paths = append(paths, filepath.Join(dir, name))
 		}
 	}
-	return paths
+	return paths, err
 }
