@@ -1,7 +1,6 @@
 package driver
 
 import (
-	"os"
 	"strings"
 	"testing"
 	"time"
@@ -16,11 +15,9 @@ import (
 func TestTheConsoleOfAGuestWithSecretsIsWithheldUntilItCanBeRedacted(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, jail.Policy{})
-	dir, err := os.MkdirTemp(r.home.Staging(), "")
-	require.NoError(t, err)
 	vault := vmm.Vault{}
 	defer vault.Close()
-	saved, _, err := r.restore(r.template).Snapshot(t.Context(), vmm.Place{Dir: dir, Vault: vault})
+	saved, _, err := r.restore(r.template).Snapshot(t.Context(), vmm.Place{Dir: r.stage(), Vault: vault})
 	require.NoError(t, err)
 
 	child := r.restore(saved)

@@ -17,7 +17,9 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/storage/home"
+	"mitos.run/mitos/internal/template"
 	"mitos.run/mitos/internal/vm"
+	"mitos.run/mitos/internal/vm/scope"
 	"mitos.run/mitos/internal/vm/snapshot"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/cgroup"
@@ -39,6 +41,7 @@ type rig struct {
 	home     home.Dir
 	policy   jail.Policy
 	disks    *diskstore.Store
+	scopes   *scope.Set
 	template *snapshot.Snapshot
 }
 
@@ -50,6 +53,8 @@ func newRig(t *testing.T, policy jail.Policy) *rig {
 	require.NoError(t, state.Create())
 	policy.Cgroups = cgroup.Find(string(state))
 	r := &rig{t: t, home: state, policy: policy, Host: &vm.Host{BootTimeout: 5 * time.Minute}}
+	r.scopes, err = scope.Open(t.Context(), state, nil, slog.Default())
+	require.NoError(t, err)
 	r.disks = diskstore.New(state, slog.Default())
 	r.Drivers, err = drivers.Open(t.Context(), drivers.Choice(), state, policy, r.disks)
 	require.NoError(t, err)
@@ -73,11 +78,30 @@ func (r *rig) restore(from *snapshot.Snapshot) *vm.VM {
 	return machine
 }
 
+// boot starts a fresh kernel on a snapshot's disks.
+func (r *rig) boot(from *snapshot.Snapshot) *vm.VM {
+	r.t.Helper()
+	agent, err := template.LoadAgent(filepath.Join(bed.Bin, "mitos-agent"))
+	require.NoError(r.t, err)
+	templates, err := template.Open(template.Options{Home: r.home, Scopes: r.scopes, Host: r.Host, Agent: agent, Log: slog.Default()})
+	require.NoError(r.t, err)
+	machine, err := templates.Boot(r.t.Context(), r.newDir(), template.DisksOf(from), "")
+	require.NoError(r.t, err)
+	return machine
+}
+
+// stage returns a new, empty folder.
+func (r *rig) stage() string {
+	r.t.Helper()
+	dir, err := r.scopes.Node.Stage("")
+	require.NoError(r.t, err)
+	return dir
+}
+
 func (r *rig) snapshot(machine *vm.VM) *snapshot.Snapshot {
 	r.t.Helper()
-	dir, err := os.MkdirTemp(r.home.Staging(), "")
-	require.NoError(r.t, err)
-	_, _, err = machine.Snapshot(r.t.Context(), vmm.Place{Dir: dir})
+	dir := r.stage()
+	_, _, err := machine.Snapshot(r.t.Context(), vmm.Place{Dir: dir})
 	require.NoError(r.t, err)
 	stored, err := snapshot.Open(dir)
 	require.NoError(r.t, err)
