@@ -34,7 +34,7 @@ func (s *Store) Branch(ctx context.Context, name, rev, into string) (api.Revisio
 	if err != nil {
 		return api.Revision{}, explain(err)
 	}
-	made := revision{ID: NewID(), Lineage: "fromWorkspaceRevision:" + from.ID, Files: from.Files, SizeBytes: from.SizeBytes, Snapshot: from.Snapshot}
+	made := revision{ID: NewID(), Lineage: fromRevision + from.ID, Files: from.Files, SizeBytes: from.SizeBytes, Snapshot: from.Snapshot}
 	r, err := s.change(ctx, into, func(r *record) error {
 		if r.ID != target.ID {
 			return remade()

@@ -47,9 +47,9 @@ func CheckMessage(message string) error {
 
 func (d Draft) lineage() string {
 	if d.Sandbox == "" {
-		return "root"
+		return imported
 	}
-	return "fromClaim:" + d.Sandbox
+	return fromSandbox + d.Sandbox
 }
 
 // Expect lists a draft as pending, until Abandon.
@@ -164,9 +164,17 @@ func (s *Store) Import(ctx context.Context, name, message string, archive io.Rea
 	if err = cmp.Or(err, CheckMessage(message)); err != nil {
 		return api.Commit{}, err
 	}
-	return s.Commit(ctx, Draft{Workspace: name, ID: NewID(), Parent: head, Message: message, Edit: func(files *filetree.Builder) error {
-		return cmp.Or(files.Remove("."), files.AddTar(archive))
-	}})
+	return s.Commit(ctx, Draft{Workspace: name, ID: NewID(), Parent: head, Message: message, Edit: replaceWith(archive)})
+}
+
+// replaceWith returns the edit that replaces all of a parent's files with those of a tar archive.
+func replaceWith(archive io.Reader) func(*filetree.Builder) error {
+	return func(files *filetree.Builder) error {
+		if err := files.Remove("."); err != nil {
+			return err
+		}
+		return files.AddTar(archive)
+	}
 }
 
 // NotTheHead is the notice for a revision whose parent had been built on already.

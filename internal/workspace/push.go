@@ -1,36 +1,45 @@
 package workspace
 
+// A push is a three-way merge. "Ours" is the revision's files (stage.go), "theirs" is the tip of the remote branch, and the merge base
+// is the files from which the revision's changes began (mergebase.go). So the commit holds only those changes (merge.go).
+
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
-	"io"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"time"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/storage/filetree"
-	"mitos.run/mitos/internal/util/pipe"
 )
 
-const pushTimeout = 15 * time.Minute
+const (
+	pushTimeout = 15 * time.Minute
+	// revisionTrailer begins the last line of each pushed commit's message. The revision's id follows, which is how a later push finds the commit.
+	revisionTrailer = "Mitos-Revision: "
+)
 
-// Push commits a revision's files to a git branch, and notes the outcome on the revision. With no target, it repeats the push that failed.
-// The error is not that of the push itself.
+// refusal is a failure that repeating the push cannot mend, so it has its own remedy.
+type refusal struct{ cause, remedy string }
+
+func (r refusal) Error() string { return r.cause }
+
+// Push commits a revision's changes to a git branch, and records the outcome on the revision. With a nil target, it repeats the push that failed.
+// A failure of the push itself is in the outcome. The error is for a push that could not be attempted or recorded.
 func (s *Store) Push(ctx context.Context, name, rev, sandbox string, target *Target) (api.GitPush, error) {
 	o, err := s.open(name, rev)
-	if target = cmp.Or(target, o.Retry); err != nil {
+	if err != nil {
 		return api.GitPush{}, err
-	} else if target == nil {
-		return api.GitPush{}, api.NewError(api.CodeConflict, "there is no push to repeat", "none of this revision has failed", "Give a git remote.")
+	}
+	if target = cmp.Or(target, o.Retry); target == nil {
+		return api.GitPush{}, api.NewError(api.CodeConflict, "there is no push to repeat", "no push of this revision has failed", "Give a git remote.")
 	}
 	workspace, _, _ := strings.Cut(name, api.OrgSeparator)
-	claim, _ := strings.CutPrefix(o.Lineage, "fromClaim:")
-	if sandbox == "" && claim != o.Lineage {
-		sandbox = claim
+	if committer, found := strings.CutPrefix(o.Lineage, fromSandbox); found && sandbox == "" {
+		sandbox = committer
 	}
 	to := *target
 	to.Branch = strings.NewReplacer("{sandbox}", cmp.Or(sandbox, o.ID), "{workspace}", workspace, "{revision}", o.ID).Replace(to.Branch)
@@ -44,90 +53,83 @@ func (s *Store) Push(ctx context.Context, name, rev, sandbox string, target *Tar
 		})
 		return err
 	}
-	failed := func(cause string) api.GitPush {
+	failed := func(cause, remedy string) api.GitPush {
 		failure := pushed
-		failure.Error = api.NewError(api.CodePushFailed, fmt.Sprintf("cannot push %s to %s", to.Branch, to.Remote), cause,
-			fmt.Sprintf("The revision is safe. To try again, run `mitos ws push %s %s`.", workspace, o.ID))
+		failure.Error = api.NewError(api.CodePushFailed, fmt.Sprintf("cannot push %s to %s", to.Branch, to.Remote), cause, "The revision is safe. "+remedy)
 		return failure
 	}
-	// First, so that it can be repeated after a crash too.
-	if err := note(failed("it has not finished"), &to); err != nil {
+	tryAgain := fmt.Sprintf("To try again, run `mitos ws push %s %s`.", workspace, o.ID)
+	// The push is recorded as failed before it starts, so that it can be repeated after a crash too.
+	if err := note(failed("the push has not finished", tryAgain), &to); err != nil {
 		return pushed, err
 	}
-	commit, err := s.push(ctx, o, to)
+	commit, notice, err := s.push(ctx, o, to)
 	if err != nil {
-		pushed = failed(api.AsError(err).Cause)
+		refused, _ := errors.AsType[refusal](err)
+		pushed = failed(api.AsError(err).Cause, cmp.Or(refused.remedy, tryAgain))
 		return pushed, note(pushed, &to)
 	}
-	pushed.Commit = commit
+	pushed.Commit, pushed.Notice = commit, notice
 	return pushed, note(pushed, nil)
 }
 
-func (s *Store) push(ctx context.Context, o opened, to Target) (commit string, _ error) {
+// push returns the branch's new tip, and a notice of what was left out.
+func (s *Store) push(ctx context.Context, o opened, to Target) (commit, notice string, _ error) {
 	ctx, cancel := context.WithTimeout(ctx, pushTimeout)
 	defer cancel()
-	site, err := s.Scopes.Passing(ctx, "a push to git")
+	temporary, err := s.Scopes.Passing(ctx, "a push to git")
 	if err != nil {
-		return "", err
+		return "", "", err
 	}
-	defer site.Release()
-	work, err := site.Stage("git-")
+	defer temporary.Release()
+	dir, err := temporary.Stage("git-")
 	if err != nil {
-		return "", err
+		return "", "", err
 	}
-	defer os.RemoveAll(work)
-	g := &git{ctx: ctx, dir: filepath.Join(work, "files")}
-	if err := s.checkOut(ctx, o, g.dir); err != nil {
-		return "", err
-	} else if err := s.configure(g, work, to); err != nil {
-		return "", err
-	} else if err := g.create(work); err != nil {
-		return "", err
+	defer os.RemoveAll(dir)
+	g, err := s.newGit(ctx, dir, to)
+	if err != nil {
+		return "", "", err
 	}
-	branch, parent := "refs/heads/"+to.Branch, ""
-	base := "HEAD"
+	files, ref := g.load(o), g.chooseRef(to)
+	var base mergeBase
+	if ref != "" {
+		base = s.findMergeBase(g, files, to.Remote, ref)
+	}
+	ours, theirs := g.stage(files, base.files), g.list(base.tip)
+	notice = g.describeLeftOut(files, ours, theirs, base)
+	merged, conflicts := g.merge(base.files, ours, theirs)
+	if len(conflicts) > 0 {
+		g.fail(base.explain(conflicts, ref))
+	}
+	tree, branch := g.writeTree(merged), "refs/heads/"+to.Branch
+	if ref == branch && tree == g.run("rev-parse", base.tip+"^{tree}") {
+		return base.tip, notice, g.err
+	}
+	arguments := []string{"commit-tree", "--no-gpg-sign", "-m", cmp.Or(strings.ReplaceAll(o.Message, "\x00", ""), "Revision "+o.ID), "-m", revisionTrailer + o.ID}
+	if base.tip != "" {
+		arguments = append(arguments, "-p", base.tip)
+	}
+	commit = g.run(append(arguments, tree)...)
+	// The push is not forced, so it fails if the branch has moved since it was fetched.
+	g.run("push", "-q", "--no-verify", "--", to.Remote, commit+":"+branch)
+	return commit, notice, g.err
+}
+
+// chooseRef returns the remote's ref that the commit goes on top of: the target's branch, or else its base. It is empty for an empty remote.
+func (g *git) chooseRef(to Target) string {
+	branch, base := "refs/heads/"+to.Branch, "HEAD"
 	if to.Base != "" {
 		base = "refs/heads/" + to.Base
 	}
-	there := strings.Fields(g.run("ls-remote", "--", to.Remote, branch, base))
-	for _, candidate := range []string{branch, base} {
-		if parent == "" && slices.Contains(there, candidate) {
-			g.run("fetch", "-q", "--depth=1", "--no-tags", "--", to.Remote, candidate)
-			parent = g.run("rev-parse", "FETCH_HEAD")
+	found := strings.Fields(g.run("ls-remote", "--", to.Remote, branch, base))
+	for _, ref := range []string{branch, base} {
+		if slices.Contains(found, ref) {
+			return ref
 		}
 	}
-	if parent == "" && to.Base != "" && g.err == nil {
-		return "", fmt.Errorf("the remote has no branch %s", to.Base)
+	if to.Base != "" {
+		g.fail(fmt.Errorf("the remote has no branch %s", to.Base))
 	}
-	arguments := []string{"commit-tree", "--no-gpg-sign", "-m", cmp.Or(strings.ReplaceAll(o.Message, "\x00", ""), "Revision "+o.ID), "-m", "Mitos-Revision: " + o.ID}
-	if parent != "" {
-		// What the remote tracks stays tracked, whatever .gitignore says.
-		g.run("read-tree", parent)
-		arguments = append(arguments, "-p", parent)
-	}
-	g.run("add", "--all")
-	tree := g.run("write-tree")
-	if slices.Contains(there, branch) && tree == g.run("rev-parse", parent+"^{tree}") {
-		return parent, g.err
-	}
-	commit = g.run(append(arguments, tree)...)
-	g.run("push", "-q", "--no-verify", "--", to.Remote, commit+":"+branch)
-	return commit, g.err
-}
-
-// checkOut leaves out every .git, in which a guest could have put commands for the host's git to run.
-func (s *Store) checkOut(ctx context.Context, o opened, dir string) error {
-	tree, err := o.tree(ctx)
-	if err = cmp.Or(err, os.Mkdir(dir, 0o700)); err != nil {
-		return err
-	}
-	tree = slices.DeleteFunc(tree, func(e filetree.Entry) bool {
-		return slices.Contains(strings.Split(strings.ToLower(e.Path), "/"), ".git")
-	})
-	for i, entry := range tree {
-		if tree[i].Mode |= 0o600; entry.Type == filetree.Folder {
-			tree[i].Mode = 0o700
-		}
-	}
-	return pipe.Run(func(w io.Writer) error { return tree.WriteTar(ctx, o.chunks, w) }, func(r io.Reader) error { return filetree.Extract(r, dir) })
+	return ""
 }

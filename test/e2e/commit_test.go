@@ -271,3 +271,31 @@ func TestHTTPThreeForksPushThreeBranches(t *testing.T) {
 	assert.NoFileExists(t, marker)
 	assert.NotContains(t, fmt.Sprint(n.history()[0].Push, last.Revision.Push.Error), password)
 }
+
+// The tests of internal/workspace cover the rules of a push. This test follows one push from the CLI through a real guest.
+func TestCLIAPushKeepsOthersWorkAndNamesWhatItLeavesOut(t *testing.T) {
+	t.Parallel()
+	if _, err := exec.LookPath("git"); err != nil {
+		testbed.Skip(t, "no git: %v", err)
+	}
+	term := newTerminal(t)
+	onHost := func(script string) string {
+		cmd := exec.Command("sh", "-ec", script)
+		cmd.Dir, cmd.Env = term.dir, []string{"PATH=" + os.Getenv("PATH"), "GIT_ALLOW_PROTOCOL=file", "EMAIL=test@localhost", "GIT_AUTHOR_NAME=test", "GIT_COMMITTER_NAME=test"}
+		output, err := cmd.CombinedOutput()
+		require.NoError(t, err, "%s", output)
+		return strings.TrimSpace(string(output))
+	}
+	onHost(`git init -q lib; touch lib/file; git -C lib add .; git -C lib commit -qm lib
+		git init -q --initial-branch=main remote; git -C remote submodule -q add "$PWD/lib" lib; git -C remote commit -qm start
+		git clone -q --recurse-submodules remote clone`)
+	term.mitos("ws", "create", ws)
+	term.mitos("ws", "import", ws, "clone")
+	onHost("cd remote; touch theirs; git add theirs; git commit -qm theirs")
+
+	const named = `Changes inside submodules were not pushed: "lib/file"`
+	run := term.try("run", "--image", "shell", "--workspace", ws, "--git", "remote", "--branch", "attempt", "--base", "main", "echo ours | tee ours lib/file")
+	require.Contains(t, run.stderr, named)
+	require.Equal(t, "A\tours", onHost("git -C remote diff --name-status main attempt"))
+	require.Contains(t, term.try("ws", "push", ws, "--git", "remote", "--branch", "attempt").stderr, named)
+}

@@ -69,6 +69,17 @@ func TestRandomTreesComeBackAsTheyWent(t *testing.T) {
 		var back bytes.Buffer
 		require.NoError(t, loaded.WriteTar(t.Context(), chunks, &back))
 		require.Equal(t, describe(t, archive), describe(t, back.Bytes()), "seed %d", seed)
+
+		reader := loaded.Files(t.Context(), chunks)
+		for _, entry := range loaded {
+			file := reader.Open(entry.Path)
+			require.Equal(t, entry.Type == File, file != nil)
+			if file != nil {
+				content, err := io.ReadAll(file) // in many reads, at uneven offsets
+				require.NoError(t, err)
+				require.Equal(t, entry.Digest, store.Sum(content))
+			}
+		}
 	}
 }
 
