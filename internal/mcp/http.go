@@ -2,10 +2,8 @@ package mcp
 
 import (
 	"context"
-	"log/slog"
 	"net"
 	"net/http"
-	"time"
 
 	sdk "github.com/modelcontextprotocol/go-sdk/mcp"
 
@@ -29,12 +27,7 @@ func (s *server) serveHTTP(ctx context.Context) error {
 	}
 	s.log.Info("serving", "url", "http://"+listener.Addr().String()+endpoint)
 
-	web := &http.Server{
-		Handler:           s.handler(),
-		ReadHeaderTimeout: 30 * time.Second,
-		IdleTimeout:       5 * time.Minute,
-		ErrorLog:          slog.NewLogLogger(s.log.Handler(), slog.LevelWarn),
-	}
+	web := httpserve.NewServer(s.handler(), s.log)
 	failed := make(chan error, 1)
 	go func() { failed <- web.Serve(listener) }()
 	select {
@@ -57,7 +50,7 @@ func (s *server) handler() http.Handler {
 		DisableLocalhostProtection: s.token != "",
 	})
 	routes := http.NewServeMux()
-	routes.Handle(endpoint, streamable)
+	routes.Handle(endpoint, httpserve.NewBudget().Handler(sdk.DefaultMaxLineLength, streamable))
 	routes.HandleFunc("DELETE "+endpoint, func(w http.ResponseWriter, r *http.Request) {
 		// The SDK waits for the session's calls but does not cancel them, so cancel them here.
 		s.endSession(r.Header.Get("Mcp-Session-Id"))

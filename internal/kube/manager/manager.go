@@ -3,7 +3,6 @@
 package manager
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -18,7 +17,6 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/cache"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/client/config"
-	"sigs.k8s.io/controller-runtime/pkg/healthz"
 	"sigs.k8s.io/controller-runtime/pkg/log"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
 	"sigs.k8s.io/controller-runtime/pkg/metrics"
@@ -95,7 +93,7 @@ func Run(ctx context.Context, c Config, logger *slog.Logger) error {
 			return err
 		}
 	}
-	if err := errors.Join(m.AddHealthzCheck("ping", healthz.Ping), m.AddReadyzCheck("ping", healthz.Ping)); err != nil {
+	if err := c.addMonitoring(ctx, m, logger); err != nil {
 		return err
 	}
 	return m.Start(ctx)
@@ -108,7 +106,7 @@ func (c Config) newManager() (manager.Manager, error) {
 		return nil, err
 	}
 	return manager.New(rest, manager.Options{
-		Scheme: scheme, HealthProbeBindAddress: c.HealthAddr, Metrics: server.Options{BindAddress: cmp.Or(c.MetricsAddr, "0")},
+		Scheme: scheme, Metrics: server.Options{BindAddress: noAddress}, // see addMonitoring
 		LeaderElection: true, LeaderElectionID: "mitos-controller", LeaderElectionNamespace: c.Namespace, LeaderElectionReleaseOnCancel: true,
 		Cache: cache.Options{
 			DefaultTransform: cache.TransformStripManagedFields(),

@@ -1,4 +1,5 @@
-// Package httpserve runs an HTTP server that stops gracefully, and answers with errors as the API does.
+// Package httpserve is the HTTP server behind every listener of mitos. It drops callers that stall, bounds the memory of
+// request bodies, stops gracefully, and writes errors in the API's shape. The daemon, the gateway and the CLI all use it.
 package httpserve
 
 import (
@@ -16,7 +17,7 @@ import (
 // drainTime is how long requests get to finish by themselves at shutdown.
 const drainTime = 3 * time.Second
 
-// Listen opens the TCP address that a flag gave, to serve what.
+// Listen opens a TCP address. An error names what was to be served there, and the flag that gave the address.
 func Listen(ctx context.Context, what, flag, addr string) (net.Listener, error) {
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", addr)
 	if err != nil {
@@ -25,22 +26,32 @@ func Listen(ctx context.Context, what, flag, addr string) (net.Listener, error) 
 	return listener, nil
 }
 
-// Run serves until ctx ends. It returns only when every handler has, so that each has cleaned up after itself.
+// NewServer returns a server that drops callers that stall. Use Run, unless the server must be stopped in another way.
+func NewServer(handler http.Handler, log *slog.Logger) *http.Server {
+	return &http.Server{
+		Handler:           dropStalled(handler),
+		ReadHeaderTimeout: headerTimeout,
+		IdleTimeout:       idleTimeout,
+		// dropStalled keeps moving these two deadlines. They stay as set here only for requests that net/http refuses by itself.
+		ReadTimeout:  stallTimeout,
+		WriteTimeout: stallTimeout,
+		// Otherwise "OPTIONS *" would bypass the handler.
+		DisableGeneralOptionsHandler: true,
+		ErrorLog:                     slog.NewLogLogger(log.Handler(), slog.LevelWarn),
+	}
+}
+
+// Run serves until ctx ends. It then waits for every handler to return, so that each has cleaned up after itself.
 func Run(ctx context.Context, listener net.Listener, handler http.Handler, log *slog.Logger) error {
 	requests, abort := context.WithCancelCause(context.WithoutCancel(ctx))
 	defer abort(nil)
 	var active sync.RWMutex
-	web := &http.Server{
-		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			active.RLock()
-			defer active.RUnlock()
-			handler.ServeHTTP(w, r)
-		}),
-		BaseContext:       func(net.Listener) context.Context { return requests },
-		ReadHeaderTimeout: 30 * time.Second,
-		IdleTimeout:       5 * time.Minute,
-		ErrorLog:          slog.NewLogLogger(log.Handler(), slog.LevelWarn),
-	}
+	web := NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		active.RLock()
+		defer active.RUnlock()
+		handler.ServeHTTP(w, r)
+	}), log)
+	web.BaseContext = func(net.Listener) context.Context { return requests }
 	failed := make(chan error, 1)
 	go func() { failed <- web.Serve(listener) }()
 	select {
@@ -63,7 +74,7 @@ func Run(ctx context.Context, listener net.Listener, handler http.Handler, log *
 	return nil
 }
 
-// Fail answers with an error of the API.
+// Fail replies with an error in the API's shape.
 func Fail(w http.ResponseWriter, status int, failure *api.Error) {
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(status)
