@@ -6,6 +6,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/util/httpserve"
 )
 
 func runCode(x *exchange, guest service.Guest) error {
@@ -21,6 +22,7 @@ func runCodeStream(x *exchange, guest service.Guest) error {
 	if err := x.decode(&request); err != nil {
 		return err
 	}
+	httpserve.AllowPauses(x.Context())
 	result, err := service.RunCode(x.Context(), guest, request, x.emit)
 	if err != nil {
 		return err

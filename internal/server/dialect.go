@@ -1,6 +1,7 @@
 package server
 
 import (
+	"log/slog"
 	"maps"
 	"net/http"
 	"slices"
@@ -8,6 +9,7 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/util/httpauth"
+	"mitos.run/mitos/internal/util/httpserve"
 )
 
 // A Dialect answers the requests of another product's API, and passes all others to next.
@@ -30,7 +32,8 @@ type Call struct {
 func (g Gate) Serve(handle func(Call) error, fail func(Call, *api.Error)) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, request *http.Request) {
 		w.Header().Set("X-Content-Type-Options", "nosniff")
-		call := Call{&exchange{w: w, Request: request}, g.server}
+		call := Call{&exchange{w: w, Request: request, bodies: g.server.bodies}, g.server}
+		defer call.releaseBody()
 		defer g.server.observe(call.exchange)()
 		if g.server.Audit != nil {
 			defer g.server.record(call.exchange)()
@@ -43,6 +46,18 @@ func (g Gate) Serve(handle func(Call) error, fail func(Call, *api.Error)) http.H
 
 // Seal returns a token that only this server can make, and that is always the same for the same subject.
 func (g Gate) Seal(subject string) (string, error) { return g.server.Keys.Seal(subject) }
+
+// Log returns the server's log, for work that belongs to no request.
+func (g Gate) Log() *slog.Logger { return g.server.Log }
+
+// Decode reads the call's whole body, if it is within the limit, and passes it to unmarshal.
+// A large body may first wait for room in the server's budget. It counts against that budget until the call ends.
+func (c Call) Decode(limit int64, unmarshal func([]byte) error) error {
+	return c.decodeWith(limit, unmarshal)
+}
+
+// ReadMessage reads one message of a body that may have several. It counts against the budget until the next message is read.
+func (c Call) ReadMessage(body httpserve.Body) ([]byte, error) { return c.readBody(body) }
 
 // Failure notes an error. It is for a handler that tells the caller itself.
 func (c Call) Failure(err error) *api.Error { return c.server.failure(c.exchange, err) }
@@ -84,6 +99,7 @@ func (c Call) Guest(id string) (service.Guest, error) { return c.server.enter(c.
 
 // SendFile replies with the content of a guest's file, which a browser never takes for a page.
 func (c Call) SendFile(guest service.Guest, path string) error {
+	httpserve.AllowPauses(c.Context())
 	err := guest.ReadFile(c.Context(), path, c.raw("application/octet-stream"))
 	if err != nil && c.begun != "" {
 		c.Abort(err)
@@ -101,6 +117,10 @@ func (c Call) Abort(err error) {
 // ownOrigin says that it came by a host name which is that port's alone.
 func (c Call) Proxy(guest service.Guest, port int, ownOrigin bool) error {
 	c.entry.Path = "/" // the rest is content of the guest's server
+	// A public port takes callers without a token, and those may not pause.
+	if c.entry.Caller != "" {
+		httpserve.AllowPauses(c.Context())
+	}
 	maps.DeleteFunc(c.Header, func(_ string, values []string) bool {
 		return slices.ContainsFunc(values, func(value string) bool {
 			return anyToken.MatchString(value) || c.server.Token != "" && httpauth.EqualSecrets(value, c.server.Token)

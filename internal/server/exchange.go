@@ -13,6 +13,7 @@ import (
 	"mitos.run/mitos/internal/server/audit"
 	"mitos.run/mitos/internal/server/keys"
 	"mitos.run/mitos/internal/telemetry/progress"
+	"mitos.run/mitos/internal/util/httpserve"
 )
 
 // exchange is one request, and the state of its reply.
@@ -26,6 +27,9 @@ type exchange struct {
 	// entry gathers what the audit log is told, and redact takes a sandbox's secrets out of that.
 	entry  audit.Entry
 	redact func(string) string
+	// bodies is the server's budget. release is set while this request's body counts against that budget.
+	bodies  *httpserve.Budget
+	release func()
 
 	mu sync.Mutex
 	// begun is the media type of a reply whose header has gone out.

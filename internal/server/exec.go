@@ -10,6 +10,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/util/httpserve"
 )
 
 func exec(x *exchange, guest service.Guest) error {
@@ -27,6 +28,7 @@ func execStream(x *exchange, guest service.Guest) error {
 		return err
 	}
 	x.noteCommand(request.ExecRequest)
+	httpserve.AllowPauses(x.Context())
 	return x.exited(guest.Run(x.Context(), request, x.emit))
 }
 
@@ -61,6 +63,7 @@ func followProcess(x *exchange, guest service.Guest) error {
 	if err := errors.Join(badStdout, badStderr); err != nil {
 		return err
 	}
+	httpserve.AllowPauses(x.Context())
 	return x.exited(guest.Follow(x.Context(), x.PathValue("process"), api.Offsets{Stdout: int64(stdout), Stderr: int64(stderr)}, x.emit))
 }
 
@@ -69,6 +72,7 @@ func writeStdin(x *exchange, guest service.Guest) error {
 	if err != nil {
 		return err
 	}
+	httpserve.AllowIdleInput(x.Context())
 	return x.done(guest.WriteStdin(x.Context(), x.PathValue("process"), x.Body, thenClose))
 }
 

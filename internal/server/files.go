@@ -7,11 +7,13 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/util/httpserve"
 )
 
 func (x *exchange) path() string { return x.URL.Query().Get("path") }
 
 func readFile(x *exchange, guest service.Guest) error {
+	httpserve.AllowPauses(x.Context())
 	return guest.ReadFile(x.Context(), x.path(), x.raw("application/octet-stream"))
 }
 
@@ -24,6 +26,7 @@ func writeFile(x *exchange, guest service.Guest) error {
 	if given {
 		options.Mode = new(uint32(bits))
 	}
+	httpserve.AllowPauses(x.Context())
 	return x.done(guest.WriteFile(x.Context(), x.path(), options, x.Body))
 }
 
@@ -54,10 +57,12 @@ func move(x *exchange, guest service.Guest) error {
 }
 
 func readArchive(x *exchange, guest service.Guest) error {
+	httpserve.AllowPauses(x.Context())
 	return guest.ReadArchive(x.Context(), x.path(), x.raw("application/x-tar"))
 }
 
 func writeArchive(x *exchange, guest service.Guest) error {
+	httpserve.AllowPauses(x.Context())
 	err := guest.WriteArchive(x.Context(), x.path(), x.Body)
 	x.finishArchive(err)
 	return x.done(err)
@@ -75,5 +80,6 @@ func watch(x *exchange, guest service.Guest) error {
 	if err != nil {
 		return err
 	}
+	httpserve.AllowPauses(x.Context())
 	return answer[struct{}](x, http.StatusOK)(struct{}{}, guest.Watch(x.Context(), x.path(), recursive, x.emit))
 }

@@ -12,11 +12,12 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/util/httpserve"
 	"mitos.run/mitos/test/fuzztest"
 )
 
 func decodeBody(body io.Reader, into any) error {
-	return (&exchange{Request: httptest.NewRequest(http.MethodPost, "/", body), w: httptest.NewRecorder()}).decode(into)
+	return (&exchange{Request: httptest.NewRequest(http.MethodPost, "/", body), bodies: httpserve.NewBudget()}).decode(into)
 }
 
 func TestABodyIsReadNoFurtherThanItsLimit(t *testing.T) {

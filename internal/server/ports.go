@@ -8,6 +8,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/util/httpserve"
 	"mitos.run/mitos/internal/util/socket"
 )
 
@@ -38,6 +39,7 @@ func proxyPort(x *exchange, guest service.Guest) error {
 	if err != nil {
 		return err
 	}
+	httpserve.AllowPauses(x.Context())
 	segments := strings.Count(portRoute, "/")
 	parts := strings.SplitN(x.URL.EscapedPath(), "/", segments+1)
 	return x.proxyOnSharedOrigin(guest, port, strings.Join(parts[:segments], "/"), "/"+parts[segments])

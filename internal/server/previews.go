@@ -16,6 +16,7 @@ import (
 	"mitos.run/mitos/internal/server/keys"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/util/httpauth"
+	"mitos.run/mitos/internal/util/httpserve"
 )
 
 // Previews serves guests' pages to browsers, apart from the API. Each port of each sandbox has a host name, and so
@@ -98,5 +99,6 @@ func (p *Previews) serve(x *exchange) error {
 	if err != nil {
 		return err
 	}
+	httpserve.AllowPauses(x.Context())
 	return x.proxyOnOwnOrigin(guest, port, p.token)
 }

@@ -7,12 +7,13 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net/http"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/util/bounded"
+	"mitos.run/mitos/internal/util/httpserve"
 	"mitos.run/mitos/internal/util/textfile"
 )
 
@@ -21,14 +22,26 @@ const maxBody = 32 << 20
 
 // decode reads a JSON body. An empty one means all defaults; a field that is unknown is an error, never ignored.
 func (x *exchange) decode(into any) error {
-	const remedy = "Send a JSON object as GET /v1/openapi.yaml describes."
-	body, err := io.ReadAll(http.MaxBytesReader(x.w, x.Body, maxBody))
-	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
-		return api.Invalid("request", fmt.Sprintf("its body is over %d MiB", maxBody>>20), "Send large data as a file.")
-	} else if err == nil {
-		body, err = textfile.Decode(body)
+	return x.decodeWith(maxBody, func(body []byte) error { return unmarshalStrictly(body, into) })
+}
+
+// decodeWith reads the whole body, if it is within the limit, and passes it to unmarshal.
+func (x *exchange) decodeWith(limit int64, unmarshal func([]byte) error) error {
+	body, err := x.readBody(httpserve.Body{Reader: x.Body, Length: x.ContentLength, Limit: limit})
+	if err != nil {
+		return err
 	}
-	if err = cmp.Or(err, bounded.CheckJSON(body, bounded.MaxValues)); err != nil {
+	return x.bodies.Decode(body, unmarshal)
+}
+
+func unmarshalStrictly(body []byte, into any) (err error) {
+	const remedy = "Send a JSON object as GET /v1/openapi.yaml describes."
+	if !isPlainUTF8(body) {
+		if body, err = textfile.Decode(body); err != nil {
+			return api.Invalid("request", err.Error(), remedy)
+		}
+	}
+	if err := bounded.CheckJSON(body, bounded.MaxValues); err != nil {
 		return api.Invalid("request", err.Error(), remedy)
 	}
 	decoder := json.NewDecoder(bytes.NewReader(body))
@@ -40,6 +53,25 @@ func (x *exchange) decode(into any) error {
 		return api.Invalid("request", "something follows the JSON object", remedy)
 	}
 	return nil
+}
+
+// isPlainUTF8 reports whether a body can be decoded as it is. To convert it from another encoding takes several copies.
+func isPlainUTF8(body []byte) bool {
+	return utf8.Valid(body) && !bytes.HasPrefix(body, []byte("\ufeff")) && bytes.IndexByte(body, 0) < 0
+}
+
+// readBody reads a body into memory, within the server's budget. An org has one share of the budget, whichever key it uses.
+// The body counts until the request ends, because its handler keeps what was decoded from it.
+func (x *exchange) readBody(body httpserve.Body) (content []byte, err error) {
+	x.releaseBody()
+	content, x.release, err = x.bodies.Read(x.Context(), cmp.Or(x.entry.Org, api.OrgSeparator+x.entry.Caller), body)
+	return content, err
+}
+
+func (x *exchange) releaseBody() {
+	if x.release != nil {
+		x.release()
+	}
 }
 
 // number reads an optional query parameter that is not negative.

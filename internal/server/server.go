@@ -14,6 +14,7 @@ import (
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/telemetry"
 	"mitos.run/mitos/internal/util/httpauth"
+	"mitos.run/mitos/internal/util/httpserve"
 )
 
 // Options configures the API.
@@ -45,11 +46,13 @@ type Vouched struct {
 type server struct {
 	Options
 	service service.Service
+	// bodies bounds the request bodies that are in memory, for /v1 and every dialect together.
+	bodies *httpserve.Budget
 }
 
 // New returns the API's handler.
 func New(backend service.Service, options Options, dialects ...Dialect) http.Handler {
-	s := &server{options, service.Tenancy(backend)}
+	s := &server{options, service.Tenancy(backend), httpserve.NewBudget()}
 	mux := http.NewServeMux()
 	methods := map[string][]string{}
 	for _, r := range s.routes() {
@@ -73,7 +76,8 @@ func (s *server) serve(r route) http.HandlerFunc {
 	return func(w http.ResponseWriter, request *http.Request) {
 		// Replies carry guests' bytes, which a browser must never take for a page.
 		w.Header().Set("X-Content-Type-Options", "nosniff")
-		x := &exchange{w: w, Request: request}
+		x := &exchange{w: w, Request: request, bodies: s.bodies}
+		defer x.releaseBody()
 		defer s.observe(x)()
 		if s.Audit != nil && r.access != anyone {
 			defer s.record(x)()

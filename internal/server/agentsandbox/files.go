@@ -2,8 +2,6 @@ package agentsandbox
 
 import (
 	"fmt"
-	"mime"
-	"mime/multipart"
 	"net/http"
 	"path"
 	"path/filepath"
@@ -12,6 +10,7 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/server"
 	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/util/httpserve"
 )
 
 // inWorkdir reads a path as the runtime does: even an absolute one lies in the working directory.
@@ -27,22 +26,21 @@ func inWorkdir(handle handler) handler {
 }
 
 func upload(c server.Call, guest service.Guest, _ string) error {
-	parts, err := c.MultipartReader()
-	for err == nil {
-		var part *multipart.Part
-		if part, err = parts.NextPart(); err != nil || part.FormName() != "file" || part.FileName() == "" {
-			continue
-		}
-		// FileName leaves out the folders.
-		_, disposition, _ := mime.ParseMediaType(part.Header.Get("Content-Disposition"))
-		return inWorkdir(func(c server.Call, guest service.Guest, name string) error {
-			if err := guest.WriteFile(c.Context(), name, api.FileOptions{}, part); err != nil {
-				return err
-			}
-			return c.Reply(http.StatusOK, map[string]string{"message": "stored " + name})
-		})(c, guest, disposition["filename"])
+	httpserve.AllowPauses(c.Context())
+	form := server.NewForm(c.Body, c.Header.Get("Content-Type"))
+	name, content, err := form.NextFile()
+	for err == nil && name == "" {
+		name, content, err = form.NextFile()
 	}
-	return api.Invalid("upload", fmt.Sprintf("it holds no file: %.200s", err), `Send a multipart form whose field "file" has the path as its file name.`)
+	if err != nil {
+		return api.Invalid("upload", fmt.Sprintf("it holds no file: %.200s", err), `Send a multipart form whose field "file" has the path as its file name.`)
+	}
+	return inWorkdir(func(c server.Call, guest service.Guest, name string) error {
+		if err := guest.WriteFile(c.Context(), name, api.FileOptions{}, content); err != nil {
+			return err
+		}
+		return c.Reply(http.StatusOK, map[string]string{"message": "stored " + name})
+	})(c, guest, name)
 }
 
 type entry struct {

@@ -56,8 +56,14 @@ func execute(c server.Call, guest service.Guest, _ string) error {
 		Seconds float64 `json:"timeout_seconds"`
 	}{Seconds: defaultTimeout}
 	const remedy = `Send {"command": "LINE"}, with a positive "timeout_seconds" if 300 will not do.`
-	if err := json.NewDecoder(http.MaxBytesReader(c.Writer(), c.Body, maxCommand)).Decode(&asked); err != nil {
-		return api.Invalid("request", fmt.Sprintf("%.300s", err), remedy)
+	err := c.Decode(maxCommand, func(body []byte) error {
+		if err := json.Unmarshal(body, &asked); err != nil {
+			return api.Invalid("request", fmt.Sprintf("%.300s", err), remedy)
+		}
+		return nil
+	})
+	if err != nil {
+		return err
 	} else if asked.Seconds <= 0 || asked.Seconds > api.MaxTTL.Seconds() {
 		return api.Invalid("timeout_seconds", "it is out of range", remedy)
 	}

@@ -46,7 +46,7 @@ func (a *API) admit(c server.Call, id string, port int) (v *visit, err error) {
 		err = api.NewError(api.CodeForbidden, "the sandbox's ports are not public", "", "Send its traffic access token as "+trafficTokenHeader+".")
 	}
 	if err == nil && s.Phase == api.PhasePaused {
-		err = a.inTurn(c.Context(), id, func(s api.Sandbox) error { return a.wake(c.Context(), s) })
+		err = a.withLock(c.Context(), id, func(s api.Sandbox) error { return a.autoResume(c.Context(), s) })
 	}
 	if v.id = id; err == nil {
 		v.guest, err = c.Guest(id)
@@ -102,5 +102,5 @@ func (a *API) candidates(c server.Call, id string) ([]api.Sandbox, error) {
 	} else if !a.searches.Allow() {
 		return nil, api.NewError(api.CodeRateLimited, "too many signed URLs at once", "", "Try again, or route sandboxes by host name.").With("retry_after_seconds", 1)
 	}
-	return a.Service.List(c.Context())
+	return a.sandboxes.List(c.Context())
 }

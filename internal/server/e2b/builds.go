@@ -152,7 +152,7 @@ func (a *API) buildTags(ctx context.Context, b *build, asked buildRequest, files
 		return err
 	}
 	for _, request.Name = range b.ids {
-		if _, err := a.Service.BuildTemplate(ctx, request); err != nil {
+		if _, err := a.templates.BuildTemplate(ctx, request); err != nil {
 			return err
 		}
 		request.NoCache = false

@@ -98,7 +98,7 @@ func (a *API) create(defaultTimeout int64) func(server.Call) error {
 		if err != nil {
 			return err
 		}
-		made, err := a.Service.Create(c.Context(), request)
+		made, err := a.sandboxes.Create(c.Context(), request)
 		if c.NoteCreated(made); err != nil {
 			return err
 		}

@@ -13,6 +13,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/server"
+	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/util/httpauth"
 	"mitos.run/mitos/internal/util/keylock"
 )
@@ -22,7 +23,11 @@ const envdVersion = "0.6.4"
 
 // API has no state that outlasts it, but for what it keeps in sandboxes' metadata.
 type API struct {
-	server.Gate
+	gate        server.Gate
+	sandboxes   service.Sandboxes
+	guests      service.Guests
+	checkpoints service.Checkpoints
+	templates   service.Templates
 
 	life    context.Context
 	end     context.CancelFunc
@@ -33,8 +38,8 @@ type API struct {
 	// firstUses has a turn for each default template of each org.
 	firstUses keylock.Locks
 	// changes has one for each sandbox.
-	changes  keylock.Locks
-	searches *rate.Limiter
+	sandboxLocks keylock.Locks
+	searches     *rate.Limiter
 }
 
 // New returns one that serves once its Dialect has been given to a server.
@@ -52,8 +57,10 @@ func (a *API) Close() {
 
 // Dialect is a server.Dialect.
 func (a *API) Dialect(gate server.Gate, next http.Handler) http.Handler {
-	a.Gate = gate
-	mux, inside := a.controlPlane(), a.Serve(a.newInside().serve, failInside)
+	a.gate = gate
+	a.sandboxes, a.guests, a.checkpoints, a.templates = gate.Service, gate.Service, gate.Service, gate.Service
+	a.working.Go(a.keepRepairing)
+	mux, inside := a.controlPlane(), a.gate.Serve(a.newInside().serve, failInside)
 	mux.Handle("/", next)
 	return http.HandlerFunc(func(w http.ResponseWriter, request *http.Request) {
 		if isForSandbox(request) {
@@ -69,7 +76,7 @@ func (a *API) controlPlane() *http.ServeMux {
 	const read, use, build = api.ScopeRead, api.ScopeSandboxes, api.ScopeTemplates
 	mux := http.NewServeMux()
 	route := func(pattern string, scope api.Scope, handle func(server.Call) error) {
-		mux.Handle(pattern, a.Serve(func(c server.Call) error {
+		mux.Handle(pattern, a.gate.Serve(func(c server.Call) error {
 			if err := c.Admit(cmp.Or(c.Header.Get("X-API-Key"), httpauth.BearerToken(c.Header)), scope); api.HasCode(err, api.CodeUnauthorized) {
 				return unauthorized(api.AsError(err).Cause, "Set E2B_API_KEY to a key of this server, from `mitos auth keys create --format e2b`.")
 			} else if err != nil {
@@ -82,18 +89,18 @@ func (a *API) controlPlane() *http.ServeMux {
 	route("POST /v2/sandboxes", use, a.create(longTimeout))
 	route("GET /sandboxes", read, a.listRunning)
 	route("GET /v2/sandboxes", read, a.listPage)
-	route("GET "+sandbox, read, a.on(a.get))
+	route("GET "+sandbox, read, a.withSandbox(a.get))
 	route("DELETE "+sandbox, use, a.kill)
-	route("POST "+sandbox+"/connect", use, a.alone(a.connect))
-	route("POST /v2"+sandbox+"/connect", use, a.alone(a.connect))
-	route("POST "+sandbox+"/resume", use, a.alone(a.resumeOnly))
-	route("POST "+sandbox+"/pause", use, a.alone(a.pause))
-	route("POST "+sandbox+"/timeout", use, a.alone(a.setTimeout))
-	route("POST "+sandbox+"/refreshes", use, a.alone(a.refresh))
-	route("POST "+sandbox+"/fork", use, a.on(a.fork))
-	route("PUT "+sandbox+"/network", use, a.on(a.setNetwork))
-	route("GET "+sandbox+"/metrics", use, a.on(a.metrics))
-	route("POST "+sandbox+"/snapshots", use, a.on(a.snapshot))
+	route("POST "+sandbox+"/connect", use, locked(a, a.connect))
+	route("POST /v2"+sandbox+"/connect", use, locked(a, a.connect))
+	route("POST "+sandbox+"/resume", use, locked(a, a.resumeOnly))
+	route("POST "+sandbox+"/pause", use, locked(a, a.pause))
+	route("POST "+sandbox+"/timeout", use, locked(a, a.setTimeout))
+	route("POST "+sandbox+"/refreshes", use, locked(a, a.refresh))
+	route("POST "+sandbox+"/fork", use, a.withSandbox(a.fork))
+	route("PUT "+sandbox+"/network", use, a.withSandbox(a.setNetwork))
+	route("GET "+sandbox+"/metrics", use, a.withSandbox(a.metrics))
+	route("POST "+sandbox+"/snapshots", use, a.withSandbox(a.snapshot))
 	route("GET /snapshots", read, a.listSnapshots)
 
 	route("GET /templates", read, a.listTemplates)
@@ -104,10 +111,10 @@ func (a *API) controlPlane() *http.ServeMux {
 	route("GET "+template+"/builds/{build}/status", read, a.buildStatus)
 	// The scope depends on what the name turns out to be.
 	route("DELETE "+template, read, a.removeTemplate)
-	mux.Handle("PUT "+uploadRoute+"{build}/{hash}", a.Serve(a.receiveUpload, fail))
+	mux.Handle("PUT "+uploadRoute+"{build}/{hash}", a.gate.Serve(a.receiveUpload, fail))
 
 	for _, rest := range []string{"/sandboxes/", "/templates/", "/v2/", "/v3/", "/unstable/", "/volumes", "/volumes/", "/secrets", "/secrets/"} {
-		mux.Handle(rest, a.Serve(unknownRoute, fail))
+		mux.Handle(rest, a.gate.Serve(unknownRoute, fail))
 	}
 	return mux
 }

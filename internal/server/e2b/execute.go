@@ -8,6 +8,7 @@ import (
 	"unicode/utf8"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/util/httpserve"
 )
 
 // cellTimeout is a last resort. The SDKs end a cell by hanging up.
@@ -30,6 +31,7 @@ func execute(v *visit) error {
 	if err != nil {
 		return err
 	}
+	httpserve.AllowPauses(v.Context())
 	// The SDKs wait for the header for less long than for the cell.
 	v.Writer().Header().Set("Content-Type", api.EventStream)
 	out := &execution{w: v.Writer(), partial: map[api.EventType][]byte{}}

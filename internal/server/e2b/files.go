@@ -7,12 +7,13 @@ import (
 	"fmt"
 	"io"
 	"mime"
-	"mime/multipart"
 	"net/http"
 	"path"
 	"strings"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/server"
+	"mitos.run/mitos/internal/util/httpserve"
 )
 
 const (
@@ -41,6 +42,7 @@ type written struct {
 
 // upload takes one file as the body, or a form of several.
 func upload(v *visit) (err error) {
+	httpserve.AllowPauses(v.Context())
 	body := io.Reader(v.Body)
 	if encoding := v.Header.Get("Content-Encoding"); encoding == "gzip" {
 		if body, err = gzip.NewReader(body); err != nil {
@@ -49,10 +51,10 @@ func upload(v *visit) (err error) {
 	} else if encoding != "" && encoding != "identity" {
 		return unsupported("that content encoding", "Use gzip, or none.")
 	}
-	mediaType, parameters, _ := mime.ParseMediaType(v.Header.Get("Content-Type"))
+	mediaType, _, _ := mime.ParseMediaType(v.Header.Get("Content-Type"))
 	files := make([]written, 1)
 	if mediaType == "multipart/form-data" {
-		files, err = v.writeForm(multipart.NewReader(body, parameters["boundary"]))
+		files, err = v.writeForm(server.NewForm(body, v.Header.Get("Content-Type")))
 	} else {
 		files[0], err = v.write("", body)
 	}
@@ -66,25 +68,22 @@ func badUpload(err error) error {
 	return api.Invalid("upload", err.Error(), "Send the file as the body, or as the field file of a form.")
 }
 
-func (v *visit) writeForm(form *multipart.Reader) ([]written, error) {
+func (v *visit) writeForm(form *server.Form) ([]written, error) {
 	for files := []written{}; ; {
-		part, err := form.NextPart()
+		name, content, err := form.NextFile()
 		switch {
 		case errors.Is(err, io.EOF) && len(files) > 0:
 			return files, nil
 		case err != nil:
 			return nil, badUpload(err)
-		case part.FormName() != "file":
-			continue
 		case len(files) == maxFormFiles:
 			return nil, api.Invalid("upload", fmt.Sprintf("it has over %d files", maxFormFiles), "Send the rest in another request. Those before are written.")
 		}
-		// FileName would leave out the folders.
-		_, disposition, _ := mime.ParseMediaType(part.Header.Get("Content-Disposition"))
-		file, err := v.write(disposition["filename"], part)
-		if files = append(files, file); err != nil {
+		file, err := v.write(name, content)
+		if err != nil {
 			return nil, err
 		}
+		files = append(files, file)
 	}
 }
 

@@ -3,6 +3,7 @@ package e2b
 import (
 	"cmp"
 	"context"
+	"io"
 	"net/http"
 	"path"
 	"regexp"
@@ -104,7 +105,9 @@ func (i inside) serve(c server.Call) error {
 	} else if number != envdPort || !strings.HasPrefix(c.URL.Path, processService) && !strings.HasPrefix(c.URL.Path, filesystemService) {
 		return unknownRoute(c)
 	}
-	i.rpc.ServeHTTP(c.Writer(), c.WithContext(context.WithValue(c.Context(), visitKey{}, v)))
+	request := c.WithContext(context.WithValue(c.Context(), visitKey{}, v))
+	request.Body = io.NopCloser(newMessageReader(c))
+	i.rpc.ServeHTTP(c.Writer(), request)
 	return nil
 }
 
@@ -133,7 +136,7 @@ const codeGone api.Code = "gone"
 // blame tells an error of the sandbox itself from one of what was asked of it.
 func (a *API) blame(v *visit, err error) error {
 	if api.HasCode(err, api.CodeNotFound) {
-		if _, unknown := a.Service.Get(v.Context(), v.id); unknown == nil {
+		if _, unknown := a.sandboxes.Get(v.Context(), v.id); unknown == nil {
 			return err
 		}
 	}

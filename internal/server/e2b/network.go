@@ -67,6 +67,6 @@ func (a *API) setNetwork(c server.Call, s api.Sandbox) error {
 	if err := decode(c, &request); err != nil {
 		return err
 	}
-	_, err := a.Service.SetNetwork(c.Context(), s.ID, request.allowlist(request.AllowInternetAccess))
+	_, err := a.sandboxes.SetNetwork(c.Context(), s.ID, request.allowlist(request.AllowInternetAccess))
 	return c.Done(err)
 }

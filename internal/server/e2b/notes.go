@@ -1,6 +1,7 @@
 package e2b
 
 import (
+	"context"
 	"maps"
 	"strings"
 
@@ -23,6 +24,8 @@ const (
 	// noteReboot says that the next resume is to discard the memory. A resume sets it to noteRebootAfterTimeout.
 	noteReboot             = notePrefix + "reboot"
 	noteRebootAfterTimeout = notePrefix + "reboot-after-timeout"
+	// noteDeadline is set only during a pause or a resume. It is the Unix time at which the sandbox must expire if it is left running.
+	noteDeadline = notePrefix + "deadline"
 
 	yes = "true"
 )
@@ -44,3 +47,8 @@ func noteIf(metadata api.Metadata, holds bool, notes ...string) {
 
 // isOff reads an option that is on unless it is given.
 func isOff(option *bool) bool { return option != nil && !*option }
+
+// setNote sets one note of a sandbox, or removes the note if value is nil.
+func (a *API) setNote(ctx context.Context, id, note string, value *string) (api.Sandbox, error) {
+	return a.sandboxes.SetMetadata(ctx, id, api.MetadataRequest{Metadata: map[string]*string{note: value}})
+}

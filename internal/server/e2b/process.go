@@ -10,6 +10,7 @@ import (
 	"connectrpc.com/connect"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/util/httpserve"
 )
 
 const processService = "/process.Process/"
@@ -25,6 +26,7 @@ func (a *API) serveProcesses(mux *http.ServeMux) {
 	unary(a, mux, processService+"CloseStdin", onProcess(closeStdin))
 	mux.Handle(processService+"StreamInput", connect.NewClientStreamHandlerSimple(processService+"StreamInput",
 		func(ctx context.Context, stream *connect.ClientStream[inputEvent]) (*none, error) {
+			httpserve.AllowIdleInput(ctx)
 			return &none{}, a.rpcError(ctx, streamInput(ctx, visitOf(ctx), stream))
 		}, rpcOptions()))
 }

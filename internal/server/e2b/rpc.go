@@ -14,6 +14,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/util/bounded"
+	"mitos.run/mitos/internal/util/httpserve"
 )
 
 // defaultKeepalive is in seconds.
@@ -52,6 +53,7 @@ func unary[Request, Reply any](a *API, mux *http.ServeMux, method string, handle
 // streaming sends the message idle now and then, so that no proxy takes the stream for dead.
 func streaming[Request, Reply any](a *API, mux *http.ServeMux, method string, idle Reply, handle func(context.Context, *visit, Request, func(Reply) error) error) {
 	mux.Handle(method, connect.NewServerStreamHandlerSimple(method, func(ctx context.Context, request *Request, stream *connect.ServerStream[Reply]) error {
+		httpserve.AllowPauses(ctx)
 		v := visitOf(ctx)
 		seconds, _ := strconv.ParseUint(v.Header.Get("Keepalive-Ping-Interval"), 10, 16)
 		interval := time.Duration(cmp.Or(seconds, defaultKeepalive)) * time.Second

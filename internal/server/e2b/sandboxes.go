@@ -79,7 +79,7 @@ func (a *API) replyWithAccess(c server.Call, status int, s api.Sandbox) error {
 
 // find takes a sandbox that is lost for gone, since E2B has no such state.
 func (a *API) find(ctx context.Context, id string) (api.Sandbox, error) {
-	s, err := a.Service.Get(ctx, id)
+	s, err := a.sandboxes.Get(ctx, id)
 	if err == nil && s.Phase == api.PhaseLost {
 		err = service.SandboxGone(id, s.Reason)
 	}
@@ -87,7 +87,7 @@ func (a *API) find(ctx context.Context, id string) (api.Sandbox, error) {
 }
 
 // on gives a handler the sandbox of its path.
-func (a *API) on(handle func(server.Call, api.Sandbox) error) func(server.Call) error {
+func (a *API) withSandbox(handle func(server.Call, api.Sandbox) error) func(server.Call) error {
 	return func(c server.Call) error {
 		s, err := a.find(c.Context(), c.PathValue("id"))
 		if err != nil {
@@ -98,7 +98,7 @@ func (a *API) on(handle func(server.Call, api.Sandbox) error) func(server.Call) 
 }
 
 func (a *API) get(c server.Call, s api.Sandbox) error {
-	status, err := a.Service.GetNetwork(c.Context(), s.ID)
+	status, err := a.sandboxes.GetNetwork(c.Context(), s.ID)
 	if err != nil {
 		return err
 	}
@@ -109,7 +109,7 @@ func (a *API) get(c server.Call, s api.Sandbox) error {
 }
 
 func (a *API) kill(c server.Call) error {
-	_, err := a.Service.Terminate(c.Context(), c.PathValue("id"), api.TerminateRequest{})
+	_, err := a.sandboxes.Terminate(c.Context(), c.PathValue("id"), api.TerminateRequest{})
 	return c.Done(err)
 }
 
@@ -137,7 +137,7 @@ func (a *API) list(c server.Call, states string) ([]sandbox, error) {
 	if cmp.Or(badMetadata, badTime) != nil {
 		return nil, api.Invalid("query", "its metadata or its startedAfter cannot be read", "Give KEY=VALUE&… and an RFC 3339 time, each percent-encoded.")
 	}
-	all, err := a.Service.List(c.Context())
+	all, err := a.sandboxes.List(c.Context())
 	found, template := []sandbox{}, query.Get("template")
 	for _, s := range all {
 		described := describe(s)

@@ -37,11 +37,11 @@ func (a *API) snapshot(c server.Call, s api.Sandbox) error {
 	if noteIf(notes, isOff(request.Memory), noteReboot); request.Name != "" {
 		notes[noteName] = request.Name
 		id := templateID(request.Name)
-		if _, err := a.Service.GetTemplate(c.Context(), id); err == nil || isDefault(id) {
+		if _, err := a.templates.GetTemplate(c.Context(), id); err == nil || isDefault(id) {
 			return api.NewError(api.CodeConflict, "cannot give the snapshot that name", "a template has it", "Choose another.")
 		}
 	}
-	made, err := a.Service.Checkpoint(c.Context(), s.ID, api.CheckpointRequest{Metadata: notes})
+	made, err := a.checkpoints.Checkpoint(c.Context(), s.ID, api.CheckpointRequest{Metadata: notes})
 	if err != nil {
 		return err
 	}
@@ -50,7 +50,7 @@ func (a *API) snapshot(c server.Call, s api.Sandbox) error {
 
 // findSnapshots returns the one with an id, or those with a name, oldest first. With neither, it returns all.
 func (a *API) findSnapshots(ctx context.Context, idOrName string) ([]api.Checkpoint, error) {
-	all, err := a.Service.ListCheckpoints(ctx, "")
+	all, err := a.checkpoints.ListCheckpoints(ctx, "")
 	id := templateID(idOrName)
 	return slices.DeleteFunc(all, func(checkpoint api.Checkpoint) bool {
 		name := checkpoint.Metadata[noteName]

@@ -48,7 +48,7 @@ func templateID(name string) string {
 
 // ensureTemplate gives not_found for one that neither exists nor is a default.
 func (a *API) ensureTemplate(ctx context.Context, id string) error {
-	_, err := a.Service.GetTemplate(ctx, id)
+	_, err := a.templates.GetTemplate(ctx, id)
 	if !api.HasCode(err, api.CodeNotFound) || !isDefault(id) {
 		return err
 	}
@@ -69,15 +69,15 @@ func (a *API) buildDefault(ctx context.Context, id string) error {
 		return err
 	}
 	defer unlock()
-	if _, err = a.Service.GetTemplate(ctx, id); api.HasCode(err, api.CodeNotFound) {
-		_, err = a.Service.BuildTemplate(ctx, api.TemplateRequest{Name: id, TemplateSpec: defaultSpec(id)})
+	if _, err = a.templates.GetTemplate(ctx, id); api.HasCode(err, api.CodeNotFound) {
+		_, err = a.templates.BuildTemplate(ctx, api.TemplateRequest{Name: id, TemplateSpec: defaultSpec(id)})
 	}
 	return err
 }
 
 func (a *API) findTemplate(c server.Call) error {
 	id := templateID(c.PathValue("name"))
-	switch _, err := a.Service.GetTemplate(c.Context(), id); {
+	switch _, err := a.templates.GetTemplate(c.Context(), id); {
 	case err != nil && !api.HasCode(err, api.CodeNotFound):
 		return err
 	case err != nil && !isDefault(id):
@@ -97,7 +97,7 @@ func (a *API) listTemplates(c server.Call) error {
 		BuildStatus string    `json:"buildStatus"`
 		CreatedAt   time.Time `json:"createdAt"`
 	}
-	all, err := a.Service.ListTemplates(c.Context())
+	all, err := a.templates.ListTemplates(c.Context())
 	if err != nil {
 		return err
 	}
@@ -123,13 +123,13 @@ func (a *API) removeTemplate(c server.Call) error {
 		if err := c.Require(api.ScopeTemplates); err != nil {
 			return err
 		}
-		return c.Done(a.Service.RemoveTemplate(ctx, templateID(name)))
+		return c.Done(a.templates.RemoveTemplate(ctx, templateID(name)))
 	}
 	if err := c.Require(api.ScopeSandboxes); err != nil {
 		return err
 	}
 	for _, snapshot := range snapshots {
-		err = errors.Join(err, a.Service.RemoveCheckpoint(ctx, snapshot.ID))
+		err = errors.Join(err, a.checkpoints.RemoveCheckpoint(ctx, snapshot.ID))
 	}
 	return c.Done(err)
 }

@@ -22,7 +22,7 @@ const (
 )
 
 func (a *API) token(kind, sandbox, key string) (string, error) {
-	seal, err := a.Seal(kind + " " + sandbox + " " + key)
+	seal, err := a.gate.Seal(kind + " " + sandbox + " " + key)
 	return seal + "." + key, err
 }
 
@@ -46,7 +46,7 @@ func (a *API) withAccess(ctx context.Context, s api.Sandbox) (described sandbox,
 	if !slices.Contains(holders(s), key) {
 		noted := append(strings.Fields(s.Metadata[noteKeys]), key)
 		change := map[string]*string{noteKeys: new(strings.Join(noted[max(len(noted)-maxNotedKeys, 0):], " "))}
-		if s, err = a.Service.SetMetadata(ctx, s.ID, api.MetadataRequest{Metadata: change}); err != nil {
+		if s, err = a.sandboxes.SetMetadata(ctx, s.ID, api.MetadataRequest{Metadata: change}); err != nil {
 			return described, err
 		}
 	}

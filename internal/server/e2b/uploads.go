@@ -51,11 +51,11 @@ func (a *API) offerUpload(c server.Call) error {
 		u.pipe, u.archive = writer, tar.NewWriter(writer)
 		a.background(c.Context(), func(ctx context.Context) {
 			defer close(u.stored)
-			u.context, u.failure = a.Service.AddContext(ctx, reader)
+			u.context, u.failure = a.templates.AddContext(ctx, reader)
 			reader.CloseWithError(u.failure)
 		})
 	})
-	seal, err := a.Seal("upload " + found.id)
+	seal, err := a.gate.Seal("upload " + found.id)
 	if err != nil {
 		return err
 	}
@@ -73,7 +73,7 @@ func (a *API) receiveUpload(c server.Call) error {
 	if !known {
 		return noBuild()
 	}
-	if seal, err := a.Seal("upload " + id); err != nil || !httpauth.EqualSecrets(seal, c.URL.Query().Get("seal")) {
+	if seal, err := a.gate.Seal("upload " + id); err != nil || !httpauth.EqualSecrets(seal, c.URL.Query().Get("seal")) {
 		return cmp.Or(err, noBuild())
 	}
 	return found.value.uploads.add(c.PathValue("hash"), c.Body)

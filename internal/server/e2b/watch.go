@@ -141,7 +141,7 @@ func (a *API) createWatcher(ctx context.Context, v *visit, request pathRequest) 
 func (a *API) feed(ctx context.Context, v *visit, request pathRequest, started chan<- struct{}, w *watcher) (err error) {
 	ctx, leave := context.WithCancel(ctx)
 	defer leave()
-	if v.guest, err = a.Service.Guest(ctx, v.id); err != nil {
+	if v.guest, err = a.guests.Guest(ctx, v.id); err != nil {
 		return err
 	}
 	return v.watch(ctx, request, func() error { close(started); return nil }, w.keep)

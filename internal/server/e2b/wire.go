@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"encoding/json"
 	"fmt"
-	"io"
 	"maps"
 	"net/http"
 	"reflect"
@@ -29,11 +28,7 @@ func unsupported(what, remedy string) error {
 }
 
 func decode(c server.Call, into any) error {
-	body, err := io.ReadAll(http.MaxBytesReader(c.Writer(), c.Body, maxBody))
-	if err != nil {
-		return api.Invalid("request", err.Error(), "Send large data as a file.")
-	}
-	return unmarshal(body, into)
+	return c.Decode(maxBody, func(body []byte) error { return unmarshal(body, into) })
 }
 
 // unmarshal fills a struct. A field that this lacks is refused if it asks for anything, and so is never ignored.
