@@ -72,7 +72,7 @@ func check(ctx context.Context, router routers.Router, r reply) error {
 	}
 	route, parameters, err := router.FindRoute(request)
 	if err != nil {
-		return nil //nolint:nilerr // tests also ask for routes that do not exist, and the document says nothing of those
+		return nil // tests also ask for routes that do not exist, and the document says nothing of those
 	}
 	streamed := r.Header.Get("Content-Type") == api.EventStream
 	err = openapi3filter.ValidateResponse(ctx, &openapi3filter.ResponseValidationInput{
