@@ -43,7 +43,7 @@ func (h *Host) Adopt(dir string, platform vmm.Platform, software snapshot.Guest)
 	}
 	v := newVM(machine, guest.Adopt(machine.Dial), dir, platform, software)
 	h.connect(v, network, noNetwork) // a guest whose network is broken for good still keeps its work
-	v.unsettle()
+	v.settleInBackground()
 	return v, nil
 }
 

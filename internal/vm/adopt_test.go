@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -19,11 +20,13 @@ import (
 	"mitos.run/mitos/internal/vmm/cgroup"
 	"mitos.run/mitos/internal/vmm/process"
 	"mitos.run/mitos/internal/vmm/qemu"
+	"mitos.run/mitos/test/testbed"
 )
 
-// leaveVM makes the folder of a QEMU machine that an earlier daemon left running. A sleeping process stands in for QEMU.
-func leaveVM(t *testing.T) (_ *Host, dir string) {
-	dir, cmd := t.TempDir(), exec.Command("sleep", "600")
+// leaveVM makes, in parent, the folder of a QEMU machine that an earlier daemon left running. A sleeping process stands in for QEMU.
+func leaveVM(t *testing.T, parent string) (_ *Host, dir string) {
+	dir, cmd := filepath.Join(parent, "vm"), exec.Command("sh", "-c", "echo booted; exec sleep 600")
+	require.NoError(t, os.Mkdir(dir, 0o700))
 	cmd.SysProcAttr = &syscall.SysProcAttr{}
 	p, err := process.Start(dir, func(func(cgroup.Group) error) error { return nil }, cmd)
 	require.NoError(t, err)
@@ -59,7 +62,7 @@ func countDescriptors(t *testing.T) int {
 }
 
 func TestALackOfDescriptorsFailsAnAdoptionAndChangesNothing(t *testing.T) {
-	host, dir := leaveVM(t)
+	host, dir := leaveVM(t, t.TempDir())
 	before := countDescriptors(t)
 	var adopted *VM
 	for free := 0; adopted == nil; free++ {
@@ -81,7 +84,7 @@ func TestALackOfDescriptorsFailsAnAdoptionAndChangesNothing(t *testing.T) {
 
 func TestStopAndReclaimRemoveNothingUntilTheVMMHasEnded(t *testing.T) {
 	for _, end := range []func(string) error{Stop, Reclaim} {
-		_, dir := leaveVM(t)
+		_, dir := leaveVM(t, t.TempDir())
 		memory := filepath.Join(dir, vmm.MemoryFile)
 		require.NoError(t, os.WriteFile(memory, nil, 0o600))
 		for free, err := 0, errors.ErrUnsupported; err != nil; free++ {
@@ -95,9 +98,27 @@ func TestStopAndReclaimRemoveNothingUntilTheVMMHasEnded(t *testing.T) {
 	}
 }
 
+func TestStopWorksOnAFullDisk(t *testing.T) {
+	disk := t.TempDir()
+	if err := syscall.Mount("tmpfs", disk, "tmpfs", 0, "size=64k"); err != nil {
+		testbed.Skip(t, "cannot mount a small filesystem: %v", err)
+	}
+	t.Cleanup(func() { assert.NoError(t, syscall.Unmount(disk, syscall.MNT_DETACH)) })
+	host, dir := leaveVM(t, disk)
+	require.ErrorIs(t, os.WriteFile(filepath.Join(dir, "scratch.1"), make([]byte, 128<<10), 0o600), syscall.ENOSPC)
+	adopted, err := host.Adopt(dir, vmm.Platform{}, snapshot.Guest{})
+	require.NoError(t, err)
+	require.Eventually(t, func() bool { return len(adopted.Console()) > 0 }, time.Minute, time.Millisecond)
+
+	require.NoError(t, adopted.Stop(context.Canceled))
+	require.True(t, process.HasEnded(dir))
+	require.FileExists(t, filepath.Join(dir, "scratch.1"))
+	require.Equal(t, "booted\n", string(adopted.Console()))
+}
+
 func TestOnlyAVMMThatHasEndedIsGone(t *testing.T) {
 	for name, record := range map[string]string{"cut in half": `{"version": 2, "sha`, "empty": `{"version": 2}`, "newer": `{"version": 99}`} {
-		host, dir := leaveVM(t)
+		host, dir := leaveVM(t, t.TempDir())
 		require.NoError(t, os.WriteFile(filepath.Join(dir, "qemu.json"), []byte(record), 0o600))
 		platforms := map[vmm.Platform]string{{}: "qemu.json", {VMM: "firecracker", Hardware: true}: "firecracker with hardware isolation"}
 		for platform, why := range platforms {

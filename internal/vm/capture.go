@@ -11,7 +11,7 @@ import (
 	"mitos.run/mitos/internal/vmm"
 )
 
-// Snapshot saves the VM into an empty place and leaves it running. It also returns how long the workload stood still.
+// Snapshot saves the VM into an empty place and leaves it running. It also returns how long the workload was frozen.
 func (v *VM) Snapshot(ctx context.Context, into vmm.Place) (s *snapshot.Snapshot, paused time.Duration, err error) {
 	s, err = v.capture(ctx, into, func(pause func() error) (err error) {
 		paused, err = v.WhileFrozen(ctx, false, pause)
@@ -20,9 +20,9 @@ func (v *VM) Snapshot(ctx context.Context, into vmm.Place) (s *snapshot.Snapshot
 	return s, paused, err
 }
 
-// Checkpoint is Snapshot for one that is kept. Its disks are whole by themselves, for wherever its memory cannot resume.
+// Checkpoint is Snapshot for a snapshot that is kept. The guest syncs first, so the disks can boot where the memory cannot resume.
 func (v *VM) Checkpoint(ctx context.Context, into vmm.Place) (s *snapshot.Snapshot, paused time.Duration, err error) {
-	// This leaves next to nothing for the sync inside the pause.
+	// Syncing now leaves next to nothing for the sync inside the pause.
 	if err := v.Sync(ctx); err != nil {
 		return nil, 0, err
 	}
@@ -33,8 +33,8 @@ func (v *VM) Checkpoint(ctx context.Context, into vmm.Place) (s *snapshot.Snapsh
 	return s, paused, err
 }
 
-// Suspend takes a checkpoint and hands it to keep. If that succeeds, nothing has run or been answered since the
-// checkpoint, nor ever will be, and the caller destroys the VM. Otherwise it runs on.
+// Suspend takes a checkpoint and passes it to keep. If keep succeeds, the workload stays frozen for good, so nothing runs
+// or is answered after the checkpoint, and the caller must destroy the VM. After a failure the VM runs on.
 func (v *VM) Suspend(ctx context.Context, into vmm.Place, keep func(*snapshot.Snapshot) error) error {
 	if err := v.Sync(ctx); err != nil {
 		return err
@@ -68,14 +68,14 @@ func (v *VM) capture(ctx context.Context, into vmm.Place, hold vmm.Hold) (_ *sna
 		return span.Do(ctx, "pause", func(context.Context) error { return hold(pause) })
 	})
 	if err != nil {
-		v.unsettle()
+		v.settleInBackground()
 		return nil, errors.Join(v.AwaitClose(100*time.Millisecond), err)
 	}
 	return snapshot.Seal(state, v.Platform, v.Guest)
 }
 
-// unsettle keeps trying, in the background, to get the VM running again. One that is only slow is never given up on.
-func (v *VM) unsettle() {
+// settleInBackground keeps trying to get the VM running again after an interrupted snapshot. It never gives up on a VM that is only slow.
+func (v *VM) settleInBackground() {
 	v.unsettled = true
 	v.spawn(func() {
 		for {
@@ -89,6 +89,7 @@ func (v *VM) unsettle() {
 	})
 }
 
+// settle resumes the machine and thaws the workload, if a snapshot may have left them stopped. The caller must hold capturing.
 func (v *VM) settle() error {
 	if closed := v.AwaitClose(0); closed != nil || !v.unsettled {
 		return closed

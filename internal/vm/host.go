@@ -26,9 +26,9 @@ var (
 
 // Host starts VMs on this machine.
 type Host struct {
-	// Drivers begins with the one that boots. The others serve VMs that were adopted, and their forks.
+	// Drivers begins with the driver that boots new VMs. The other drivers serve VMs that were adopted, and their forks.
 	Drivers []vmm.Driver
-	// BootTimeout is how long a guest may take to answer for the first time. If zero, it suits the driver.
+	// BootTimeout is how long a guest may take to answer for the first time. If it is zero, a default for the driver applies.
 	BootTimeout time.Duration
 	// Upstream is where guests' traffic goes. If it is nil, they have no network, and NoNetwork may say why.
 	Upstream  *egress.Upstream
@@ -61,7 +61,7 @@ func (h *Host) driverFor(platform vmm.Platform) vmm.Driver {
 	return nil
 }
 
-// closestDriver is driverFor, but falls back to the driver that boots. A snapshot that cannot resume is compared with its platform.
+// closestDriver is driverFor, but falls back to the driver that boots. The refusal of a snapshot names that driver's platform.
 func (h *Host) closestDriver(platform vmm.Platform) vmm.Driver {
 	return cmp.Or(h.driverFor(platform), h.Drivers[0])
 }
@@ -82,7 +82,7 @@ func (h *Host) Boot(ctx context.Context, dir string, spec vmm.BootSpec, software
 	if err := makeDir(dir); err != nil {
 		return nil, err
 	}
-	ctx = jail.WithHuskProvider(ctx, nil) // a bare kernel is nobody's
+	ctx = jail.WithHuskProvider(ctx, nil) // a bare kernel belongs to no sandbox, so it gets no husk
 	return h.start(ctx, dir, h.Platform(), software, guest.Identity{Hostname: hostname}, false, func(ctx context.Context) (vmm.Machine, error) { return h.Drivers[0].Boot(ctx, dir, spec) })
 }
 
@@ -111,8 +111,8 @@ func (h *Host) Restore(ctx context.Context, dir string, from *snapshot.Snapshot,
 	return prestarted.Restore(ctx, from, as)
 }
 
-// start leaves nothing behind if it fails. In particular, a guest that was not reseeded is never returned.
-// One whose identity has no host name is named after its folder.
+// start launches a machine and completes its handshake. It leaves nothing behind if it fails, so a guest that was
+// not reseeded is never returned. A guest whose identity has no host name is named after its folder.
 func (h *Host) start(ctx context.Context, dir string, platform vmm.Platform, software snapshot.Guest, as guest.Identity, holdsSecrets bool, launch func(context.Context) (vmm.Machine, error)) (*VM, error) {
 	booting, cancel := h.withBootTimeout(ctx, platform)
 	defer cancel()
@@ -130,7 +130,7 @@ func (h *Host) start(ctx context.Context, dir string, platform vmm.Platform, sof
 		// The handshake thaws the workload, which may print a secret before the caller has said what to redact.
 		v.RedactWith(func(string) string { return withheldConsole })
 	}
-	// Before the workload thaws, so that its first connection waits for the allowlist and is not refused.
+	// The network is opened before the workload thaws, so that its first connection waits for the allowlist and is not refused.
 	network, err := h.openNetwork(machine)
 	h.connect(v, network, err)
 	if err == nil {

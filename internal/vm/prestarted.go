@@ -38,26 +38,26 @@ func (h *Host) Prestart(ctx context.Context, dir string, platform vmm.Platform, 
 }
 
 // Fits reports whether the VMM still runs, and can resume snapshots of this platform and shape.
-func (b *Prestarted) Fits(platform vmm.Platform, shape vmm.Shape) bool {
+func (p *Prestarted) Fits(platform vmm.Platform, shape vmm.Shape) bool {
 	select {
-	case <-b.vmm.Exited():
+	case <-p.vmm.Exited():
 		return false
 	default:
-		return b.platform == platform && b.shape == shape
+		return p.platform == platform && p.shape == shape
 	}
 }
 
 // Restore resumes a snapshot that fits. If the snapshot is in a vault, the VM withholds its console until RedactWith is called.
-func (b *Prestarted) Restore(ctx context.Context, from *snapshot.Snapshot, as guest.Identity) (*VM, error) {
-	if err := checkRoom(b.dir); err != nil {
-		return nil, errors.Join(err, b.Destroy())
+func (p *Prestarted) Restore(ctx context.Context, from *snapshot.Snapshot, as guest.Identity) (*VM, error) {
+	if err := checkRoom(p.dir); err != nil {
+		return nil, errors.Join(err, p.Destroy())
 	}
 	holdsSecrets := from.Vault != nil
-	return b.host.start(ctx, b.dir, b.platform, from.Guest, as, holdsSecrets, func(ctx context.Context) (vmm.Machine, error) { return b.vmm.Restore(ctx, from.State) })
+	return p.host.start(ctx, p.dir, p.platform, from.Guest, as, holdsSecrets, func(ctx context.Context) (vmm.Machine, error) { return p.vmm.Restore(ctx, from.State) })
 }
 
 // Destroy ends the VMM and removes its folder.
-func (b *Prestarted) Destroy() error {
-	b.vmm.Kill()
-	return process.Reclaim(b.dir)
+func (p *Prestarted) Destroy() error {
+	p.vmm.Kill()
+	return process.Reclaim(p.dir)
 }

@@ -14,7 +14,7 @@ import (
 func (v *VM) resumeAfterStalls() {
 	for v.AwaitClose(0) == nil && v.Machine.AwaitStall(v.done) {
 		v.stalled.Store(true)
-		// The first wait keeps a disk that only seems to have room, as under a quota, from making this spin.
+		// Waiting first keeps this loop from spinning on a disk that only seems to have room, as under a quota.
 		for v.AwaitClose(100*time.Millisecond) == nil && (vmm.Room(v.Dir) < 0 || v.Machine.Proceed() != nil) {
 			continue
 		}
@@ -23,7 +23,7 @@ func (v *VM) resumeAfterStalls() {
 	}
 }
 
-// Stall says so if the guest waits for room on the host's disk.
+// Stall returns an error while the guest is suspended because the host's disk is full, and nil otherwise.
 func (v *VM) Stall() error {
 	if !v.stalled.Load() {
 		return nil
@@ -39,7 +39,7 @@ func checkRoom(dir string) error {
 	return api.NewError(api.CodeDiskFull, "cannot start a VM", "the host's disk is all but full", "Free space under MITOS_HOME, for instance with `mitos gc --all` or `mitos template rm`.")
 }
 
-// makeDir makes the folder of a VM, if there is room for one to run.
+// makeDir makes the folder of a VM, if the disk has room for a VM to run.
 func makeDir(dir string) error {
 	if err := checkRoom(filepath.Dir(dir)); err != nil {
 		return err

@@ -1,4 +1,5 @@
-// Package vm joins a machine to the agent inside it. A VM that it returns has completed its handshake.
+// Package vm joins a driver's machine to the agent inside it and to its network. It boots, restores, adopts, snapshots and stops VMs.
+// Every VM that it starts has completed the handshake with its agent.
 package vm
 
 import (
@@ -20,7 +21,7 @@ type VM struct {
 	Dir      string
 	Platform vmm.Platform
 	Guest    snapshot.Guest
-	// NoNetwork says why Allow can open nothing.
+	// NoNetwork, if set, says why the guest has no network.
 	NoNetwork error
 
 	// mappedFiles caches the result of MappedFiles, which never changes.
@@ -30,9 +31,9 @@ type VM struct {
 	// redact takes secrets out of the console.
 	redact atomic.Pointer[func(string) string]
 
-	// capturing is held by a snapshot, which makes files in Dir.
+	// capturing is held during a snapshot, which adds and removes files in Dir.
 	capturing sync.Mutex
-	// unsettled means that a snapshot may have been left half done. It belongs to that lock.
+	// unsettled means that a snapshot may have been left half done. It is guarded by capturing.
 	unsettled bool
 
 	// stalled means that the guest waits for room on the host's disk.
@@ -87,7 +88,7 @@ func (v *VM) Allow(policy egress.Policy, broker *egress.Broker) {
 	}
 }
 
-// Denials lists what the guest has tried to reach in vain.
+// Denials lists the destinations that the guest was refused.
 func (v *VM) Denials() []api.Denial {
 	if v.proxy == nil {
 		return nil
@@ -95,10 +96,10 @@ func (v *VM) Denials() []api.Denial {
 	return v.proxy.Denials()
 }
 
-// RedactWith sets what the console goes through before anyone reads it.
+// RedactWith sets the function that takes secrets out of the console before anyone reads it.
 func (v *VM) RedactWith(redact func(string) string) { v.redact.Store(&redact) }
 
-// Console returns the last that the guest and the VMM printed.
+// Console returns the end of what the guest and the VMM have printed.
 func (v *VM) Console() []byte {
 	if redact := v.redact.Load(); redact != nil {
 		return []byte((*redact)(string(v.Machine.Console())))
@@ -112,7 +113,7 @@ func (v *VM) Done() <-chan struct{} { return v.done }
 // Loss describes a VM that ended by itself.
 func (v *VM) Loss() *api.Error {
 	cause := "its VMM exited"
-	if said := lastWords(v.Console()); said != "" {
+	if said := consoleExcerpt(v.Console()); said != "" {
 		cause += ", after: " + said
 	}
 	return api.NewError(api.CodeSandboxLost, "the sandbox's VM has ended", cause,

@@ -6,8 +6,8 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// A machine's disks are, in the guest's order: the root and its overlays, which are never written; then the scratch disk
-// and the volumes. The bounds are what Firecracker has interrupts for.
+// A guest sees its disks in this order: the root, the overlays, the scratch disk and the volumes. The root and the overlays
+// are read-only. Firecracker has too few interrupts for more disks than these limits allow.
 const (
 	MaxOverlays = 6
 	MaxVolumes  = api.MaxVolumes
@@ -51,7 +51,7 @@ func DiskName(disk int) string {
 	return fmt.Sprint("volume", disk)
 }
 
-// Layer numbers one file of a writable disk. Higher numbers lie above lower ones. A disk's first layer is raw, and any others are qcow2.
+// Layer numbers one file of a writable disk. Higher numbers lie above lower ones. A disk's first layer is raw, and all later layers are qcow2.
 type Layer int
 
 // layersPerDisk is the range of numbers that each disk has.

@@ -2,8 +2,8 @@ package vmm
 
 import "sync"
 
-// Handover lets the last restore from a state that is about to be thrown away take a disk's file, where it would
-// otherwise copy the file. A nil Handover never lets it.
+// Handover saves one copy of the disks of a state that is about to be thrown away. The last restore from
+// that state takes the disks' files over, and does not copy them. With a nil Handover, every restore copies.
 type Handover struct {
 	// copying is held for reading by each restore that copies.
 	copying sync.RWMutex
@@ -16,15 +16,16 @@ type Handover struct {
 // NewHandover returns the Handover of a state that serves so many restores.
 func NewHandover(restores int) *Handover { return &Handover{remaining: restores} }
 
-// Use runs the part of a restore that reads the state's disks. The last restore waits for the others, and is told
-// that it may take the files. It reports whether it took any.
+// Use calls read, which is the part of a restore that reads the state's disks. The last restore waits for the others,
+// and its read is told that it may take the files. The read reports whether it took any.
 func (h *Handover) Use(read func(mayTake bool) (took bool, _ error)) error {
 	if h == nil {
 		_, err := read(false)
 		return err
 	}
 	h.mu.Lock()
-	if h.remaining--; h.remaining != 0 {
+	h.remaining--
+	if h.remaining != 0 {
 		h.copying.RLock()
 		defer h.copying.RUnlock()
 		h.mu.Unlock()

@@ -14,7 +14,7 @@ import (
 // KVMDevice is the kernel's interface to hardware virtualisation.
 const KVMDevice = "/dev/kvm"
 
-// KVMModule names the kernel module that drives this CPU's virtualisation, or is empty if it has none.
+// KVMModule names the kernel module that drives this CPU's virtualisation, or is empty if the CPU has no virtualisation.
 func KVMModule() string {
 	cpu, _ := cpuInfo()
 	switch flags := strings.Fields(cpu["flags"]); {
@@ -79,7 +79,7 @@ func cpuInfo() (map[string]string, error) {
 	return fields, err
 }
 
-// HostMemory returns the bytes that the host has, and those that it could still give without swapping.
+// HostMemory returns the host's total memory, and how much of it is available without swapping, in bytes.
 func HostMemory() (total, available int64, err error) {
 	info, err := os.ReadFile("/proc/meminfo")
 	if err != nil {

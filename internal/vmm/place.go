@@ -16,7 +16,7 @@ type Place struct {
 	Dir string
 	// Vault, if set, takes the files that hold what the guest has had in its memory since it was restored.
 	Vault Vault
-	// Flat asks for a state that stands alone, as a template's does: its memory is one file, and no disk lies in the disk store.
+	// Flat asks for a self-contained state, as a template needs: its memory is one file, and no disk lies in the disk store.
 	Flat bool
 	// Handover, if set, says that the state is thrown away after a known number of restores.
 	Handover *Handover
@@ -25,14 +25,14 @@ type Place struct {
 // Vault holds files in memory only, by name.
 type Vault map[string]*os.File
 
-// Close frees them.
+// Close frees the vault's files.
 func (v Vault) Close() {
 	for _, file := range v {
 		file.Close()
 	}
 }
 
-// Path returns where one of the files is. That of a file in the vault is good in this process only.
+// Path returns where one of the files is. The path of a file in the vault is valid in this process only.
 func (p Place) Path(file string) string {
 	if held := p.Vault[file]; held != nil {
 		return fmt.Sprint("/proc/self/fd/", held.Fd())
@@ -40,7 +40,7 @@ func (p Place) Path(file string) string {
 	return filepath.Join(p.Dir, file)
 }
 
-// Create makes a file of guest memory or of devices, in the vault if there is one.
+// Create makes a file of guest memory or of devices, in the vault if the place has one.
 func (p Place) Create(file string) (*os.File, error) {
 	if p.Vault == nil {
 		return sparse.Create(p.Path(file))
@@ -53,7 +53,7 @@ func (p Place) Create(file string) (*os.File, error) {
 	return os.OpenFile(p.Path(file), os.O_RDWR, 0)
 }
 
-// Write is Create, with what fills the file.
+// Write creates a file as Create does, lets fill write it, and closes it.
 func (p Place) Write(file string, fill func(*os.File) error) error {
 	created, err := p.Create(file)
 	if err != nil {

@@ -18,7 +18,7 @@ const (
 	DevicesFile = "devices"
 	// MemoryFile is the base of guest memory, as a sparse file. Package ram reads and writes the layers over it.
 	MemoryFile = "memory"
-	// UpperFile and DeltaFile are the two layers that a snapshot of version 1 can have. Nothing writes them any more.
+	// UpperFile and DeltaFile are the two layers that a snapshot of version 1 can have. They are only read, never written.
 	UpperFile = "memory.upper"
 	DeltaFile = "memory.delta"
 )
@@ -32,7 +32,7 @@ func MemoryLayerNumber(file string) (number int, isLayer bool) {
 	return number, err == nil && file == MemoryLayerFile(number)
 }
 
-// MaxDevicesSize bounds what is taken from a VMM as its DevicesFile. Real ones are tens of kilobytes.
+// MaxDevicesSize bounds what is taken from a VMM as its DevicesFile. A real file has tens of kilobytes.
 const MaxDevicesSize = 4 << 20
 
 // State is a machine at one instant: its memory, devices and disks, as files in one folder.
@@ -45,7 +45,7 @@ type State struct {
 	Upper []sparse.Extent `json:"upper,omitempty"`
 	// Delta says whether there is a DeltaFile.
 	Delta bool `json:"delta,omitempty"`
-	// Layers are those of every writable disk, in rising order.
+	// Layers lists the layers of all writable disks, in rising order.
 	Layers []Layer `json:"layers"`
 }
 
@@ -69,7 +69,7 @@ func (s State) LayersOf(disk int) []Layer {
 	return slices.DeleteFunc(slices.Clone(s.Layers), func(l Layer) bool { return l.Disk() != disk })
 }
 
-// Link shares the named files of one folder with another.
+// Link makes the named files of the folder from appear in the folder to, without copying them.
 func Link(from, to string, files ...string) error {
 	for _, file := range files {
 		if err := dirtree.Link(filepath.Join(from, file), filepath.Join(to, file)); err != nil {

@@ -1,5 +1,6 @@
-// Package vmm says what mitos needs from a virtual machine monitor. Each folder below it that is named
-// after a VMM implements it, and no code above knows which one runs.
+// Package vmm defines what mitos needs from a virtual machine monitor (VMM), and the files that hold a machine.
+// The packages firecracker and qemu implement its Driver, and no code above knows which VMM runs.
+// The other packages in this folder are the parts that the drivers share.
 package vmm
 
 import (
@@ -18,7 +19,7 @@ import (
 // ErrRefused marks a saved state that the VMM would not load, although its Platform matched.
 var ErrRefused = errors.New("the VMM refused the snapshot")
 
-// Driver starts machines. Each lives in an empty folder that the caller makes, and removes once it is killed.
+// Driver starts machines. The caller makes an empty folder for each machine, and removes it after the machine has ended.
 type Driver interface {
 	// Platform says which saved states this driver can resume.
 	Platform() Platform
@@ -38,7 +39,7 @@ type Prestarted interface {
 	Restore(ctx context.Context, from State) (Machine, error)
 	// Exited is closed when the VMM's process has ended.
 	Exited() <-chan struct{}
-	// Kill ends the VMM and waits for that.
+	// Kill ends the VMM and waits until it has exited.
 	Kill()
 }
 
@@ -49,39 +50,39 @@ type FreshConn struct{ net.Conn }
 type Machine interface {
 	// Dial connects to the guest's agent.
 	Dial(ctx context.Context) (net.Conn, error)
-	// Namespace leads to the far end of the guest's NIC.
+	// Namespace gives access to the host's end of the guest's NIC.
 	link.Namespace
 	// Capture saves the machine into an empty place, and leaves it running. Calls must not overlap.
-	// Once a machine has been saved into a vault or restored from one, it must always be given one.
+	// Once a machine has been saved into a vault or restored from a vault, every later place must have a vault.
 	Capture(ctx context.Context, into Place, hold Hold) (State, error)
 	// Settle makes sure that the machine runs, after a Capture that failed or that an earlier daemon may have begun.
 	// It must not overlap a Capture.
 	Settle() error
-	// AwaitStall returns true once the guest has been stopped so that no write of its fails on a full disk, or false once done is closed.
-	// It may also return false once the VMM has ended.
+	// AwaitStall returns true once the guest has been suspended, to keep its writes from failing on a full disk.
+	// It returns false once done is closed, and may also return false once the VMM has ended.
 	AwaitStall(done <-chan struct{}) bool
-	// Proceed lets such a guest go on. It may overlap a Capture.
+	// Proceed resumes a guest that a full disk has suspended. It may overlap a Capture.
 	Proceed() error
 	// UniqueMemory returns the bytes that would be freed if the machine ended: the guest's own pages, and the VMM's.
 	UniqueMemory() (int64, error)
-	// GuestMemory returns the guest's part of that. It is slower to measure.
+	// GuestMemory returns the guest's part of UniqueMemory. It is slower to measure.
 	GuestMemory() (int64, error)
-	// Console returns the last that the guest and the VMM printed.
+	// Console returns the end of what the guest and the VMM have printed.
 	Console() []byte
-	// HoldsSecrets says that the guest does. Its console then stays off the disk, where it would otherwise wait for the next daemon.
+	// HoldsSecrets tells the machine that its guest holds secrets. From then on, the console is never saved to disk.
 	HoldsSecrets()
 	// ConsoleIsSecret reports whether HoldsSecrets has been called.
 	ConsoleIsSecret() bool
 	// Exited is closed when the VMM's process has ended.
 	Exited() <-chan struct{}
-	// Kill ends the machine and waits for that.
+	// Kill ends the machine and waits until its VMM has exited.
 	Kill()
 	// Detach lets go of the machine and leaves it running.
 	Detach()
 }
 
-// Hold keeps the guest's workload still while it calls pause, which stops the machine, saves it and starts it again.
-// A driver does all that it can before and after.
+// Hold freezes the guest's workload while it calls pause, which stops the machine, saves it and starts it again.
+// A driver does as much of its work as it can outside the pause.
 type Hold func(pause func() error) error
 
 // Platform is what must be the same for a saved state to resume.
@@ -129,22 +130,32 @@ type BootSpec struct {
 	Shape Shape
 	// Kernel is an uncompressed ELF image.
 	Kernel, Initrd string
-	// Disks is a folder that holds them as a state does, with one layer each. The driver takes the writable ones over.
+	// Disks is a folder that holds the disks as a state does, with one layer each. The driver moves the writable disks out of it.
 	Disks string
 }
 
-// TakeDisks gives a machine's folder the disks, and an empty base for its memory. Name says what a writable disk is called there.
+// TakeDisks puts the disks and an empty base memory file into a machine's folder. The function name gives each writable disk's name there.
 func (b BootSpec) TakeDisks(dir string, name func(disk int) string) error {
-	err := errors.Join(sparse.WriteFile(filepath.Join(dir, MemoryFile), nil, b.Shape.MemoryBytes()), Link(b.Disks, dir, b.Shape.ReadOnlyFiles()...))
+	if err := sparse.WriteFile(filepath.Join(dir, MemoryFile), nil, b.Shape.MemoryBytes()); err != nil {
+		return err
+	}
+	if err := Link(b.Disks, dir, b.Shape.ReadOnlyFiles()...); err != nil {
+		return err
+	}
 	for disk := range b.Shape.DiskSizes() {
 		own := filepath.Join(dir, name(disk))
-		err = errors.Join(err, os.Rename(filepath.Join(b.Disks, FirstLayer(disk).File()), own), os.Chmod(own, 0o600))
+		if err := os.Rename(filepath.Join(b.Disks, FirstLayer(disk).File()), own); err != nil {
+			return err
+		}
+		if err := os.Chmod(own, 0o600); err != nil {
+			return err
+		}
 	}
-	return err
+	return nil
 }
 
 // KernelArgs are the arguments that every guest needs, whatever its VMM.
-// A panic must end the VM, and the self-tests and page clearing only slow it and dirty its memory.
+// A panic must end the VM. The self-tests and page clearing would only slow the guest and dirty its memory.
 // The last line stops timers that would wake an idle guest several times a second.
 const KernelArgs = "console=ttyS0 quiet loglevel=4 panic=-1 cryptomgr.notests init_on_alloc=0 " +
 	"audit=0 workqueue.power_efficient=1 transparent_hugepage=madvise " +

@@ -23,6 +23,7 @@ import (
 
 const mebibyte = 1 << 20
 
+// fill returns a command that writes a file of random data.
 func fill(path string, mebibytes int) string {
 	return fmt.Sprintf("head -c 1048576 /dev/urandom > /dev/shm/seed; cat $(yes /dev/shm/seed | head -n %d) > %s", mebibytes, path)
 }
@@ -127,7 +128,7 @@ func TestDeletedFilesLeaveTheHostsDisk(t *testing.T) {
 	r.sh(machine, "rm /data; sync")
 	require.EventuallyWithT(t, func(c *assert.CollectT) { assert.Less(c, used()-before, int64(4*mebibyte)) }, 5*time.Minute, 100*time.Millisecond)
 
-	// What a snapshot has frozen goes with the next snapshot, and the earlier one keeps it.
+	// Deleted data in a frozen layer leaves the VM's folder with the next snapshot. The earlier snapshot keeps the data.
 	sum := r.sh(machine, fill("/data", 32)+"; "+mark("a")+"; md5sum /data")
 	withData := r.snapshot(machine)
 	r.sh(machine, "rm /data; "+mark("b"))

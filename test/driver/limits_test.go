@@ -41,7 +41,7 @@ func TestEachVMMHasItsOwnLimits(t *testing.T) {
 		assert.Equal(t, fmt.Sprint(p.PID), read(t, p.Group.Dirs[controller]+"/cgroup.procs"))
 	}
 	if r.Platform().VMM == firecracker.Name {
-		assert.Regexp(t, `Max open files +2048 +2048 `, read(t, p.Proc("limits")), "it sizes a table by this limit")
+		assert.Regexp(t, `Max open files +2048 +2048 `, read(t, p.Proc("limits")), "Firecracker sizes a table by this limit")
 	}
 	if jail.Privileged() {
 		uid := regexp.MustCompile(`Uid:\s+\d+`)

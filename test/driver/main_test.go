@@ -1,4 +1,4 @@
-// Package driver is the suite that every vmm.Driver passes. MITOS_VMM says which one runs.
+// Package driver is the suite that every vmm.Driver must pass, on real VMs. MITOS_VMM chooses the driver.
 package driver
 
 import (
@@ -34,7 +34,7 @@ var bed *testbed.Bed
 
 func TestMain(m *testing.M) { testbed.Main(m, &bed, "shell") }
 
-// rig is a driver, and a snapshot that it booted.
+// rig is a host with a state folder of its own, and a template's snapshot to restore VMs from.
 type rig struct {
 	*vm.Host
 	t        *testing.T

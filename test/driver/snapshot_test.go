@@ -21,8 +21,10 @@ import (
 	"mitos.run/mitos/internal/vmm/jail"
 )
 
+// readBack prints the words that mark has written, first from memory and then from the disk.
 const readBack = "echo 3 > /proc/sys/vm/drop_caches; cat /dev/shm/mark /mark | xargs"
 
+// mark returns a command that appends a word to a file in memory and to a file on the disk, and syncs.
 func mark(word string) string { return "echo " + word + " | tee -a /dev/shm/mark >> /mark; sync" }
 
 func checksums(t *testing.T, s *snapshot.Snapshot) map[string]uint32 {

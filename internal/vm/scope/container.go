@@ -16,7 +16,7 @@ import (
 )
 
 const (
-	// mountsDir never changes, since symlinks lead there. It is outside the state folder, so that no backup of that reads plain text.
+	// mountsDir never changes, since symlinks lead there. It is outside the state folder, so that a backup reads no plain text.
 	mountsDir = "/run/mitos"
 
 	wholeSuffix = ".luks"
@@ -28,12 +28,15 @@ func (set *Set) container(id, suffix string) luks.Container {
 	return luks.Container{File: filepath.Join(set.state.Containers(), id+suffix), Name: "mitos-" + id, Dir: filepath.Join(mountsDir, id)}
 }
 
-// rename moves a container between the two states.
+// rename changes a container's suffix, durably.
 func (set *Set) rename(id, from, to string) error {
-	return errors.Join(os.Rename(set.container(id, from).File, set.container(id, to).File), dirtree.SyncOne(set.state.Containers()))
+	if err := os.Rename(set.container(id, from).File, set.container(id, to).File); err != nil {
+		return err
+	}
+	return dirtree.SyncOne(set.state.Containers())
 }
 
-// create returns a new scope, which is held.
+// create makes a new scope, and holds it for the caller.
 func (set *Set) create(ctx context.Context, kind, owner string) (_ *Scope, err error) {
 	id := kind + strings.ToLower(rand.Text()[:16])
 	staged := set.container(id, partialSuffix)
@@ -71,14 +74,14 @@ func cannotUse(c luks.Container, err error) error {
 		"Run `modprobe -a dm_crypt loop xts`, and see what `dmesg` says. To start without a container that is damaged, move its key out of data-keys/.")
 }
 
-// add lists a scope whose folder is there, without the work that an earlier daemon left unfinished.
+// add registers a scope whose folder is mounted, and removes the unfinished work that an earlier daemon left in it.
 func (set *Set) add(id string, dir home.Dir, holders int) (*Scope, error) {
 	s := &Scope{ID: id, Dir: dir, set: set, holders: holders}
 	folders := s.Working()
 	if s.is(templateKind) || s.is(nodeKind) {
 		folders = append(folders, s.lent())
 	}
-	// The change of mode takes no room, and fails on a filesystem that has stopped, which may still be read from its cache.
+	// The chmod detects a filesystem that has stopped, whose reads may still succeed from its cache. It needs no free space.
 	err := errors.Join(empty(s.Staging()), os.Chmod(s.Staging(), 0o700))
 	for _, folder := range folders {
 		err = errors.Join(err, os.MkdirAll(folder, 0o700))
@@ -92,7 +95,7 @@ func (set *Set) add(id string, dir home.Dir, holders int) (*Scope, error) {
 	return s, nil
 }
 
-// shred destroys the key first. All the rest only gives space back.
+// shred destroys a scope's key, which makes its data unreadable, and then removes the container to give its space back.
 func (set *Set) shred(id string) error {
 	set.mu.Lock()
 	delete(set.byID, id)
@@ -100,10 +103,10 @@ func (set *Set) shred(id string) error {
 	if err := set.rename(id, wholeSuffix, partialSuffix); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	doomed := set.container(id, partialSuffix)
-	if err := errors.Join(set.Keys.Destroy(context.Background(), id), doomed.Abandon()); err != nil {
+	partial := set.container(id, partialSuffix)
+	if err := errors.Join(set.Keys.Destroy(context.Background(), id), partial.Abandon()); err != nil {
 		return err
 	}
 	set.log.Info("scope shredded", "scope", id)
-	return os.Remove(doomed.File)
+	return os.Remove(partial.File)
 }

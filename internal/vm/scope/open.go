@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/storage/home"
@@ -22,7 +23,7 @@ import (
 )
 
 // Open returns the scopes of a state folder that this process has claimed. A nil KMS means no encryption.
-// A folder is one or the other for good, so that nothing is ever in plain text by mistake.
+// A state folder is encrypted or unencrypted for good, so that nothing is ever left in plain text by mistake.
 func Open(ctx context.Context, state home.Dir, wrapper kms.KMS, log *slog.Logger) (_ *Set, err error) {
 	set := &Set{state: state, log: log, stopGuard: func() {}, byID: map[string]*Scope{}}
 	if wrapper == nil {
@@ -33,12 +34,16 @@ func Open(ctx context.Context, state home.Dir, wrapper kms.KMS, log *slog.Logger
 		set.Node, err = set.add("", state, 0)
 		return set, err
 	}
-	if err := errors.Join(empty(state.Staging()), checkNoPlainText(ctx, state)); err != nil {
-		return nil, err
-	} else if err := luks.Check(); err != nil {
+	if err := empty(state.Staging()); err != nil {
 		return nil, err
 	}
-	// A crash may have left a second copy of a key, which would outlive the first.
+	if err := checkNoPlainText(ctx, state); err != nil {
+		return nil, err
+	}
+	if err := luks.Check(); err != nil {
+		return nil, err
+	}
+	// A crash may have left a second copy of a key, which would survive the key's shredding.
 	if err := os.RemoveAll(filepath.Join(state.DataKeys(), backend.Unfinished)); err != nil {
 		return nil, err
 	}
@@ -48,8 +53,9 @@ func Open(ctx context.Context, state home.Dir, wrapper kms.KMS, log *slog.Logger
 		return nil, err
 	}
 	guarding, stop := context.WithCancel(context.WithoutCancel(ctx))
-	set.stopGuard = stop
-	go set.guardRoom(guarding)
+	var guard sync.WaitGroup
+	guard.Go(func() { set.guardRoom(guarding) })
+	set.stopGuard = func() { stop(); guard.Wait() }
 	return set, nil
 }
 
@@ -76,14 +82,16 @@ func checkNoPlainText(ctx context.Context, state home.Dir) error {
 }
 
 func (set *Set) openContainers(ctx context.Context) error {
-	err := os.MkdirAll(set.state.Containers(), 0o700)
-	entries, unread := os.ReadDir(set.state.Containers())
-	if err = errors.Join(err, unread); err != nil {
+	if err := os.MkdirAll(set.state.Containers(), 0o700); err != nil {
 		return err
 	}
-	// The folder may be a filesystem of its own.
+	entries, err := os.ReadDir(set.state.Containers())
+	if err != nil {
+		return err
+	}
+	// The folder may be a filesystem of its own, with a lost+found.
 	entries = slices.DeleteFunc(entries, fs.DirEntry.IsDir)
-	// The node's comes first. If its key is missing, the others' were mislaid with it, and their VMs must run on.
+	// The node's container is opened first. If its key is missing, all keys have been mislaid, and the VMs in the other containers must run on.
 	ofNode := func(entry fs.DirEntry) bool { return strings.HasPrefix(entry.Name(), nodeKind) }
 	others := slices.DeleteFunc(slices.Clone(entries), ofNode)
 	if err := store.Each(ctx, slices.DeleteFunc(entries, func(entry fs.DirEntry) bool { return !ofNode(entry) }), set.openEntry); err != nil {
@@ -96,12 +104,12 @@ func (set *Set) openContainers(ctx context.Context) error {
 	if err := store.Each(ctx, others, set.openEntry); err != nil {
 		return err
 	}
-	// A crash may have come between a borrower's end and that of its loans.
+	// A crash may have come after a borrower was shredded, and before its loans were ended.
 	for _, s := range set.All() {
 		borrowers, _ := os.ReadDir(s.lent())
 		for _, borrower := range borrowers {
 			if !exists(set.container(borrower.Name(), wholeSuffix).File) {
-				set.repay(borrower.Name(), nil)
+				set.endLoans(borrower.Name(), nil)
 			}
 		}
 	}
@@ -118,13 +126,14 @@ func (set *Set) openEntry(ctx context.Context, entry fs.DirEntry) error {
 	return nil
 }
 
-// openContainer passes over one whose key somebody has destroyed, unless that is the node's.
+// openContainer skips a container whose key somebody has destroyed, except for the node's container.
 func (set *Set) openContainer(ctx context.Context, id string) error {
 	c := set.container(id, wholeSuffix)
 	key, err := set.Keys.Get(ctx, id)
 	switch {
 	case errors.Is(err, fs.ErrNotExist) && strings.HasPrefix(id, nodeKind):
-		return api.NewError(api.CodeSetupFailed, "cannot open "+c.File, "its key is gone", "Put its file back in "+filepath.Join(set.state.DataKeys(), kms.Folder)+".")
+		return api.NewError(api.CodeSetupFailed, "cannot open "+c.File, "its key is gone",
+			"Put the key's file back in "+filepath.Join(set.state.DataKeys(), kms.Folder)+".")
 	case errors.Is(err, fs.ErrNotExist):
 		set.log.Warn("leaving a container whose key is gone", "scope", id)
 		if err := process.KillAllIn(home.Dir(c.Dir).VMs()); err != nil {
@@ -137,7 +146,7 @@ func (set *Set) openContainer(ctx context.Context, id string) error {
 	open := func() error {
 		err := c.Open(key)
 		if err == nil {
-			// An earlier daemon may have left it counting as full.
+			// An earlier daemon may have left the container marked as full.
 			err = c.LimitRoom(math.MaxInt64)
 		}
 		if err == nil {
@@ -146,8 +155,9 @@ func (set *Set) openContainer(ctx context.Context, id string) error {
 		return err
 	}
 	// A filesystem that has stopped replays its journal when it is mounted again. The VMs in it have lost their disks already.
-	if err = open(); failed(err) {
-		set.log.Warn("opening a container again that has stopped, and ending its VMs", "scope", id, "error", err)
+	err = open()
+	if hasStopped(err) {
+		set.log.Warn("a container's filesystem has stopped; ending its VMs and opening it again", "scope", id, "error", err)
 		if err = process.KillAllIn(home.Dir(c.Dir).VMs()); err == nil {
 			err = c.Close()
 		}
@@ -175,7 +185,7 @@ func (set *Set) createNode(ctx context.Context, otherContainers int) error {
 	return err
 }
 
-// Close locks the containers. Those that running VMs use stay open, for the next daemon.
+// Close locks the containers. A container that a running VM uses stays open, for the next daemon.
 func (set *Set) Close() {
 	set.stopGuard()
 	for _, s := range set.All() {
@@ -188,14 +198,26 @@ func (set *Set) Close() {
 func (s *Scope) close() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	borrowers, _ := os.ReadDir(s.lent())
-	lends := slices.ContainsFunc(borrowers, func(borrower fs.DirEntry) bool {
-		return hasEntries(home.Dir(filepath.Join(mountsDir, borrower.Name())).VMs())
-	})
-	if s.ID == "" || s.gone || s.holders > 0 || lends || hasEntries(s.VMs()) {
+	if s.ID == "" || s.gone || s.holders > 0 || mayRunVMs(s.Dir) {
 		return nil
 	}
-	// Work that is still under way must not take it for empty.
+	borrowers, err := os.ReadDir(s.lent())
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	if slices.ContainsFunc(borrowers, func(borrower fs.DirEntry) bool { return mayRunVMs(home.Dir(filepath.Join(mountsDir, borrower.Name()))) }) {
+		return nil
+	}
+	// Work that is still under way must not mistake the unmounted scope for an empty one.
 	s.gone = true
 	return s.set.container(s.ID, wholeSuffix).Close()
+}
+
+// mayRunVMs is false only if every VM of a scope has provably ended. A stopped VM's folder does not keep a container open.
+func mayRunVMs(scope home.Dir) bool {
+	folders, err := os.ReadDir(scope.VMs())
+	if err != nil {
+		return !errors.Is(err, fs.ErrNotExist)
+	}
+	return slices.ContainsFunc(folders, func(folder fs.DirEntry) bool { return !process.HasEnded(filepath.Join(scope.VMs(), folder.Name())) })
 }

@@ -15,11 +15,11 @@ import (
 	"mitos.run/mitos/internal/vmm"
 )
 
-// A filesystem in a sparse file cannot tell that the disk below it is full, and a write that fails there ends it.
-// So containers are made to count as full while the disk still has room for all that they have accepted.
+// A filesystem in a sparse file cannot tell that the host's disk is full, and it shuts down when a write to that disk fails.
+// So the containers are made to report that they are full while the host's disk still has room for all that they have accepted.
 const (
 	leastRoom = 1 << 30
-	// roomGrain spares the containers the news of each small change.
+	// roomGrain is the smallest change of free space that is passed on to the containers.
 	roomGrain = 16 << 20
 )
 
@@ -27,7 +27,7 @@ const (
 func (set *Set) surplus() int64 {
 	var disk unix.Statfs_t
 	var dirtyKiB int64
-	_ = unix.Statfs(set.state.Containers(), &disk) // one that cannot be asked counts as full
+	_ = unix.Statfs(set.state.Containers(), &disk) // a disk that cannot be measured counts as full
 	memory, _ := os.ReadFile("/proc/meminfo")
 	_, dirty, _ := bytes.Cut(memory, []byte("\nDirty:"))
 	_, _ = fmt.Sscan(string(dirty), &dirtyKiB)
@@ -41,7 +41,8 @@ func (set *Set) checkRoom() error {
 	return nil
 }
 
-// guardRoom runs until ctx ends. A container's free space falls along with the disk's, so that a watch on that sees the end coming.
+// guardRoom lowers each container's free space along with the host's, until ctx ends.
+// Code that watches a container's free space therefore sees a full disk coming.
 func (set *Set) guardRoom(ctx context.Context) {
 	for told := map[*Scope]int64{}; ; {
 		surplus, now := max(set.surplus(), 0)/roomGrain*roomGrain, map[*Scope]int64{}
@@ -59,15 +60,15 @@ func (set *Set) guardRoom(ctx context.Context) {
 	}
 }
 
-// failed reports whether an error is what a filesystem gives once it has stopped.
-func failed(err error) bool { return errors.Is(err, syscall.EIO) || errors.Is(err, syscall.EROFS) }
+// hasStopped reports whether an error comes from a filesystem that has shut itself down after a failed write.
+func hasStopped(err error) bool { return errors.Is(err, syscall.EIO) || errors.Is(err, syscall.EROFS) }
 
 // Stage makes a folder for unfinished work.
 func (s *Scope) Stage(prefix string) (string, error) {
 	dir, err := os.MkdirTemp(s.Staging(), prefix)
-	if s.ID != "" && failed(err) {
-		return "", api.NewError(api.CodeDiskFull, "the container "+s.ID+" has stopped", "a write to the host's disk failed, most likely because that was full",
-			"Free some space, and restart the daemon. That ends the sandboxes which run in it, and keeps those that are paused.")
+	if s.ID != "" && hasStopped(err) {
+		return "", api.NewError(api.CodeDiskFull, "the container "+s.ID+" has stopped", "a write to the host's disk failed, most likely because the disk was full",
+			"Free some space, and restart the daemon. The restart ends the VMs that run in the container, and keeps the paused sandboxes.")
 	}
 	return dir, err
 }

@@ -1,5 +1,9 @@
-// Package scope says where guests' memory and disks lie. With encryption, each template and each family of sandboxes has a key and a
-// container of its own, which are shredded once it holds nothing. Without it, all share the state folder. docs/encryption.md describes it.
+// Package scope decides where the memory and disks of VMs and snapshots are kept.
+//
+// With encryption, each template and each family of sandboxes has a scope of its own: a key and an encrypted container.
+// Both are shredded once the scope is empty. Hard links cannot cross containers, so a scope borrows a template's files
+// by symlink, and the lending scope keeps each such loan alive. Without encryption, the state folder is the only scope.
+// docs/encryption.md has the details.
 package scope
 
 import (
@@ -18,14 +22,15 @@ import (
 
 // An ID begins with its scope's kind.
 const (
-	// nodeKind holds what is nobody's, such as a kernel that has booted.
+	// The node's scope holds what belongs to no user, such as the snapshot of a booted kernel.
 	nodeKind     = "node-"
 	templateKind = "template-"
 	familyKind   = "family-"
-	passingKind  = "passing-"
+	// A temporary scope lasts for one operation.
+	temporaryKind = "passing-"
 )
 
-// Scope is a place for working files. Files are put there only by those who hold it.
+// Scope is a place for working files. A caller must hold the scope while it adds files.
 type Scope struct {
 	// ID is empty without encryption.
 	ID string
@@ -35,15 +40,16 @@ type Scope struct {
 
 	mu      sync.Mutex
 	holders int
-	// gone says that it was shredded, or closed.
+	// gone says that the scope has been shredded or closed.
 	gone bool
 }
 
 func (s *Scope) is(kind string) bool { return strings.HasPrefix(s.ID, kind) }
 
+// lent returns the folder that keeps alive the files which other scopes have borrowed.
 func (s *Scope) lent() string { return filepath.Join(string(s.Dir), dirtree.Lent) }
 
-// Hold keeps the scope until Release. Until the set is closed, it fails only on one that held nothing. A nil Scope counts as such.
+// Hold keeps the scope from being shredded until Release. It fails if the scope is nil, has been shredded or has been closed.
 func (s *Scope) Hold() error {
 	if s != nil {
 		s.mu.Lock()
@@ -53,7 +59,7 @@ func (s *Scope) Hold() error {
 			return nil
 		}
 	}
-	return api.NewError(api.CodeNotFound, "the request was cut short", "what it is about has just been removed", "Check that it is still listed.")
+	return api.NewError(api.CodeNotFound, "the request was cut short", "the object that it refers to has just been removed", "Check that the object is still listed.")
 }
 
 // Release undoes Hold, and calls Settle.
@@ -66,8 +72,8 @@ func (s *Scope) Release() {
 	}
 }
 
-// Settle is for whoever has removed files. Unless the scope is held, it gives back what it has borrowed and no longer uses,
-// and is shredded if it holds nothing.
+// Settle must be called after files are removed from the scope. It ends the loans that the scope no longer uses,
+// and shreds the scope if it is empty. It does nothing while the scope is held.
 func (s *Scope) Settle() error {
 	if s == nil {
 		return nil
@@ -76,7 +82,7 @@ func (s *Scope) Settle() error {
 		return nil
 	}
 	s.mu.Lock()
-	// One that somebody has unmounted only looks empty.
+	// A scope that somebody has unmounted looks empty, but is not.
 	if s.holders > 0 || s.gone || !exists(s.VMs()) {
 		s.mu.Unlock()
 		return nil
@@ -89,7 +95,7 @@ func (s *Scope) Settle() error {
 	return err
 }
 
-// CollectDisks frees the blocks of removed disks now, where Settle would leave that to the disk store.
+// CollectDisks frees the blocks of removed disks at once. Settle leaves the disk store to free them later.
 func (s *Scope) CollectDisks() error {
 	if s == nil {
 		return nil
@@ -97,44 +103,57 @@ func (s *Scope) CollectDisks() error {
 	return s.set.Disks.Collect()
 }
 
-// tidy needs the lock. It returns the scopes that it now owes nothing.
+// tidy does the work of Settle, and needs the lock. It returns the scopes from which this scope has stopped borrowing.
 func (s *Scope) tidy() (lenders []*Scope, err error) {
 	named := s.is(nodeKind) || exists(s.nameFile())
 	if !named && s.is(templateKind) {
 		err = empty(s.Cache())
 	}
-	// Loans come last, since one is made before the file that it is of can go.
-	if s.gone = !named && !slices.ContainsFunc([]string{s.VMs(), s.Paused(), s.Checkpoints(), s.Templates(), s.lent()}, hasEntries); s.gone {
-		return s.set.repay(s.ID, nil), s.set.shred(s.ID)
-	} else if s.is(templateKind) {
-		lenders = s.set.repay(s.ID, s.borrowed())
+	// The folder of loans is checked last, because a loan is made before the lent file's other names are removed.
+	if !named && !slices.ContainsFunc([]string{s.VMs(), s.Paused(), s.Checkpoints(), s.Templates(), s.lent()}, hasEntries) {
+		s.gone = true
+		return s.set.endLoans(s.ID, nil), s.set.shred(s.ID)
 	}
-	return lenders, err
+	if !s.is(templateKind) {
+		return nil, err
+	}
+	inUse, unread := s.borrowed()
+	if unread != nil {
+		return nil, errors.Join(err, unread)
+	}
+	return s.set.endLoans(s.ID, inUse), err
 }
 
-// borrowed returns the files that a template's scope has symlinks to.
-func (s *Scope) borrowed() map[string]bool {
+// borrowed returns the files that a template's scope has symlinks to. It fails unless it has seen them all.
+func (s *Scope) borrowed() (map[string]bool, error) {
 	loans := map[string]bool{}
 	for _, dir := range s.Working() {
-		_ = filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {
+		err := filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {
 			if err == nil && entry.Type() == fs.ModeSymlink {
-				target, _ := os.Readlink(path)
+				var target string
+				target, err = os.Readlink(path)
 				loans[target] = true
 			}
-			return nil // what is removed meanwhile needs no loan
+			if errors.Is(err, fs.ErrNotExist) {
+				return nil // a file that has just been removed needs no loan
+			}
+			return err
 		})
+		if err != nil {
+			return nil, err
+		}
 	}
-	return loans
+	return loans, nil
 }
 
-// repay ends a borrower's loans, but for those to keep. It returns the scopes that it then owes nothing.
-func (set *Set) repay(borrower string, keep map[string]bool) (lenders []*Scope) {
+// endLoans ends a borrower's loans, except for the paths in keep. It returns the scopes that have stopped lending to the borrower.
+func (set *Set) endLoans(borrower string, keep map[string]bool) (lenders []*Scope) {
 	for _, lender := range set.All() {
 		if !lender.is(templateKind) && !lender.is(nodeKind) {
 			continue
 		}
 		dir := filepath.Join(lender.lent(), borrower)
-		loans, _ := os.ReadDir(dir)
+		loans, _ := os.ReadDir(dir) // a loan that cannot be listed stays
 		for _, loan := range loans {
 			if path := filepath.Join(dir, loan.Name()); !keep[path] {
 				os.Remove(path)
@@ -147,18 +166,19 @@ func (set *Set) repay(borrower string, keep map[string]bool) (lenders []*Scope) 
 	return lenders
 }
 
+// exists is also true if the path cannot be checked, since nothing is shredded on a guess.
 func exists(path string) bool {
 	_, err := os.Lstat(path)
 	return !errors.Is(err, fs.ErrNotExist)
 }
 
-// hasEntries also holds for a folder that cannot be read, since nothing is shredded on a guess.
+// hasEntries is also true for a folder that cannot be read, since nothing is shredded on a guess.
 func hasEntries(dir string) bool {
 	entries, err := os.ReadDir(dir)
 	return len(entries) > 0 || err != nil && !errors.Is(err, fs.ErrNotExist)
 }
 
-// empty keeps the folder itself, which could not be made again on a full disk.
+// empty removes a folder's content. It keeps the folder itself, which could not be made again on a full disk.
 func empty(dir string) error {
 	entries, err := os.ReadDir(dir)
 	if errors.Is(err, os.ErrNotExist) {

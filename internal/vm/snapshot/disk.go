@@ -44,7 +44,7 @@ func (s *Snapshot) WriteDisk(disk int, path string) error {
 	return s.writeDisk(disk, path, sparse.Copy)
 }
 
-// WithOwnCopies stages in the empty folder dir a snapshot in which these disks share no block with any other.
+// WithOwnCopies stages a copy of the snapshot in the empty folder dir. In the copy, the given disks share no block with any other file.
 func (s *Snapshot) WithOwnCopies(dir string, disks []int) (*Snapshot, error) {
 	twin := *s
 	twin.Dir, twin.Handover = dir, vmm.NewHandover(1)

@@ -22,7 +22,8 @@ type Cipher interface {
 	Decrypt(io.Reader) (io.Reader, error)
 }
 
-// Encrypt makes a snapshot that has a vault fit to be stored: what the vault holds, and the writable disks, become encrypted files.
+// Encrypt prepares a snapshot that has a vault for storage. The vault's files and the writable disks become encrypted files.
+// After a failure the folder may still hold disks in plain text, so the caller must remove it.
 func (s *Snapshot) Encrypt(cipher Cipher) error {
 	s.Encrypted = slices.Sorted(maps.Keys(s.Vault))
 	for _, layer := range s.Layers {
@@ -37,7 +38,10 @@ func (s *Snapshot) Encrypt(cipher Cipher) error {
 			}
 			return errors.Join(pack(w, s.Path(name)), w.Close())
 		})
-		if err = errors.Join(err, os.RemoveAll(stored.Path(name))); err != nil {
+		if err != nil {
+			return err
+		}
+		if err := os.RemoveAll(stored.Path(name)); err != nil {
 			return err
 		}
 	}
@@ -45,7 +49,7 @@ func (s *Snapshot) Encrypt(cipher Cipher) error {
 	return s.WriteManifest()
 }
 
-// Decrypt makes a staged snapshot fit to be restored. Its memory goes into the vault, and its disk into its folder.
+// Decrypt prepares a staged snapshot for a restore. Its memory goes into the vault, and its disks go into its folder.
 func (s *Snapshot) Decrypt(cipher Cipher, vault vmm.Vault) error {
 	for _, name := range s.Encrypted {
 		into := vmm.Place{Dir: s.Dir, Vault: vault}
@@ -60,7 +64,8 @@ func (s *Snapshot) Decrypt(cipher Cipher, vault vmm.Vault) error {
 		if err == nil {
 			err = into.Write(name, func(file *os.File) error { return unpack(file, r) })
 		}
-		if encrypted.Close(); err != nil {
+		encrypted.Close()
+		if err != nil {
 			return fmt.Errorf("decrypt %s: %w", name, err)
 		}
 	}
@@ -70,7 +75,7 @@ func (s *Snapshot) Decrypt(cipher Cipher, vault vmm.Vault) error {
 	return nil
 }
 
-// pack writes a sparse file as extents: an offset, a length and the data. The last is empty, and lies at the file's end.
+// pack writes a sparse file as extents: an offset, a length and the data. The last extent is empty, and lies at the file's end.
 func pack(w io.Writer, path string) error {
 	file, err := os.Open(path)
 	if err != nil {
@@ -78,17 +83,22 @@ func pack(w io.Writer, path string) error {
 	}
 	defer file.Close()
 	extents, err := sparse.Extents(file)
-	size, unmeasured := file.Seek(0, io.SeekEnd)
-	err = errors.Join(err, unmeasured)
+	if err != nil {
+		return err
+	}
+	size, err := file.Seek(0, io.SeekEnd)
+	if err != nil {
+		return err
+	}
 	for _, extent := range append(extents, sparse.Extent{Offset: size}) {
-		if err == nil {
-			err = binary.Write(w, binary.LittleEndian, extent)
+		if err := binary.Write(w, binary.LittleEndian, extent); err != nil {
+			return err
 		}
-		if err == nil {
-			_, err = io.Copy(w, io.NewSectionReader(file, extent.Offset, extent.Length))
+		if _, err := io.Copy(w, io.NewSectionReader(file, extent.Offset, extent.Length)); err != nil {
+			return err
 		}
 	}
-	return err
+	return nil
 }
 
 func unpack(file *os.File, packed io.Reader) error {

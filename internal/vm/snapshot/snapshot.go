@@ -1,5 +1,5 @@
-// Package snapshot is the one stored form of a machine: a folder of files that never change, and a manifest.
-// docs/formats.md describes it.
+// Package snapshot is the stored form of a VM: a folder of files that never change, and a manifest.
+// Templates, fork points, checkpoints and paused sandboxes are all snapshots. docs/formats.md describes the format.
 package snapshot
 
 import (
@@ -17,12 +17,12 @@ import (
 	"mitos.run/mitos/internal/vmm"
 )
 
-// Version is the format that this release writes. It reads every earlier one.
+// Version is the format that this release writes. It reads every earlier format.
 const Version = 2
 
 const manifestFile = "manifest.json"
 
-// These are far above what any VM has. They keep a manifest from elsewhere from sizing a buffer.
+// These limits are far above what any VM has. They keep a manifest from another node from causing a huge allocation.
 const (
 	maxFiles = 1000
 	maxMiB   = 1 << 24
@@ -34,7 +34,7 @@ type Snapshot struct {
 	CreatedAt time.Time    `json:"created_at"`
 	Platform  vmm.Platform `json:"platform"`
 	Guest     Guest        `json:"guest"`
-	// Encrypted lists the files that are stored only in that form.
+	// Encrypted lists the files that are stored only in encrypted form.
 	Encrypted []string `json:"encrypted,omitempty"`
 	vmm.State
 
@@ -57,7 +57,7 @@ func Seal(state vmm.State, platform vmm.Platform, guest Guest) (*Snapshot, error
 	return s, s.WriteManifest()
 }
 
-// WriteManifest makes a folder that has all of the files a snapshot.
+// WriteManifest turns the folder into a snapshot. All other files must be there already.
 func (s *Snapshot) WriteManifest() error { return jsonfile.Write(s.Path(manifestFile), s) }
 
 // Open reads the snapshot in dir, and checks that its files are there.
@@ -118,13 +118,13 @@ func risesFromOne(numbers []int) bool {
 	return true
 }
 
-// Discard unseals the snapshot, so that it no longer opens. Those who have opened it can still read its files.
+// Discard removes the manifest, so that the snapshot no longer opens. A caller that has opened it can still read its files.
 func (s *Snapshot) Discard() error { return os.RemoveAll(s.Path(manifestFile)) }
 
 // Files lists what the manifest refers to.
 func (s *Snapshot) Files() []string { return append(s.OwnFiles(), s.Shape.ReadOnlyFiles()...) }
 
-// OwnFiles leaves out the read-only disks, which are a template's.
+// OwnFiles is Files without the read-only disks, which belong to a template.
 func (s *Snapshot) OwnFiles() []string {
 	files := append([]string{vmm.DevicesFile}, s.MemoryFiles()...)
 	for _, layer := range s.Layers {
@@ -138,14 +138,14 @@ func (s *Snapshot) OwnFiles() []string {
 	return files
 }
 
-// LinkInto makes the empty folder dir a snapshot that shares all of this one's files, and so outlives it.
+// LinkInto makes the empty folder dir a second snapshot that shares all files with s, and stays whole when s is removed.
 func (s *Snapshot) LinkInto(dir string) (*Snapshot, error) {
 	twin := *s
 	twin.Dir = dir
 	return &twin, vmm.Link(s.Dir, dir, append(s.Files(), manifestFile)...)
 }
 
-// WayOut is the remedy for memory that cannot resume.
+// WayOut is the remedy for a snapshot whose memory cannot resume.
 const WayOut = "Use the VMM and CPU that took it. A paused sandbox or a checkpoint also boots from its disks, with all its files " +
 	"and no processes, if you set discard_memory (--discard-memory)."
 

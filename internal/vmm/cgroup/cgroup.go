@@ -37,9 +37,9 @@ type Limits struct {
 // Group is one VMM's cgroup. The zero Group limits nothing. It is stored, so that a later daemon can remove it.
 type Group struct {
 	Unified bool `json:"unified,omitempty"`
-	// Dirs holds the folder of each controller. With cgroup v2 they are all the same.
+	// Dirs holds the folder of each controller. With cgroup v2, all controllers have the same folder.
 	Dirs map[string]string `json:"dirs,omitempty"`
-	// Exits are v1 groups of others, which a VMM joins first so as to leave the daemon's.
+	// Exits are v1 groups outside the daemon's container. A VMM joins them first, in order to leave the daemon's own groups.
 	Exits []string `json:"exits,omitempty"`
 }
 
@@ -54,12 +54,14 @@ func (g Group) folders() []string {
 }
 
 // Create makes the group, with limits on I/O to each block device "major:minor".
-func (g Group) Create(limits Limits, devices ...string) (err error) {
+func (g Group) Create(limits Limits, devices ...string) error {
 	for _, dir := range g.folders() {
-		err = errors.Join(err, os.Mkdir(dir, 0o755))
+		if err := os.Mkdir(dir, 0o755); err != nil {
+			return err
+		}
 	}
 	quota := int(limits.CPUs * cpuPeriod)
-	err = errors.Join(err, g.LimitMemory(limits.MemoryBytes), g.write(pids, "pids.max", limits.Tasks))
+	err := errors.Join(g.LimitMemory(limits.MemoryBytes), g.write(pids, "pids.max", limits.Tasks))
 	if g.Unified {
 		err = errors.Join(err, g.write(cpu, "cpu.max", quota, cpuPeriod))
 	} else if failure := g.write(cpu, "cpu.cfs_quota_us", quota); !errors.Is(failure, syscall.EINVAL) {
@@ -109,16 +111,20 @@ func (g Group) Enclose(attributes *syscall.SysProcAttr) (*os.File, error) {
 
 // Join moves the calling thread, which is about to exec, into a v1 group.
 // Moving another process would wait on a lock that takes milliseconds.
-func (g Group) Join() (err error) {
+func (g Group) Join() error {
 	if !g.Unified {
 		for _, dir := range g.Exits {
-			err = errors.Join(err, os.WriteFile(filepath.Join(dir, "cgroup.procs"), []byte("0"), 0))
+			if err := os.WriteFile(filepath.Join(dir, "cgroup.procs"), []byte("0"), 0); err != nil {
+				return err
+			}
 		}
 		for _, dir := range g.folders() {
-			err = errors.Join(err, os.WriteFile(filepath.Join(dir, "tasks"), []byte("0"), 0))
+			if err := os.WriteFile(filepath.Join(dir, "tasks"), []byte("0"), 0); err != nil {
+				return err
+			}
 		}
 	}
-	return err
+	return nil
 }
 
 var oomKills = regexp.MustCompile(`(?m)^oom_kill (\d+)$`)
@@ -142,7 +148,7 @@ func (g Group) Remove() (err error) {
 	deadline := time.Now().Add(2 * time.Second)
 	for _, dir := range g.folders() {
 		if !strings.HasPrefix(filepath.Base(dir), namePrefix) {
-			continue // a damaged record must not cost another's cgroup
+			continue // a damaged record must not remove somebody else's cgroup
 		}
 		failure := syscall.Rmdir(dir)
 		for ; errors.Is(failure, syscall.EBUSY) && time.Now().Before(deadline); failure = syscall.Rmdir(dir) {

@@ -30,7 +30,7 @@ type Tree struct {
 func Find(stateDir string) *Tree { return find(stateDir, "self") }
 
 // FindOutside is Find for a daemon in a container that sees the host's processes and cgroups.
-// Its VMs go beside the host's init, since a runtime kills all that is in any group of a container when that ends.
+// Its VMs' groups go beside the group of the host's init, because a container runtime kills every process in a container's groups when it ends.
 func FindOutside(stateDir string) *Tree { return find(stateDir, "1") }
 
 func find(stateDir, beside string) *Tree {
@@ -57,12 +57,12 @@ func find(stateDir, beside string) *Tree {
 	return t
 }
 
-// findUnified goes as high as this user may, so that stopping the daemon's own cgroup does not end its VMs.
+// findUnified picks the highest v2 cgroup that this user may write, so that stopping the daemon's own cgroup does not end its VMs.
 func (t *Tree) findUnified(own string) {
 	for dir := own; strings.HasPrefix(dir, mountPoint) && writable(dir) && writable(dir+"/cgroup.procs"); dir = filepath.Dir(dir) {
 		// Only the true root, which has no type, may hold both processes and limited children.
-		members, _ := os.ReadFile(dir + "/cgroup.procs")
-		if _, err := os.Stat(dir + "/cgroup.type"); err == nil && len(members) > 0 {
+		members, unread := os.ReadFile(dir + "/cgroup.procs")
+		if _, err := os.Stat(dir + "/cgroup.type"); err == nil && (len(members) > 0 || unread != nil) {
 			continue
 		}
 		available, _ := os.ReadFile(dir + "/cgroup.controllers")
@@ -75,14 +75,14 @@ func (t *Tree) findUnified(own string) {
 	}
 }
 
-// findLegacy nests VMs in the daemon's own cgroup, which cgroup v1 allows, so that limits on that hold for them too.
+// findLegacy nests VMs in the daemon's own cgroup, which cgroup v1 allows, so that the daemon's limits hold for its VMs too.
 func (t *Tree) findLegacy(names []string, own string) {
 	for name, controller := range map[string]string{memory: memory, cpu: cpu, pids: pids, "blkio": disk} {
 		if dir := filepath.Join(mountPoint, name, own); slices.Contains(names, name) && writable(dir) {
 			t.parents[controller], _ = filepath.EvalSymlinks(dir)
 		}
 	}
-	// A kernel may be built without these.
+	// A kernel may be built without CPU quotas or I/O throttling.
 	for controller, file := range map[string]string{cpu: "cpu.cfs_quota_us", disk: "blkio.throttle.read_bps_device"} {
 		if !writable(t.parents[controller] + "/" + file) {
 			delete(t.parents, controller)
@@ -92,7 +92,7 @@ func (t *Tree) findLegacy(names []string, own string) {
 
 func writable(path string) bool { return unix.Access(path, unix.W_OK) == nil }
 
-// BlockDevice returns the whole disk that holds dir, as "major:minor", or "" for a filesystem that has no single one.
+// BlockDevice returns the whole disk that holds dir, as "major:minor", or "" for a filesystem that is not on a single disk.
 func BlockDevice(dir string) string {
 	var stat unix.Stat_t
 	for unix.Stat(dir, &stat) != nil && dir != "/" {

@@ -52,12 +52,16 @@ func (s *Store) findUnused() (names []string, _ error) {
 
 func (s *Store) remove(name string) error {
 	stored := filepath.Join(s.Dir(), name)
-	if info, err := os.Stat(stored); err == nil && info.Mode()&secretMode != 0 {
+	info, err := os.Stat(stored)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	if err == nil && info.Mode()&secretMode != 0 {
 		if err := wipe(stored); err != nil {
 			return err
 		}
 	}
-	// XFS frees a removed file's blocks some time later, and a truncated file's at once.
+	// XFS frees the blocks of a truncated file at once, but those of a removed file only some time later.
 	if err := os.Truncate(stored, 0); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
@@ -101,8 +105,8 @@ func (s *Store) dropImports() error {
 	return err
 }
 
-// recount makes the link counts right again. A state folder that was copied may have lost its hard links, a folder
-// that was moved has its store mounted elsewhere, and a crash may have left a disk without an anchor.
+// recount repairs the link counts. A copied state folder may have lost its hard links. A moved state folder has its
+// store mounted at another path. A crash may have left a disk without an anchor.
 func (s *Store) recount() error {
 	if err := s.dropImports(); err != nil {
 		return err
@@ -151,7 +155,7 @@ func (s *Store) ensureAnchor(name string) error {
 	return os.Symlink(stored, s.anchor(name))
 }
 
-// relink makes path a hard link to the anchor, unless it is one.
+// relink makes path a hard link to the anchor, unless it already is.
 func relink(anchor, path string) error {
 	wanted, noAnchor := os.Lstat(anchor)
 	found, missing := os.Lstat(path)

@@ -22,7 +22,8 @@ const (
 	secretMode = fs.ModeSticky
 )
 
-// anchorsDir holds one more link to each disk's symlink, and to each imported file, under the name that the store has for it.
+// anchorsDir holds the anchors. An anchor is one more hard link to a disk's symlink or to an imported file, named as the file is in the store.
+// A file whose only link is its anchor is unused.
 func anchorsDir(state home.Dir) string { return filepath.Join(state.Disks(), "anchors") }
 
 func (s *Store) anchor(name string) string { return filepath.Join(anchorsDir(s.state), name) }
@@ -33,7 +34,7 @@ func (s *Store) Holds(path string) bool {
 	return s.isOpen() && filepath.Dir(target) == s.Dir()
 }
 
-// Clone is sparse.Clone, and puts the copy in the store if that is open.
+// Clone is sparse.Clone, but puts the copy in the store if the store is open.
 func (s *Store) Clone(path, source string) (*os.File, error) {
 	if !s.isOpen() {
 		return sparse.Clone(path, source)
@@ -62,7 +63,7 @@ func (s *Store) cloneInto(stored, source string) (*os.File, error) {
 	}
 	if !s.Holds(source) {
 		if stat := info.Sys().(*syscall.Stat_t); stat.Nlink == 1 {
-			return s.copyIn(stored, source, stat) // nothing else will ask for this file
+			return s.copyIn(stored, source, stat) // a file with one name has no other user, so it is not kept as an import
 		} else if source, err = s.importOnce(source, stat); err != nil {
 			return nil, err
 		}
@@ -140,8 +141,8 @@ func unshared(file *os.File) (own []sparse.Extent, _ error) {
 	return own, err
 }
 
-// MarkSecret has a disk, and every later clone of it, overwritten when it is removed. The store is a file
-// of the state folder, so a backup of the folder would otherwise hold its freed blocks.
+// MarkSecret marks a disk, and every later clone of it, to be overwritten when it is removed. The store is a file
+// in the state folder, so a backup of the folder would otherwise hold the disk's freed blocks.
 func (s *Store) MarkSecret(path string) error {
 	if !s.Holds(path) {
 		return nil

@@ -12,7 +12,7 @@ import (
 
 const loopControl = "/dev/loop-control"
 
-// attachLoop opens the loop device that serves a file, and sets one up if there is none. It goes away with its last user.
+// attachLoop opens the loop device that serves a file, and sets up a device if there is none. The device goes away with its last user.
 func attachLoop(image *os.File) (*os.File, error) {
 	if loop, err := findLoop(image); loop != nil || err != nil {
 		return loop, err
@@ -34,12 +34,13 @@ func attachLoop(image *os.File) (*os.File, error) {
 			return nil, err
 		}
 		if err = unix.IoctlLoopConfigure(int(loop.Fd()), &config); err == nil {
-			// Some kernels mount no device that is open for writing.
+			// Some kernels refuse to mount a device that is open for writing.
 			defer loop.Close()
 			return os.Open(loop.Name())
 		}
+		loop.Close()
 		// Another process may have taken the device first.
-		if loop.Close(); !errors.Is(err, unix.EBUSY) || tries == 100 {
+		if !errors.Is(err, unix.EBUSY) || tries == 100 {
 			return nil, pathError("configure", loop.Name(), err)
 		}
 	}
@@ -51,17 +52,22 @@ func findLoop(image *os.File) (*os.File, error) {
 	if err := unix.Fstat(int(image.Fd()), &file); err != nil {
 		return nil, pathError("stat", image.Name(), err)
 	}
-	if _, err := os.Stat("/sys/block"); err != nil {
+	devices, err := os.ReadDir("/sys/block")
+	if err != nil {
 		return nil, err
 	}
-	inUse, _ := filepath.Glob("/sys/block/loop*/loop")
-	for _, dir := range inUse {
-		loop, err := openLoop(filepath.Base(filepath.Dir(dir)), os.O_RDONLY)
+	for _, device := range devices {
+		// Only a loop device that serves a file has this folder.
+		if _, err := os.Stat(filepath.Join("/sys/block", device.Name(), "loop")); errors.Is(err, fs.ErrNotExist) {
+			continue
+		}
+		loop, err := openLoop(device.Name(), os.O_RDONLY)
 		if errors.Is(err, unix.ENXIO) || errors.Is(err, fs.ErrNotExist) {
-			continue // it is just going away
+			continue // the device is being removed
 		} else if err != nil {
 			return nil, err
 		}
+		// An error means that the device has just been detached, or that its file lies on a broken filesystem. The image does not.
 		if status, err := unix.IoctlLoopGetStatus64(int(loop.Fd())); err == nil && status.Device == file.Dev && status.Inode == file.Ino {
 			return loop, nil
 		}

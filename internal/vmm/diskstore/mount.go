@@ -23,11 +23,11 @@ import (
 const (
 	// mountPrefix lies outside the state folder, so that a backup of the folder holds each disk once.
 	mountPrefix = "/run/mitos/disks-"
-	// groupSize is that of XFS's allocation groups. The store begins as one, and grows by whole groups.
-	groupSize = 512 << 20
+	// initialSize is the size of a new store. It has two of XFS's allocation groups.
+	initialSize = 512 << 20
 )
 
-// The name gives the version of the store's layout.
+// imageFile holds the store's filesystem. Its name gives the version of the store's layout.
 const imageFile = "mitos-disks-v1"
 
 func imagePath(state home.Dir) string { return filepath.Join(state.Disks(), imageFile) }
@@ -59,13 +59,13 @@ func Check() error {
 	return unix.Close(context)
 }
 
-// format makes the store's file. It has its name only once it is whole.
+// format makes the store's image. The file gets its final name only once it is complete.
 func format(ctx context.Context, state home.Dir) error {
 	if err := Check(); err != nil {
 		return err
 	}
-	if vmm.Room(string(state)) < groupSize {
-		return errNoRoom(groupSize)
+	if vmm.Room(string(state)) < initialSize {
+		return errNoRoom(initialSize)
 	}
 	mkfs, _ := findMkfs()
 	staged := imagePath(state) + ".new"
@@ -77,7 +77,7 @@ func format(ctx context.Context, state home.Dir) error {
 	}
 	// mkfs.xfs wants two groups at least. A reverse map would make every clone write more.
 	output, err := exec.CommandContext(ctx, mkfs, "-q", "-K", "-s", "size=4096", "-m", "reflink=1,rmapbt=0",
-		"-d", fmt.Sprintf("file,name=%s,size=%d,agsize=%d", staged, groupSize, groupSize/2)).CombinedOutput()
+		"-d", fmt.Sprintf("file,name=%s,size=%d,agsize=%d", staged, initialSize, initialSize/2)).CombinedOutput()
 	if err != nil {
 		return fmt.Errorf("mkfs.xfs: %w: %s", err, bytes.TrimSpace(output))
 	}
@@ -90,7 +90,7 @@ func format(ctx context.Context, state home.Dir) error {
 	return errors.Join(dirtree.SyncOne(state.Disks()), dirtree.SyncOne(string(state)))
 }
 
-// mount finds the filesystem as an earlier daemon or its VMs hold it, or else replays its log.
+// mount reuses the filesystem if an earlier daemon's mount or its VMs still hold it. Otherwise mounting replays the filesystem's log.
 func mount(state home.Dir) (_ *space, err error) {
 	s := &space{dir: mountDir(state)}
 	defer func() {
@@ -126,7 +126,7 @@ func mount(state home.Dir) (_ *space, err error) {
 	return s, nil
 }
 
-// Unmount takes away the mount that a daemon which was killed has left. The filesystem stays for the VMs that use it.
+// Unmount removes a store's mount, such as the mount that a killed daemon has left. The filesystem stays alive for the VMs that use it.
 func Unmount(state home.Dir) error { return unmount(mountDir(state)) }
 
 func unmount(dir string) error {

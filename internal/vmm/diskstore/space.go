@@ -25,15 +25,15 @@ const (
 // space sizes the store. XFS cannot tell that the disk below it is full, and would lose writes that it has accepted.
 // So every block that XFS may write is allocated on the host beforehand.
 //
-// The store grows as a filesystem does. It cannot shrink, so it gives space back as ballast: files that are never written,
-// and whose blocks are holes on the host.
+// XFS can grow but cannot shrink. So the store gives space back by making ballast: files that are never written,
+// and whose blocks are holes in the image.
 type space struct {
 	image, loop *os.File
 	// dir is where the filesystem is mounted.
 	dir string
 
 	mu sync.Mutex
-	// reserved is for copies that are under way.
+	// reserved is the room that is set aside for copies that are under way.
 	reserved int64
 	// allocated is what the image took on the host after the last change.
 	allocated int64
@@ -53,7 +53,7 @@ func (s *space) free() (int64, error) {
 	return int64(filesystem.Bavail) * filesystem.Bsize, pathError("statfs", s.dir, err)
 }
 
-// balance keeps the store's free space near the spare that it should have.
+// balance keeps the store's free space near its target.
 func (s *space) balance() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -82,8 +82,8 @@ func (s *space) reserve(bytes int64) (release func(), _ error) {
 	}, nil
 }
 
-// prepareToRest leaves the store as much free space as guests may need, up to half of what the host has.
-func (s *space) prepareToRest(needed int64) error {
+// prepareToClose gives the store as much free space as running guests may need, up to half of the host's free space.
+func (s *space) prepareToClose(needed int64) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	spare := max(min(needed, s.hostRoom()/2), leastSpare)
@@ -177,7 +177,7 @@ func fallocate(file *os.File, extent sparse.Extent) error {
 	}
 }
 
-// take gets the store more free space from the host: a file of ballast if there is one, else about so many bytes.
+// take gets more free space from the host. It removes a ballast file if there is any, and otherwise grows the store by about so many bytes.
 func (s *space) take(bytes int64) error {
 	room := s.hostRoom()
 	if room < step {
@@ -197,13 +197,14 @@ func (s *space) take(bytes int64) error {
 	if err := s.allocate(blocks); err != nil {
 		return err
 	}
-	// Unlike a removal, this frees the blocks before it returns.
+	// Unlike a removal, truncation frees the blocks before it returns.
 	if err := os.Truncate(path, 0); err != nil {
 		return err
 	}
 	return os.Remove(path)
 }
 
+// giveBack returns one step of free space to the host, by making a ballast file.
 func (s *space) giveBack() error {
 	file, err := os.OpenFile(filepath.Join(s.ballastDir(), rand.Text()), os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
@@ -213,7 +214,7 @@ func (s *space) giveBack() error {
 	if err := fallocate(file, sparse.Extent{Length: step}); err != nil {
 		return errors.Join(err, os.Remove(file.Name()))
 	}
-	// The blocks must be the ballast's after a crash too.
+	// The blocks must still belong to the ballast after a crash.
 	if err := errors.Join(file.Sync(), dirtree.SyncOne(s.ballastDir())); err != nil {
 		return err
 	}

@@ -19,9 +19,10 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/vmm"
+	"mitos.run/mitos/internal/vmm/process"
 )
 
-// Store is a state folder's disk store. Until it has been opened, and if it is nil, disks are ordinary files.
+// Store is a state folder's disk store. While the Store is nil or not open, disks are ordinary files.
 type Store struct {
 	state home.Dir
 	log   *slog.Logger
@@ -30,7 +31,7 @@ type Store struct {
 
 	// files is held for reading while a disk is added, and for writing while unused disks are looked for.
 	files sync.RWMutex
-	// importing is held while a file from outside is copied in for all its users.
+	// importing is held while a file from outside the store is imported.
 	importing sync.Mutex
 	// collecting is held while unused disks are removed.
 	collecting sync.Mutex
@@ -46,10 +47,11 @@ func New(state home.Dir, log *slog.Logger) *Store {
 
 func (s *Store) isOpen() bool { return s != nil && s.space != nil }
 
-// Exists reports whether a state folder has a store, which then holds some of its data.
+// Exists reports whether a state folder has a store, which then holds some of the folder's data.
+// It is also true if that cannot be checked, so that no store is ever replaced on a guess.
 func Exists(state home.Dir) bool {
 	_, err := os.Stat(imagePath(state))
-	return err == nil
+	return !errors.Is(err, fs.ErrNotExist)
 }
 
 // Open mounts the store, and makes it first if there is none. The caller must have claimed the state folder.
@@ -81,11 +83,11 @@ func (s *Store) open(ctx context.Context, exists bool) error {
 		return errors.Join(err, mounted.close())
 	}
 	s.space = mounted
-	s.tend(true)
-	tending, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	var tender sync.WaitGroup
-	tender.Go(func() { s.keepTending(tending) })
-	s.stop = func() { cancel(); tender.Wait() }
+	s.maintainOnce(true)
+	maintaining, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	var maintainer sync.WaitGroup
+	maintainer.Go(func() { s.maintain(maintaining) })
+	s.stop = func() { cancel(); maintainer.Wait() }
 	return nil
 }
 
@@ -99,8 +101,8 @@ func (s *Store) NoteRemoval() {
 	}
 }
 
-func (s *Store) keepTending(ctx context.Context) {
-	// Removals come in bursts, right before work that somebody waits for.
+func (s *Store) maintain(ctx context.Context) {
+	// Collection waits a moment, because removals come in bursts, right before work that a caller waits for.
 	const removalDelay, collectEvery = 500 * time.Millisecond, 30 * time.Second
 	for collectAt := time.Now().Add(collectEvery); ; {
 		select {
@@ -112,14 +114,15 @@ func (s *Store) keepTending(ctx context.Context) {
 			}
 		case <-time.After(min(vmm.NextLook(min(s.Room(), vmm.Room(string(s.state)))), time.Until(collectAt))):
 			due := !time.Now().Before(collectAt)
-			if s.tend(due); due {
+			s.maintainOnce(due)
+			if due {
 				collectAt = time.Now().Add(collectEvery)
 			}
 		}
 	}
 }
 
-func (s *Store) tend(collect bool) {
+func (s *Store) maintainOnce(collect bool) {
 	if collect {
 		if err := s.collect(); err != nil {
 			s.log.Error("cannot remove unused disks", "error", err)
@@ -164,13 +167,16 @@ func (s *Store) close() error {
 		return errors.Join(s.space.close(), Unmount(s.state), os.RemoveAll(s.state.Disks()))
 	}
 	// Nothing grows the store until the next daemon starts, so running guests get their room now.
-	return errors.Join(err, s.space.prepareToRest(s.unwrittenBytes()), s.space.close(), Unmount(s.state))
+	return errors.Join(err, s.space.prepareToClose(s.unwrittenBytes()), s.space.close(), Unmount(s.state))
 }
 
 // unwrittenBytes returns how much the running machines may still add to their disks.
 func (s *Store) unwrittenBytes() (total int64) {
-	machines, _ := os.ReadDir(s.state.VMs())
+	machines, _ := os.ReadDir(s.state.VMs()) // the store then keeps its least spare room
 	for _, machine := range machines {
+		if process.HasEnded(filepath.Join(s.state.VMs(), machine.Name())) {
+			continue
+		}
 		for number := range vmm.MaxVolumes + 1 {
 			if info, err := os.Stat(filepath.Join(s.state.VMs(), machine.Name(), vmm.DiskName(number))); err == nil {
 				total += info.Size()

@@ -103,7 +103,7 @@ func (h *host) fill() {
 	filler, err := os.Create(filepath.Join(h.dir, "filler"))
 	require.NoError(h.t, err)
 	defer filler.Close()
-	// The call fails for the last blocks, and keeps the others.
+	// The call fails at the last blocks, and keeps the blocks that it has allocated.
 	require.ErrorIs(h.t, syscall.Fallocate(int(filler.Fd()), 0, 0, int64(filesystem.Bfree+1)*filesystem.Bsize), syscall.ENOSPC)
 }
 
@@ -163,7 +163,7 @@ func TestDisksSurviveARebootAndACopyOfTheFolder(t *testing.T) {
 func TestEachReleasesStoreOpens(t *testing.T) {
 	formats.Each(t, func(t *testing.T, release fs.FS) {
 		if !strings.Contains(string(formats.Read(t, release, "versions.txt")), "diskstore") {
-			return // it had none
+			return // this release had no disk store
 		}
 		h := newHost(t)
 		formats.Unpack(t, release, "disk-store", string(h.state))

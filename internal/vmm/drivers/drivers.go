@@ -20,18 +20,18 @@ import (
 	"mitos.run/mitos/internal/vmm/qemu"
 )
 
-// The choices besides the drivers' own names.
+// The values of --vmm besides the drivers' own names.
 const (
 	// Auto is Firecracker, else QEMU with KVM, else Emulation.
 	Auto = "auto"
-	// Emulation is QEMU without KVM, even where there is one.
+	// Emulation is QEMU without KVM, even on a host that has KVM.
 	Emulation = "emulation"
 )
 
 // Choice returns what a daemon that is started without flags would choose.
 func Choice() string { return cmp.Or(os.Getenv("MITOS_VMM"), Auto) }
 
-// Open returns the drivers that this host can run. The first is the chosen one, which starts all new machines.
+// Open returns the drivers that this host can run. The first is the chosen driver, which starts all new machines.
 // The others can adopt what an earlier daemon started. The store may be nil.
 func Open(ctx context.Context, choice string, state home.Dir, policy jail.Policy, store *diskstore.Store) ([]vmm.Driver, error) {
 	if !slices.Contains([]string{Auto, firecracker.Name, qemu.Name, Emulation}, choice) {
@@ -53,7 +53,7 @@ func Open(ctx context.Context, choice string, state home.Dir, policy jail.Policy
 
 	best, err := openFirecracker(ctx, state, policy, store, noKVM)
 	if err != nil && choice == Auto && noKVM == nil && !errors.Is(err, fs.ErrNotExist) {
-		return nil, err // one that is there and broken is not passed over in silence
+		return nil, err // a Firecracker that is installed but broken must not be skipped silently
 	}
 	consider(choice == Auto || choice == firecracker.Name, best, err)
 	if noKVM == nil {
@@ -84,7 +84,7 @@ func NeedsDiskStore(driver vmm.Platform, dir string) bool {
 	return driver.VMM == firecracker.Name && jail.Privileged() && !sparse.CanReflink(dir)
 }
 
-// Install fetches Firecracker if the choice would use it and the host has none. It reports whether it did.
+// Install fetches Firecracker if the choice would use it and the host lacks it. It reports whether it installed anything.
 func Install(ctx context.Context, choice string, state home.Dir) (bool, error) {
 	if choice != Auto && choice != firecracker.Name || vmm.CheckKVM() != nil {
 		return false, nil

@@ -34,6 +34,7 @@ func put(path string, body object) request { return request{http.MethodPut, path
 
 func setState(state string) request { return request{http.MethodPatch, "/vm", object{"state": state}} }
 
+// apiClient calls Firecracker's HTTP API, on a Unix socket.
 type apiClient struct {
 	*http.Client
 	// life ends with close, which also fails the requests that are under way.

@@ -12,7 +12,7 @@ import (
 	"mitos.run/mitos/internal/vmm"
 )
 
-// pauseFunc holds the workload, pauses the machine, calls save and cuts the disks.
+// pauseFunc freezes the workload, pauses the machine, calls save and cuts the disks.
 type pauseFunc func(save func() error) error
 
 // Capture reads the guest's memory itself where it can, and otherwise has Firecracker write a Diff.
@@ -27,7 +27,7 @@ func (m *machine) Capture(ctx context.Context, into vmm.Place, hold vmm.Hold) (v
 		return state, err
 	}
 	if into.Vault != nil {
-		if err := m.becomeSecretive(); err != nil {
+		if err := m.markUsesVault(); err != nil {
 			return state, err
 		}
 	}
@@ -41,8 +41,12 @@ func (m *machine) Capture(ctx context.Context, into vmm.Place, hold vmm.Hold) (v
 			})
 		})
 	}
+	follow, err := m.canFollow()
+	if err != nil {
+		return state, err
+	}
 	captureMemory := m.captureByDiff
-	if m.isFollowed() && !m.secretive() {
+	if follow && !m.usesVault() {
 		captureMemory = m.captureByFollowing
 	}
 	err = m.withOutput(func(output *os.Root) error {
@@ -87,7 +91,7 @@ func (m *machine) whilePaused(during func() error) error {
 }
 
 // withOutput opens the folder that Firecracker writes snapshots to, and empties it afterwards: a Diff would merge into an old file.
-// The folder is in memory that counts as Firecracker's, so its limit is raised meanwhile.
+// The folder is a tmpfs that counts against Firecracker's memory limit, so that limit is raised meanwhile.
 func (m *machine) withOutput(use func(*os.Root) error) error {
 	output, err := m.openOutputDir()
 	if err != nil {
@@ -95,10 +99,12 @@ func (m *machine) withOutput(use func(*os.Root) error) error {
 	}
 	defer output.Close()
 	limit := limitsOf(m.shape).MemoryBytes
-	if err = m.Group.LimitMemory(limit + m.shape.MemoryBytes()); err == nil {
+	err = m.Group.LimitMemory(limit + m.shape.MemoryBytes())
+	if err == nil {
 		err = use(output)
 	}
-	if err = errors.Join(err, output.RemoveAll(vmm.DevicesFile)); m.secretive() {
+	err = errors.Join(err, output.RemoveAll(vmm.DevicesFile))
+	if m.usesVault() {
 		return err
 	}
 	return errors.Join(err, output.RemoveAll(vmm.MemoryFile), m.Group.LimitMemory(limit))
@@ -120,9 +126,13 @@ func copyDevices(output *os.Root, into vmm.Place) error {
 	}
 	defer written.Close()
 	devices, err := io.ReadAll(io.LimitReader(written, vmm.MaxDevicesSize))
-	return errors.Join(err, into.WriteBytes(vmm.DevicesFile, devices))
+	if err != nil {
+		return err
+	}
+	return into.WriteBytes(vmm.DevicesFile, devices)
 }
 
+// openOutput opens a file that Firecracker has written, and returns its size. It refuses anything but a regular file.
 func openOutput(output *os.Root, name string, access int) (*os.File, int64, error) {
 	file, err := output.OpenFile(name, access|syscall.O_NONBLOCK, 0)
 	if err != nil {

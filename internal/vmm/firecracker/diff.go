@@ -1,5 +1,7 @@
 package firecracker
 
+// This file captures memory with Firecracker's own Diff snapshots, where the way of follow.go is not possible.
+
 import (
 	"context"
 	"errors"
@@ -14,8 +16,8 @@ import (
 	"mitos.run/mitos/internal/vmm/ram"
 )
 
-// brokenFile marks that Firecracker may have handed out dirty pages which the stack never got. The next snapshot must then be Full.
-const brokenFile = "diff.broken"
+// lostDiffFile marks that Firecracker may have handed out dirty pages which the stack never got. The next snapshot must then be Full.
+const lostDiffFile = "diff.broken"
 
 // captureByDiff has Firecracker write, inside the pause, every page that was dirtied since its last Diff.
 func (m *machine) captureByDiff(ctx context.Context, output *os.Root, pause pauseFunc, state *vmm.State) error {
@@ -24,7 +26,7 @@ func (m *machine) captureByDiff(ctx context.Context, output *os.Root, pause paus
 		return err
 	}
 	// Firecracker forgets the dirty pages that it hands out, so no snapshot is asked for until the mark is in place.
-	mark := filepath.Join(m.dir, brokenFile)
+	mark := filepath.Join(m.dir, lostDiffFile)
 	full := !isMissing(mark)
 	if err := os.WriteFile(mark, nil, 0o600); err != nil {
 		return err
@@ -36,7 +38,7 @@ func (m *machine) captureByDiff(ctx context.Context, output *os.Root, pause paus
 		}
 		return err
 	}
-	// Pages that Firecracker has handed out are kept even if the caller has hung up.
+	// The pages that Firecracker has handed out are stored even if the caller has given up.
 	return m.saveDiff(context.WithoutCancel(ctx), output, freed, state)
 }
 
@@ -51,10 +53,11 @@ func (m *machine) snapshot(full bool) error {
 }
 
 // findFreed lists the pages that the guest has given back, which Firecracker does not count as changed. It must run
-// before the pause: a page that the guest uses again in between is in the Diff, but a page that it frees afterwards was still in use.
+// before the pause. A listed page that the guest reuses before the pause is in the Diff. A list made after the pause
+// could name a page that was still in use during the pause.
 func (m *machine) findFreed(output *os.Root) ([]sparse.Extent, error) {
 	_, freed, err := m.memory.Mapping.Survey()
-	if err != nil || !m.secretive() {
+	if err != nil || !m.usesVault() {
 		return freed, err
 	}
 	diff, _, err := openOutput(output, vmm.MemoryFile, os.O_WRONLY)
@@ -108,5 +111,5 @@ func (m *machine) saveDiff(ctx context.Context, output *os.Root, freed []sparse.
 	if err := m.memory.Stack.Save(ctx, changes, state); err != nil {
 		return err
 	}
-	return os.Remove(filepath.Join(m.dir, brokenFile))
+	return os.Remove(filepath.Join(m.dir, lostDiffFile))
 }

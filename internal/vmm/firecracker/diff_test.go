@@ -85,7 +85,7 @@ func justSave(save func() error) error { return save() }
 
 func TestNoDiffIsTakenWhileItsLossCannotBeRecorded(t *testing.T) {
 	r := newDiffRig(t)
-	mark := filepath.Join(r.dir, brokenFile)
+	mark := filepath.Join(r.dir, lostDiffFile)
 	require.NoError(t, os.Symlink("no-such-folder/mark", mark))
 	require.Error(t, r.capture(justSave))
 	require.NoError(t, r.machine().Settle())

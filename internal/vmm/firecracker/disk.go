@@ -18,7 +18,7 @@ const cutAttempts = 3
 // disk is a writable disk, a raw file. Firecracker has no layers, so a snapshot gets a copy, the cut. The cut is made before
 // the pause, and brought up to date inside it only if the guest has written since.
 //
-// The file's modification time tells. It is set to zero before each copy, and any write moves it on.
+// The disk's modification time shows whether the guest has written. It is set to zero before each copy, and any write advances it.
 type disk struct {
 	*os.File
 	store *diskstore.Store
@@ -75,7 +75,7 @@ func (d *disk) cutIsCurrent() bool {
 	return err == nil && noCut == nil && info.ModTime().Unix() == 0
 }
 
-// prepareCut also syncs the disk, which Firecracker would otherwise do inside the pause.
+// prepareCut makes the cut while the guest runs. It also syncs the disk, which Firecracker would otherwise do inside the pause.
 func (d *disk) prepareCut(ctx context.Context) error {
 	for range cutAttempts {
 		if err := d.cut(); err != nil {
@@ -88,7 +88,7 @@ func (d *disk) prepareCut(ctx context.Context) error {
 	return nil
 }
 
-// cut makes the cut current. It has its name only while it is whole.
+// cut brings the cut up to date. The cut's file has its final name only while it is complete.
 func (d *disk) cut() error {
 	if d.cutIsCurrent() {
 		return nil
@@ -127,7 +127,8 @@ func (d *disk) copyTo(path string) error {
 	return nil
 }
 
-// share gives a state the cut. The machine keeps a cut that was costly for the next snapshot, unless a child is going to take it.
+// share gives the cut to a state. If the cut was copied block by block, the machine also keeps it for the next snapshot,
+// unless a child is going to take the file over.
 func (d *disk) share(state vmm.State, file string) error {
 	switch {
 	case state.Flat && d.store != nil:
@@ -168,7 +169,7 @@ func hasOneName(path string) bool {
 	return syscall.Lstat(path, &stat) == nil && stat.Mode&syscall.S_IFMT == syscall.S_IFREG && stat.Nlink == 1
 }
 
-// HoldsSecrets also keeps the blocks of the machine's disks from outliving them.
+// HoldsSecrets also has the disk store overwrite the machine's disks when they are removed.
 func (m *machine) HoldsSecrets() {
 	m.Process.HoldsSecrets()
 	for number := range m.shape.DiskSizes() {

@@ -1,12 +1,11 @@
 // Package firecracker runs machines on unpatched Firecracker, under its jailer when the daemon is root.
 //
 // Firecracker finds its files by the same relative paths in every machine, since a snapshot records them.
-// They are hard links or mounts in a folder that it may write, so nothing that the host needs is ever read from there by name.
+// The files are hard links or mounts in a folder that Firecracker may write, so the daemon never trusts a name in that folder.
 package firecracker
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"path/filepath"
 	"strings"
@@ -32,7 +31,7 @@ const (
 	kernelFile = "vmlinux"
 	initrdFile = "initramfs"
 
-	// Its keyboard controller exists only so that a guest can ask for a reset.
+	// Firecracker's keyboard controller exists only so that a guest can ask for a reset.
 	kernelArgs = "reboot=k pci=off i8042.noaux i8042.nomux i8042.nopnp i8042.dumbkbd"
 )
 
@@ -52,11 +51,11 @@ type Driver struct {
 	platform vmm.Platform
 	store    *diskstore.Store
 	nic      bool
-	// layered says that the host allows ptrace, which it takes to map layers of memory.
+	// layered says that the host allows ptrace, which is needed to map layers of memory.
 	layered bool
 }
 
-// New returns a driver that runs these programs, and keeps writable disks in the store whenever that is open.
+// New returns a driver that runs these programs, and keeps writable disks in the store whenever the store is open.
 func New(policy jail.Policy, programs Programs, store *diskstore.Store) (*Driver, error) {
 	d := &Driver{policy: policy, programs: programs, store: store, nic: jail.CheckTap() == nil, layered: jail.CheckTracing() == nil}
 	format := programs.SnapshotFormat
@@ -72,7 +71,7 @@ func New(policy jail.Policy, programs Programs, store *diskstore.Store) (*Driver
 // Platform implements vmm.Driver.
 func (d *Driver) Platform() vmm.Platform { return d.platform }
 
-// Boot implements vmm.Driver. Its base is empty, since the first Diff of a booted machine holds all of its memory.
+// Boot implements vmm.Driver. The machine's base memory file is empty, since the first Diff of a booted machine holds all of its memory.
 func (d *Driver) Boot(ctx context.Context, dir string, spec vmm.BootSpec) (vmm.Machine, error) {
 	if err := spec.TakeDisks(dir, vmm.DiskName); err != nil {
 		return nil, err
@@ -82,19 +81,24 @@ func (d *Driver) Boot(ctx context.Context, dir string, spec vmm.BootSpec) (vmm.M
 		return nil, err
 	}
 	return m.start(ctx, func() error {
-		err := errors.Join(m.provideDisks(), m.provide(kernelFile, spec.Kernel, readOnly), m.provide(initrdFile, spec.Initrd, readOnly))
-		for _, request := range d.bootRequests(spec.Shape) {
-			if err == nil {
-				err = m.api.send(request)
-			}
-		}
-		if err != nil {
+		if err := m.provideDisks(); err != nil {
 			return err
 		}
-		return m.remember()
+		for name, path := range map[string]string{kernelFile: spec.Kernel, initrdFile: spec.Initrd} {
+			if err := m.provide(name, path, readOnly); err != nil {
+				return err
+			}
+		}
+		for _, request := range d.bootRequests(spec.Shape) {
+			if err := m.api.send(request); err != nil {
+				return err
+			}
+		}
+		return m.writeRecord()
 	})
 }
 
+// bootRequests lists the API requests that configure a machine and start it.
 func (d *Driver) bootRequests(shape vmm.Shape) []request {
 	requests := []request{
 		put("/machine-config", object{"vcpu_count": shape.CPUs, "mem_size_mib": shape.MemoryMiB, "track_dirty_pages": true}),
@@ -118,13 +122,13 @@ func (d *Driver) bootRequests(shape vmm.Shape) []request {
 		requests = append(requests, put("/network-interfaces/eth0", object{"iface_id": "eth0", "host_dev_name": jail.Tap, "guest_mac": netif.GuestMAC}))
 	}
 	if d.programs.ReportsFreePages {
-		// The balloon never inflates. It only tells of the memory that the guest frees.
+		// The balloon never inflates. It only reports the memory that the guest frees.
 		requests = append(requests, put("/balloon", object{"amount_mib": 0, "deflate_on_oom": false, "free_page_reporting": true}))
 	}
 	return append(requests, put("/actions", object{"action_type": "InstanceStart"}))
 }
 
-// Prestart implements vmm.Driver. A snapshot loads only into a fresh process, which this is.
+// Prestart implements vmm.Driver. It only starts the process, since a snapshot loads only into a fresh Firecracker.
 func (d *Driver) Prestart(ctx context.Context, dir string, shape vmm.Shape) (vmm.Prestarted, error) {
 	return d.launch(ctx, dir, shape)
 }

@@ -1,5 +1,7 @@
 package firecracker
 
+// This file is the fast way to capture memory: the daemon reads the guest's pages itself. diff.go is the other way.
+
 import (
 	"context"
 	"errors"
@@ -9,14 +11,27 @@ import (
 	"strings"
 
 	"mitos.run/mitos/internal/vmm"
+	"mitos.run/mitos/internal/vmm/pages"
 )
 
 // Firecracker has no request that saves its devices alone. But it writes them before it opens the memory file, so
-// a snapshot whose memory file cannot be opened fails having done just that. Its record of dirty pages is left as it was.
+// a snapshot whose memory file cannot be opened saves the devices and then fails. Firecracker's record of dirty pages stays as it was.
 const (
 	noMemoryFile   = "no-such-folder/memory"
 	memoryNotSaved = "Cannot perform open on the memory backing file"
 )
+
+// canFollow reports whether the machine was prepared, when it was restored, for the tracking of its guest's writes.
+func (m *machine) canFollow() (bool, error) {
+	if m.tracksWrites == nil {
+		prepared, err := pages.IsPrepared(m.Process)
+		if err != nil {
+			return false, err
+		}
+		m.tracksWrites = &prepared
+	}
+	return *m.tracksWrites, nil
+}
 
 // captureByFollowing copies most pages while the guest runs, so the pause does not grow with what the guest has written.
 func (m *machine) captureByFollowing(ctx context.Context, _ *os.Root, pause pauseFunc, state *vmm.State) error {

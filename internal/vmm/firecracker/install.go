@@ -63,7 +63,10 @@ func install(ctx context.Context, dir string) error {
 
 	staged := filepath.Join(dir, "new")
 	defer os.RemoveAll(staged)
-	if err := errors.Join(os.RemoveAll(staged), os.MkdirAll(staged, 0o700)); err != nil {
+	if err := os.RemoveAll(staged); err != nil {
+		return err
+	}
+	if err := os.MkdirAll(staged, 0o700); err != nil {
 		return err
 	}
 	for _, name := range []string{Name, jailerName} {
@@ -111,7 +114,13 @@ func extract(archive []byte, member, target string) error {
 		}
 		if header.Typeflag == tar.TypeReg && path.Base(header.Name) == member {
 			program, err := io.ReadAll(io.LimitReader(entries, maxDownload))
-			return errors.Join(err, os.WriteFile(target, program, 0o755), os.Chmod(target, 0o755))
+			if err != nil {
+				return err
+			}
+			if err := os.WriteFile(target, program, 0o755); err != nil {
+				return err
+			}
+			return os.Chmod(target, 0o755) // whatever the umask
 		}
 	}
 }

@@ -35,7 +35,7 @@ func limitsOf(shape vmm.Shape) cgroup.Limits { return shape.Limits(96<<20, 32) }
 
 // launch starts a Firecracker, and waits until it serves its API.
 func (d *Driver) launch(ctx context.Context, dir string, shape vmm.Shape) (*machine, error) {
-	// The jailer fixes this layout.
+	// The jailer dictates this layout.
 	record := machineRecord{Version: machineVersion, Shape: shape, WorkDir: filepath.Join(filepath.Base(d.programs.Firecracker), vmm.JailID, "root")}
 	work := filepath.Join(dir, record.WorkDir)
 	if err := os.MkdirAll(filepath.Join(work, outputDir), 0o700); err != nil {
@@ -59,7 +59,7 @@ func (m *machine) start(ctx context.Context, steps func() error) (vmm.Machine, e
 	return m, nil
 }
 
-// provideDisks puts the machine's disks into Firecracker's folder. The writable disks go to that folder's owner.
+// provideDisks puts the machine's disks into Firecracker's folder. The folder's owner becomes the owner of the writable disks.
 func (m *machine) provideDisks() error {
 	var folder syscall.Stat_t
 	if err := syscall.Stat(m.work, &folder); err != nil {
@@ -72,7 +72,10 @@ func (m *machine) provideDisks() error {
 	}
 	for number := range m.shape.DiskSizes() {
 		path := m.diskPath(number)
-		if err := errors.Join(os.Chmod(path, 0o600), os.Chown(path, int(folder.Uid), -1)); err != nil {
+		if err := os.Chmod(path, 0o600); err != nil {
+			return err
+		}
+		if err := os.Chown(path, int(folder.Uid), -1); err != nil {
 			return err
 		}
 		if err := m.provide(vmm.DiskName(number), path, writable); err != nil {
@@ -82,7 +85,7 @@ func (m *machine) provideDisks() error {
 	return nil
 }
 
-// How provide mounts a file.
+// These are the values of provide's last argument.
 const readOnly, writable = false, true
 
 // provide links a file into Firecracker's folder. A file on another filesystem, such as the disk store or another
@@ -103,7 +106,7 @@ func (d *Driver) jailSpec(dir, work string, shape vmm.Shape) jail.Spec {
 		Argv: append([]string{d.programs.Firecracker}, arguments...), Visible: append(jail.Libraries(), d.programs.Firecracker),
 		WorkDir: work, MemoryDir: filepath.Join(work, outputDir), KVM: true,
 		Limits: limitsOf(shape), MaxFileSize: max(slices.Max(shape.DiskSizes()), shape.MemoryBytes()),
-		// A Diff, and for a secretive machine its base.
+		// The burst is for a Diff, and for the pages that a machine has loaded from a vault.
 		GuestBytes: shape.MemoryBytes(), BurstBytes: 2 * shape.MemoryBytes(),
 		DiskDir: d.store.Dir(), MaxFiles: maxFiles, NoHugePages: true,
 		Delegated: d.programs.Jailed(), JailerCopy: filepath.Base(d.programs.Firecracker),

@@ -30,9 +30,9 @@ type machine struct {
 	shape     vmm.Shape
 	api       apiClient
 	memory    *ram.Follower
-	// isFollowed says that the machine was given what it takes to track its guest's writes, when it was restored.
-	isFollowed func() bool
-	// canReflink tells of the filesystem that holds dir.
+	// tracksWrites caches the result of canFollow. It is nil until that is known.
+	tracksWrites *bool
+	// canReflink reports whether the filesystem that holds dir has reflinks.
 	canReflink func() bool
 
 	mu   sync.Mutex
@@ -44,21 +44,20 @@ func (d *Driver) newMachine(p *process.Process, dir string, record machineRecord
 	return &machine{
 		Process: p, driver: d, dir: dir, work: work, record: record, shape: record.Shape, api: newAPIClient(filepath.Join(work, apiSocket)),
 		memory:     &ram.Follower{Process: p, Mapping: pages.Mapping{PID: p.PID, Regions: record.Memory}, Stack: ram.NewStack(dir, record.Shape)},
-		isFollowed: sync.OnceValue(func() bool { return pages.IsPrepared(p) }),
 		canReflink: sync.OnceValue(func() bool { return sparse.CanReflink(dir) }),
 	}
 }
 
-func (m *machine) remember() error {
+func (m *machine) writeRecord() error {
 	return jsonfile.Write(filepath.Join(m.dir, machineFile), m.record)
 }
 
-// noteMemory says where guest memory lies in the process.
-func (m *machine) noteMemory(guest pages.Mapping) {
+// setMapping records where guest memory lies in the process.
+func (m *machine) setMapping(guest pages.Mapping) {
 	m.record.Memory, m.memory.Mapping = guest.Regions, guest
 }
 
-// Dial speaks the preamble of Firecracker's hybrid vsock.
+// Dial connects to the agent through Firecracker's hybrid vsock, which begins with a CONNECT line.
 func (m *machine) Dial(ctx context.Context) (net.Conn, error) {
 	conn, err := unixsock.DialNoFollow(ctx, filepath.Join(m.work, vsockSocket))
 	if err != nil {
@@ -82,7 +81,7 @@ func (m *machine) Dial(ctx context.Context) (net.Conn, error) {
 	return vmm.FreshConn{Conn: conn}, nil
 }
 
-// replaceConn closes the last connection. A snapshot resets the guest's end, and nothing tells this one.
+// replaceConn closes the previous connection. A snapshot resets the guest's end, and nothing tells the host's end.
 func (m *machine) replaceConn(conn net.Conn) {
 	m.mu.Lock()
 	defer m.mu.Unlock()

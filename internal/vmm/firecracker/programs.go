@@ -34,13 +34,14 @@ const (
 // Programs is a Firecracker installation.
 type Programs struct {
 	Firecracker string
-	// Jailer is empty if there is none.
+	// Jailer is empty if no jailer of the same version is installed.
 	Jailer         string
 	Version        string
 	SnapshotFormat string
-	// ReportsFreePages says that its balloon can tell of the memory that a guest frees.
+	// ReportsFreePages says that Firecracker's balloon can report the memory that a guest frees.
 	ReportsFreePages bool
 
+	// savesDevicesFirst says that this release is known to write a snapshot's devices before it opens the memory file.
 	savesDevicesFirst bool
 }
 
@@ -49,8 +50,8 @@ func (p Programs) Jailed() bool { return p.Jailer != "" && jail.Privileged() }
 
 var versionPattern = regexp.MustCompile(`v((\d+)\.(\d+)\.\d+)`)
 
-// Find returns the Firecracker that PathVariable names, else the one on the PATH, else the one that Install put in dir.
-// If there is none, the error wraps fs.ErrNotExist.
+// Find looks for Firecracker in PathVariable, then on the PATH, and then where Install puts it in dir.
+// If there is no Firecracker, the error wraps fs.ErrNotExist.
 func Find(ctx context.Context, dir string) (Programs, error) {
 	binary, given := os.Getenv(PathVariable), true
 	if binary == "" {
@@ -71,7 +72,7 @@ func Find(ctx context.Context, dir string) (Programs, error) {
 	programs, err := inspect(ctx, binary)
 	if err != nil {
 		return Programs{}, api.NewError(api.CodeSetupFailed, "cannot use "+binary, err.Error(),
-			fmt.Sprintf("Set %s to a Firecracker from 1.%d on, or take this one away so that `mitos setup` installs %s.", PathVariable, oldestMinor, Release))
+			fmt.Sprintf("Set %s to a Firecracker from 1.%d on, or remove this binary so that `mitos setup` installs %s.", PathVariable, oldestMinor, Release))
 	}
 	return programs, nil
 }
@@ -100,11 +101,11 @@ func inspect(ctx context.Context, binary string) (p Programs, err error) {
 	}
 	p.Version, p.SnapshotFormat = version[1], format[1]
 
-	// Releases name the two alike, as in jailer-v1.16.1-x86_64. They must be of one version.
+	// A release names its jailer like its Firecracker, as in jailer-v1.16.1-x86_64. Both must have the same version.
 	beside := filepath.Join(filepath.Dir(p.Firecracker), strings.Replace(filepath.Base(p.Firecracker), Name, jailerName, 1))
 	for _, candidate := range []string{beside, jailerName} {
 		if path, err := resolve(candidate); err == nil && path != p.Firecracker && p.Jailer == "" {
-			if its, err := askVersion(ctx, path, "--version"); err == nil && its[1] == p.Version {
+			if jailerVersion, err := askVersion(ctx, path, "--version"); err == nil && jailerVersion[1] == p.Version {
 				p.Jailer = path
 			}
 		}

@@ -21,7 +21,7 @@ import (
 func (m *machine) Restore(ctx context.Context, from vmm.State) (vmm.Machine, error) {
 	return m.start(ctx, func() error {
 		if len(from.Layers) != len(m.shape.DiskSizes()) {
-			return fmt.Errorf("%w: its disks have layers, and Firecracker takes none", vmm.ErrRefused)
+			return fmt.Errorf("%w: its disks have qcow2 layers, and Firecracker takes only raw disks", vmm.ErrRefused)
 		}
 		image, err := ram.Open(from)
 		if err != nil {
@@ -51,7 +51,7 @@ func (m *machine) Restore(ctx context.Context, from vmm.State) (vmm.Machine, err
 		} else if err != nil {
 			return err
 		}
-		return m.remember()
+		return m.writeRecord()
 	})
 }
 
@@ -99,7 +99,7 @@ func (m *machine) loadLayers(from vmm.State, image *ram.Image, devices string) e
 		}
 	}
 	return m.loadTraced(loadRequest(devices, vmm.MemoryFile, true), func(firecracker *pages.Tracee, guest pages.Mapping) error {
-		m.noteMemory(guest)
+		m.setMapping(guest)
 		if m.driver.programs.savesDevicesFirst {
 			// Where this fails, as on a kernel before 6.7, snapshots are Diffs.
 			_ = firecracker.PrepareTracking(m.Process)
@@ -109,7 +109,7 @@ func (m *machine) loadLayers(from vmm.State, image *ram.Image, devices string) e
 }
 
 // loadTraced sends a load, and calls onceMapped in the middle of it. If either fails, Firecracker is killed: the tracer
-// would wait for ever, or the guest would run on a part of its memory.
+// would otherwise wait for ever, or the guest would run with only a part of its memory.
 func (m *machine) loadTraced(load request, onceMapped func(*pages.Tracee, pages.Mapping) error) error {
 	killOnError := func(err error) error {
 		if err != nil {
@@ -119,13 +119,14 @@ func (m *machine) loadTraced(load request, onceMapped func(*pages.Tracee, pages.
 	}
 	var sending errgroup.Group
 	send := func() { sending.Go(func() error { return killOnError(m.api.send(load)) }) }
-	untraced := killOnError(pages.OnceMapped(m.PID, m.shape.MemoryBytes(), send, func(firecracker *pages.Tracee, guest pages.Mapping) error {
+	traceErr := killOnError(pages.OnceMapped(m.PID, m.shape.MemoryBytes(), send, func(firecracker *pages.Tracee, guest pages.Mapping) error {
 		return killOnError(onceMapped(firecracker, guest))
 	}))
-	if unloaded := sending.Wait(); untraced == nil || errors.Is(unloaded, errRejected) {
-		return unloaded
+	loadErr := sending.Wait()
+	if traceErr == nil || errors.Is(loadErr, errRejected) {
+		return loadErr
 	}
-	return untraced
+	return traceErr
 }
 
 func applyPlan(firecracker *pages.Tracee, guest pages.Mapping, plan *ram.Plan) (err error) {
@@ -160,11 +161,11 @@ func (m *machine) loadFlat(from vmm.State, image *ram.Image, devices string) err
 	if err != nil {
 		return err
 	}
-	m.noteMemory(guest)
+	m.setMapping(guest)
 	return m.api.send(setState("Resumed"))
 }
 
-// provideFlat returns the path at which Firecracker finds the file.
+// provideFlat puts the guest's memory into one file, and returns the path at which Firecracker finds it.
 func (m *machine) provideFlat(from vmm.State, image *ram.Image) (memory string, err error) {
 	base := filepath.Join(m.dir, vmm.MemoryFile)
 	switch {

@@ -12,7 +12,7 @@ import (
 // It uses a signal, because a pause with no snapshot can hang vsock.
 func (m *machine) AwaitStall(done <-chan struct{}) bool {
 	for first := true; ; first = false {
-		// A signal to a process that has ended succeeds, so on a full disk that would count as a stall again and again.
+		// A signal to a process that has ended succeeds. Without this check, a full disk would report a stall again and again.
 		select {
 		case <-done:
 			return false
@@ -24,7 +24,7 @@ func (m *machine) AwaitStall(done <-chan struct{}) bool {
 		if room < 0 {
 			return m.Signal(syscall.SIGSTOP) == nil
 		} else if first {
-			_ = m.Proceed() // an earlier daemon may have stopped it
+			_ = m.Proceed() // an earlier daemon may have stopped the VMM
 		}
 		select {
 		case <-time.After(vmm.NextLook(room)):

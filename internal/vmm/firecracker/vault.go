@@ -10,24 +10,26 @@ import (
 	"mitos.run/mitos/internal/vmm"
 )
 
-// A machine whose memory must not reach a disk is secretive. Its stack never grows. It keeps all that differs from the
-// stack in its output folder, which is in memory: the pages that it got from a vault, and one Diff, into which Firecracker merges each later Diff.
+// A machine uses a vault if its memory must never reach a disk. Its ram.Stack never grows. Every page that differs from
+// the stack stays in the output folder, which is a tmpfs. That folder holds the pages that were loaded from a vault,
+// and one Diff, into which Firecracker merges each later Diff.
 const (
-	secretiveFile = "secretive"
+	// vaultMarkFile marks such a machine, for the next daemon too.
+	vaultMarkFile = "secretive"
 
 	loadedMemory  = vmm.MemoryFile + ".loaded"
 	loadedDevices = vmm.DevicesFile + ".loaded"
 )
 
-func (m *machine) secretive() bool { return !isMissing(filepath.Join(m.dir, secretiveFile)) }
+func (m *machine) usesVault() bool { return !isMissing(filepath.Join(m.dir, vaultMarkFile)) }
 
-func (m *machine) becomeSecretive() error {
-	return os.WriteFile(filepath.Join(m.dir, secretiveFile), nil, 0o600)
+func (m *machine) markUsesVault() error {
+	return os.WriteFile(filepath.Join(m.dir, vaultMarkFile), nil, 0o600)
 }
 
-// keepInMemory makes the machine secretive, and writes a file into its output folder.
+// keepInMemory marks the machine as using a vault, and writes a file into its output folder.
 func (m *machine) keepInMemory(name string, fill func(*os.File) error) error {
-	if err := m.becomeSecretive(); err != nil {
+	if err := m.markUsesVault(); err != nil {
 		return err
 	}
 	output, err := m.openOutputDir()
@@ -39,14 +41,18 @@ func (m *machine) keepInMemory(name string, fill func(*os.File) error) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(file.Chmod(0o444), fill(file), file.Close())
+	err = file.Chmod(0o444)
+	if err == nil {
+		err = fill(file)
+	}
+	return errors.Join(err, file.Close())
 }
 
-// UniqueMemory also counts what a secretive machine keeps.
+// UniqueMemory also counts the output folder of a machine that uses a vault.
 func (m *machine) UniqueMemory() (int64, error) {
 	total, err := m.Process.UniqueMemory()
 	var folder syscall.Statfs_t
-	if m.secretive() && syscall.Statfs(m.Proc(path.Join("cwd", outputDir)), &folder) == nil {
+	if m.usesVault() && syscall.Statfs(m.Proc(path.Join("cwd", outputDir)), &folder) == nil {
 		total += int64(folder.Blocks-folder.Bfree) * folder.Bsize
 	}
 	return total, err

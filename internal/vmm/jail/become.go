@@ -1,5 +1,7 @@
 package jail
 
+// This file runs inside a husk's container. husk.go is the daemon's side.
+
 import (
 	"encoding/json"
 	"errors"
@@ -17,8 +19,8 @@ const (
 	maxDescriptors = 253
 )
 
-// BecomeVMM shows a ticket at a daemon's socket, and becomes the VMM that it is then given. It returns only if it fails.
-// It keeps to bare system calls, since the VMM needs the descriptors that the runtime's poller would take.
+// BecomeVMM sends a ticket to a daemon's socket, and replaces this process with the VMM that the daemon names. It returns only if it fails.
+// It uses only raw system calls, since the VMM needs the descriptor numbers that the Go runtime's poller would take.
 func BecomeVMM(socket, ticket string) error {
 	runtime.LockOSThread()
 	o, descriptors, err := awaitOrder(socket, ticket)
@@ -27,12 +29,14 @@ func BecomeVMM(socket, ticket string) error {
 	}
 	fmt.Printf("Running %s. Its console goes to forkd.\n", o.Argv[0])
 	if o.WorkDir != "" {
-		err = os.Chdir(workDir)
+		if err := os.Chdir(workDir); err != nil {
+			return err
+		}
 	}
-	if err = errors.Join(err, limit(o), unix.Prctl(unix.PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0), filterSyscalls(o)); err != nil {
+	if err := runSteps(o, limit, forbidNewPrivileges, filterSyscalls); err != nil {
 		return err
 	}
-	// Out of the way first, since they may have each other's numbers.
+	// The descriptors first move to high numbers, since one of them may have the number that another needs.
 	for i, fd := range descriptors {
 		if descriptors[i], err = unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, FirstFile+len(descriptors)); err != nil {
 			return err
@@ -46,7 +50,7 @@ func BecomeVMM(socket, ticket string) error {
 	if err != nil {
 		return err
 	}
-	// By its path where the image has it, so that it keeps its name.
+	// The program is run by its path if the image has it, so that the process keeps the program's name.
 	path := o.Argv[0]
 	if unix.Access(path, unix.X_OK) != nil {
 		path = fmt.Sprint(FileDir, "/", program)
@@ -78,7 +82,7 @@ func awaitOrder(socket, ticket string) (o order, descriptors []int, _ error) {
 		descriptors, err = unix.ParseUnixRights(&messages[0])
 	}
 	if err = errors.Join(err, json.Unmarshal(text[:n], &o)); err != nil || len(descriptors) < 2 || len(o.Argv) == 0 {
-		return o, nil, errors.Join(errors.New("forkd's order is not whole"), err)
+		return o, nil, errors.Join(errors.New("the order from forkd is incomplete"), err)
 	}
 	return o, descriptors, nil
 }

@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"strings"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
@@ -17,12 +18,24 @@ import (
 
 // Privileged reports whether this process is the host's real root, and so can give each VM a UID of its own.
 func Privileged() bool {
-	mapping, _ := os.ReadFile("/proc/self/uid_map")
 	var capabilities [2]unix.CapUserData
 	err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &capabilities[0])
 	const needed = 1<<unix.CAP_SYS_ADMIN | 1<<unix.CAP_SYS_PTRACE | 1<<unix.CAP_NET_ADMIN | 1<<unix.CAP_MKNOD
-	return err == nil && capabilities[0].Effective&needed == needed &&
-		strings.Join(strings.Fields(string(mapping)), " ") == "0 0 4294967295"
+	return err == nil && capabilities[0].Effective&needed == needed && hasEveryUID()
+}
+
+// uidMap caches /proc/self/uid_map, so that a later lack of descriptors cannot change what Privileged reports.
+var uidMap atomic.Pointer[string]
+
+func hasEveryUID() bool {
+	if uidMap.Load() == nil {
+		text, err := os.ReadFile("/proc/self/uid_map")
+		if err != nil {
+			return false
+		}
+		uidMap.Store(new(strings.Join(strings.Fields(string(text)), " ")))
+	}
+	return *uidMap.Load() == "0 0 4294967295"
 }
 
 // CheckTap returns nil if a jail can have a tap device.
@@ -34,7 +47,7 @@ func CheckTap() error {
 	return device.Close()
 }
 
-// Check builds a jail around nothing, to learn whether this host allows it.
+// Check builds a jail with no program in it, to learn whether this host allows jails.
 func (policy Policy) Check() error {
 	if err := policy.try(NoTap); err != nil {
 		return api.NewError(api.CodeSetupFailed, "cannot confine a VMM", err.Error(),
@@ -60,7 +73,7 @@ func (policy Policy) CheckNetwork() error {
 
 // CheckTracing returns nil if this process may use ptrace on the programs that it jails.
 func CheckTracing() error {
-	// Like a jail's helper, this process waits for its order. It has the same kind of owner, which is what the kernel asks about.
+	// Like a jail's helper, this process waits for its order. It has the same kind of owner as a VMM, and the kernel decides by the owner.
 	helper := &exec.Cmd{Path: "/proc/self/exe", Args: []string{helperName}, Env: []string{}, Dir: "/", SysProcAttr: namespaces()}
 	if _, err := helper.StdinPipe(); err != nil {
 		return err
@@ -75,7 +88,7 @@ func CheckTracing() error {
 }
 
 func (policy Policy) try(tap TapMode) error {
-	// In memory if it can be, so that a daemon can start on a full disk.
+	// The folder is in memory if possible, so that a daemon can start on a full disk.
 	dir, err := os.MkdirTemp("/dev/shm", "jail-")
 	if err != nil {
 		dir, err = os.MkdirTemp("", "jail-")

@@ -34,10 +34,13 @@ func init() {
 func enter() error {
 	var o order
 	text, err := io.ReadAll(os.Stdin)
-	if err = errors.Join(err, json.Unmarshal(text, &o)); err != nil {
+	if err != nil {
 		return err
 	}
-	// Whatever the daemon itself inherited is none of the VMM's business.
+	if err := json.Unmarshal(text, &o); err != nil {
+		return err
+	}
+	// The VMM must not get the descriptors that the daemon itself has inherited.
 	if err := unix.CloseRange(uint(FirstFile+o.FileCount), math.MaxUint32, unix.CLOSE_RANGE_CLOEXEC); err != nil {
 		return os.NewSyscallError("close_range", err)
 	}
@@ -51,23 +54,30 @@ func enter() error {
 	if o.Delegated {
 		steps = append(steps, prepareForJailer)
 	} else {
-		steps = append(steps, changeRoot, dropPrivileges, filterSyscalls)
+		steps = append(steps, changeRoot, dropPrivileges, forbidNewPrivileges, filterSyscalls)
 	}
-	for _, step := range steps {
-		if err := step(o); err != nil {
-			return err
-		}
+	if err := runSteps(o, steps...); err != nil {
+		return err
 	}
 	if len(o.Argv) == 0 {
 		return nil
 	}
-	// Last, since the Go runtime may have been using that number.
+	// The tap is moved last, since the Go runtime may have been using its new number.
 	if o.Tap == TapAsFile {
 		if err := moveDescriptor(tap, FirstFile+o.FileCount); err != nil {
 			return err
 		}
 	}
 	return fmt.Errorf("run %s: %w", o.Argv[0], syscall.Exec(o.Argv[0], o.Argv, nil))
+}
+
+func runSteps(o order, steps ...func(order) error) error {
+	for _, step := range steps {
+		if err := step(o); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func moveDescriptor(from, to int) error {
@@ -78,7 +88,7 @@ func moveDescriptor(from, to int) error {
 	return unix.Dup3(from, to, 0)
 }
 
-// createTap makes the far end of the guest's NIC. The namespace has no other device, so nothing leaves it.
+// createTap makes the host's end of the guest's NIC. The namespace has no other device, so nothing leaves it.
 func createTap(o order) (int, error) {
 	fd, err := unix.Open(TunDevice, unix.O_RDWR|unix.O_CLOEXEC, 0)
 	if err != nil {
@@ -94,8 +104,11 @@ func createTap(o order) (int, error) {
 		return 0, err
 	}
 	if o.Tap == TapByName {
-		// It outlasts this descriptor, and goes with its namespace.
-		if err := errors.Join(unix.IoctlSetInt(fd, unix.TUNSETOWNER, o.UID), unix.IoctlSetInt(fd, unix.TUNSETPERSIST, 1)); err != nil {
+		if err := unix.IoctlSetInt(fd, unix.TUNSETOWNER, o.UID); err != nil {
+			return 0, err
+		}
+		// The device outlasts this descriptor, and goes away with its namespace.
+		if err := unix.IoctlSetInt(fd, unix.TUNSETPERSIST, 1); err != nil {
 			return 0, err
 		}
 	}
@@ -104,7 +117,8 @@ func createTap(o order) (int, error) {
 	return fd, netif.UpGateway(Tap)
 }
 
-// seal leaves the sockets to a daemon that is root, since a VMM's own jailer would close them.
+// seal installs the firewall. If the daemon is not root, it also makes the guest's sockets, for the daemon to borrow.
+// A root daemon makes the sockets itself, since a VMM's own jailer would close them.
 func seal(o order) error {
 	if o.Tap == NoTap || !o.Firewall {
 		return nil
@@ -115,6 +129,7 @@ func seal(o order) error {
 	return link.Keep()
 }
 
+// limit joins the cgroup, and sets the process's limits and memory options.
 func limit(o order) error {
 	if o.KSM {
 		if err := unix.Prctl(unix.PR_SET_MEMORY_MERGE, 1, 0, 0, 0); err != nil {
@@ -156,13 +171,22 @@ func dropPrivileges(o order) error {
 		}
 	}
 	if o.UID != 0 {
-		if err := errors.Join(syscall.Setgroups(nil), syscall.Setgid(o.UID), syscall.Setuid(o.UID)); err != nil {
+		if err := changeUser(o.UID); err != nil {
 			return fmt.Errorf("change user: %w", err)
 		}
 	}
 	var none [2]unix.CapUserData
-	return errors.Join(
-		unix.Capset(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &none[0]),
-		unix.Prctl(unix.PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0),
-	)
+	return unix.Capset(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &none[0])
 }
+
+func changeUser(uid int) error {
+	if err := syscall.Setgroups(nil); err != nil {
+		return err
+	}
+	if err := syscall.Setgid(uid); err != nil {
+		return err
+	}
+	return syscall.Setuid(uid)
+}
+
+func forbidNewPrivileges(order) error { return unix.Prctl(unix.PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) }

@@ -31,7 +31,7 @@ type HuskProvider func(ctx context.Context, name string, spec Spec) (*Husk, erro
 
 type huskProviderKey struct{}
 
-// WithHuskProvider returns a context whose programs start in the provider's husks. With a nil one, they start in jails.
+// WithHuskProvider returns a context whose programs start in the provider's husks. With a nil provider, they start in jails.
 func WithHuskProvider(ctx context.Context, provider HuskProvider) context.Context {
 	return context.WithValue(ctx, huskProviderKey{}, provider)
 }
@@ -49,20 +49,24 @@ func AcceptHusk(conn *net.UnixConn) (_ *Husk, ticket string, _ error) {
 		return nil, "", err
 	}
 	var peer *unix.Ucred
-	var unknown error
-	err = raw.Control(func(fd uintptr) { peer, unknown = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED) })
-	text := make([]byte, 256)
-	n, unread := conn.Read(text)
-	if err = errors.Join(err, unknown, unread); err != nil {
+	var noPeer error
+	err = raw.Control(func(fd uintptr) { peer, noPeer = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED) })
+	if err := errors.Join(err, noPeer); err != nil {
 		return nil, "", err
-	} else if peer.Pid == 0 || peer.Uid == 0 {
-		return nil, "", errors.New("it runs as root, or this daemon does not see the host's processes")
+	}
+	text := make([]byte, 256)
+	n, err := conn.Read(text)
+	if err != nil {
+		return nil, "", err
+	}
+	if peer.Pid == 0 || peer.Uid == 0 {
+		return nil, "", errors.New("the husk runs as root, or this daemon does not see the host's processes")
 	}
 	return &Husk{conn, int(peer.Pid), int(peer.Uid)}, string(text[:n]), nil
 }
 
 // Close ends a husk that has not been used.
-func (c *Husk) Close() { c.conn.Close() }
+func (h *Husk) Close() { h.conn.Close() }
 
 func (policy Policy) startIn(husk *Husk, dir string, spec Spec) (*process.Process, error) {
 	defer husk.Close()
@@ -72,28 +76,35 @@ func (policy Policy) startIn(husk *Husk, dir string, spec Spec) (*process.Proces
 	}
 	defer console.Close()
 	o := order{Spec: spec, Policy: policy, UID: husk.uid}
-	if o.Delegated = false; spec.Prepare != nil {
+	o.Delegated = false
+	if spec.Prepare != nil {
 		err = spec.Prepare(&o.Spec, o.UID)
 	}
 	if err == nil {
-		err = husk.furnish(p, o, console)
+		err = husk.setUp(p, o, console)
 	}
 	if err != nil {
 		p.Kill()
-		return nil, fmt.Errorf("furnish a husk: %w", err)
+		return nil, fmt.Errorf("set up a husk: %w", err)
 	}
 	return p, nil
 }
 
-// furnish ends with the order, after which the process is the VMM.
-func (c *Husk) furnish(p *process.Process, o order, console *os.File) error {
-	// The husk's image need not have it, as when set-up has fetched it.
+// setUp gives the husk its mounts, devices and network. It then sends the order, after which the husk's process becomes the VMM.
+func (h *Husk) setUp(p *process.Process, o order, console *os.File) error {
+	// The program is passed as a descriptor, because the husk's image lacks a VMM that `mitos setup` has fetched.
 	program, err := os.Open(o.Argv[0])
 	if err != nil {
 		return err
 	}
 	defer program.Close()
-	if err := errors.Join(checkApart(p), mountWorkDir(p, o), handDevices(p, o)); err != nil {
+	if err := checkOwnNamespaces(p); err != nil {
+		return err
+	}
+	if err := mountWorkDir(p, o); err != nil {
+		return err
+	}
+	if err := grantDevices(p, o); err != nil {
 		return err
 	}
 	descriptors := []int{int(program.Fd()), int(console.Fd())}
@@ -103,7 +114,7 @@ func (c *Husk) furnish(p *process.Process, o order, console *os.File) error {
 	if o.Tap != NoTap {
 		tap := -1
 		err := p.InNetwork(func() (err error) {
-			// First, since the pod has a NIC of its own, which no packet of the guest's may take.
+			// Isolation comes first, since the pod has a NIC of its own, which no packet from the guest may use.
 			if err = link.Isolate(Tap); err == nil {
 				tap, err = createTap(o)
 			}
@@ -122,17 +133,25 @@ func (c *Husk) furnish(p *process.Process, o order, console *os.File) error {
 		}
 	}
 	text, _ := json.Marshal(o)
-	_, _, err = c.conn.WriteMsgUnix(text, unix.UnixRights(descriptors...), nil)
+	_, _, err = h.conn.WriteMsgUnix(text, unix.UnixRights(descriptors...), nil)
 	return err
 }
 
-// checkApart refuses a process in whose namespaces a firewall or a mount would hit others.
-func checkApart(p *process.Process) error {
+// checkOwnNamespaces refuses a process that shares a namespace with the host or the daemon. A firewall or a mount there would affect others.
+func checkOwnNamespaces(p *process.Process) error {
 	for _, kind := range []string{"ns/net", "ns/mnt"} {
 		theirs, err := os.Readlink(p.Proc(kind))
+		if err != nil {
+			return err
+		}
 		for _, other := range []string{"/proc/1", "/proc/self"} {
-			if ours, _ := os.Readlink(filepath.Join(other, kind)); err != nil || ours == theirs {
-				return errors.Join(errors.New("it has no namespaces of its own"), err)
+			ours, err := os.Readlink(filepath.Join(other, kind))
+			// A security policy may hide the host's init even from a privileged container.
+			if err != nil && !errors.Is(err, os.ErrPermission) {
+				return err
+			}
+			if ours == theirs {
+				return errors.New("the husk has no namespaces of its own")
 			}
 		}
 	}
@@ -160,16 +179,16 @@ func mountWorkDir(p *process.Process, o order) error {
 	})
 }
 
-// handDevices lets the husk's user open the nodes that its runtime has made for it, which have the host's owners.
-func handDevices(p *process.Process, o order) error {
+// grantDevices lets the husk's user open its device nodes. The container runtime makes them with the same owners as on the host.
+func grantDevices(p *process.Process, o order) error {
 	for _, path := range o.devices() {
-		var hosts, its unix.Stat_t
-		if err := unix.Stat(path, &hosts); err != nil {
+		var onHost, inHusk unix.Stat_t
+		if err := unix.Stat(path, &onHost); err != nil {
 			return fmt.Errorf("%s: %w", path, err)
 		}
 		err := p.InMounts(func() error {
-			if err := unix.Lstat(path, &its); err != nil || its.Rdev != hosts.Rdev {
-				return errors.Join(errors.New("the device plugin has not given it"), err)
+			if err := unix.Lstat(path, &inHusk); err != nil || inHusk.Rdev != onHost.Rdev {
+				return errors.Join(errors.New("the device plugin has not given this device to the husk"), err)
 			}
 			return unix.Lchown(path, o.UID, -1)
 		})

@@ -32,13 +32,13 @@ const (
 	TunDevice = "/dev/net/tun"
 
 	// firstUID lies above the ranges that distributions hand out. A VM's UID is this plus its PID,
-	// which is unique among running VMs with no state to keep.
+	// which is unique among running VMs and needs no bookkeeping.
 	firstUID = 1_900_000_000
 )
 
-// Policy is what holds for every jail of a node. The zero Policy sets no limits.
+// Policy is the settings that all jails of a node share. The zero Policy sets no limits.
 type Policy struct {
-	// StateDir is covered up, should it lie inside a folder that a jail can see.
+	// StateDir is hidden from a jail, even if it lies inside a folder that a jail can see.
 	StateDir string
 	Cgroups  *cgroup.Tree `json:"-"`
 	// DiskBytesPerSecond is unlimited if zero.
@@ -49,15 +49,15 @@ type Policy struct {
 	Firewall bool
 }
 
-// TapMode says how a program gets the far end of its guest's NIC.
+// TapMode says how a program gets the tap device, which is the host's end of its guest's NIC.
 type TapMode int
 
-// The modes.
+// The values of TapMode.
 const (
 	NoTap TapMode = iota
 	// TapAsFile passes the open device after the Files.
 	TapAsFile
-	// TapByName leaves the program to open it.
+	// TapByName lets the program open the device by its name.
 	TapByName
 )
 
@@ -66,22 +66,22 @@ type Spec struct {
 	Argv []string
 	// Files are passed in from FirstFile on.
 	Files []*os.File `json:"-"`
-	// Visible lists folders and files that appear read-only at the same paths. Missing ones are left out.
+	// Visible lists folders and files that appear read-only at the same paths. Paths that do not exist are left out.
 	Visible []string
-	// WorkDir is the one folder that it may write, and where it starts.
+	// WorkDir is the only folder that the program may write, and its working folder.
 	WorkDir string
 	// MemoryDir is an empty folder inside WorkDir that gets a tmpfs, which only the jail has.
 	MemoryDir string
 	KVM       bool
 	Tap       TapMode
 	Limits    cgroup.Limits
-	// GuestBytes is the part of its memory that is the guest's. BurstBytes is what its driver may add to the limit for a time.
+	// GuestBytes is the guest's part of the memory limit. BurstBytes is what the driver may add to that limit for a time.
 	GuestBytes, BurstBytes int64
 	// MaxFileSize bounds how far the program can grow a file.
 	MaxFileSize int64
 	// MaxFiles, unless it is zero, bounds the program's descriptors.
 	MaxFiles uint64
-	// NoHugePages keeps transparent huge pages out of all of its memory.
+	// NoHugePages keeps transparent huge pages out of all of the program's memory.
 	NoHugePages bool
 	// DiskDir, if set, is a folder on a second device that holds the guest's disks. The limit on I/O holds there too.
 	DiskDir string
@@ -90,7 +90,7 @@ type Spec struct {
 	Delegated bool
 	// JailerCopy is the name under which that jailer copies the VMM into WorkDir.
 	JailerCopy string
-	// Prepare, if set, is told the UID that the program will have, or zero, and may change the Spec.
+	// Prepare, if set, may change the Spec before the program starts. It gets the program's UID, or zero in a user namespace.
 	Prepare func(spec *Spec, uid int) error `json:"-"`
 }
 
@@ -99,7 +99,7 @@ func Libraries() []string {
 	return []string{"/usr", "/lib", "/lib64", "/etc/ld.so.cache", "/etc/alternatives", "/nix/store"}
 }
 
-// order is what the helper is told.
+// order is the message that tells a helper or a husk which jail to build and which program to run.
 type order struct {
 	Spec
 	Policy
@@ -135,13 +135,14 @@ func (policy Policy) Start(ctx context.Context, dir string, spec Spec) (*process
 	if err != nil {
 		return nil, fmt.Errorf("start a jail: %w", err)
 	}
-	if o.Group = p.Group; Privileged() {
+	o.Group = p.Group
+	if Privileged() {
 		o.UID = firstUID + p.PID
 	}
 	if spec.Prepare != nil {
 		err = spec.Prepare(&o.Spec, o.UID)
 	}
-	// The helper waits for this, and it is recorded by now. So a daemon that dies leaves no VMM that it cannot find.
+	// The helper waits for its order, which is sent only after the process is recorded. So a crash leaves no VMM that the next daemon cannot find.
 	if err == nil {
 		err = json.NewEncoder(instruct).Encode(o)
 	}

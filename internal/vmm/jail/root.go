@@ -1,5 +1,7 @@
 package jail
 
+// This file builds the filesystem that a jailed program sees.
+
 import (
 	"errors"
 	"fmt"
@@ -43,7 +45,7 @@ func prepareForJailer(o order) error {
 // changeRoot replaces the filesystem with a read-only one that holds only what the order names.
 func changeRoot(o order) error {
 	root := o.Dir
-	// Taken first, since the new root may cover it.
+	// The working folder is opened first, since the new root may cover it.
 	work := -1
 	if o.WorkDir != "" {
 		var err error
@@ -67,20 +69,37 @@ func changeRoot(o order) error {
 	if err := bind("/proc/self/fd", root+FileDir); err != nil {
 		return err
 	}
-	if err := errors.Join(os.Mkdir(root+workDir, 0o755), os.Chdir(root)); err != nil {
+	if err := os.Mkdir(root+workDir, 0o755); err != nil {
 		return err
 	}
-	if err := errors.Join(unix.PivotRoot(".", "."), unix.Unmount(".", unix.MNT_DETACH), os.Chdir("/")); err != nil {
+	if err := pivotTo(root); err != nil {
 		return fmt.Errorf("change root: %w", err)
 	}
 	readOnly := &unix.MountAttr{Attr_set: unix.MOUNT_ATTR_RDONLY | unix.MOUNT_ATTR_NOSUID}
 	if err := unix.MountSetattr(unix.AT_FDCWD, "/", unix.AT_RECURSIVE, readOnly); err != nil || work < 0 {
 		return os.NewSyscallError("make the root read-only", err)
 	}
-	return errors.Join(os.NewSyscallError("move_mount", unix.MoveMount(work, "", unix.AT_FDCWD, workDir, unix.MOVE_MOUNT_F_EMPTY_PATH)), os.Chdir(workDir))
+	if err := unix.MoveMount(work, "", unix.AT_FDCWD, workDir, unix.MOVE_MOUNT_F_EMPTY_PATH); err != nil {
+		return os.NewSyscallError("move_mount", err)
+	}
+	return os.Chdir(workDir)
 }
 
-// devices lists those that the program opens, besides the ones that any does.
+// pivotTo makes a mount the root, and detaches the old root.
+func pivotTo(root string) error {
+	if err := os.Chdir(root); err != nil {
+		return err
+	}
+	if err := unix.PivotRoot(".", "."); err != nil {
+		return err
+	}
+	if err := unix.Unmount(".", unix.MNT_DETACH); err != nil {
+		return err
+	}
+	return os.Chdir("/")
+}
+
+// devices lists the device nodes that the program opens, besides /dev/null and /dev/urandom.
 func (s Spec) devices() (paths []string) {
 	if s.KVM {
 		paths = append(paths, vmm.KVMDevice)
@@ -91,6 +110,7 @@ func (s Spec) devices() (paths []string) {
 	return paths
 }
 
+// expose makes a path of the host visible below the new root, except for the folder hidden.
 func expose(root, path, hidden string) error {
 	if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) {
 		return nil
@@ -104,16 +124,22 @@ func expose(root, path, hidden string) error {
 	return mount("tmpfs", root+hidden, "tmpfs", 0)
 }
 
-// exposeDevice makes a node that a UID of its own can open. Without one, the host's node serves.
+// exposeDevice makes a device node that the jail's own UID can open. A jail in a user namespace gets the host's node.
 func exposeDevice(root, path string, uid int) error {
 	if uid == 0 {
 		return bind(path, root+path)
 	}
 	var stat unix.Stat_t
-	if err := errors.Join(unix.Stat(path, &stat), os.MkdirAll(filepath.Dir(root+path), 0o755)); err != nil {
+	if err := unix.Stat(path, &stat); err != nil {
 		return fmt.Errorf("%s: %w", path, err)
 	}
-	return errors.Join(unix.Mknod(root+path, unix.S_IFCHR|0o600, int(stat.Rdev)), os.Chown(root+path, uid, uid))
+	if err := os.MkdirAll(filepath.Dir(root+path), 0o755); err != nil {
+		return err
+	}
+	if err := unix.Mknod(root+path, unix.S_IFCHR|0o600, int(stat.Rdev)); err != nil {
+		return fmt.Errorf("make the node %s: %w", path, err)
+	}
+	return os.Chown(root+path, uid, uid)
 }
 
 func bind(source, target string) error {

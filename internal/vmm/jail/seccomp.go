@@ -7,7 +7,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// deniedSyscalls adds to the VMM's own filter what only we know that it never needs.
+// deniedSyscalls lists the system calls that a VMM never needs under mitos. The VMM's own filter may allow them.
 func deniedSyscalls() []uint32 {
 	return []uint32{
 		// Shared files are read-only by their mode, which their owner could otherwise change.
@@ -30,7 +30,7 @@ func filterSyscalls(order) error {
 		ifAbove = unix.BPF_JMP | unix.BPF_JGE | unix.BPF_K
 		answer  = unix.BPF_RET | unix.BPF_K
 	)
-	// ENOSYS, because libraries fall back from it.
+	// A denied call fails with ENOSYS, because libraries then fall back to another call.
 	deny := unix.SockFilter{Code: answer, K: unix.SECCOMP_RET_ERRNO | uint32(unix.ENOSYS)}
 	program := []unix.SockFilter{
 		{Code: load, K: archField},

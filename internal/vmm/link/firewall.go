@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Each flow costs the host's kernel memory until it has expired, so new ones are rationed.
+// Each flow costs the host's kernel memory until it has expired, so the rate of new flows is limited.
 const flowsPerSecond, flowBurst = 500, 1000
 
 // Seal installs the firewall in the caller's network namespace, in one transaction. It is the same for every guest:
@@ -32,16 +32,16 @@ func Seal() error {
 		}
 	}
 	drop, accept := new(nftables.ChainPolicyDrop), []expr.Any{&expr.Verdict{Kind: expr.VerdictAccept}}
-	rationed := []expr.Any{&expr.Limit{Type: expr.LimitTypePkts, Rate: flowsPerSecond, Unit: expr.LimitTimeSecond, Burst: flowBurst}}
+	rateLimited := []expr.Any{&expr.Limit{Type: expr.LimitTypePkts, Rate: flowsPerSecond, Unit: expr.LimitTimeSecond, Burst: flowBurst}}
 
 	chain(nftables.Chain{Name: "redirect", Type: nftables.ChainTypeNAT, Hooknum: nftables.ChainHookPrerouting, Priority: nftables.ChainPriorityNATDest},
 		slices.Concat(protocol(unix.IPPROTO_TCP), redirect(tcpPort)),
 		slices.Concat(protocol(unix.IPPROTO_UDP), port(53), redirect(dnsPort)))
-	// Before routing, which would drop a packet for elsewhere without telling the guest.
+	// This chain runs before routing, which would drop a packet for another address without telling the guest.
 	chain(nftables.Chain{Name: "admit", Type: nftables.ChainTypeFilter, Hooknum: nftables.ChainHookPrerouting, Priority: nftables.ChainPriorityFilter, Policy: drop},
 		slices.Concat(established(), accept),
-		slices.Concat(protocol(unix.IPPROTO_TCP), port(tcpPort), rationed, accept),
-		slices.Concat(protocol(unix.IPPROTO_UDP), port(dnsPort), rationed, accept),
+		slices.Concat(protocol(unix.IPPROTO_TCP), port(tcpPort), rateLimited, accept),
+		slices.Concat(protocol(unix.IPPROTO_UDP), port(dnsPort), rateLimited, accept),
 		[]expr.Any{&expr.Reject{Type: unix.NFT_REJECT_ICMPX_UNREACH, Code: unix.NFT_REJECT_ICMPX_ADMIN_PROHIBITED}})
 	chain(nftables.Chain{Name: "forward", Type: nftables.ChainTypeFilter, Hooknum: nftables.ChainHookForward, Priority: nftables.ChainPriorityFilter, Policy: drop})
 	if err := conn.Flush(); err != nil {

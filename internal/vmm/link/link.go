@@ -22,13 +22,13 @@ const (
 	firstKept = 200
 )
 
-// Link is the two sockets. Whatever arrives before they are served waits in the kernel.
+// Link is the two sockets that receive a guest's TCP and DNS. Traffic that arrives before they are served waits in the kernel.
 type Link struct {
 	TCP *net.TCPListener
 	DNS *net.UDPConn
 }
 
-// Namespace is a process in the guest's namespace.
+// Namespace is a process in the network namespace that holds the guest's tap.
 type Namespace interface {
 	// InNetwork runs do on a thread that is in the process's network namespace.
 	InNetwork(do func() error) error
@@ -36,15 +36,19 @@ type Namespace interface {
 	File(number int) (*os.File, error)
 }
 
-// Open makes the sockets, or else takes those that Keep has left.
+// Open makes the sockets inside the VMM's namespace. If the daemon may not enter it, Open takes the sockets that Keep has left in the VMM.
 func Open(vmm Namespace) (*Link, error) {
 	var files [2]*os.File
 	defer func() { files[0].Close(); files[1].Close() }()
-	if outside := vmm.InNetwork(func() (err error) { files, err = listen(); return err }); outside != nil {
+	notEntered := vmm.InNetwork(func() (err error) {
+		files, err = listen()
+		return err
+	})
+	if notEntered != nil {
 		for i := range files {
 			var err error
 			if files[i], err = vmm.File(firstKept + i); err != nil {
-				return nil, fmt.Errorf("reach the guest's network: %w", errors.Join(outside, err))
+				return nil, fmt.Errorf("reach the guest's network: %w", errors.Join(notEntered, err))
 			}
 		}
 	}
@@ -82,7 +86,10 @@ func listen() (files [2]*os.File, _ error) {
 		if err == nil {
 			files[i] = os.NewFile(uintptr(fd), "link")
 			// Connections of an earlier daemon may linger.
-			err = errors.Join(unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1), unix.Bind(fd, &unix.SockaddrInet4{Port: socket.port, Addr: gateway}))
+			err = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1)
+		}
+		if err == nil {
+			err = unix.Bind(fd, &unix.SockaddrInet4{Port: socket.port, Addr: gateway})
 		}
 		if err == nil && socket.kind == unix.SOCK_STREAM {
 			err = unix.Listen(fd, 128)

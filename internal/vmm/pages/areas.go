@@ -18,11 +18,11 @@ type area struct {
 	fileOffset int64
 	// file is empty for anonymous memory.
 	file string
-	// privateBytes is resident or swapped. Only smaps gives it.
+	// privateBytes is resident or swapped. Only smaps reports it.
 	privateBytes int64
 }
 
-// readAreas reads the list "maps" or "smaps".
+// readAreas parses a process's file in /proc, which is "maps" or "smaps".
 func readAreas(pid int, list string) (areas []area, _ error) {
 	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/%s", pid, list))
 	for line := range bytes.Lines(text) {
@@ -66,7 +66,7 @@ func FindMapping(pid int, names ...string) (Mapping, error) {
 	return m, err
 }
 
-// Survey lists the Private pages, and the pages that have neither a file nor memory behind them, and so read as zeros.
+// Survey lists the Private pages and the unbacked pages. An unbacked page has neither a file nor memory behind it, and so reads as zeros.
 func (m Mapping) Survey() (private, unbacked []sparse.Extent, _ error) {
 	areas, err := readAreas(m.PID, "maps")
 	if err != nil {

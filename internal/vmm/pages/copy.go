@@ -18,7 +18,7 @@ type Copy struct {
 	positions []int64
 }
 
-// NewCopy returns an empty Copy whose first room bytes are already backed, so that filling it is quick.
+// NewCopy returns an empty Copy that already has memory for room bytes, so that filling it is quick.
 func NewCopy(room int64) (*Copy, error) {
 	c := &Copy{}
 	return c, c.reserve(room)
@@ -44,7 +44,7 @@ func (c *Copy) Fill(from Mapping, extents []sparse.Extent) error {
 	return from.ReadExtents(c.buffer, extents)
 }
 
-// Extents lists the pages that it holds.
+// Extents lists the pages that the Copy holds.
 func (c *Copy) Extents() []sparse.Extent { return c.extents }
 
 // ReadExtents fills data with the bytes of these extents, end to end. Each must lie within an extent that was copied.

@@ -58,7 +58,7 @@ func (t *Tracee) MapZeros(guest Mapping, extent sparse.Extent) error {
 		if _, err := t.call(unix.SYS_MMAP, uint64(part.Address), uint64(part.Length), readWrite, privateOver|unix.MAP_ANONYMOUS, ^uint64(0), 0); err != nil {
 			return err
 		}
-		// A huge page would make one write cost 2 MiB, now and in every fork. A kernel without them refuses the advice.
+		// A huge page would make one write cost 2 MiB, now and in every fork. A kernel without huge pages refuses the advice.
 		if _, err := t.call(unix.SYS_MADVISE, uint64(part.Address), uint64(part.Length), unix.MADV_NOHUGEPAGE); err != nil && !errors.Is(err, unix.EINVAL) {
 			return err
 		}

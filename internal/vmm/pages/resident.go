@@ -10,8 +10,8 @@ import (
 	"mitos.run/mitos/internal/util/sparse"
 )
 
-// Resident returns how many bytes of a file's data the host has in memory. It leaves out holes: the zeros that were
-// cached for those served one write, and nothing maps them.
+// Resident returns how many bytes of a file's data the host has in memory. It leaves out holes. A page of zeros
+// is cached for a hole only when a guest first writes there, and nothing maps that page afterwards.
 func Resident(path string) (int64, error) {
 	file, err := os.Open(path)
 	if err != nil {

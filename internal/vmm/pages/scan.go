@@ -90,7 +90,7 @@ func (r Region) scan(pagemap *os.File, categories, flags uint64) (extents []spar
 	return extents, nil
 }
 
-// readPagemap serves older kernels. Its cost follows the size of the guest.
+// readPagemap lists the private pages on a kernel without PAGEMAP_SCAN. Its cost grows with the size of the guest.
 func (r Region) readPagemap(pagemap *os.File) (extents []sparse.Extent, _ error) {
 	const entrySize, present, swapped, file = 8, 1 << 63, 1 << 62, 1 << 61
 	buffer := make([]byte, 256<<10)

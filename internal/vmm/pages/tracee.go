@@ -19,7 +19,7 @@ var errNotInSyscall = errors.New("the process is not waiting in a system call")
 // Tracee is a stopped VMM that runs system calls for the daemon. Only a process itself can map a file into its memory,
 // and a stock VMM has no command for that.
 //
-// If the daemon dies while it traces a VMM, so does the VMM. So trace a VMM only before its guest runs.
+// If the daemon dies while it traces a VMM, the VMM is killed. So trace a VMM only before its guest runs.
 type Tracee struct {
 	pid   int
 	saved unix.PtraceRegs
@@ -66,7 +66,7 @@ func WhileIdle(pid int, act func(*Tracee) error) error {
 }
 
 // OnceMapped stops a VMM just after its main thread has mapped a memory file of this size, and lets act make system
-// calls in it. Begin is called once the VMM is watched. It must start the mapping without waiting for it, and
+// calls in it. It calls begin once the VMM is traced. That function must start the mapping without waiting for it, and
 // must kill a VMM that is not going to map the file.
 func OnceMapped(pid int, size int64, begin func(), act func(*Tracee, Mapping) error) error {
 	return trace(pid, func(t *Tracee) error {
@@ -91,7 +91,7 @@ func mappedRegion(r *unix.PtraceRegs) (Region, bool) {
 	return Region{sparse.Extent{Offset: int64(r.R9), Length: int64(r.Rsi)}, uintptr(r.Rax)}, found
 }
 
-// call steps the process over the system call instruction at which it stopped, with other registers.
+// call makes a system call in the tracee. It sets the registers, and single-steps the system call instruction at which the tracee stopped.
 func (t *Tracee) call(number uint64, arguments ...uint64) (uint64, error) {
 	const instructionSize = 2
 	registers := t.saved

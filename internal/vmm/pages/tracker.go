@@ -2,6 +2,7 @@ package pages
 
 import (
 	"errors"
+	"io/fs"
 	"os"
 	"strconv"
 	"unsafe"
@@ -23,7 +24,7 @@ const (
 	uffdModeWrites = 1 << 1
 )
 
-// Tracker tells which private pages were written since it last looked, so that large changes can be copied
+// Tracker tells which private pages were written since its last Reset, so that large changes can be copied
 // while the guest runs. The kernel keeps the record, by asynchronous write-protection: no handler runs.
 type Tracker struct {
 	mapping Mapping
@@ -51,7 +52,7 @@ func userfaultIoctl(userfaults *os.File, op uintptr, argument *[4]uint64) error 
 	return nil
 }
 
-// PrepareTracking gives the tracee, which is p, the userfaultfd that Track needs.
+// PrepareTracking makes the tracee open the userfaultfd that Track needs. The process p must be the tracee.
 func (t *Tracee) PrepareTracking(p *process.Process) error {
 	number, err := t.call(unix.SYS_USERFAULTFD, uffdFlags)
 	if err != nil {
@@ -69,9 +70,12 @@ func (t *Tracee) PrepareTracking(p *process.Process) error {
 }
 
 // IsPrepared reports whether a process has been given what Track needs.
-func IsPrepared(p *process.Process) bool {
+func IsPrepared(p *process.Process) (bool, error) {
 	_, err := findUserfaults(p)
-	return err == nil
+	if errors.Is(err, errors.ErrUnsupported) || errors.Is(err, fs.ErrPermission) {
+		return false, nil
+	}
+	return err == nil, err
 }
 
 // Track starts tracking writes to a mapping of a prepared process. A part that is mapped anew counts as written until the next call.
@@ -110,12 +114,12 @@ func register(userfaults *os.File, mapping Mapping) error {
 	return nil
 }
 
-// Written lists the private pages written since the last Reset, or all of them if there was none.
+// Written lists the private pages written since the last Reset, or all private pages if there has been no Reset.
 func (t *Tracker) Written() ([]sparse.Extent, error) {
 	return t.mapping.scan(pageWritten, 0)
 }
 
-// Reset is Written, and also marks those pages clean. No write can fall between the two.
+// Reset lists the same pages as Written and marks them clean, in one step, so no write is missed.
 func (t *Tracker) Reset() ([]sparse.Extent, error) {
 	return t.mapping.scan(pageWritten, scanProtectMatching)
 }

@@ -1,5 +1,7 @@
 package process
 
+// This file reaches into a VMM: its namespaces, its descriptors and its folder in /proc.
+
 import (
 	"bytes"
 	"errors"
@@ -11,7 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// InNetwork runs do on a thread that is in the process's network namespace. That takes the host's root.
+// InNetwork runs do on a thread that is in the process's network namespace. The daemon must be the host's root.
 func (h *Handle) InNetwork(do func() error) error {
 	result := make(chan error)
 	go func() {
@@ -20,14 +22,15 @@ func (h *Handle) InNetwork(do func() error) error {
 		var refused error
 		if err == nil {
 			defer ours.Close()
-			// Asked first, since a user may be let into a namespace and not back out.
+			// The way back is tried first, since a user may be allowed into a namespace and not out of it.
 			if refused = unix.Setns(int(ours.Fd()), unix.CLONE_NEWNET); refused == nil {
 				err = h.control(func(pidfd int) { refused = unix.Setns(pidfd, unix.CLONE_NEWNET) })
 			}
 		}
 		if err = errors.Join(err, refused); err == nil {
-			// A thread that stays locked ends with its goroutine.
-			if err = do(); unix.Setns(int(ours.Fd()), unix.CLONE_NEWNET) != nil {
+			err = do()
+			// A thread that cannot return stays locked, and so ends with its goroutine.
+			if unix.Setns(int(ours.Fd()), unix.CLONE_NEWNET) != nil {
 				result <- err
 				return
 			}
@@ -38,7 +41,7 @@ func (h *Handle) InNetwork(do func() error) error {
 	return <-result
 }
 
-// MountFile makes a file appear under a new name in the process's working folder. That takes the host's root.
+// MountFile makes a file appear under a new name in the process's working folder. The daemon must be the host's root.
 func (h *Handle) MountFile(path, name string, writable bool) error {
 	target, err := os.OpenFile(filepath.Join(h.Proc("cwd"), name), os.O_RDONLY|os.O_CREATE|os.O_EXCL, 0o400)
 	if err != nil {
@@ -62,7 +65,7 @@ func (h *Handle) MountFile(path, name string, writable bool) error {
 	})
 }
 
-// InMounts runs do on a thread that has the process's mounts and root. That takes the host's root.
+// InMounts runs do on a thread that has the process's mounts and root. The daemon must be the host's root.
 func (h *Handle) InMounts(do func() error) error {
 	return onSpareThread(func() (refused error) {
 		if err := unix.Unshare(unix.CLONE_FS); err != nil {
@@ -75,11 +78,12 @@ func (h *Handle) InMounts(do func() error) error {
 	})
 }
 
-// onSpareThread runs do on a thread that then ends. That is never the main one, which cannot end, and which /proc/self describes.
+// onSpareThread runs do on a thread that then ends. It never uses the main thread, which cannot end, and which /proc/self describes.
 func onSpareThread(do func() error) error {
 	result := make(chan error)
 	go func() {
-		if runtime.LockOSThread(); unix.Gettid() != os.Getpid() {
+		runtime.LockOSThread()
+		if unix.Gettid() != os.Getpid() {
 			result <- do()
 			return
 		}

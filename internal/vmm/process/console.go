@@ -66,7 +66,7 @@ func (c *console) add(text []byte) {
 	c.tail = append(c.tail[max(0, len(c.tail)+len(text)-consoleKept):], text...)
 }
 
-// drain waits for the last words of a process that has ended.
+// drain waits for the remaining output of a process that has ended.
 func (c *console) drain() {
 	select {
 	case <-c.done:

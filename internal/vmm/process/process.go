@@ -43,7 +43,7 @@ func (h *Handle) Watch() (_ *Process, err error) {
 }
 
 // Start runs cmd in a session of its own, with its output going to the console, and records it in dir.
-// First makeGroup may make a cgroup for it, which it must record before it creates anything.
+// It first calls makeGroup, which may make a cgroup for the process. makeGroup must call record before it creates the cgroup.
 func Start(dir string, makeGroup func(record func(cgroup.Group) error) error, cmd *exec.Cmd) (_ *Process, err error) {
 	var group cgroup.Group
 	defer func() {
@@ -82,7 +82,7 @@ func Start(dir string, makeGroup func(record func(cgroup.Group) error) error, cm
 	return p, cmd.Process.Release()
 }
 
-// Enlist records in dir a process that somebody else has started. It also returns where that is to write its output.
+// Enlist records in dir a process that somebody else has started. It also returns the file to which the process must write its output.
 func Enlist(dir string, pid int) (_ *Process, output *os.File, _ error) {
 	output, err := createConsole(dir)
 	if err != nil {
@@ -113,10 +113,10 @@ func (p *Process) watch() {
 // Exited is closed when the process has ended.
 func (p *Process) Exited() <-chan struct{} { return p.exited }
 
-// Console returns the last that the process printed.
+// Console returns the end of what the process has printed.
 func (p *Process) Console() []byte { return p.console.bytes() }
 
-// Kill ends the process and waits for that.
+// Kill ends the process and waits until it has exited.
 func (p *Process) Kill() {
 	if p.Signal(syscall.SIGKILL) == nil {
 		<-p.watched
@@ -125,19 +125,19 @@ func (p *Process) Kill() {
 	p.Detach()
 }
 
-// Detach lets go of the process.
+// Detach stops watching the process, and leaves it running.
 func (p *Process) Detach() {
 	p.Close()
 	p.console.close()
 	<-p.watched
 }
 
-// Attempt runs steps that the process cannot do without. If they fail, or ctx ends first, it kills the process
-// and adds its last words to the error.
+// Attempt runs steps without which the process is useless. If they fail, or ctx ends first, it kills the process
+// and adds the end of its console to the error.
 func (p *Process) Attempt(ctx context.Context, steps func() error) error {
-	spare := context.AfterFunc(ctx, p.Kill)
+	cancelKill := context.AfterFunc(ctx, p.Kill)
 	cause := steps()
-	if !spare() {
+	if !cancelKill() {
 		cause = cmp.Or(cause, ctx.Err())
 	}
 	if cause == nil {

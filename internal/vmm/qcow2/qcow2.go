@@ -1,4 +1,4 @@
-// Package qcow2 makes and reads the layers of QEMU's disks. They have clusters of one size, and no compression or encryption.
+// Package qcow2 makes and reads the layers of QEMU's disks. Those layers have a fixed cluster size, and no compression or encryption.
 package qcow2
 
 import (
@@ -26,12 +26,12 @@ const refTable, refBlock, l1Table = 1 * ClusterSize, 2 * ClusterSize, 3 * Cluste
 
 func l1Entries(diskSize int64) int64 { return (diskSize + tableSpan - 1) / tableSpan }
 
-// EmptySize returns the size of an empty layer's file. Any write exceeds it, since that needs another cluster.
+// EmptySize returns the size of an empty layer's file. Any write exceeds it, since a write needs another cluster.
 func EmptySize(diskSize int64) int64 {
 	return l1Table + (l1Entries(diskSize)*8+ClusterSize-1)/ClusterSize*ClusterSize
 }
 
-// Format makes an empty file an empty layer, of version 3. Starting qemu-img for it would take longer than a whole pause.
+// Format turns an empty file into an empty layer of qcow2 version 3. Running qemu-img would take longer than a whole pause.
 func Format(file *os.File, diskSize int64) error {
 	order := binary.BigEndian
 	header := make([]byte, 112) // 104 bytes, and the mark that ends its extensions
@@ -60,7 +60,7 @@ func Format(file *os.File, diskSize int64) error {
 // Cluster is a part of the disk that a layer replaces.
 type Cluster struct {
 	Offset int64
-	// Position is where its bytes lie in the layer's file. It is zero if the cluster reads as zeros.
+	// Position is where the cluster's bytes lie in the layer's file. It is zero if the cluster reads as zeros.
 	Position int64
 }
 

@@ -22,7 +22,7 @@ import (
 const emulatedCPU = "qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt,+arat,-svm"
 
 // commandLine gathers QEMU's arguments and the files that they refer to.
-// Saved states depend on the devices and their order, so a change there needs a new Platform.Format.
+// Saved states depend on the devices and their order, so a change to either needs a new Platform.Format.
 type commandLine struct {
 	dir   string
 	args  []string
@@ -71,14 +71,14 @@ func (c *commandLine) bootDisks(shape vmm.Shape) {
 	}
 }
 
-// blankDisks have nothing below them yet, since devices cannot be added later but their files can.
-func (c *commandLine) blankDisks(shape vmm.Shape) {
+// emptyDisks adds the disks of a prestarted VMM. Devices cannot be added later, but the files below them can.
+func (c *commandLine) emptyDisks(shape vmm.Shape) {
 	const anySize = 1 << 40
 	for number := range shape.ReadOnlyFiles() {
 		c.readOnlyDisk(number, object{"driver": "null-co", "size": anySize})
 	}
 	for disk, size := range shape.DiskSizes() {
-		c.writableDisk(blankLayer(disk))(createLayer(c.dir, blankLayer(disk), size))
+		c.writableDisk(firstOwnLayer(disk))(createLayer(c.dir, firstOwnLayer(disk), size))
 	}
 }
 
@@ -108,8 +108,9 @@ func (c *commandLine) blockdev(node object) {
 	c.add("-blockdev", string(text))
 }
 
-// channels gives QEMU two monitors: one that is connected already, and one that listens for later daemons.
-// A connection made while QEMU is still moving a listener to its monitor's thread is now and then never served.
+// channels adds the agent's port, the console and two monitors. The second monitor listens for later daemons.
+// The first is connected already, because QEMU now and then never serves a connection that arrives while it is
+// still moving a listener to its monitor's thread.
 func (c *commandLine) channels() (firstMonitor *net.UnixConn) {
 	firstMonitor, theirs, err := unixsock.Pair()
 	c.add("-chardev", fmt.Sprintf("socket,id=first,fd=%d", c.pass(theirs, err)), "-mon", "chardev=first,mode=control",
@@ -134,11 +135,11 @@ func (c *commandLine) listen(name string) (*os.File, error) {
 func (c *commandLine) kernel(platform vmm.Platform, spec *vmm.BootSpec) {
 	args := fmt.Sprintf("%s reboot=t %s=%s", vmm.KernelArgs, channel.Variable, channel.Serial)
 	if !platform.Hardware {
-		// An emulated guest cannot time its own clock, and has no speculation to guard against.
+		// An emulated guest cannot calibrate its own clock, and has no speculation to guard against.
 		args += fmt.Sprintf(" tsc=reliable tsc_early_khz=%d no_timer_check mitigations=off", vmm.TSCKilohertz())
-		// Translations are kept by address, so with random addresses every exec would translate its libraries again.
+		// QEMU caches translated code by address, so with random addresses every exec would translate its libraries again.
 		args += " norandmaps"
-		// Before 8.0, QEMU's cmpxchg16b can leave an operand in the CPU's flags. An interrupt just then panics the kernel, whose allocator uses it.
+		// Before 8.0, QEMU's cmpxchg16b can leave an operand in the CPU's flags. An interrupt just then panics the kernel, whose allocator uses that instruction.
 		if majorVersion(platform) < 8 {
 			args += " clearcpuid=cx16"
 		}
@@ -152,7 +153,7 @@ func majorVersion(platform vmm.Platform) int {
 	return major
 }
 
-// network comes after every other device that has a file, because the jail puts its tap after all other files.
+// network adds the NIC. It must come after every other device that has a file, because the jail puts its tap after all other files.
 func (c *commandLine) network(tap bool) {
 	nic := "virtio-net-device,mac=" + netif.GuestMAC
 	if tap {

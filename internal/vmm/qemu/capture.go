@@ -31,18 +31,23 @@ func (m *machine) Capture(ctx context.Context, into vmm.Place, hold vmm.Hold) (v
 	}
 	for _, d := range m.disks {
 		frozen, err := d.share(into.Dir)
-		if state.Layers = append(state.Layers, frozen...); err != nil {
+		if err != nil {
 			return state, err
 		}
+		state.Layers = append(state.Layers, frozen...)
 	}
 	if err := capture.Save(ctx, &state); err != nil {
 		return state, err
 	}
-	return state, errors.Join(into.WriteBytes(vmm.DevicesFile, devices), vmm.Link(m.dir, into.Dir, m.shape.ReadOnlyFiles()...))
+	if err := into.WriteBytes(vmm.DevicesFile, devices); err != nil {
+		return state, err
+	}
+	return state, vmm.Link(m.dir, into.Dir, m.shape.ReadOnlyFiles()...)
 }
 
+// pauseAndRead pauses the guest, cuts its disks and reads its changed pages. It returns the state of the devices.
 func (m *machine) pauseAndRead(capture *ram.Capture, hold vmm.Hold) (devices []byte, _ error) {
-	// QEMU writes into a file of its own, and what is shared is a copy.
+	// QEMU writes into a file that only it uses. The snapshot gets a copy, which QEMU cannot change later.
 	memfd, err := unix.MemfdCreate("devices", unix.MFD_CLOEXEC)
 	if err != nil {
 		return nil, os.NewSyscallError("memfd_create", err)
@@ -61,13 +66,14 @@ func (m *machine) pauseAndRead(capture *ram.Capture, hold vmm.Hold) (devices []b
 		}
 		read := make(chan error)
 		go func() { read <- capture.ReadChanged() }()
-		return errors.Join(
-			m.disks.each((*disk).cut),
-			// Despite its name this needs no Xen: it saves all but RAM. With live set, QEMU would give up the disks.
-			m.monitor.run("xen-save-devices-state", object{"filename": jailPath(fd), "live": false}, nil),
-			<-read,
-			m.monitor.run("cont", nil, nil),
-		)
+		err := m.disks.each((*disk).cut)
+		if err == nil {
+			// Despite its name this command needs no Xen: it saves everything except RAM. With live set, QEMU would give up the disks.
+			err = m.monitor.run("xen-save-devices-state", object{"filename": jailPath(fd), "live": false}, nil)
+		}
+		// The guest resumes even after a failure, but only once its memory has been read.
+		err = errors.Join(err, <-read)
+		return errors.Join(err, m.monitor.run("cont", nil, nil))
 	}
 	if err := m.disks.each((*disk).cut); err != nil {
 		return nil, err

@@ -15,7 +15,7 @@ import (
 )
 
 // disk is a writable disk: a chain of layers, of which only the top is written.
-// A cut freezes the top and starts another, in constant time. QEMU is the record of the chain.
+// A cut freezes the top and starts another, in constant time. Only QEMU knows the current chain: see readChain.
 type disk struct {
 	monitor *monitor
 	dir     string
@@ -26,8 +26,8 @@ type disk struct {
 
 func (d *disk) top() vmm.Layer { return d.layers[len(d.layers)-1] }
 
-// cut freezes the top layer, unless that is still empty. It runs before the pause, and again inside it,
-// where there is then seldom anything to do.
+// cut freezes the top layer, unless the layer is still empty. It runs before the pause, so that
+// it seldom has anything to do when it runs again inside the pause.
 func (d *disk) cut() error {
 	info, err := os.Stat(filepath.Join(d.dir, d.top().File()))
 	if err != nil || !d.top().IsFirst() && info.Size() <= qcow2.EmptySize(d.size) {

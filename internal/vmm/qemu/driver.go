@@ -1,7 +1,7 @@
 // Package qemu runs machines on stock QEMU's microvm board, with KVM or under emulation.
 //
-// QEMU gets every file as a descriptor, and its jail has no path to any of them. It cannot map a memory file
-// without opening it for writing, so it starts with plain memory and is made to map the files over that.
+// QEMU gets every file as a descriptor, and its jail has no path to any of them. QEMU cannot map a memory file without
+// opening it for writing. So it starts with anonymous memory, and ptrace makes it map the files over that memory.
 package qemu
 
 import (
@@ -36,7 +36,7 @@ type machineRecord struct {
 	Shape   vmm.Shape `json:"shape"`
 	// RAM is where guest memory lies in the process.
 	RAM uintptr `json:"ram"`
-	// Upper is the parts of it that were restored from an upper file.
+	// Upper lists the parts of guest memory that were restored from a vmm.UpperFile.
 	Upper []sparse.Extent `json:"upper,omitempty"`
 }
 
@@ -84,7 +84,7 @@ func New(ctx context.Context, policy jail.Policy, kvm bool) (*Driver, error) {
 // Platform implements vmm.Driver.
 func (d *Driver) Platform() vmm.Platform { return d.platform }
 
-// Boot implements vmm.Driver. The machine has an empty base, so that saving it works as for any other.
+// Boot implements vmm.Driver. The machine gets an empty base memory file, so that it is saved just like a restored machine.
 func (d *Driver) Boot(ctx context.Context, dir string, spec vmm.BootSpec) (vmm.Machine, error) {
 	if err := spec.TakeDisks(dir, func(disk int) string { return vmm.FirstLayer(disk).File() }); err != nil {
 		return nil, err
@@ -116,7 +116,7 @@ func (d *Driver) Adopt(dir string) (vmm.Machine, error) {
 		return nil, err
 	}
 	m := newMachine(p, dir, record.Shape)
-	m.useRAM(record.RAM)
+	m.setRAMAddress(record.RAM)
 	m.memory.Upper = record.Upper
 	return m, nil
 }

@@ -18,7 +18,7 @@ const (
 	agentSocket   = "agent.sock"
 )
 
-// launch starts QEMU stopped: with a kernel, or else waiting for a saved state.
+// launch starts QEMU with its guest paused. QEMU has a kernel if boot is set, and otherwise waits for a saved state.
 func (d *Driver) launch(ctx context.Context, dir string, shape vmm.Shape, boot *vmm.BootSpec) (*machine, error) {
 	command := commandLine{args: []string{d.binary}, dir: dir}
 	defer command.close()
@@ -28,7 +28,7 @@ func (d *Driver) launch(ctx context.Context, dir string, shape vmm.Shape, boot *
 		command.bootDisks(shape)
 		command.kernel(d.platform, boot)
 	} else {
-		command.blankDisks(shape)
+		command.emptyDisks(shape)
 		command.add("-incoming", "defer")
 	}
 	firstMonitor := command.channels()
@@ -53,7 +53,7 @@ func (d *Driver) launch(ctx context.Context, dir string, shape vmm.Shape, boot *
 		if err := m.monitor.use(firstMonitor); err != nil {
 			return err
 		}
-		return d.bringUp(ctx, m)
+		return d.prepare(ctx, m)
 	})
 	return m, err
 }
@@ -81,8 +81,9 @@ func (d *Driver) jailSpec(shape vmm.Shape, command *commandLine) jail.Spec {
 	return spec
 }
 
-func (d *Driver) bringUp(ctx context.Context, m *machine) (err error) {
-	// Connected before the state loads, so that the agent never sees its host go away.
+// prepare readies a QEMU that has just started for a boot or a restore.
+func (d *Driver) prepare(ctx context.Context, m *machine) (err error) {
+	// The agent's socket is connected before the state loads, so that the agent never sees its host go away.
 	if m.firstConn, err = unixsock.Dial(ctx, filepath.Join(m.dir, agentSocket)); err != nil {
 		return err
 	}
@@ -90,12 +91,12 @@ func (d *Driver) bringUp(ctx context.Context, m *machine) (err error) {
 	if err != nil {
 		return err
 	}
-	m.useRAM(ram)
-	if err := m.remember(); err != nil {
+	m.setRAMAddress(ram)
+	if err := m.writeRecord(); err != nil {
 		return err
 	}
 	if d.tracking {
-		// Where a security policy forbids it, forks still work; a large one pauses for longer.
+		// If a security policy forbids tracking, forks still work, but a large fork pauses for longer.
 		_ = pages.WhileIdle(m.PID, func(qemu *pages.Tracee) error { return qemu.PrepareTracking(m.Process) })
 	}
 	return nil

@@ -13,6 +13,7 @@ import (
 
 // QEMU finds each file in a numbered set of descriptors. A layer's set has the layer's number.
 const (
+	// stateSet holds the files of memory and devices.
 	stateSet = 1 << 30
 
 	// These label the descriptors within a set.
@@ -22,10 +23,10 @@ const (
 	nodePrefix = "layer"
 )
 
-// blankLayer is the first that a restored machine writes. The snapshot's layers are numbered afresh below it.
-func blankLayer(disk int) vmm.Layer { return vmm.FirstLayer(disk) + 99 }
+// firstOwnLayer is the first layer that a restored machine writes. The snapshot's layers are numbered afresh below it.
+func firstOwnLayer(disk int) vmm.Layer { return vmm.FirstLayer(disk) + 99 }
 
-// The root is read-only disk number zero, and its overlays follow.
+// readOnlySet returns the descriptor set of a read-only disk. The root is number zero, and its overlays follow.
 func readOnlySet(number int) int { return stateSet + 1 + number }
 
 func nodeName(layer vmm.Layer) string { return fmt.Sprint(nodePrefix, int(layer)) }
@@ -49,8 +50,10 @@ func readOnlyDisk(number int, file any) object {
 	return object{"node-name": readOnlyNode(number), "driver": "raw", "read-only": true, "file": file}
 }
 
-// layerNode names the backing node itself, so that QEMU ignores whatever a file's header says. Zero means none.
-// It never flushes to the host's disk: that would make a pause wait for all that the guest ever wrote.
+// layerNode describes a layer to QEMU. It names the layer below, or zero for none, so that QEMU ignores the file's own header.
+//
+// With no-flush, a sync in the guest still makes QEMU write its data and its tables to the file, so they survive a kill of QEMU.
+// But QEMU never syncs the file to the host's disk, which would make a pause wait for all that the guest ever wrote.
 // What the guest discards becomes a hole in the top layer's file.
 func layerNode(layer, below vmm.Layer, writable bool) object {
 	file := fileNode(int(layer))
@@ -65,7 +68,7 @@ func layerNode(layer, below vmm.Layer, writable bool) object {
 	return node
 }
 
-// openOwnLayer opens for writing a layer that nothing shares yet, and leaves no way to do so again.
+// openOwnLayer opens for writing a layer that nothing shares yet, and makes the file read-only for every later open.
 func openOwnLayer(dir string, layer vmm.Layer) (*os.File, error) {
 	file, err := os.OpenFile(filepath.Join(dir, layer.File()), os.O_RDWR, 0)
 	if err != nil {

@@ -43,29 +43,30 @@ func (m *machine) load(from vmm.State) error {
 	return nil
 }
 
-// attachDisks slides a state's files beneath the blank disks.
-func (m *machine) attachDisks(from vmm.State) (err error) {
+// attachDisks puts a state's files below the empty disks that QEMU was started with.
+func (m *machine) attachDisks(from vmm.State) error {
 	var reopened []object
 	for number, name := range m.shape.ReadOnlyFiles() {
 		file := fileNode(readOnlySet(number))
 		file["node-name"], file["read-only"] = readOnlyNode(number)+"-file", true
-		err = errors.Join(err, m.addNode(readOnlySet(number), name, file))
+		if err := m.addNode(readOnlySet(number), name, file); err != nil {
+			return err
+		}
 		reopened = append(reopened, readOnlyDisk(number, file["node-name"]))
 	}
 	for disk := range m.disks {
-		below, unattached := m.attachLayers(from, disk)
-		err = errors.Join(err, unattached)
-		top := layerNode(blankLayer(disk), below, true)
-		top["file"] = fileNodeName(blankLayer(disk))
+		below, err := m.attachLayers(from, disk)
+		if err != nil {
+			return err
+		}
+		top := layerNode(firstOwnLayer(disk), below, true)
+		top["file"] = fileNodeName(firstOwnLayer(disk))
 		reopened = append(reopened, top)
-	}
-	if err != nil {
-		return err
 	}
 	return m.monitor.run("blockdev-reopen", object{"options": reopened}, nil)
 }
 
-// attachLayers returns the highest.
+// attachLayers gives QEMU the layers of one of a state's disks, and returns the highest layer.
 func (m *machine) attachLayers(from vmm.State, disk int) (below vmm.Layer, _ error) {
 	layers := from.LayersOf(disk)
 	if len(layers) > 2*maxLayers {
@@ -112,7 +113,7 @@ func (m *machine) loadMemory(from vmm.State) error {
 	}
 	if len(from.Upper) > 0 {
 		m.memory.Upper = from.Upper
-		if err := m.remember(); err != nil {
+		if err := m.writeRecord(); err != nil {
 			return err
 		}
 	}
@@ -128,7 +129,7 @@ func (m *machine) loadMemory(from vmm.State) error {
 	return pages.WhileIdle(m.PID, func(qemu *pages.Tracee) error { return plan.Apply(qemu, m.memory.Mapping, descriptors) })
 }
 
-// loadDevices plays the saved state to QEMU as an incoming migration that happens to hold no RAM.
+// loadDevices sends QEMU the saved state of the devices, as an incoming migration that holds no RAM.
 func (m *machine) loadDevices(devices []byte) error {
 	reader, writer, err := os.Pipe()
 	if err != nil {
@@ -139,7 +140,7 @@ func (m *machine) loadDevices(devices []byte) error {
 	if err := errors.Join(m.monitor.giveFile(name, reader), reader.Close()); err != nil {
 		return err
 	}
-	// A failed write shows as a failed load.
+	// A failed write shows as a failed load. Closing the writer ends this goroutine.
 	go func() { _, _ = writer.Write(devices) }()
 	if err := m.monitor.run("migrate-incoming", object{"uri": "fd:" + name}, nil); err != nil {
 		return err

@@ -28,7 +28,8 @@ type machine struct {
 	// pausing is held while the machine is stopped to be saved.
 	pausing sync.Mutex
 
-	mu        sync.Mutex
+	mu sync.Mutex
+	// firstConn is the connection to the agent that was made at launch, until Dial takes it.
 	firstConn *net.UnixConn
 }
 
@@ -41,7 +42,7 @@ func newMachine(p *process.Process, dir string, shape vmm.Shape) *machine {
 	return m
 }
 
-// findRAM asks where the guest's memory lies in QEMU's own.
+// findRAM asks QEMU where the guest's memory lies in its address space.
 func (m *machine) findRAM() (address uintptr, err error) {
 	var answer string
 	if err := m.monitor.run("human-monitor-command", object{"command-line": "gpa2hva 0"}, &answer); err != nil {
@@ -54,11 +55,11 @@ func (m *machine) findRAM() (address uintptr, err error) {
 	return address, nil
 }
 
-func (m *machine) useRAM(address uintptr) {
+func (m *machine) setRAMAddress(address uintptr) {
 	m.memory.Mapping = pages.Contiguous(m.PID, address, m.shape.MemoryBytes())
 }
 
-func (m *machine) remember() error {
+func (m *machine) writeRecord() error {
 	return jsonfile.Write(filepath.Join(m.dir, machineFile), machineRecord{machineVersion, m.shape, m.memory.Mapping.Regions[0].Address, m.memory.Upper})
 }
 

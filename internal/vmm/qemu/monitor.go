@@ -25,12 +25,12 @@ const (
 // object is a JSON object of the QEMU Machine Protocol.
 type object = map[string]any
 
-// monitor speaks the QEMU Machine Protocol. It connects when it has to.
+// monitor speaks the QEMU Machine Protocol. It connects on first use, and again after a failure.
 type monitor struct {
 	path  string
 	life  context.Context
 	close context.CancelFunc
-	// stalls tells that QEMU has stopped at a write that failed.
+	// stalls signals that QEMU has stopped at a write that failed.
 	stalls chan struct{}
 
 	mu      sync.Mutex
@@ -40,7 +40,7 @@ type monitor struct {
 	hangUp  func()
 }
 
-// reply is also the greeting, or an event.
+// reply is any message from QEMU: the answer to a command, the greeting, or an event.
 type reply struct {
 	ID     int64
 	Return json.RawMessage
@@ -50,7 +50,7 @@ type reply struct {
 }
 
 func newMonitor(path string) *monitor {
-	// Ids start afresh, since QEMU may still owe a reply to the last daemon.
+	// The IDs start from the time, so that a reply that QEMU still owes to the previous daemon matches no new command.
 	m := &monitor{path: path, lastID: time.Now().UnixMicro(), stalls: make(chan struct{}, 1)}
 	m.life, m.close = context.WithCancel(context.Background())
 	return m

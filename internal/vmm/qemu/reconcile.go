@@ -13,8 +13,8 @@ import (
 	"mitos.run/mitos/internal/vmm"
 )
 
-// reconcile learns the chain from QEMU, and drops every node, descriptor and file that it no longer needs.
-// It is the one way out of any step, whether that finished, failed, or was cut short by a crash.
+// reconcile learns the chain from QEMU, and drops every node, descriptor and file that the chain no longer needs.
+// It cleans up after every cut and shortening, whether the step finished, failed, or was interrupted by a crash.
 func (d *disk) reconcile() error {
 	if err := d.stopJobs(); err != nil {
 		return err
@@ -66,6 +66,7 @@ func (d *disk) stopJobs() error {
 	return errors.New("QEMU will not stop copying the disk")
 }
 
+// readChain asks QEMU for the disk's layers.
 func (d *disk) readChain() error {
 	type node struct {
 		Name    string `json:"node-name"`
@@ -99,6 +100,7 @@ type descriptorSet struct {
 	} `json:"fds"`
 }
 
+// prune closes the descriptors that a set no longer needs. A frozen layer keeps only its read-only descriptor.
 func (d *disk) prune(set descriptorSet) error {
 	layer := vmm.Layer(set.ID)
 	if set.ID != stateSet && layer.Disk() != d.number || layer == d.top() {

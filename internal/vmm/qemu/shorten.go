@@ -45,7 +45,8 @@ func (d *disk) layersToKeep() (int, error) {
 		if err := unix.Stat(filepath.Join(d.dir, layer.File()), &stat); err != nil {
 			return 0, err
 		}
-		if sizes[i] = stat.Blocks * 512; !layer.IsFirst() && layer != d.top() {
+		sizes[i] = stat.Blocks * 512
+		if !layer.IsFirst() && layer != d.top() {
 			frozen += sizes[i]
 		}
 	}
@@ -57,7 +58,7 @@ func (d *disk) layersToKeep() (int, error) {
 	if len(sizes) < maxLayers {
 		return len(d.layers), nil
 	}
-	// A layer that outweighs all above it is left alone, so that large data is seldom copied.
+	// A layer that is larger than all layers above it together is left alone, so that large data is seldom copied.
 	var above int64
 	for i, size := range slices.Backward(sizes) {
 		if i < keptLayers && size > above {
@@ -68,7 +69,8 @@ func (d *disk) layersToKeep() (int, error) {
 	return 1, nil
 }
 
-// isWasteful cuts the disk first, since only a frozen layer's tables are all in its file.
+// isWasteful reports whether most of the chain's data has been deleted or replaced.
+// It cuts the disk first, since only a frozen layer has all of its tables in its file.
 func (d *disk) isWasteful() (bool, error) {
 	if err := d.cut(); err != nil {
 		return false, err
@@ -102,7 +104,7 @@ func (d *disk) walk(layer vmm.Layer, visit func(qcow2.Cluster) error) error {
 	return qcow2.Walk(file, d.size, visit)
 }
 
-// flatten pulls all but the lowest layers into the top, while the guest runs.
+// flatten merges every layer above the lowest keep layers into the top, while the guest runs.
 func (d *disk) flatten(ctx context.Context, keep int) error {
 	const job = "flatten"
 	err := d.monitor.run("block-stream", object{
@@ -112,7 +114,8 @@ func (d *disk) flatten(ctx context.Context, keep int) error {
 		if busy, err := d.busy(); err != nil || !busy {
 			return err
 		}
-		if err = ctx.Err(); time.Now().After(deadline) {
+		err = ctx.Err()
+		if time.Now().After(deadline) {
 			err = context.DeadlineExceeded
 		}
 	}

@@ -1,6 +1,6 @@
 package qemu
 
-// AwaitStall leaves it to QEMU, which stops at the first write that finds the disk full, and repeats that when it goes on.
+// AwaitStall relies on QEMU, which pauses at the first write that finds the disk full, and repeats the write when it resumes.
 func (m *machine) AwaitStall(done <-chan struct{}) bool {
 	select {
 	case <-m.monitor.stalls:
@@ -13,7 +13,7 @@ func (m *machine) AwaitStall(done <-chan struct{}) bool {
 func (m *machine) Proceed() error {
 	m.pausing.Lock()
 	defer m.pausing.Unlock()
-	// Each write that failed has told of it, and this repeats them all.
+	// Each failed write has sent an event. One resume repeats all of those writes, so a waiting event is dropped.
 	select {
 	case <-m.monitor.stalls:
 	default:

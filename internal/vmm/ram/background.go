@@ -22,7 +22,7 @@ func newBackground() *background {
 	return b
 }
 
-// start runs a job. No other may be running. After stop, the job's context has ended from the start.
+// start runs a job. No other job may be running. After stop, the job's context has ended from the start.
 func (b *background) start(job func(context.Context)) {
 	done := make(chan struct{})
 	b.mu.Lock()
@@ -51,7 +51,7 @@ func (b *background) isRunning() bool {
 
 func (b *background) wait() { <-b.latest() }
 
-// stop ends the job that runs, and waits for that.
+// stop cancels the running job, and waits until it has ended.
 func (b *background) stop() {
 	b.cancel()
 	b.wait()

@@ -23,8 +23,8 @@ type Changes struct {
 	Freed []sparse.Extent
 }
 
-// FromFiles returns the changes that sparse files hold at their own offsets, each file over the one before.
-// The pages in freed replace those of every file but the last.
+// FromFiles returns the changes that sparse files hold at their own offsets, with each file covering the files before it.
+// The pages in freed read as zeros, unless the last file has them.
 func FromFiles(files []*os.File, freed []sparse.Extent) (Changes, error) {
 	image := &Image{}
 	for i, file := range files {
@@ -45,7 +45,7 @@ const batchSize = 256 << 10
 
 var buffers = sync.Pool{New: func() any { return new([batchSize]byte) }}
 
-// inBatches hands use the bytes of these extents, a few at a time.
+// inBatches reads these extents a few at a time, and calls use with each batch.
 func inBatches(source Reader, extents []sparse.Extent, use func(data []byte, batch []sparse.Extent) error) error {
 	buffer := buffers.Get().(*[batchSize]byte)
 	defer buffers.Put(buffer)

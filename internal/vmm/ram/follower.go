@@ -12,14 +12,14 @@ import (
 const (
 	// maxPausedCopy is the most that is left to copy inside the pause. More is stored first, while the guest runs.
 	maxPausedCopy = 16 << 20
-	// precopyRounds bounds the chase of a guest that writes as fast as it can be copied.
+	// precopyRounds bounds the copying for a guest that writes as fast as its pages can be copied.
 	precopyRounds = 4
 )
 
 // Follower reads from a VMM the pages in which its guest may differ from its Stack.
 //
-// At first those are all the pages that the VMM holds privately. Once they are many, they are added to the stack while the
-// guest runs, and from then on a tracker tells which were written since. So a pause waits only for the latest writes.
+// At first it reads all pages that the VMM holds privately. Once there are many, it adds them to the stack while the
+// guest runs, and from then on a tracker tells which pages were written since. So a pause waits only for the latest writes.
 type Follower struct {
 	Process *process.Process
 	Mapping pages.Mapping
@@ -41,7 +41,7 @@ type Capture struct {
 	paused *pages.Copy
 }
 
-// Begin does all that can be done before the pause. If the place has a vault, it writes nothing to disk.
+// Begin starts a capture, and does all that can be done before the pause. If the place has a vault, it writes nothing to disk.
 func (f *Follower) Begin(ctx context.Context, into vmm.Place) (*Capture, error) {
 	private, unbacked, err := f.Mapping.Survey()
 	if err != nil {
@@ -74,15 +74,15 @@ func (f *Follower) changed() ([]sparse.Extent, error) {
 	return sparse.Union(private, f.Upper), err
 }
 
-// precopy adds the changed pages to the stack while the guest runs. It returns those that are changed afterwards.
+// precopy adds the changed pages to the stack while the guest runs. It returns the pages that have changed again since.
 func (c *Capture) precopy(ctx context.Context) (changed []sparse.Extent, _ error) {
-	// This is done each time, since Firecracker's balloon replaces parts of the mapping.
+	// Tracking is set up each time, since Firecracker's balloon replaces parts of the mapping.
 	tracker, err := pages.Track(c.Process, c.Mapping)
 	if err != nil {
 		return c.changed() // this host cannot track writes, so the pause copies them all
 	}
 	for range precopyRounds {
-		// A reset forgets writes, so the tracker does not count until the stack has them.
+		// A reset forgets writes, so the tracker is not trusted until the stack has the written pages.
 		trusted := c.tracker != nil
 		c.tracker = nil
 		written, err := tracker.Reset()
@@ -104,7 +104,7 @@ func (c *Capture) precopy(ctx context.Context) (changed []sparse.Extent, _ error
 	return changed, nil
 }
 
-// ReadChanged copies the remaining pages. It runs inside the pause, once the VMM writes guest memory no more.
+// ReadChanged copies the remaining pages. It runs inside the pause, once the VMM has stopped writing guest memory.
 func (c *Capture) ReadChanged() error {
 	changed, err := c.changed()
 	if err != nil {

@@ -24,7 +24,7 @@ type Image struct {
 type piece struct {
 	run
 	layer *layer
-	// index is that of the whole run in the layer.
+	// index is the position of the whole run in the layer's list of runs.
 	index int
 }
 
@@ -43,7 +43,7 @@ func openWithBase(state vmm.State, basePath string) (*Image, error) {
 			image.Close()
 			return nil, err
 		}
-		// Nothing maps a file in the vault: it would stay in the daemon's memory, and count as nobody's.
+		// Nothing maps a file in the vault: it would stay in the daemon's memory, and count against no VM's limit.
 		l := &layer{name: name, file: file, mappable: state.Vault[name] == nil && name != vmm.DeltaFile}
 		if l.runs, err = readRuns(l, state); err != nil {
 			file.Close()

@@ -1,6 +1,6 @@
 // Package ram stores guest memory as a base file and layers of changed pages, for every driver.
 //
-// A snapshot adds a layer, and shares all below it by hard link. A restore maps those files into the VMM, so guests
+// A snapshot adds a layer, and shares all lower layers by hard link. A restore maps those files into the VMM, so guests
 // share them in the host's page cache too. docs/formats.md describes the files.
 package ram
 

@@ -18,7 +18,7 @@ const (
 	minBaseHole  = 1 << 20
 	maxBaseParts = 64
 
-	// A run is mapped if at least this much of it is visible. Less is quicker to copy.
+	// A run is mapped if at least this much of it is visible. A shorter run is quicker to copy.
 	minMappedRun = 64 << 10
 	// maxMappedRuns keeps a VMM far below vm.max_map_count.
 	maxMappedRuns = 4096
@@ -87,7 +87,7 @@ func (p *Plan) mapsFileOf(l *layer) bool {
 	return slices.ContainsFunc(p.mapped[l], func(r run) bool { return r.Position != zeros })
 }
 
-// Apply gives a guest that has not run yet the image's content. The VMM holds each of Files as a descriptor.
+// Apply gives a guest that has not run yet the image's content. The map gives the VMM's descriptor for each of Files.
 func (p *Plan) Apply(vmmProcess *pages.Tracee, guest pages.Mapping, descriptors map[string]int) error {
 	if err := vmmProcess.MapZeros(guest, sparse.Extent{Length: p.image.size}); err != nil {
 		return err
@@ -108,7 +108,7 @@ func (p *Plan) Apply(vmmProcess *pages.Tracee, guest pages.Mapping, descriptors 
 	return inBatches(p.image, p.copied, guest.WriteExtents)
 }
 
-// KeepFiles links each of Files into a machine's folder, under its MappedName. The base is there already, in the Stack.
+// KeepFiles links each of Files into a machine's folder, under its MappedName. The Stack has linked the base there already.
 func (p *Plan) KeepFiles(dir string) error {
 	for _, l := range p.image.layers[1:] {
 		if p.mapsFileOf(l) {

@@ -7,15 +7,15 @@ import (
 )
 
 const (
-	// mergeAt is the number of layers at which the smallest are merged, in the background.
+	// mergeAt is the number of layers at which the smallest layers are merged, in the background.
 	mergeAt = 16
-	// maxLayers is the number at which a snapshot waits for that merge.
+	// maxLayers is the number of layers at which a snapshot waits for that merge.
 	maxLayers = 24
 	// A layer is rewritten at once if higher layers cover most of it, and at least this much.
 	minWaste = 8 << 20
 )
 
-// visibleBytes returns how much of each layer shows, and how much of that is stored pages.
+// visibleBytes returns how much of each layer no higher layer covers, and how much of that part is stored pages and not zeros.
 func (im *Image) visibleBytes() (all, stored map[*layer]int64) {
 	all, stored = map[*layer]int64{}, map[*layer]int64{}
 	for _, p := range im.visible {
@@ -27,7 +27,8 @@ func (im *Image) visibleBytes() (all, stored map[*layer]int64) {
 	return all, stored
 }
 
-// dropCovered removes the layers of which nothing shows. A merge may rely on them, so none must have run since the image was opened.
+// dropCovered removes the layers that higher layers cover completely.
+// A merge may rely on such layers, so no merge may have run since the image was opened.
 func (s *Stack) dropCovered(image *Image) error {
 	all, _ := image.visibleBytes()
 	return s.remove(slices.DeleteFunc(slices.Clone(image.layers[1:]), func(l *layer) bool { return all[l] > 0 }))
@@ -52,8 +53,8 @@ func wasteful(image *Image) []*layer {
 	return slices.DeleteFunc(slices.Clone(image.layers[1:]), func(l *layer) bool { return l.storedBytes()-stored[l] < max(minWaste, 3*stored[l]) })
 }
 
-// smallest chooses layers from an image that has at least so many. It leaves out each layer that outweighs all the
-// smaller layers together, so that a page is seldom copied twice.
+// smallest chooses the layers to merge, if the image has at least atLeast layers. It leaves out each layer that is larger
+// than all smaller layers together, so that a page is seldom copied twice.
 func smallest(image *Image, atLeast int) []*layer {
 	if len(image.layers)-1 < atLeast {
 		return nil
@@ -71,7 +72,7 @@ func smallest(image *Image, atLeast int) []*layer {
 	return bySize
 }
 
-// mergeInBackground opens the stack before it returns, so that the merged layer lies below every later one.
+// mergeInBackground opens the stack before it returns, so that the merged layer lies below every later layer.
 func (s *Stack) mergeInBackground() {
 	if s.merger.isRunning() {
 		return

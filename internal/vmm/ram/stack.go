@@ -31,7 +31,7 @@ type Stack struct {
 
 	// mu guards the set of files, which a merge changes in the background.
 	mu sync.Mutex
-	// lastNumber is the highest that a layer has had. It is valid once the folder has been listed.
+	// lastNumber is the highest number that a layer has had. It is valid once the folder has been listed.
 	lastNumber int
 
 	merger *background
@@ -42,7 +42,7 @@ func NewStack(dir string, shape vmm.Shape) *Stack {
 	return &Stack{dir: dir, shape: shape, merger: newBackground()}
 }
 
-// Inherit gives a new machine the base and the layers of the state that it is restored from, except for those in the vault.
+// Inherit gives a new machine the base and the layers of the state that it is restored from, except for the files in the vault.
 func (s *Stack) Inherit(from vmm.State) error {
 	files := []string{vmm.MemoryFile}
 	for _, number := range from.MemoryLayers {
@@ -122,7 +122,7 @@ func (s *Stack) writeLayer(ctx context.Context, number int, below *Image, change
 	return &layer{name: name, file: file, runs: runs, mappable: true}, nil
 }
 
-// createUnfinished replaces any file that a crash has left.
+// createUnfinished creates a file under its temporary name. It replaces any such file that a crash has left.
 func (s *Stack) createUnfinished(name string) (*os.File, error) {
 	path := s.path(name + unfinishedSuffix)
 	file, err := sparse.Create(path)
@@ -134,7 +134,7 @@ func (s *Stack) createUnfinished(name string) (*os.File, error) {
 
 // Save gives a state the guest's memory: the stack, with these last changes over it.
 //
-// If the state has a vault, the changes go there and the stack does not get them. So the next Save needs them again.
+// If the state has a vault, the changes go there and not into the stack. So the next Save must be given the same changes again.
 func (s *Stack) Save(ctx context.Context, changes Changes, state *vmm.State) error {
 	if state.Vault != nil {
 		return s.saveToVault(ctx, changes, state)
@@ -188,7 +188,7 @@ func (s *Stack) share(state *vmm.State) error {
 	return vmm.Link(s.dir, state.Dir, own.MemoryFiles()[1:]...)
 }
 
-// Flatten replaces the stack's files with a new base.
+// Flatten replaces the stack's files with one new base.
 func (s *Stack) Flatten() error {
 	s.merger.wait()
 	image, _, err := s.open()

@@ -22,7 +22,7 @@ type layerWriter struct {
 	output *bufio.Writer
 	below  *Image
 	runs   []run
-	// freed holds the runs of zeros that lie beyond the pages so far.
+	// freed holds the runs of zeros that lie beyond the pages written so far.
 	freed []sparse.Extent
 	// changedBytes and gapBytes add up to the size of the file so far.
 	changedBytes, gapBytes int64
@@ -101,7 +101,7 @@ func (w *layerWriter) fillGapBefore(offset int64) error {
 	})
 }
 
-// addRun extends the last run if it can.
+// addRun appends a run, or extends the last run if the two adjoin.
 func (w *layerWriter) addRun(r run) {
 	if last := len(w.runs) - 1; last >= 0 && w.runs[last].End() == r.Offset && (w.runs[last].Position == zeros) == (r.Position == zeros) {
 		w.runs[last].Length += r.Length

@@ -15,7 +15,8 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-// Mirror returns a URL on loopback. Its programs only tell their version. If tampered, the archive has changed since its checksum.
+// Mirror serves a release on loopback, and returns its URL. The release's programs only print their version.
+// If tampered is set, the archive does not match its checksum.
 func Mirror(t *testing.T, release string, tampered bool) string {
 	suffix := "-" + release + "-x86_64"
 	program := &fstest.MapFile{Data: []byte("#!/bin/sh\necho " + release), Mode: 0o755}

@@ -6,7 +6,7 @@ import (
 	"github.com/stretchr/testify/assert"
 )
 
-func TestLastWordsTellWhereTheKernelCrashed(t *testing.T) {
+func TestTheExcerptTellsWhereTheKernelCrashed(t *testing.T) {
 	const console = `the workload said this
 [    3.668001] Oops: int3: 0000 [#1] PREEMPT SMP NOPTI
 [    3.668002] Hardware name: Bochs
@@ -23,8 +23,8 @@ func TestLastWordsTellWhereTheKernelCrashed(t *testing.T) {
 	assert.Equal(t, `[    3.668001] Oops: int3: 0000 [#1] PREEMPT SMP NOPTI
 [    3.668003] RIP: 0010:__kmalloc_noprof+0x6a/0x3e0
 [    3.668008]  do_sys_open+0x1/0x2
-[    3.669003] Kernel panic - not syncing: Fatal exception in interrupt`, lastWords([]byte(console)))
-	assert.Equal(t, "2\n3\n4\nagent: no disk\nKernel panic - init ended", lastWords([]byte("1\n2\n3\n4\nagent: no disk\nKernel panic - init ended\nstack\n")))
+[    3.669003] Kernel panic - not syncing: Fatal exception in interrupt`, consoleExcerpt([]byte(console)))
+	assert.Equal(t, "2\n3\n4\nagent: no disk\nKernel panic - init ended", consoleExcerpt([]byte("1\n2\n3\n4\nagent: no disk\nKernel panic - init ended\nstack\n")))
 }
 
 func TestASilentConsoleIsSaidToBeEmpty(t *testing.T) {

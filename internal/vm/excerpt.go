@@ -1,5 +1,7 @@
 package vm
 
+// This file picks the lines of a console that explain why a guest ended, for error messages.
+
 import (
 	"bytes"
 	"fmt"
@@ -7,10 +9,10 @@ import (
 	"slices"
 )
 
-// registers matches the lines of a kernel's report that only dump the processor's state, or guess at its stack.
+// registers matches the lines of a kernel's crash report that only dump the processor's state, or guess at its stack.
 var registers = regexp.MustCompile(`^(\[[ \d.]+\] +)?((R[ABCD]X|R[SB]P|R[SD]I|R\d\d|[CF]S|CR2|DR\d|Code|Modules linked in|Hardware name):|\? |---\[ end|</?(TASK|IRQ)>)`)
 
-// oops matches the line that begins such a report.
+// oops matches the line that begins a kernel's crash report.
 var oops = regexp.MustCompile(`(?m)^(\[[ \d.]+\] +)?(Oops|BUG|kernel BUG|PANIC)\b`)
 
 // withheldConsole stands in for the console of a guest whose secrets cannot be redacted yet.
@@ -18,14 +20,14 @@ const withheldConsole = "(withheld, because the guest holds secrets)"
 
 // describeConsole says how the console of a guest that did not start ends.
 func describeConsole(console []byte) string {
-	if said := lastWords(console); said != "" {
+	if said := consoleExcerpt(console); said != "" {
 		return "its console ends: " + said
 	}
 	return "its console is empty"
 }
 
-// lastWords picks the console's most telling lines: where the kernel crashed, or else what led up to the end.
-func lastWords(console []byte) string {
+// consoleExcerpt picks the console's most telling lines: where the kernel crashed, or else what led up to the end.
+func consoleExcerpt(console []byte) string {
 	const few = 5
 	if at := bytes.LastIndex(console, []byte("Kernel panic")); at >= 0 {
 		line, _, _ := bytes.Cut(console[at:], []byte("\n"))
