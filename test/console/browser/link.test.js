@@ -67,7 +67,7 @@ test("the console, by its link", async (t) => {
 
   await step("checkpoint", async () => {
     await press("Checkpoint");
-    await see("Stored origin as");
+    await see("Saved origin as checkpoint");
     const [{ id }] = JSON.parse(await mitos("snapshot", "ls", "-o", "json"));
     await page.getByRole("region", { name: "Checkpoints" }).getByText(id).waitFor();
   });
@@ -243,7 +243,7 @@ test("the console, by its link", async (t) => {
     }
     await mitos("sandbox", "terminate", "--force", grandchild);
     await served.stop();
-    await banner.getByText("The server is away").waitFor();
+    await banner.getByText("The server cannot be reached").waitFor();
   });
 
   assert.deepEqual(faults, []);

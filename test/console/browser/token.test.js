@@ -86,7 +86,7 @@ test("the console, with a token", async (t) => {
       .getByText(/allow.secret.inheritance/)
       .waitFor();
     await press("Fork");
-    await page.getByLabel("Give them its secrets: PASSWORD").check();
+    await page.getByLabel("Give each child its secrets: PASSWORD").check();
     await answer("Fork");
     await see("into 1 child");
   });
@@ -107,7 +107,7 @@ test("the console, with a token", async (t) => {
     await signOut();
     await signIn(reader.token);
     await row("ours").click();
-    await see("This key may only look");
+    await see("This key can only read");
     assert.equal(await page.getByRole("complementary").getByRole("button", { disabled: true }).count(), 4);
     await mitos("auth", "keys", "revoke", reader.id);
     await page.getByLabel("Token").waitFor();

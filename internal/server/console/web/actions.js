@@ -1,4 +1,4 @@
-// What the buttons do to a sandbox.
+// The actions behind a sandbox's buttons: fork, checkpoint and terminate.
 
 import { asFailure, call, sandboxPath } from "./api.js";
 import { h } from "./dom.js";
@@ -9,6 +9,7 @@ import { change, refreshNow, state } from "./state.js";
 /** @import { Sandbox } from "./types.js" */
 
 /**
+ * Posts a request to one of a sandbox's routes, and shows the outcome. The button looks busy meanwhile.
  * @param {string} route
  * @param {Sandbox} sandbox
  * @param {object} request
@@ -34,25 +35,25 @@ const checkbox = (name, label) => h("label", { class: "check" }, h("input", { ty
 export async function fork(sandbox) {
   const form = await ask(
     { title: `Fork ${titleOf(sandbox)}`, confirm: "Fork" },
-    h("p", {}, "Each child carries on with its processes, memory and disk, and shares them until it writes."),
+    h("p", {}, "Each child starts with this sandbox's processes, memory and disk, and shares data until it writes."),
     h(
       "label",
       {},
       "Children",
       h("input", { type: "number", name: "replicas", value: 1, min: 1, required: true, autofocus: true }),
     ),
-    sandbox.secrets && checkbox("secrets", `Give them its secrets: ${sandbox.secrets.join(", ")}`),
+    sandbox.secrets && checkbox("secrets", `Give each child its secrets: ${sandbox.secrets.join(", ")}`),
   );
   if (!form) return;
   const request = { replicas: Number(form.get("replicas")), allow_secret_inheritance: form.has("secrets") };
   await act("fork", sandbox, request, ({ sandboxes, pause_ms }) => {
-    return `Forked ${titleOf(sandbox)} into ${counted(sandboxes.length, "child", "children")}. It stood still for ${Math.round(pause_ms)} ms.`;
+    return `Forked ${titleOf(sandbox)} into ${counted(sandboxes.length, "child", "children")}. It was frozen for ${Math.round(pause_ms)} ms.`;
   });
 }
 
 /** @param {Sandbox} sandbox */
 export const checkpoint = (sandbox) =>
-  act("checkpoints", sandbox, {}, ({ id }) => `Stored ${titleOf(sandbox)} as ${id}.`);
+  act("checkpoints", sandbox, {}, ({ id }) => `Saved ${titleOf(sandbox)} as checkpoint ${id}.`);
 
 /** @param {Sandbox} sandbox */
 export async function terminate(sandbox) {
@@ -60,10 +61,10 @@ export async function terminate(sandbox) {
   const form = await ask(
     { title: `Terminate ${titleOf(sandbox)}?`, confirm: "Terminate", dangerous: true },
     h("p", {}, "Its processes, memory and disk are discarded. This cannot be undone."),
-    state.sandboxes?.some(({ parent }) => parent === id) && h("p", {}, "Its forks carry on."),
+    state.sandboxes?.some(({ parent }) => parent === id) && h("p", {}, "Its forks keep running."),
     workspace && [
       h("p", {}, `Its workspace, ${workspace}, is committed first.`),
-      checkbox("force", "Discard those changes too"),
+      checkbox("force", "Discard the workspace's changes instead"),
     ],
   );
   if (!form) return;

@@ -1,15 +1,15 @@
-// Calls to /v1. The token lasts as long as the tab, and travels only in headers.
+// The console's client of /v1. The token is kept only as long as the tab is open, and is sent only in headers.
 
 /** @import { Problem } from "./types.js" */
 
 const ROOT = new URL("../v1/", import.meta.url);
 const READ_TIMEOUT_MS = 20_000;
 
-/** An error in the API's words. */
+/** An error with the API's fields: a code, a message, a cause and a remediation. */
 export class Failure extends Error {
   /**
    * @param {Problem} problem
-   * @param {boolean} proxied Whether it has come by way of `mitos console`.
+   * @param {boolean} proxied Whether the reply came through the proxy of `mitos console`.
    */
   constructor(problem, proxied = false) {
     super(problem.message);
@@ -46,8 +46,8 @@ export const revisionsPath = (name) => `workspaces/${encodeURIComponent(name)}/r
 
 /** @param {string} cause */
 function unreachable(cause) {
-  const remediation = "Check that the server runs, and `mitos console` if you came by its link.";
-  return new Failure({ code: "unreachable", message: "the server is away", cause, remediation });
+  const remediation = "Check that the server is running. If you opened a link from `mitos console`, check that too.";
+  return new Failure({ code: "unreachable", message: "the server cannot be reached", cause, remediation });
 }
 
 /**
@@ -74,7 +74,7 @@ export async function call(method, path, body) {
   if (response.ok && reply) return reply;
   throw reply?.error?.code
     ? new Failure(reply.error, response.headers.has("Mitos-Console-Proxy"))
-    : unreachable(`the answer, ${response.status}, is not its own`);
+    : unreachable(`a reply with status ${response.status} did not come from mitos`);
 }
 
 /** @param {string} path */

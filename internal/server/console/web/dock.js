@@ -1,4 +1,4 @@
-// The terminals, which stay open below whatever view is shown.
+// The dock: a panel of terminals, one in each tab. It stays open below whichever view is shown.
 
 import { byId, create, h, patch } from "./dom.js";
 import { titleOf } from "./format.js";
@@ -16,7 +16,7 @@ let opened = 0;
 const [dock, bar] = [byId("dock"), create(h("div"))];
 dock.append(bar);
 
-// Leaving the page ends its shells, and Ctrl-W is easily typed into one.
+// Ask before the page closes, because that ends its shells. Ctrl-W is easily typed into a terminal by habit.
 addEventListener("beforeunload", (event) => {
   if ([...sessions.values()].some(({ outcome }) => !outcome)) event.preventDefault();
 });

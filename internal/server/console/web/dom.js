@@ -1,5 +1,6 @@
-// Views describe the page, and patch makes it so. What has not changed is not touched, so focus and selection stay.
-// A string is only ever a text node or an attribute's value.
+// A small virtual DOM. Views describe elements with `h`, and `patch` updates the page to match.
+// Unchanged nodes are left alone, so they keep their focus and selection.
+// A string becomes only a text node or an attribute's value, never markup.
 
 /** @typedef {Record<string, string | number | boolean | undefined | ((event: any) => unknown)>} Props */
 /** @typedef {{tag: string, props: Props, children: (View | string)[]}} View */
@@ -8,11 +9,12 @@
 
 const SVG_TAGS = ["svg", "path", "circle"];
 
-/** @type {WeakMap<Node, View>} */
+/** @type {WeakMap<Node, View>} The view that each element was last drawn from. */
 const drawn = new WeakMap();
 
 /**
- * A prop is an attribute, an `on…` handler or a `--variable` of CSS. `key` tells the items of a list apart.
+ * Describes an element. A prop is an attribute, an `on…` handler or a CSS `--variable`.
+ * The prop `key` tells the items of a list apart.
  * @param {string} tag
  * @param {Props} props
  * @param {Child[]} children
@@ -57,6 +59,7 @@ function update(element, view) {
 const kindOf = (view) => (typeof view === "object" ? `${view.tag} ${view.props.key ?? ""}` : "");
 
 /**
+ * Updates an element's children to match these views, and reuses the nodes that it can.
  * @param {Element} parent
  * @param {Child[]} children
  */
@@ -77,7 +80,7 @@ export function patch(parent, ...children) {
 }
 
 /**
- * Makes these the children, and moves none that are in order already.
+ * Makes these nodes the parent's children. It does not move a node that is already in the right place.
  * @param {Element} parent
  * @param {ChildNode[]} nodes
  */
@@ -91,5 +94,5 @@ export function arrange(parent, nodes) {
   }
 }
 
-/** @param {string} id One of index.html. */
+/** @param {string} id The id of an element in index.html. */
 export const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));

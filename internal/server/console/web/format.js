@@ -1,3 +1,5 @@
+// Formats sizes, times, counts and names for display.
+
 /** @param {number} count */
 export function bytes(count) {
   const power = Math.min(4, Math.floor(Math.log2(Math.max(1, count)) / 10));
@@ -6,7 +8,7 @@ export function bytes(count) {
 }
 
 /**
- * It is coarse, so that the page seldom changes by itself.
+ * Says how far a time is from now. The units are coarse, so that the page seldom changes by itself.
  * @param {string} time
  */
 export function relative(time, now = Date.now()) {

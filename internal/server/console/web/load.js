@@ -1,19 +1,19 @@
-// What each view fetches in one turn. None makes more than a few requests, however many sandboxes there are.
+// Fetches the data of each view. One refresh makes only a few requests, however many sandboxes there are.
 
 import { asFailure, call, revisionsPath, sandboxPath } from "./api.js";
-import { remember } from "./forest.js";
-import { change, place, state } from "./state.js";
+import { remember } from "./forktree.js";
+import { change, currentLocation, state } from "./state.js";
 
 /** @import { Sandbox } from "./types.js" */
 
-/** Metering is the dearest call: the server measures each VM. */
+/** The time between calls for metering. That is the most expensive call, because the server measures each VM. */
 const METERING_MS = 6000;
-const NETWORKS_A_TURN = 16;
+const NETWORKS_PER_REFRESH = 16;
 
 let meteredAt = -Infinity;
 
 /**
- * What was listed a moment ago may have ended since.
+ * Returns nothing for an item that is gone. An item that was listed a moment ago may have ended since.
  * @param {string} path
  */
 async function getIfThere(path) {
@@ -52,11 +52,11 @@ async function loadCheckpoints(id) {
   state.checkpoints = { of: id, list: (await getIfThere(`${sandboxPath(id)}/checkpoints`))?.checkpoints ?? [] };
 }
 
-/** One with a reason is lost, or its node is silent, and asking about it would only fail. */
-const answers = (/** @type {Sandbox} */ { phase, reason }) => phase === "Paused" || !reason;
+/** Unless a sandbox is paused, a `reason` means it is lost or its node is silent. Calls about it would then fail. */
+const isReachable = (/** @type {Sandbox} */ { phase, reason }) => phase === "Paused" || !reason;
 
 export async function loadSandboxes() {
-  const selected = (await listSandboxes()).filter(answers).find(({ id }) => id === place().item);
+  const selected = (await listSandboxes()).filter(isReachable).find(({ id }) => id === currentLocation().item);
   await Promise.all([meter(), selected && loadNetwork(selected.id), selected && loadCheckpoints(selected.id)]);
 }
 
@@ -65,10 +65,10 @@ export async function loadPools() {
   await meter();
 }
 
-/** Those that can have denials. */
+/** Returns the running sandboxes. Only they can have denials. */
 export const running = () => (state.sandboxes ?? []).filter(({ phase, reason }) => phase === "Ready" && !reason);
 
-/** Denials are kept for each sandbox, so the sandboxes take turns. */
+/** Denials take one request for each sandbox. So each refresh asks about only the few that have waited longest. */
 export async function loadDenials() {
   await listSandboxes();
   const ids = new Set(running().map(({ id }) => id));
@@ -76,18 +76,18 @@ export async function loadDenials() {
     ...[...ids].filter((id) => !state.networks.has(id)),
     ...[...state.networks.keys()].filter((id) => ids.has(id)),
   ];
-  await Promise.all(due.slice(0, NETWORKS_A_TURN).map(loadNetwork));
+  await Promise.all(due.slice(0, NETWORKS_PER_REFRESH).map(loadNetwork));
 }
 
 export const shownWorkspace = () =>
-  state.workspaces?.find(({ name }) => name === place().item) ?? state.workspaces?.[0];
+  state.workspaces?.find(({ name }) => name === currentLocation().item) ?? state.workspaces?.[0];
 
 export async function loadWorkspaces() {
   state.workspaces = (await call("GET", "workspaces")).workspaces;
-  const [name, { part }] = [shownWorkspace()?.name, place()];
+  const [name, { part }] = [shownWorkspace()?.name, currentLocation()];
   if (!name) return;
   change({ revisions: { of: name, list: (await getIfThere(revisionsPath(name)))?.revisions ?? [] } });
-  // A revision never changes, so only a failure that may pass is worth another try.
+  // A revision never changes, so its diff is fetched again only after a failure that may be temporary.
   const { of, result } = state.diff ?? {};
   if (!part || (of === part && !(result instanceof Error && result.code !== "forbidden"))) return;
   state.diff = {

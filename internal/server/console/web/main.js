@@ -1,9 +1,11 @@
+// The console's entry point. It draws the header and the current view, and starts polling.
+
 import { token } from "./api.js";
 import { closeTerminals } from "./dock.js";
 import { byId, h, patch } from "./dom.js";
 import { loadDenials, loadPools, loadSandboxes, loadWorkspaces } from "./load.js";
 import { poll } from "./poll.js";
-import { change, events, linkTo, place, refreshNow, state } from "./state.js";
+import { change, events, linkTo, currentLocation, refreshNow, state } from "./state.js";
 import { denialsView } from "./views/denials.js";
 import { brand, explanation } from "./views/parts.js";
 import { poolsView } from "./views/pools.js";
@@ -19,14 +21,14 @@ const VIEWS = [
   { view: "workspaces", title: "Workspaces", load: loadWorkspaces, draw: workspacesView },
 ];
 
-const shownView = () => VIEWS.find(({ view }) => view === place().view) ?? SANDBOXES;
+const shownView = () => VIEWS.find(({ view }) => view === currentLocation().view) ?? SANDBOXES;
 
-/** Moves the secret of a link from `mitos console` out of the address bar, and says whether there was one. */
+/** Takes the secret of a link from `mitos console` out of the address bar. Returns whether the link had a secret. */
 function takeSecret() {
   const secret = new URLSearchParams(location.hash.slice(1)).get("secret");
   if (!secret) return false;
   history.replaceState(null, "", location.pathname);
-  // Elsewhere, a stranger's link could sign the user in as that stranger.
+  // Only on loopback. On a shared server, a stranger's link could otherwise sign the user in as that stranger.
   if (["127.0.0.1", "localhost"].includes(location.hostname)) token.set(secret);
   return true;
 }

@@ -1,4 +1,4 @@
-// Questions and notices, which lie over the page.
+// The dialogs and toasts that appear over the page.
 
 import { byId, create, h } from "./dom.js";
 import { explanation } from "./views/parts.js";
@@ -10,7 +10,7 @@ const NOTICE_MS = 8000;
 const MAX_TOASTS = 4;
 
 /**
- * Resolves to the form's fields, or to nothing if the user backs out.
+ * Shows a dialog with a form. Resolves to the form's fields, or to nothing if the user cancels.
  * @param {{title: string, confirm: string, dangerous?: boolean}} question
  * @param {Child[]} content
  * @returns {Promise<FormData | undefined>}
@@ -37,15 +37,18 @@ export function ask({ title, confirm, dangerous }, ...content) {
   });
 }
 
-/** @param {string | Problem} news A problem stays until it is dismissed. */
+/**
+ * Shows a toast. A message goes away by itself, and a problem stays until it is dismissed.
+ * @param {string | Problem} news
+ */
 export function tell(news) {
   const good = typeof news === "string";
   const dismiss = h("button", { class: "quiet", "aria-label": "Dismiss", onclick: () => toast.remove() }, "×");
   const toast = create(
     h("div", { class: "toast", role: good ? "status" : "alert" }, good ? h("p", {}, news) : explanation(news), dismiss),
   );
-  const shelf = byId("toasts");
-  shelf.append(toast);
-  if (shelf.childElementCount > MAX_TOASTS) shelf.firstElementChild?.remove();
+  const toasts = byId("toasts");
+  toasts.append(toast);
+  if (toasts.childElementCount > MAX_TOASTS) toasts.firstElementChild?.remove();
   if (good) setTimeout(() => toast.remove(), NOTICE_MS);
 }

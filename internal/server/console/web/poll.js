@@ -4,13 +4,13 @@ import { asFailure, call } from "./api.js";
 import { change, events, state } from "./state.js";
 
 const INTERVAL_MS = 2000;
-/** A slow server is asked less often: it rests this many times as long as it has worked. */
+/** A slow server is asked less often: the wait after a refresh is this many times as long as the refresh took. */
 const REST = 4;
 const MAX_REST_MS = 15_000;
 
 /**
- * @param {() => Promise<unknown>} refresh Fetches what is on show.
- * @returns {Promise<number>} How long to wait for the next turn.
+ * @param {() => Promise<unknown>} refresh Fetches the data of the current view.
+ * @returns {Promise<number>} How many milliseconds to wait before the next refresh.
  */
 async function turn(refresh) {
   const began = performance.now();
@@ -34,7 +34,7 @@ export async function poll(refresh) {
   events.addEventListener("stale", hurry);
   document.addEventListener("visibilitychange", hurry);
   for (;;) {
-    // A call for haste that comes during a turn counts too.
+    // This is set up before the refresh, so that a request for another refresh is not missed while this one runs.
     const woken = new Promise((resolve) => (wake = () => resolve(undefined)));
     const rest = document.hidden ? Infinity : await turn(refresh);
     const timer = rest < Infinity ? setTimeout(wake, rest) : undefined;

@@ -1,19 +1,19 @@
-// All that the page shows. Views read it, and whoever changes it calls change.
+// All the data that the page shows. Views read it. Code that modifies it must call `change`, which redraws the page.
 
 /** @import { Failure } from "./api.js" */
-/** @import { Kin } from "./forest.js" */
+/** @import { TreeNode } from "./forktree.js" */
 /** @import * as api from "./types.js" */
 
 /**
  * @typedef {object} State
- * @property {api.Identity} [identity] There is none until the server has accepted a token.
+ * @property {api.Identity} [identity] Missing until the server has accepted a token.
  * @property {Failure} [failure] Why the last refresh failed.
  * @property {string} filter
- * @property {Set<string>} busy The actions under way, each as its name and a sandbox's id.
+ * @property {Set<string>} busy The actions in progress, each as "ROUTE SANDBOX_ID".
  * @property {api.Sandbox[]} [sandboxes]
- * @property {Kin[]} family
+ * @property {TreeNode[]} family The sandboxes and their ancestors, including ancestors that have ended.
  * @property {api.Metering} [metering]
- * @property {Map<string, api.Network>} networks By sandbox, the longest unasked first.
+ * @property {Map<string, api.Network>} networks By sandbox id. The least recently fetched comes first.
  * @property {{of: string, list: api.Checkpoint[]}} [checkpoints]
  * @property {api.Pool[]} [pools]
  * @property {api.Workspace[]} [workspaces]
@@ -29,7 +29,7 @@ export const state = {
   networks: new Map(),
 };
 
-/** `change` follows each change of the state, and `stale` asks for a refresh. */
+/** Emits `change` after each change of the state, and `stale` to ask for a refresh. */
 export const events = new EventTarget();
 
 /** @param {Partial<State>} changes */
@@ -41,8 +41,8 @@ export function change(changes = {}) {
 
 export const refreshNow = () => events.dispatchEvent(new Event("stale"));
 
-/** The fragment says what is shown: a view, an item of that, and a part of the item. */
-export function place() {
+/** Returns what the URL's fragment says to show: a view, an item in that view, and a part of that item. */
+export function currentLocation() {
   const fragment = new URLSearchParams(location.hash.slice(1));
   return { view: fragment.get("view") ?? "sandboxes", item: fragment.get("item"), part: fragment.get("part") };
 }
@@ -50,5 +50,5 @@ export function place() {
 /** @param {{view: string, item?: string, part?: string}} target */
 export const linkTo = (target) => `#${new URLSearchParams(target)}`;
 
-/** A selection is no step of the browser's history. */
-export const select = (/** @type {string} */ item) => location.replace(linkTo({ view: place().view, item }));
+/** Selects an item of the current view, without adding an entry to the browser's history. */
+export const select = (/** @type {string} */ item) => location.replace(linkTo({ view: currentLocation().view, item }));

@@ -2,7 +2,10 @@ const SLICE_BYTES = 1024;
 const TURN_MS = 10;
 export const MAX_BACKLOG_BYTES = 1 << 20;
 
-/** Feeds output to a terminal in short turns, so that no flood stalls the page. Of too much, the oldest is dropped. */
+/**
+ * Queues a terminal's output, and feeds it to the terminal in short bursts, so that a flood cannot freeze the page.
+ * If the queue grows too long, its oldest output is dropped.
+ */
 export class Backlog {
   /** @type {Uint8Array[]} */
   #chunks = [];

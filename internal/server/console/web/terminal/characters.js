@@ -1,4 +1,4 @@
-// How many cells a character takes, and what it means in the line-drawing set.
+// How many of a terminal's cells a character takes, and which symbol it stands for in the line-drawing character set.
 
 const INVISIBLE = /[\p{Mn}\p{Me}\p{Cf}\u1160-\u11ff]/u;
 const WIDE = new RegExp(

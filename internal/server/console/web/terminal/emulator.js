@@ -19,7 +19,7 @@ const initialModes = () => ({
 /** @type {Record<number, keyof ReturnType<typeof initialModes>>} */
 const MODES = { 1: "applicationKeys", 6: "origin", 7: "wrap", 25: "cursor", 2004: "bracketedPaste" };
 
-/** The state of a terminal that calls itself xterm-256color. It knows nothing of the page. */
+/** Emulates a terminal of the type xterm-256color. It holds only state, and a Painter draws it on the page. */
 export class Emulator {
   modes = initialModes();
   #main = new Screen(80, 24, true);
@@ -37,7 +37,7 @@ export class Emulator {
     sequence: (name, parameters) => SEQUENCES[name]?.(this.screen, parameters[0]?.[0] || 1, this, parameters),
   });
 
-  /** @param {(text: string) => void} answer Takes the replies to a program's questions. */
+  /** @param {(text: string) => void} answer Sends the terminal's reply to a program's query. */
   constructor(answer) {
     this.answer = answer;
   }
@@ -56,7 +56,7 @@ export class Emulator {
   }
 
   /**
-   * Moves the cursor to a position as a program counts it.
+   * Moves the cursor to a position that a program gave. In origin mode, rows count from the top margin.
    * @param {number} x
    * @param {number} y
    */
@@ -96,7 +96,7 @@ export class Emulator {
     if (name) this.modes[name] = on;
     if (name === "origin") this.place(0, 0);
     if ([47, 1047, 1049].includes(mode)) {
-      // The main screen's cursor waits there meanwhile.
+      // These modes switch to the alternate screen and back. The main screen keeps its own cursor meanwhile.
       const { cols, rows, x, y, style } = this.screen;
       this.screen = on ? Object.assign(new Screen(cols, rows, false), { x, y, style }) : this.#main;
     }

@@ -30,14 +30,15 @@ function withControl(key) {
 }
 
 /**
- * Returns nothing for a key that is the browser's, or that gives text, which then arrives as input.
+ * Returns the bytes to send for a key. Returns nothing for a shortcut of the browser, and for a key that types text.
+ * That text arrives as an input event instead.
  * @param {Pick<KeyboardEvent, "key" | "shiftKey" | "altKey" | "ctrlKey" | "metaKey">} event
  * @param {boolean} applicationKeys
  * @returns {string | undefined}
  */
 export function encodeKey({ key, shiftKey, altKey, ctrlKey, metaKey }, applicationKeys) {
   const pastes = shiftKey && (key === "Insert" || (ctrlKey && key.toLowerCase() === "v"));
-  // Shift-Tab is the way out for those who use no mouse.
+  // Shift-Tab is left to the browser, so that the keyboard alone can move the focus out of the terminal.
   if (metaKey || pastes || (shiftKey && key === "Tab")) return undefined;
   const modifiers = 1 + Number(shiftKey) + 2 * Number(altKey) + 4 * Number(ctrlKey);
   const letter = CURSOR[key] ?? FUNCTION[key];
@@ -45,13 +46,13 @@ export function encodeKey({ key, shiftKey, altKey, ctrlKey, metaKey }, applicati
   if (letter) return (applicationKeys || key in FUNCTION ? "\x1bO" : "\x1b[") + letter;
   if (key in NUMBERED) return `\x1b[${NUMBERED[key]}${modifiers > 1 ? `;${modifiers}` : ""}~`;
   if (key in SIMPLE) return (altKey ? "\x1b" : "") + SIMPLE[key];
-  // Both together are AltGr. On a Mac, Alt alone gives punctuation and other scripts' letters.
+  // Ctrl with Alt is AltGr, which types text. On a Mac, Alt alone types punctuation and the letters of other scripts.
   if (ctrlKey) return altKey ? undefined : withControl(key);
   return altKey && /^[a-z\d.]$/i.test(key) ? `\x1b${key}` : undefined;
 }
 
 /**
- * Controls are left out, so that pasted text cannot end its own brackets, or act as keys.
+ * Removes control characters, so that pasted text cannot end a bracketed paste early, or act as keys.
  * @param {string} text
  * @param {boolean} bracketed
  */

@@ -9,17 +9,17 @@ const MAX_CELL_LENGTH = 16;
 const EMPTY = { text: " ", style: PLAIN };
 
 /**
- * An erased cell keeps the background, and nothing else of a style.
+ * Returns an erased cell. It keeps the style's background colour, and no other attribute.
  * @param {Style} style
  * @returns {Cell}
  */
 export const blankOf = ({ background }) => (background ? { text: " ", style: { background } } : EMPTY);
 
-/** One row of cells. It ends with the last that was written. */
+/** One row of a terminal's cells. It ends at the last cell that was written. */
 export class Line {
   /** @type {Cell[]} */
   cells = [];
-  /** Whoever draws the line resets this. */
+  /** Whether the line must be drawn again. The Painter resets this. */
   changed = true;
 
   /**
@@ -58,7 +58,7 @@ export class Line {
   }
 
   /**
-   * Moves the cells from x on to the right, or for a negative count to the left.
+   * Shifts the cells from x onwards to the right by count, or to the left if count is negative.
    * @param {number} x
    * @param {number} count
    * @param {Cell} blank
@@ -85,7 +85,7 @@ export class Line {
   }
 
   /**
-   * Readies a range to be written: it exists, and no wide character lies across either of its ends.
+   * Prepares a range for writing. It creates missing cells, and erases a wide character that straddles either end.
    * @param {number} from
    * @param {number} to
    */

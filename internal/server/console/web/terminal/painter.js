@@ -7,7 +7,7 @@ import { PLAIN } from "./style.js";
 
 const ATTRIBUTES = /** @type {const} */ (["bold", "faint", "italic", "underline", "concealed", "struck"]);
 
-/** Past this, lines that a frame adds to the scrollback lose their colours, so that a flood cannot stall the page. */
+/** After this many spans in one frame, new scrollback is drawn without colours, so a flood cannot freeze the page. */
 const MAX_SPANS_A_FRAME = 4000;
 
 /**
@@ -37,7 +37,7 @@ function spansOf({ cells }) {
     if (ascii) {
       run += cell.text;
     } else {
-      // Its glyph may come from a font of another width.
+      // The character gets a box of fixed width, because its glyph may come from a fallback font of another width.
       const boxed = span(style, cell.text);
       boxed.classList.add(cells[x + 1]?.text === "" ? "wide" : "narrow");
       spans.push(boxed);
@@ -46,7 +46,7 @@ function spansOf({ cells }) {
   return run ? [...spans, span(style, run)] : spans;
 }
 
-/** Draws a terminal as text, which the browser can scroll, search and select. A line that has not changed is not touched. */
+/** Draws a terminal as text, which the browser can scroll, search and select. Only changed lines are redrawn. */
 export class Painter {
   /** @type {WeakMap<Line, HTMLElement>} */
   #rows = new WeakMap();

@@ -1,4 +1,4 @@
-// Splits a terminal's output into characters, controls and escape sequences. It holds a few bytes, whatever comes.
+// Splits a terminal's output into characters, controls and escape sequences. It buffers little, whatever the input.
 
 /**
  * @typedef {object} Handler
@@ -23,7 +23,7 @@ export class Parser {
     this.#handler = handler;
   }
 
-  /** @param {Uint8Array} bytes They may begin or end inside a character or a sequence. */
+  /** @param {Uint8Array} bytes The bytes may begin or end inside a character or a sequence. */
   write(bytes) {
     for (const character of this.#decoder.decode(bytes, { stream: true })) this.#take(character);
   }
@@ -36,7 +36,7 @@ export class Parser {
     } else if (character === "\x18" || character === "\x1a") {
       this.#state = "text";
     } else if (this.#state === "string") {
-      // Titles, links and the clipboard are not a guest's to set, so strings are skipped.
+      // A guest must not set titles, links or the clipboard, so control strings are skipped.
       if (character === "\x07") this.#state = "text";
     } else if (character < " ") {
       this.#handler.control(character);

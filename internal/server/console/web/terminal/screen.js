@@ -7,27 +7,27 @@ export const MAX_SCROLLBACK = 2000;
 /** @type {(value: number, least: number, most: number) => number} */
 export const clamp = (value, least, most) => Math.max(least, Math.min(value, most));
 
-/** A grid of cells with its cursor. A terminal has two: the main one, and one for programs that fill it. */
+/** A grid of cells with its cursor. A terminal has a main screen, and an alternate screen for full-screen programs. */
 export class Screen {
   /** @type {Line[]} */
   scrollback = [];
   x = 0;
   y = 0;
-  /** The last column has been written, and the next character goes on the next line. */
+  /** Whether the last column was just written, so that the next character goes on the next line. */
   atEdge = false;
   style = PLAIN;
-  /** The first and the last line that scroll. */
+  /** The margins: the first and the last line of the region that scrolls. */
   top = 0;
   bottom;
 
   /**
    * @param {number} cols
    * @param {number} rows
-   * @param {boolean} remembers Whether it keeps the lines that leave its top.
+   * @param {boolean} hasScrollback Whether lines that scroll off the top are kept as scrollback.
    */
-  constructor(cols, rows, remembers) {
+  constructor(cols, rows, hasScrollback) {
     this.cols = cols;
-    this.remembers = remembers;
+    this.hasScrollback = hasScrollback;
     this.lines = Array.from({ length: rows }, () => new Line());
     this.bottom = rows - 1;
   }
@@ -68,7 +68,7 @@ export class Screen {
     this.atEdge = false;
   }
 
-  /** @param {number} down The cursor stops at the margin ahead of it. */
+  /** @param {number} down How many lines, or up if negative. The cursor stops at a margin. */
   moveDown(down) {
     this.moveTo(
       this.x,
@@ -76,7 +76,7 @@ export class Screen {
     );
   }
 
-  /** @param {1 | -1} down The lines scroll if the cursor is at the margin. */
+  /** @param {1 | -1} down Moves the cursor one line down or up. At a margin, the lines scroll instead. */
   feed(down) {
     if (this.y === (down > 0 ? this.bottom : this.top)) {
       const left = this.scroll(this.top, down);
@@ -86,7 +86,7 @@ export class Screen {
   }
 
   /**
-   * Moves the lines from one to the lower margin, and returns those that have left.
+   * Scrolls the lines between `from` and the bottom margin, and returns the lines that scrolled out.
    * @param {number} from
    * @param {number} up
    */
@@ -100,7 +100,7 @@ export class Screen {
     return left;
   }
 
-  /** @param {number} count Cells to insert at the cursor, or to delete. */
+  /** @param {number} count How many cells to insert at the cursor, or to delete if negative. */
   shift(count) {
     this.line.shift(this.x, count, blankOf(this.style), this.cols);
   }
@@ -122,7 +122,7 @@ export class Screen {
   }
 
   /**
-   * Lines are cut, not wrapped anew. The cursor stays on its line.
+   * Changes the size. Long lines are cut off, and not wrapped again. The cursor stays on its line.
    * @param {number} cols
    * @param {number} rows
    */
@@ -139,7 +139,7 @@ export class Screen {
 
   /** @param {Line[]} lines */
   #remember(lines) {
-    if (this.remembers) this.scrollback.push(...lines);
+    if (this.hasScrollback) this.scrollback.push(...lines);
     while (this.scrollback.length > MAX_SCROLLBACK) this.scrollback.shift();
   }
 }

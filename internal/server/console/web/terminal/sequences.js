@@ -1,4 +1,4 @@
-// What each control and escape sequence does. Those that are not here are ignored.
+// What each control character and escape sequence does. Any that is not listed here is ignored.
 
 import { restyle } from "./style.js";
 
@@ -29,7 +29,7 @@ export const ESCAPES = {
 
 /**
  * @param {Screen} screen
- * @param {number} part 0 is from the cursor on, 1 is up to it, and 2 is all.
+ * @param {number} part 0 erases from the cursor onwards, 1 erases up to the cursor, and 2 erases everything.
  */
 function eraseInLine(screen, part) {
   screen.eraseCells(part === 0 ? screen.x : 0, part === 1 ? screen.x + 1 : screen.cols);
@@ -62,7 +62,7 @@ function setMargins(terminal, first, last) {
 const setPrivateModes = (terminal, parameters, on) => parameters.forEach(([mode = 0]) => terminal.setMode(mode, on));
 
 /**
- * n is the first parameter as a count, which is at least 1.
+ * The CSI sequences. n is the first parameter read as a count, so it is at least 1.
  * @type {Record<string, (screen: Screen, n: number, terminal: Emulator, parameters: number[][]) => void>}
  */
 export const SEQUENCES = {
@@ -101,7 +101,7 @@ export const SEQUENCES = {
   "?l": (_s, _n, t, p) => setPrivateModes(t, p, false),
   "!p": (_s, _n, t) => t.resetModes(),
 
-  // No answer holds text that a guest has chosen.
+  // These replies are typed into the guest's shell, so they must never hold text that a program chose.
   c: (_s, _n, t) => t.answer("\x1b[?1;2c"),
   n: (s, n, t) => {
     if (n === 5) t.answer("\x1b[0n");

@@ -1,16 +1,16 @@
 import { call, Failure, openSocket, sandboxPath } from "../api.js";
 import { TerminalView } from "./view.js";
 
-/** The server takes no message over 1 MiB. */
+/** Long input is sent in pieces of this size, because the server refuses a message over 1 MiB. */
 const MESSAGE_BYTES = 1 << 16;
 
-/** A shell in a sandbox, joined to a terminal. Closing it ends the shell. */
+/** A shell in a sandbox, joined to a terminal by a WebSocket. Closing the session ends the shell. */
 export class Session {
-  /** @type {string | Failure | undefined} Why it has ended. */
+  /** @type {string | Failure | undefined} Why the session has ended. */
   outcome;
   view = new TerminalView({
     send: (text) => this.#send(text),
-    // A guest that asks without end, and reads nothing, must not fill the socket's buffer.
+    // Drop replies while the socket is backed up. A guest that keeps querying and never reads would fill its buffer.
     answer: (text) => this.#socket?.bufferedAmount || this.#send(text),
     resized: () => this.#sendSize(),
   });
@@ -32,7 +32,7 @@ export class Session {
     this.#changed = changed;
   }
 
-  /** The view must be on the page by now, so that the shell starts at its size. */
+  /** Starts the shell. The view must already be on the page, so that the shell starts at its size. */
   connect() {
     this.view.fit();
     const { cols, rows } = this.view.size;
@@ -60,7 +60,10 @@ export class Session {
     this.view.remove();
   }
 
-  /** A browser hides why a handshake failed. A plain request is refused for the same reason, or else for being plain. */
+  /**
+   * Finds out why the handshake failed, which a browser does not tell. A plain request to the same route is refused for
+   * the same reason. If it is refused only for not being a WebSocket, the reason stays unknown.
+   */
   async #whyRefused() {
     const failure = await call("GET", this.#path).catch((error) => error);
     return failure instanceof Failure && failure.code !== "invalid_input" ? failure : undefined;

@@ -36,9 +36,9 @@ function fromPalette(index) {
 }
 
 /**
- * Reads the colour that follows a 38, 48 or 58. In the form with semicolons, that is in the next parameters.
- * @param {number[]} own
- * @param {number[][]} rest
+ * Reads the colour that follows the code 38, 48 or 58.
+ * @param {number[]} own The code's own arguments, which hold the colour in the form with colons.
+ * @param {number[][]} rest The following parameters. In the form with semicolons, the colour is removed from these.
  */
 function takeColour(own, rest) {
   const [kind, ...values] = own.length > 0 ? own : rest.splice(0, rest[0]?.[0] === 5 ? 2 : 4).flat();

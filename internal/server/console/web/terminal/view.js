@@ -17,7 +17,7 @@ const FLOOD_BYTES_A_FRAME = 1 << 18;
 /** A terminal on the page: its screen, its keyboard and its size. */
 export class TerminalView {
   #lines = create(h("div", { class: "lines" }));
-  /** It lies unseen at the cursor. Only a text field gets dead keys, input methods and pastes. */
+  /** An invisible text field at the cursor. Only a text field receives dead keys, input methods and pastes. */
   #input = /** @type {HTMLTextAreaElement} */ (
     create(
       h("textarea", {
@@ -34,7 +34,7 @@ export class TerminalView {
   #painter = new Painter(this.#lines, this.#cursor);
   #backlog = new Backlog((bytes) => {
     this.#emulator.write(bytes);
-    // Drawing costs far more than reading, so in a flood it must leave time to catch up.
+    // Drawing costs far more than parsing. So in a flood the screen is seldom drawn, which lets parsing catch up.
     if (!this.#backlog.behind) this.#repaint();
     else if (!this.#dirty && (this.#unpainted += bytes.length) > FLOOD_BYTES_A_FRAME) this.#repaint();
   });
@@ -104,7 +104,7 @@ export class TerminalView {
   #press(event) {
     const copies = (event.ctrlKey || event.metaKey) && event.key.toLowerCase() === "c" && getSelection()?.toString();
     if (event.isComposing || copies || ["Control", "Shift", "Alt", "Meta"].includes(event.key)) return;
-    // After a selection, the focus is on the screen.
+    // Selecting text moves the focus from the text field to the screen, so move it back.
     this.focus();
     const keys = encodeKey(event, this.#emulator.modes.applicationKeys);
     if (keys === undefined) return;

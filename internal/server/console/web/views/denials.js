@@ -1,3 +1,5 @@
+// The view "Denied egress": the connections that the allowlists of running sandboxes have refused.
+
 import { h } from "../dom.js";
 import { counted, titleOf } from "../format.js";
 import { running } from "../load.js";
@@ -14,7 +16,7 @@ export function denialsView() {
     .sort((a, b) => Date.parse(b.last_at) - Date.parse(a.last_at));
   if (denials.length === 0) {
     if (!state.sandboxes || asked.length < all.length) return undefined;
-    const text = "Guests reach only what you allow. What else a running sandbox tries is listed here.";
+    const text = "A sandbox reaches only the hosts that you allow. Its attempts to reach others are listed here.";
     return emptyState("Nothing has been denied", text, "mitos sandbox create --allow pypi");
   }
   const rows = denials.slice(0, MAX_ROWS).map(({ sandbox, target, reason, rule, count, last_at }) => ({
@@ -23,7 +25,7 @@ export function denialsView() {
       h("code", {}, target),
       h("a", { href: linkTo({ view: "sandboxes", item: sandbox.id }) }, titleOf(sandbox)),
       reason,
-      rule ? h("code", {}, rule) : h("span", { class: "note" }, "None can"),
+      rule ? h("code", {}, rule) : h("span", { class: "note" }, "No rule can"),
       String(count),
       when(last_at),
     ],

@@ -1,4 +1,4 @@
-// The selected sandbox, and its buttons.
+// The panel that describes the selected sandbox, and has its buttons.
 
 import { checkpoint, fork, terminate } from "../actions.js";
 import { openTerminal } from "../dock.js";
@@ -25,7 +25,7 @@ function buttons(sandbox) {
   const refused = key && !key.scopes?.includes("sandboxes");
   const all = BUTTONS.map(({ label, route, act, tone }) => {
     const busy = state.busy.has(`${route} ${sandbox.id}`);
-    // Unlike a disabled button, this one keeps the focus.
+    // This uses aria-disabled, because a button that is really disabled would lose the focus.
     const off = (refused || busy) && "true";
     return h(
       "button",
@@ -39,7 +39,7 @@ function buttons(sandbox) {
       h(
         "p",
         { class: "refusal" },
-        "This key may only look. The buttons need one with the scope ",
+        "This key can only read. The buttons need a key with the scope ",
         h("code", {}, "sandboxes"),
         ".",
       ),
@@ -55,6 +55,7 @@ const facts = (pairs) =>
   );
 
 /**
+ * Returns a section that lists the newest few items, or nothing if there are none.
  * @param {string} title
  * @param {import("../dom.js").View[] | undefined} items Oldest first.
  */

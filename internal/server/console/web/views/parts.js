@@ -10,7 +10,7 @@ const EXACT = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyl
 
 export const brand = () => h("span", { class: "brand" }, h("img", { src: "icon.svg", alt: "" }), "mitos");
 
-/** @param {string} text What stands in backticks is something to type. */
+/** @param {string} text Any part in backticks is shown as code. */
 const withCode = (text) => text.split("`").map((part, i) => (i % 2 ? h("code", {}, part) : part));
 
 /** @param {Problem} problem */
@@ -37,7 +37,7 @@ export const when = (time) => h("time", { datetime: time, title: EXACT.format(ne
 
 /**
  * @param {number} whole
- * @param {Record<string, number>} parts By the class that colours each.
+ * @param {Record<string, number>} parts The size of each part, by the CSS class that colours it.
  */
 export function bar(whole, parts) {
   const filled = Object.entries(parts).map(

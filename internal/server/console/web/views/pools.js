@@ -1,3 +1,5 @@
+// The view "Pools": how full each pool is, and what its spares cost.
+
 import { h } from "../dom.js";
 import { bytes, counted } from "../format.js";
 import { state } from "../state.js";
@@ -32,7 +34,7 @@ export function poolsView() {
   if (pools.length === 0) {
     return emptyState(
       "No pools yet",
-      "A pool keeps sandboxes warm, so that a claim is only a hand-over.",
+      "A pool keeps spare sandboxes running, so that a create does not wait for one to start.",
       "mitos pool create warm --image python --replicas 2",
     );
   }
@@ -50,7 +52,7 @@ export function poolsView() {
         figure(
           "Memory of spares",
           bytes(spares.unique_memory_bytes + spares.shared_memory_bytes),
-          "Besides what sandboxes use",
+          "In addition to what sandboxes use",
         ),
     ),
     h(

@@ -1,7 +1,9 @@
+// The view "Sandboxes": the totals, the fork tree, and the selected sandbox's details.
+
 import { h } from "../dom.js";
-import { layOut } from "../forest.js";
+import { layOut } from "../forktree.js";
 import { bytes, counted } from "../format.js";
-import { change, place, state } from "../state.js";
+import { change, currentLocation, state } from "../state.js";
 import { details } from "./details.js";
 import { bar, emptyState, figure } from "./parts.js";
 import { tree } from "./tree.js";
@@ -9,7 +11,7 @@ import { tree } from "./tree.js";
 /** @import { Metering, Sandbox } from "../types.js" */
 
 /** @param {Sandbox[]} sandboxes */
-function census(sandboxes) {
+function sandboxCount(sandboxes) {
   const count = (/** @type {string} */ wanted) => sandboxes.filter(({ phase }) => phase === wanted).length;
   const notes = [
     counted(sandboxes.filter(({ parent }) => parent).length, "fork"),
@@ -34,7 +36,7 @@ function memory({ total, sandboxes, committed_memory_bytes: committed, budget_me
       bytes(Math.max(0, unshared - unique - shared)),
       `Separate copies would take ${bytes(unshared)}`,
     ),
-    // Only the operator is told of the host.
+    // Only the operator is told the host's memory budget.
     budget > 0 && figure("Committed", bytes(committed), `of a budget of ${bytes(budget)}`, bar(budget, { committed })),
   ];
 }
@@ -44,11 +46,11 @@ export function sandboxesView() {
   if (!sandboxes) return undefined;
   if (sandboxes.length === 0) {
     const command = "id=$(mitos sandbox create)\nmitos sandbox fork $id --replicas 3";
-    return emptyState("No sandboxes yet", "Make one and fork it. The tree grows here as you do.", command);
+    return emptyState("No sandboxes yet", "Create a sandbox and fork it. The fork tree appears here.", command);
   }
   const usage = new Map(metering?.sandboxes.map((one) => [one.id, one]));
   const rows = layOut(family, sandboxes, filter);
-  const { item } = place();
+  const { item } = currentLocation();
   const oninput = (/** @type {{target: HTMLInputElement}} */ { target }) => change({ filter: target.value });
   const heading = h(
     "header",
@@ -59,7 +61,7 @@ export function sandboxesView() {
     h("input", { type: "search", placeholder: "Filter", "aria-label": "Filter sandboxes", value: filter, oninput }),
   );
   return [
-    h("div", { class: "figures" }, census(sandboxes), metering && memory(metering)),
+    h("div", { class: "figures" }, sandboxCount(sandboxes), metering && memory(metering)),
     h(
       "section",
       { class: "card forest" },

@@ -1,3 +1,5 @@
+// The form that asks for a token.
+
 import { token } from "../api.js";
 import { h } from "../dom.js";
 import { sentence } from "../format.js";
@@ -5,7 +7,7 @@ import { brand, explanation } from "./parts.js";
 
 /** @import { Failure } from "../api.js" */
 
-/** Loading the page anew leaves nothing of what the last token has seen. */
+/** Reloads the page, so that nothing that was fetched with the old token remains. */
 export function signOut() {
   sessionStorage.clear();
   location.reload();
@@ -22,7 +24,7 @@ function signIn(event) {
 
 /** @param {Failure} failure */
 export function signInView(failure) {
-  // The field has no name, so that no form could ever put it in a URL. The pattern is what a header can carry.
+  // The field has no name, so a form can never put the token in a URL. The pattern allows only what a header can carry.
   const field = {
     type: "password",
     required: true,
@@ -35,7 +37,7 @@ export function signInView(failure) {
     h("p", {}, "Give an API key, or the server's token. It is kept in this tab only."),
     h("label", {}, "Token", h("input", field)),
     token.get() &&
-      h("p", { class: "refusal", role: "alert" }, `${sentence(failure.cause)} Check it, or ask for a new key.`),
+      h("p", { class: "refusal", role: "alert" }, `${sentence(failure.cause)} Check the token, or ask for a new key.`),
     h("button", { class: "primary" }, "Sign in"),
     h("p", { class: "note" }, "Or run ", h("code", {}, "mitos console"), ", which signs in as the CLI does."),
   ];

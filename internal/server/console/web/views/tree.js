@@ -5,13 +5,13 @@ import { bytes, titleOf } from "../format.js";
 import { select } from "../state.js";
 import { badge, bar, when } from "./parts.js";
 
-/** @import { Row } from "../forest.js" */
+/** @import { Row } from "../forktree.js" */
 /** @import { Usage } from "../types.js" */
 
 const HEIGHT = 36;
 const MARGIN = 8;
 const MAX_STEP = 24;
-/** A deep tree is drawn tighter, so that it stays this narrow. */
+/** The levels of a deep tree are drawn closer together, so that its branches fit in this many pixels. */
 const MAX_WIDTH = 240;
 
 /**
@@ -76,17 +76,17 @@ function onkeydown(event) {
 export function tree(rows, usage, selected) {
   const step = Math.min(MAX_STEP, MAX_WIDTH / Math.max(...rows.map(({ rails }) => rails.length)));
   const scale = Math.max(...[...usage.values()].map((one) => one.shared_memory_bytes + one.unique_memory_bytes));
-  const entry = rows.find(({ kin }) => kin.id === selected) ?? rows[0];
+  const entry = rows.find(({ node }) => node.id === selected) ?? rows[0];
   const items = rows.map((row) => {
-    const { kin, sandbox } = row;
+    const { node, sandbox } = row;
     const props = {
-      key: kin.id,
+      key: node.id,
       role: "treeitem",
       class: sandbox ? undefined : "ended",
       tabindex: row === entry ? 0 : -1,
       "aria-level": row.rails.length + 1,
-      "aria-selected": String(kin.id === selected),
-      onclick: () => select(kin.id),
+      "aria-selected": String(node.id === selected),
+      onclick: () => select(node.id),
     };
     return h(
       "div",
@@ -95,11 +95,11 @@ export function tree(rows, usage, selected) {
       h(
         "span",
         { class: "title" },
-        h("span", { class: kin.name ? "name" : "id" }, titleOf(kin)),
+        h("span", { class: node.name ? "name" : "id" }, titleOf(node)),
         sandbox?.phase !== "Ready" && badge(sandbox?.phase ?? "Ended"),
-        !kin.parent && sandbox && h("span", { class: "note" }, sandbox.image),
+        !node.parent && sandbox && h("span", { class: "note" }, sandbox.image),
       ),
-      memory(usage.get(kin.id), scale),
+      memory(usage.get(node.id), scale),
       sandbox ? when(sandbox.created_at) : h("time"),
     );
   });

@@ -1,7 +1,9 @@
+// The view "Workspaces": each workspace's history, and the changes of the selected revision.
+
 import { h } from "../dom.js";
 import { bytes, counted } from "../format.js";
 import { shownWorkspace } from "../load.js";
-import { linkTo, place, state } from "../state.js";
+import { linkTo, currentLocation, state } from "../state.js";
 import { badge, emptyState, explanation, when } from "./parts.js";
 
 /** @import { Revision } from "../types.js" */
@@ -25,13 +27,13 @@ function changes(id) {
 }
 
 /**
- * @param {string} item The workspace.
+ * @param {string} item The workspace's name.
  * @param {Revision} revision
- * @param {Revision | undefined} below
+ * @param {Revision | undefined} below The revision that is listed next.
  */
 function entry(item, revision, below) {
   const { id, parent, phase, message, lineage, files, size_bytes, push } = revision;
-  const open = place().part === id;
+  const open = currentLocation().part === id;
   const notes = [
     lineage.replace(/^fromClaim:/, "from sandbox ").replace(/^fromWorkspaceRevision:/, "from revision "),
     parent && parent !== below?.id && `builds on ${parent}`,

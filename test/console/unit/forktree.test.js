@@ -1,12 +1,12 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { layOut, remember } from "../../../internal/server/console/web/forest.js";
+import { layOut, remember } from "../../../internal/server/console/web/forktree.js";
 
 /** Each is ID or ID<PARENT. */
 const list = (text) => text.split(" ").map((one) => ({ id: one.split("<")[0], parent: one.split("<")[1] }));
 const draw = (rows) =>
   rows.map(
-    ({ kin, sandbox, rails }) => rails.map((more) => (more ? "|" : " ")).join("") + kin.id + (sandbox ? "" : "†"),
+    ({ node, sandbox, rails }) => rails.map((more) => (more ? "|" : " ")).join("") + node.id + (sandbox ? "" : "†"),
   );
 
 const all = list("a b<a c<a d<b e");
