@@ -1,5 +1,7 @@
 package server
 
+// This file gathers each request's entry for the audit log. Package audit has the log's format and its file.
+
 import (
 	"cmp"
 	"fmt"
@@ -13,17 +15,18 @@ import (
 	"mitos.run/mitos/internal/service"
 )
 
-// maxAudited bounds each text that a caller chose.
+// maxAudited is the most characters that the audit log keeps of each string that a caller chose.
 const maxAudited = 4096
 
+// anyToken matches every kind of token that this server issues.
 var anyToken = regexp.MustCompile(keys.TokenPattern + `|` + service.SandboxTokenPrefix + `[a-z0-9-]+_[A-Z2-7]{20,}`)
 
-// record begins to count an exchange's bytes. What it returns writes its line, and must be called even after a panic.
+// record starts to count an exchange's bytes. finish writes the entry to the audit log, and must be called even after a panic.
 func (s *server) record(x *exchange) (finish func()) {
-	began, counted := time.Now(), &meter{ResponseWriter: x.w}
+	began, counted := time.Now(), &countingWriter{ResponseWriter: x.w}
 	x.w, x.Request = counted, x.WithContext(x.Context())
 	if x.Body != http.NoBody {
-		x.Body = meteredBody{x.Body, &counted.in}
+		x.Body = countingBody{x.Body, &counted.in}
 	}
 	return func() {
 		entry := x.entry
@@ -32,7 +35,7 @@ func (s *server) record(x *exchange) (finish func()) {
 		entry.Method, entry.Status = x.Method, int(counted.status.Load())
 		entry.RequestBytes, entry.ResponseBytes = counted.in.Load(), counted.out.Load()
 		if x.Pattern == portRoute {
-			// What follows is content of the guest's server.
+			// The rest of the path belongs to the server in the guest. It is content, which the log leaves out.
 			entry.Path = strings.TrimSuffix(x.URL.Path, x.PathValue("rest"))
 		} else if entry.Path == "" {
 			entry.Path, entry.File = x.URL.Path, cmp.Or(entry.File, x.path())
@@ -42,7 +45,7 @@ func (s *server) record(x *exchange) (finish func()) {
 			texts = append(texts, &entry.Argv[i])
 		}
 		for _, text := range texts {
-			*text = s.fitForAudit(x, *text)
+			*text = s.redactAndShorten(x, *text)
 		}
 		if err := s.Audit.Write(entry); err != nil {
 			s.Log.Error("cannot write the audit log", "error", err)
@@ -50,8 +53,8 @@ func (s *server) record(x *exchange) (finish func()) {
 	}
 }
 
-// fitForAudit redacts before it shortens, which could leave a part of a secret.
-func (s *server) fitForAudit(x *exchange, text string) string {
+// redactAndShorten prepares a string for the audit log. It redacts first, because shortening could cut a secret in two and leave a part.
+func (s *server) redactAndShorten(x *exchange, text string) string {
 	if x.redact != nil {
 		text = x.redact(text)
 	}
@@ -61,7 +64,7 @@ func (s *server) fitForAudit(x *exchange, text string) string {
 	return fmt.Sprintf("%.*s", maxAudited, anyToken.ReplaceAllLiteralString(text, api.Redacted))
 }
 
-// noteCommand leaves out code, input and variables, which are content.
+// noteCommand adds a command to the audit entry. It leaves out the command's input and variables, which are content.
 func (x *exchange) noteCommand(request api.ExecRequest) {
 	const maxArguments = 64
 	x.entry.Command, x.entry.Argv = request.Command, append([]string(nil), request.Argv[:min(len(request.Argv), maxArguments)]...)

@@ -4,48 +4,37 @@ import (
 	"net/http"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/service"
 )
 
-func (s *server) pause(x *exchange) error {
-	if err := x.decode(&struct{}{}); err != nil {
-		return err
-	}
-	return answer[api.Sandbox](x, http.StatusOK)(s.service.Pause(x.Context(), x.PathValue("id")))
-}
+// checkpointHandlers serves the routes that take, list, remove and roll back to checkpoints.
+type checkpointHandlers struct{ service service.Checkpoints }
 
-func (s *server) resume(x *exchange) error {
-	var request api.ResumeRequest
-	if err := x.decode(&request); err != nil {
-		return err
-	}
-	return answer[api.Sandbox](x, http.StatusOK)(s.service.Resume(x.Context(), x.PathValue("id"), request))
-}
-
-func (s *server) checkpoint(x *exchange) error {
+func (h checkpointHandlers) checkpoint(x *exchange) error {
 	var request api.CheckpointRequest
 	if err := x.decode(&request); err != nil {
 		return err
 	}
-	return answer[api.Checkpoint](x, http.StatusCreated)(s.service.Checkpoint(x.Context(), x.PathValue("id"), request))
+	return answer[api.Checkpoint](x, http.StatusCreated)(h.service.Checkpoint(x.Context(), x.PathValue("id"), request))
 }
 
-func (s *server) rollback(x *exchange) error {
+func (h checkpointHandlers) rollback(x *exchange) error {
 	var request api.RollbackRequest
 	if err := x.decode(&request); err != nil {
 		return err
 	}
-	return answer[api.Sandbox](x, http.StatusOK)(s.service.Rollback(x.Context(), x.PathValue("id"), request))
+	return answer[api.Sandbox](x, http.StatusOK)(h.service.Rollback(x.Context(), x.PathValue("id"), request))
 }
 
-func (s *server) listCheckpoints(x *exchange) error {
-	checkpoints, err := s.service.ListCheckpoints(x.Context(), x.PathValue("id"))
+func (h checkpointHandlers) listCheckpoints(x *exchange) error {
+	checkpoints, err := h.service.ListCheckpoints(x.Context(), x.PathValue("id"))
 	return answer[api.CheckpointList](x, http.StatusOK)(api.CheckpointList{Checkpoints: checkpoints}, err)
 }
 
-func (s *server) getCheckpoint(x *exchange) error {
-	return answer[api.Checkpoint](x, http.StatusOK)(s.service.GetCheckpoint(x.Context(), x.PathValue("name")))
+func (h checkpointHandlers) getCheckpoint(x *exchange) error {
+	return answer[api.Checkpoint](x, http.StatusOK)(h.service.GetCheckpoint(x.Context(), x.PathValue("name")))
 }
 
-func (s *server) removeCheckpoint(x *exchange) error {
-	return x.done(s.service.RemoveCheckpoint(x.Context(), x.PathValue("name")))
+func (h checkpointHandlers) removeCheckpoint(x *exchange) error {
+	return x.done(h.service.RemoveCheckpoint(x.Context(), x.PathValue("name")))
 }

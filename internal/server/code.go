@@ -1,5 +1,7 @@
 package server
 
+// This file has the routes that run cells of code in a guest's interpreters.
+
 import (
 	"context"
 	"net/http"
@@ -31,7 +33,8 @@ func runCodeStream(x *exchange, guest service.Guest) error {
 	return x.reply(http.StatusOK, result)
 }
 
-func onContext(act func(service.Guest, context.Context, api.CodeContext) error) func(*exchange, service.Guest) error {
+// onInterpreter returns a handler that applies act to the interpreter that the body names.
+func onInterpreter(act func(service.Guest, context.Context, api.CodeContext) error) func(*exchange, service.Guest) error {
 	return func(x *exchange, guest service.Guest) error {
 		var name api.CodeContext
 		if err := x.decode(&name); err != nil {

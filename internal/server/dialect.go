@@ -1,5 +1,7 @@
 package server
 
+// This file is all that a dialect sees of the server. The dialects themselves are in the folders below.
+
 import (
 	"log/slog"
 	"maps"
@@ -15,20 +17,21 @@ import (
 // A Dialect answers the requests of another product's API, and passes all others to next.
 type Dialect func(gate Gate, next http.Handler) http.Handler
 
-// Gate lets a dialect share the credentials and the audit log of /v1.
+// Gate lets a dialect share the service, the credentials, the limits and the audit log of /v1.
 type Gate struct {
-	// Service acts as the operator, unless it is given the context of an admitted Call.
+	// Service acts as the caller when it gets the context of an admitted Call. With any other context, it acts as the operator.
+	// A dialect keeps only the parts of it that it uses.
 	Service service.Service
 	server  *server
 }
 
-// Call is one request in a dialect. Its handler must admit it before anything else.
+// Call is one request in a dialect. Its handler must first admit the caller, with Admit, AdmitTo or AdmitAs.
 type Call struct {
 	*exchange
 	server *server
 }
 
-// Serve audits each call. fail words an error in the dialect's own shape.
+// Serve returns a handler that runs handle, and that counts and audits each call. fail replies with an error in the dialect's own shape.
 func (g Gate) Serve(handle func(Call) error, fail func(Call, *api.Error)) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, request *http.Request) {
 		w.Header().Set("X-Content-Type-Options", "nosniff")
@@ -44,7 +47,7 @@ func (g Gate) Serve(handle func(Call) error, fail func(Call, *api.Error)) http.H
 	})
 }
 
-// Seal returns a token that only this server can make, and that is always the same for the same subject.
+// Seal returns a token that only this server can make. The same subject always gives the same token.
 func (g Gate) Seal(subject string) (string, error) { return g.server.Keys.Seal(subject) }
 
 // Log returns the server's log, for work that belongs to no request.
@@ -59,45 +62,47 @@ func (c Call) Decode(limit int64, unmarshal func([]byte) error) error {
 // ReadMessage reads one message of a body that may have several. It counts against the budget until the next message is read.
 func (c Call) ReadMessage(body httpserve.Body) ([]byte, error) { return c.readBody(body) }
 
-// Failure notes an error. It is for a handler that tells the caller itself.
+// Failure records an error for the logs and the metrics. It is for a handler that sends the error to the caller by itself.
 func (c Call) Failure(err error) *api.Error { return c.server.failure(c.exchange, err) }
 
-// Writer returns where the reply goes.
+// Writer returns the writer of the reply.
 func (c Call) Writer() http.ResponseWriter { return c.w }
 
 // Reply answers with JSON.
 func (c Call) Reply(status int, body any) error { return c.reply(status, body) }
 
-// Done answers with no content, unless the call failed.
+// Done answers with no content if err is nil, and otherwise returns err.
 func (c Call) Done(err error) error { return c.done(err) }
 
-// Admit lets in the operator, or an API key that has the scope. A cluster's RBAC knows nothing of a dialect's routes, and so opens none.
+// Admit lets in the operator, or an API key that has the scope.
+// It lets in nobody through a cluster's RBAC, which has no rules for a dialect's routes.
 func (c Call) Admit(token string, scope api.Scope) error {
-	return c.server.authorize(c.exchange, route{access: keyHolder, scope: scope}, token)
+	return c.server.authorize(c.exchange, route{access: apiKeyOnly, scope: scope}, token)
 }
 
-// Require refuses a call that Admit has let in, if its key lacks a further scope.
+// Require checks that the key of an admitted call also has another scope.
 func (c Call) Require(scope api.Scope) error { return c.require(scope) }
 
-// AdmitTo also lets in the token of one sandbox. It returns what to call that from then on.
+// AdmitTo is like Admit, but also lets in the token of the named sandbox. It returns the id or name to use for the sandbox from then on.
 func (c Call) AdmitTo(sandbox, token string) (string, error) {
 	c.SetPathValue("id", sandbox)
-	// In a cluster, the pattern says which right it takes: here, that to reach inside.
-	err := c.server.authorize(c.exchange, route{pattern: portRoute, access: owner, scope: api.ScopeSandboxes}, token)
+	// In a cluster, the pattern selects the RBAC right that the caller needs. This pattern asks for the right to reach inside a sandbox.
+	err := c.server.authorize(c.exchange, route{pattern: portRoute, access: keyOrSandbox, scope: api.ScopeSandboxes}, token)
 	return c.PathValue("id"), err
 }
 
-// AdmitAs lets in a call whose credential for a sandbox the dialect has checked itself.
-// It acts for the API key that was given the credential, and ends with that. With none, it acts for the operator.
+// AdmitAs lets in a call whose credential for a sandbox the dialect has already checked.
+// key is the id of the API key that was given the credential. The call acts as that key, and ends if the key is revoked.
+// If key is empty, the call acts as the operator.
 func (c Call) AdmitAs(sandbox api.Sandbox, key string) error {
 	c.entry.Caller, c.entry.Org, sandbox.Key = sandbox.ID, sandbox.Org, key
-	return c.actForMaker(sandbox, c.server.Keys)
+	return c.actForCreator(sandbox, c.server.Keys)
 }
 
-// Guest enters a sandbox, and keeps its secrets out of the audit log.
+// Guest returns a sandbox's guest, and keeps that sandbox's secrets out of the audit log.
 func (c Call) Guest(id string) (service.Guest, error) { return c.server.enter(c.exchange, id) }
 
-// SendFile replies with the content of a guest's file, which a browser never takes for a page.
+// SendFile replies with a file of the guest. Its media type keeps a browser from treating it as a page.
 func (c Call) SendFile(guest service.Guest, path string) error {
 	httpserve.AllowPauses(c.Context())
 	err := guest.ReadFile(c.Context(), path, c.raw("application/octet-stream"))
@@ -107,16 +112,16 @@ func (c Call) SendFile(guest service.Guest, path string) error {
 	return err
 }
 
-// Abort drops the connection, which is the only way left to say that a reply is not whole. It does not return.
+// Abort drops the connection. Once a reply has begun, that is the only way to say that it is incomplete. Abort does not return.
 func (c Call) Abort(err error) {
 	_ = c.Failure(err)
 	panic(http.ErrAbortHandler)
 }
 
-// Proxy passes the call on to a server in the guest, without any header that holds a token of ours.
-// ownOrigin says that it came by a host name which is that port's alone.
+// Proxy passes the call on to a server in the guest. It first removes every header that holds one of this server's tokens.
+// ownOrigin says that the call came by a host name that leads only to this port of this sandbox.
 func (c Call) Proxy(guest service.Guest, port int, ownOrigin bool) error {
-	c.entry.Path = "/" // the rest is content of the guest's server
+	c.entry.Path = "/" // the real path is content, which the audit log leaves out
 	// A public port takes callers without a token, and those may not pause.
 	if c.entry.Caller != "" {
 		httpserve.AllowPauses(c.Context())
@@ -133,14 +138,14 @@ func (c Call) Proxy(guest service.Guest, port int, ownOrigin bool) error {
 	return c.proxyOnSharedOrigin(guest, port, "", c.URL.EscapedPath())
 }
 
-// NoteCommand tells the audit log what runs.
+// NoteCommand records in the audit log the command that the call runs.
 func (c Call) NoteCommand(request api.ExecRequest) { c.noteCommand(request) }
 
-// NoteFile tells it what file is meant, and where that moves if it does.
+// NoteFile records in the audit log the file that the call is about. movedTo is its new path, or empty.
 func (c Call) NoteFile(path, movedTo string) { c.entry.File, c.entry.MovedTo = path, movedTo }
 
-// NoteCreated tells it what sandboxes were made.
+// NoteCreated records in the audit log the sandboxes that the call created.
 func (c Call) NoteCreated(sandboxes ...api.Sandbox) { c.noteCreated(sandboxes...) }
 
-// NoteSandbox tells it what sandbox is meant, where the path does not.
+// NoteSandbox records in the audit log the sandbox that the call is about, for a route whose path does not name it.
 func (c Call) NoteSandbox(id string) { c.entry.Sandbox = id }

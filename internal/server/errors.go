@@ -1,5 +1,7 @@
 package server
 
+// This file turns errors into replies.
+
 import (
 	"context"
 	"errors"
@@ -9,7 +11,7 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// failure notes why an exchange failed.
+// failure records why an exchange failed, and returns the error to send to the caller.
 func (s *server) failure(x *exchange, err error) *api.Error {
 	if api.AsError(err).Code == api.CodeInternal && x.Context().Err() == nil {
 		s.Log.Error("request failed", "route", x.Pattern, "error", err)
@@ -19,7 +21,7 @@ func (s *server) failure(x *exchange, err error) *api.Error {
 	return failure
 }
 
-// fail tells the caller, if it is still there.
+// fail sends an error to the caller, in whatever way the state of the reply still allows.
 func (x *exchange) fail(failure *api.Error) {
 	switch x.begun {
 	case "":
@@ -33,7 +35,7 @@ func (x *exchange) fail(failure *api.Error) {
 	case api.EventStream:
 		_ = x.emit(api.Event{Type: api.EventError, Error: failure})
 	default:
-		// Dropping the connection is the only way left to say that the body is not whole.
+		// The body has begun. To drop the connection is the only way left to say that it is incomplete.
 		panic(http.ErrAbortHandler)
 	}
 }

@@ -3,7 +3,6 @@ package server
 import (
 	"context"
 	"encoding/json"
-	"errors"
 	"io"
 	"net/http"
 	"strings"
@@ -16,15 +15,15 @@ import (
 	"mitos.run/mitos/internal/util/httpserve"
 )
 
-// exchange is one request, and the state of its reply.
+// exchange is one request and the state of its reply. Every handler of /v1 takes one, and replies through its methods.
 type exchange struct {
 	*http.Request
 	w http.ResponseWriter
-	// key is nil for the operator.
+	// key is the API key that the request acts as. It is nil for the operator.
 	key *keys.Key
-	// bySandbox says that it came with a sandbox's own token.
+	// bySandbox says that the request came with a sandbox's own token.
 	bySandbox bool
-	// entry gathers what the audit log is told, and redact takes a sandbox's secrets out of that.
+	// entry gathers the request's line of the audit log. redact removes a sandbox's secrets from that line.
 	entry  audit.Entry
 	redact func(string) string
 	// bodies is the server's budget. release is set while this request's body counts against that budget.
@@ -32,16 +31,17 @@ type exchange struct {
 	release func()
 
 	mu sync.Mutex
-	// begun is the media type of a reply whose header has gone out.
+	// begun is the media type of the reply, once its header has been written.
 	begun string
 }
 
-// withProgress streams progress to a caller that accepts events. The reply stays plain if there is none to tell.
+// withProgress returns a context whose progress lines are streamed to the caller, if the caller accepts events.
+// If no progress is reported, the reply is plain JSON.
 func (x *exchange) withProgress() context.Context {
 	if !strings.Contains(x.Header.Get("Accept"), api.EventStream) {
 		return x.Context()
 	}
-	// A caller that has gone cancels the context.
+	// The error can be ignored, because the context ends when the caller has gone.
 	return progress.To(x.Context(), func(line string) { _ = x.emit(api.Event{Type: api.EventProgress, Message: line}) })
 }
 
@@ -53,6 +53,7 @@ func (x *exchange) begin(status int, mediaType string) {
 	}
 }
 
+// emit sends one event, and turns the reply into a stream of events if it has not begun. It is safe for concurrent use.
 func (x *exchange) emit(event api.Event) error {
 	x.mu.Lock()
 	defer x.mu.Unlock()
@@ -65,10 +66,14 @@ func (x *exchange) emit(event api.Event) error {
 
 func (x *exchange) flush() error { return http.NewResponseController(x.w).Flush() }
 
+// reply answers with JSON. In a stream of events, the body goes out as the last event.
 func (x *exchange) reply(status int, body any) error {
 	if x.begun == api.EventStream {
 		result, err := json.Marshal(body)
-		return errors.Join(err, x.emit(api.Event{Type: api.EventResult, Result: result}))
+		if err != nil {
+			return err
+		}
+		return x.emit(api.Event{Type: api.EventResult, Result: result})
 	}
 	x.begin(status, "application/json")
 	encoder := json.NewEncoder(x.w)
@@ -76,7 +81,7 @@ func (x *exchange) reply(status int, body any) error {
 	return encoder.Encode(body)
 }
 
-// answer replies with the result of a call, unless that failed.
+// answer returns a function that takes a call's results. That function replies with the value, or returns the error.
 func answer[T any](x *exchange, status int) func(T, error) error {
 	return func(body T, err error) error {
 		if err != nil {
@@ -86,7 +91,7 @@ func answer[T any](x *exchange, status int) func(T, error) error {
 	}
 }
 
-// done replies with no content, unless the call failed.
+// done replies with no content if err is nil, and otherwise returns err.
 func (x *exchange) done(err error) error {
 	if err == nil {
 		x.w.WriteHeader(http.StatusNoContent)
@@ -94,7 +99,7 @@ func (x *exchange) done(err error) error {
 	return err
 }
 
-// raw returns a writer of the body. The header goes out with the first write, so an earlier error can still be told.
+// raw returns a writer for a body that is not JSON. The header goes out with the first write, so an error before that gets a normal reply.
 func (x *exchange) raw(mediaType string) io.Writer { return rawBody{x, mediaType} }
 
 type rawBody struct {

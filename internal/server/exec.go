@@ -1,5 +1,7 @@
 package server
 
+// This file has the routes that run commands in a guest and control its processes.
+
 import (
 	"errors"
 	"fmt"
@@ -32,6 +34,7 @@ func execStream(x *exchange, guest service.Guest) error {
 	return x.exited(guest.Run(x.Context(), request, x.emit))
 }
 
+// exited ends a stream of output with the process's exit, unless the stream failed.
 func (x *exchange) exited(exit api.Exit, err error) error {
 	if err != nil {
 		return err

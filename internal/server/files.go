@@ -1,5 +1,7 @@
 package server
 
+// This file has the routes for a guest's files and folders.
+
 import (
 	"cmp"
 	"io"
@@ -68,7 +70,7 @@ func writeArchive(x *exchange, guest service.Guest) error {
 	return x.done(err)
 }
 
-// finishArchive reads the padding that may follow an archive's end. A client that is still sending it would take an early reply for a failure.
+// finishArchive reads the padding that may follow the end of an archive. A client that is still sending would treat an early reply as a failure.
 func (x *exchange) finishArchive(failure error) {
 	if failure == nil {
 		_, _ = io.CopyN(io.Discard, x.Body, 1<<20)

@@ -4,7 +4,11 @@ import (
 	"net/http"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/server/keys"
 )
+
+// keyHandlers serves the routes that issue, list and revoke API keys. Package keys stores and checks the keys.
+type keyHandlers struct{ store *keys.Store }
 
 func whoami(x *exchange) error {
 	var identity api.Identity
@@ -14,18 +18,18 @@ func whoami(x *exchange) error {
 	return x.reply(http.StatusOK, identity)
 }
 
-func (s *server) createKey(x *exchange) error {
+func (h keyHandlers) createKey(x *exchange) error {
 	var request api.KeyRequest
 	if err := x.decode(&request); err != nil {
 		return err
 	}
-	return answer[api.Key](x, http.StatusCreated)(s.Keys.Create(request, x.key))
+	return answer[api.Key](x, http.StatusCreated)(h.store.Create(request, x.key))
 }
 
-func (s *server) listKeys(x *exchange) error {
-	return x.reply(http.StatusOK, api.KeyList{Keys: s.Keys.List(x.key)})
+func (h keyHandlers) listKeys(x *exchange) error {
+	return x.reply(http.StatusOK, api.KeyList{Keys: h.store.List(x.key)})
 }
 
-func (s *server) revokeKey(x *exchange) error {
-	return x.done(s.Keys.Revoke(x.PathValue("name"), x.key))
+func (h keyHandlers) revokeKey(x *exchange) error {
+	return x.done(h.store.Revoke(x.PathValue("name"), x.key))
 }

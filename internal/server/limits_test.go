@@ -35,7 +35,7 @@ func TestADenseBodyIsRefusedBeforeItIsDecoded(t *testing.T) {
 	}
 }
 
-// FuzzRequest covers the types that decode themselves: quantities, secrets and outputs.
+// FuzzRequest covers the types that have their own JSON decoding: quantities, secrets and outputs.
 func FuzzRequest(f *testing.F) {
 	f.Add("\ufeff" + `{"cpu": 1.5, "memory": "1 GiB", "secrets": {"A": "a", "B": {"value": "b", "hosts": ["a.test"]}}, "outputs": ["a", {"git": {"remote": "r"}}]}`)
 	f.Fuzz(func(t *testing.T, body string) {
@@ -47,7 +47,7 @@ func FuzzRequest(f *testing.F) {
 		first, _ := json.Marshal(request)
 		require.NoError(t, decodeBody(bytes.NewReader(first), &again))
 		second, _ := json.Marshal(again)
-		require.Equal(t, string(first), string(second), "a gateway passes on what it was given")
+		require.Equal(t, string(first), string(second), "a request must survive being encoded again, as a gateway does")
 		if size, err := request.Memory.MiB(); err == nil {
 			same, err := api.Mebibytes(size).MiB()
 			require.True(t, err == nil && same == size && size >= 0)

@@ -5,7 +5,7 @@ import (
 	"mitos.run/mitos/internal/telemetry/span"
 )
 
-// observe makes an exchange part of its caller's trace. What it returns counts it, and must be called even after a panic.
+// observe makes an exchange part of its caller's trace. finish counts the request in the metrics, and must be called even after a panic.
 func (s *server) observe(x *exchange) (finish func()) {
 	if parent := x.Header.Get(span.Header); parent != "" {
 		x.Request = x.WithContext(span.Within(x.Context(), parent))
@@ -16,7 +16,7 @@ func (s *server) observe(x *exchange) (finish func()) {
 
 func (s *server) metrics(x *exchange) error {
 	if x.key != nil {
-		return api.NewError(api.CodeForbidden, "the request was refused", "the metrics count every org's work, and so are the operator's",
+		return api.NewError(api.CodeForbidden, "the request was refused", "the metrics cover every org, so only the operator may read them",
 			"Use the operator's token or --metrics-addr. An org's own figures are at /v1/metering.")
 	}
 	s.Telemetry.Metrics.ServeHTTP(x.w, x.Request)

@@ -1,5 +1,7 @@
 package server
 
+// This file has the routes that reach a TCP port of a guest: a tunnel for any protocol, and a proxy for HTTP.
+
 import (
 	"context"
 	"fmt"
@@ -12,7 +14,7 @@ import (
 	"mitos.run/mitos/internal/util/socket"
 )
 
-// ParsePort reads a guest's port. input is what an error calls that.
+// ParsePort parses the number of a guest's port. An error calls the text by the name in input.
 func ParsePort(input, text string) (int, error) {
 	port, err := strconv.ParseUint(text, 10, 16)
 	if err != nil || port == 0 {

@@ -19,20 +19,22 @@ import (
 	"mitos.run/mitos/internal/util/httpserve"
 )
 
-// Previews serves guests' pages to browsers, apart from the API. Each port of each sandbox has a host name, and so
-// an origin, of its own. That name is also the only credential.
+// Previews serves guests' web pages to browsers, on a listener apart from the API's. Each port of each sandbox gets its own
+// host name, and so its own origin. The host name cannot be guessed, and is the only credential.
 type Previews struct {
-	service service.Service
-	// pattern returns a URL in which * stands for the name's first label.
+	sandboxes service.ExistingSandboxes
+	guests    service.Guests
+	// pattern returns the form of a preview's URL, in which * stands for the first label of the host name.
 	pattern func() (string, error)
 	keys    *keys.Store
 	token   string
-	key     string
+	// key signs the host names.
+	key string
 }
 
-// NewPreviews returns previews whose URLs last as long as it does. token is the API's, which no guest may see.
+// NewPreviews returns a Previews whose URLs stay valid until the process ends. token is the operator's, and is hidden from guests.
 func NewPreviews(backend service.Service, known *keys.Store, token string, pattern func() (string, error)) *Previews {
-	return &Previews{backend, pattern, known, token, rand.Text()}
+	return &Previews{backend, backend, pattern, known, token, rand.Text()}
 }
 
 // CheckPreviewURL checks the flags --preview-url and --preview-addr.
@@ -42,13 +44,14 @@ func CheckPreviewURL(pattern, addr string) error {
 	}
 	parsed, err := url.Parse(strings.Replace(pattern, "*", "x", 1))
 	if err != nil || !strings.HasPrefix(pattern, parsed.Scheme+"://*.") || parsed.Scheme != "http" && parsed.Scheme != "https" || len(parsed.Path) > 1 {
-		return api.Invalid("--preview-url", "it is no URL whose host begins with *", "Give one such as https://*.previews.example.")
+		return api.Invalid("--preview-url", "it must be a URL whose host begins with *", "Give a URL such as https://*.previews.example.")
 	} else if addr == "" {
-		return api.Invalid("--preview-url", "there is no address for it to lead to", "Give --preview-addr too.")
+		return api.Invalid("--preview-url", "the server has no address at which to serve previews", "Give --preview-addr too.")
 	}
 	return nil
 }
 
+// label returns the first label of a preview's host name: the port, the sandbox's id, and a signature of both.
 func (p *Previews) label(id string, port int) string {
 	name := fmt.Sprintf("%d-%s", port, id)
 	mac := hmac.New(sha256.New, []byte(p.key))
@@ -56,7 +59,13 @@ func (p *Previews) label(id string, port int) string {
 	return fmt.Sprintf("%s-%x", name, mac.Sum(nil)[:16])
 }
 
-func (s *server) createPreview(x *exchange) error {
+// previewHandlers serves the route of /v1 that gives out a preview's URL.
+type previewHandlers struct {
+	sandboxes service.ExistingSandboxes
+	previews  *Previews
+}
+
+func (h previewHandlers) createPreview(x *exchange) error {
 	var request api.PreviewRequest
 	if err := x.decode(&request); err != nil {
 		return err
@@ -65,12 +74,12 @@ func (s *server) createPreview(x *exchange) error {
 	if err != nil {
 		return err
 	}
-	sandbox, err := s.service.Get(x.Context(), x.PathValue("id"))
+	sandbox, err := h.sandboxes.Get(x.Context(), x.PathValue("id"))
 	if err != nil {
 		return err
 	}
-	pattern, err := s.Previews.pattern()
-	return answer[api.Preview](x, http.StatusOK)(api.Preview{URL: strings.Replace(pattern, "*", s.Previews.label(sandbox.ID, port), 1)}, err)
+	pattern, err := h.previews.pattern()
+	return answer[api.Preview](x, http.StatusOK)(api.Preview{URL: strings.Replace(pattern, "*", h.previews.label(sandbox.ID, port), 1)}, err)
 }
 
 func (p *Previews) ServeHTTP(w http.ResponseWriter, request *http.Request) {
@@ -86,16 +95,16 @@ func (p *Previews) serve(x *exchange) error {
 	port, err := ParsePort("port", number)
 	id := rest[:max(strings.LastIndex(rest, "-"), 0)]
 	if err != nil || !httpauth.EqualSecrets(label, p.label(id, port)) {
-		return api.NewError(api.CodeNotFound, "no such preview", "the URL is wrong, or the server has restarted since it was made", "Ask for a new one.")
+		return api.NewError(api.CodeNotFound, "no such preview", "the URL is wrong, or the server has restarted since it was made", "Ask for a new preview URL.")
 	}
-	sandbox, err := p.service.Get(x.Context(), id)
-	if err == nil {
-		err = x.actForMaker(sandbox, p.keys)
-	}
+	sandbox, err := p.sandboxes.Get(x.Context(), id)
 	if err != nil {
 		return err
 	}
-	guest, err := p.service.Guest(x.Context(), id)
+	if err := x.actForCreator(sandbox, p.keys); err != nil {
+		return err
+	}
+	guest, err := p.guests.Guest(x.Context(), id)
 	if err != nil {
 		return err
 	}

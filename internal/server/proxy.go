@@ -1,5 +1,7 @@
 package server
 
+// This file is the reverse proxy to HTTP servers in guests. The route for ports, the previews and the dialects all use it.
+
 import (
 	"context"
 	"errors"
@@ -21,7 +23,8 @@ import (
 	"mitos.run/mitos/internal/util/socket"
 )
 
-// proxyOnSharedOrigin serves a guest's replies below a prefix of the API's own origin, so it takes from them all that could act on that.
+// proxyOnSharedOrigin serves a guest's replies below a prefix of the API's own origin.
+// A guest is not trusted, so this removes everything from its replies that could affect that origin in a browser.
 func (x *exchange) proxyOnSharedOrigin(guest service.Guest, port int, prefix, escapedPath string) error {
 	return x.proxy(guest, port, escapedPath, func(request *http.Request) {
 		request.Header.Del("Authorization")
@@ -33,9 +36,10 @@ func (x *exchange) proxyOnSharedOrigin(guest service.Guest, port int, prefix, es
 			}
 		}
 		reply.Header.Set("Content-Security-Policy", "sandbox")
-		// A client that follows a redirect to this server sends its token along, so none may lead out of this port.
+		// A client that follows a redirect to this server sends its token along. So no redirect may lead outside this port's prefix.
 		location := reply.Header.Get("Location")
-		if reply.Header.Del("Location"); location != "" {
+		reply.Header.Del("Location")
+		if location != "" {
 			if within, ours := withinGuest(reply, location); ours {
 				reply.Header.Set("Location", prefix+within)
 			} else {
@@ -45,6 +49,7 @@ func (x *exchange) proxyOnSharedOrigin(guest service.Guest, port int, prefix, es
 	})
 }
 
+// actsOnOrigin reports whether a reply's header could change how a browser treats the whole origin.
 func actsOnOrigin(header string) bool {
 	return strings.HasPrefix(header, "Access-Control-") || slices.Contains([]string{
 		"Set-Cookie", "Clear-Site-Data", "Service-Worker-Allowed", "Strict-Transport-Security", "Alt-Svc", "Refresh", "Link",
@@ -72,8 +77,8 @@ func (x *exchange) proxy(guest service.Guest, port int, escapedPath string, onRe
 		return err
 	}
 	defer conn.Close()
-	// Or the server would close the request's body as soon as the reply begins, and the transport then the connection.
-	_ = http.NewResponseController(x.w).EnableFullDuplex() // HTTP/2 needs no such thing
+	// Without this, the server would close the request's body as soon as the reply began, and the transport would then close the connection.
+	_ = http.NewResponseController(x.w).EnableFullDuplex() // it fails only for HTTP/2, which does not need it
 	transport := &http.Transport{
 		DialContext:       func(context.Context, string, string) (net.Conn, error) { return guestConn{conn}, nil },
 		DisableKeepAlives: true, DisableCompression: true, MaxResponseHeaderBytes: 1 << 20,
@@ -93,12 +98,12 @@ func (x *exchange) proxy(guest service.Guest, port int, escapedPath string, onRe
 	}).ServeHTTP(x.w, x.Request)
 	if _, known := errors.AsType[*api.Error](failure); failure != nil && !known {
 		return api.NewError(api.CodePortClosed, fmt.Sprintf("port %d of the sandbox gave no HTTP reply", port), fmt.Sprintf("%.200s", failure),
-			"Check the server there. For another protocol, use `mitos sandbox port-forward`.")
+			"Check the server on that port. For another protocol, use `mitos sandbox port-forward`.")
 	}
 	return failure
 }
 
-// guestConn is enough of a net.Conn for an http.Transport, which uses neither addresses nor deadlines.
+// guestConn makes a connection to a guest into a net.Conn. An http.Transport uses neither its addresses nor its deadlines.
 type guestConn struct{ socket.Conn }
 
 func (guestConn) LocalAddr() net.Addr              { return &net.TCPAddr{} }
@@ -107,18 +112,18 @@ func (guestConn) SetDeadline(time.Time) error      { return errors.ErrUnsupporte
 func (guestConn) SetReadDeadline(time.Time) error  { return errors.ErrUnsupported }
 func (guestConn) SetWriteDeadline(time.Time) error { return errors.ErrUnsupported }
 
-// proxyOnOwnOrigin is for a host name that is one port's alone. The guest never sees the API's token.
+// proxyOnOwnOrigin serves a guest's replies at a host name that leads only to this port. The guest never sees a token of the API.
 func (x *exchange) proxyOnOwnOrigin(guest service.Guest, port int, apiToken string) error {
 	return x.proxy(guest, port, x.URL.EscapedPath(), func(request *http.Request) {
 		if token := httpauth.BearerToken(x.Header); anyToken.MatchString(token) || apiToken != "" && httpauth.EqualSecrets(token, apiToken) {
 			request.Header.Del("Authorization")
 		}
-		// The guest's server should see its own pages as its own.
+		// The guest's server believes that it is at localhost. A request from one of its own pages must look same-origin to it.
 		if _, host, _ := strings.Cut(request.Header.Get("Origin"), "://"); strings.EqualFold(host, x.Host) {
 			request.Header.Set("Origin", "http://"+request.URL.Host)
 		}
 	}, func(reply *http.Response) {
-		// Or a link would give the URL away.
+		// Without this, following a link would reveal the URL, which is the credential.
 		reply.Header.Set("Referrer-Policy", "same-origin")
 		if location := reply.Header.Get("Location"); location != "" {
 			if within, ours := withinGuest(reply, location); ours {

@@ -1,5 +1,7 @@
 package server
 
+// This file reads a request's body and query.
+
 import (
 	"bytes"
 	"cmp"
@@ -20,7 +22,7 @@ import (
 // maxBody bounds a JSON request. Larger data goes through the routes for files and standard input.
 const maxBody = 32 << 20
 
-// decode reads a JSON body. An empty one means all defaults; a field that is unknown is an error, never ignored.
+// decode reads a JSON body. An empty body leaves every field at its default. An unknown field is an error, and is never ignored.
 func (x *exchange) decode(into any) error {
 	return x.decodeWith(maxBody, func(body []byte) error { return unmarshalStrictly(body, into) })
 }
@@ -74,7 +76,7 @@ func (x *exchange) releaseBody() {
 	}
 }
 
-// number reads an optional query parameter that is not negative.
+// number reads an optional query parameter that is a whole number of zero or more.
 func (x *exchange) number(name string, base, bits int) (value uint64, given bool, err error) {
 	text := x.URL.Query().Get(name)
 	if text == "" {

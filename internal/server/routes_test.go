@@ -15,7 +15,7 @@ func TestRoutesMatchTheOpenAPIDocument(t *testing.T) {
 		Paths map[string]map[string]any
 	}
 	require.NoError(t, yaml.Unmarshal(api.OpenAPI, &document))
-	// Each route, and whether it is open to anyone.
+	// Both map each route to whether it is open without a token.
 	documented, served := map[string]bool{}, map[string]bool{}
 	for path, item := range document.Paths {
 		for method, value := range item {
@@ -26,7 +26,7 @@ func TestRoutesMatchTheOpenAPIDocument(t *testing.T) {
 			}
 		}
 	}
-	for _, r := range new(server).routes() {
+	for _, r := range new(server).routes(nil) {
 		if r.pattern == portRoute {
 			r.pattern = "GET " + strings.Replace(r.pattern, "...", "", 1)
 		}

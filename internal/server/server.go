@@ -1,4 +1,6 @@
-// Package server is the /v1 HTTP API: an adapter over service.Service. api/openapi.yaml describes it.
+// Package server is the /v1 HTTP API, which api/openapi.yaml describes. It authorizes and audits each request, and turns it into
+// a call of service.Service. routes.go lists the routes. The folders below have the API keys, the audit log, the console, and
+// the dialects: other products' APIs that this server also answers.
 package server
 
 import (
@@ -19,18 +21,20 @@ import (
 
 // Options configures the API.
 type Options struct {
-	// Token opens every route. Without one the caller is trusted, so only a Unix socket or loopback may be served.
+	// Token is the operator's token, which opens every route. If it is empty, every caller is trusted as the operator.
+	// The server must then listen only on a Unix socket or on loopback.
 	Token string
-	// Local says that callers come by a private Unix socket, and so may name any file as an image.
+	// Local says that callers connect through a private Unix socket. They may then name any file of the host as an image.
 	Local bool
-	// ImageDir is the one folder in which other callers may name files.
+	// ImageDir is the only folder in which callers that are not local may name an image file.
 	ImageDir string
 	// Previews gives out the URLs at which browsers reach guests.
 	Previews *Previews
 	Keys     *keys.Store
-	// Delegate is set in a cluster. It is asked about each request that has no token, and so may have come through the API server.
+	// Delegate is set in a cluster. It is asked about each request without a token, since that may have come through the
+	// Kubernetes API server. It returns nil for a caller that Kubernetes has not admitted.
 	Delegate func(request *http.Request, route string, scope api.Scope) (*Vouched, error)
-	// Audit may be nil.
+	// Audit is nil if there is no audit log.
 	Audit     *audit.Log
 	Telemetry *telemetry.Telemetry
 	Log       *slog.Logger
@@ -39,42 +43,43 @@ type Options struct {
 // Vouched is a caller whom Kubernetes has admitted.
 type Vouched struct {
 	User string
-	// Key holds the caller's org and scopes. It is nil for one who may act in every namespace, as the operator.
+	// Key holds the caller's org and scopes. It is nil for a caller who may act in every namespace, and so counts as the operator.
 	Key *keys.Key
 }
 
 type server struct {
 	Options
-	service service.Service
+	guests service.Guests
 	// bodies bounds the request bodies that are in memory, for /v1 and every dialect together.
 	bodies *httpserve.Budget
 }
 
-// New returns the API's handler.
+// New returns the handler of /v1 and of the dialects. The last dialect is the first to see a request.
 func New(backend service.Service, options Options, dialects ...Dialect) http.Handler {
-	s := &server{options, service.Tenancy(backend), httpserve.NewBudget()}
+	backend = service.Tenancy(backend)
+	s := &server{options, backend, httpserve.NewBudget()}
 	mux := http.NewServeMux()
 	methods := map[string][]string{}
-	for _, r := range s.routes() {
+	for _, r := range s.routes(backend) {
 		mux.Handle(r.pattern, s.serve(r))
 		if method, path, found := strings.Cut(r.pattern, " "); found {
 			methods[path] = append(methods[path], method)
 		}
 	}
 	for path, allowed := range methods {
-		mux.Handle(path, s.serve(route{access: member, scope: api.ScopeRead, handle: wrongMethod(allowed)}))
+		mux.Handle(path, s.serve(route{access: apiKey, scope: api.ScopeRead, handle: wrongMethod(allowed)}))
 	}
-	mux.Handle("/", s.serve(route{access: member, scope: api.ScopeRead, handle: unknownRoute}))
+	mux.Handle("/", s.serve(route{access: apiKey, scope: api.ScopeRead, handle: unknownRoute}))
 	var handler http.Handler = mux
 	for _, dialect := range dialects {
-		handler = dialect(Gate{s.service, s}, handler)
+		handler = dialect(Gate{backend, s}, handler)
 	}
 	return handler
 }
 
 func (s *server) serve(r route) http.HandlerFunc {
 	return func(w http.ResponseWriter, request *http.Request) {
-		// Replies carry guests' bytes, which a browser must never take for a page.
+		// A reply may hold bytes from a guest, which a browser must never treat as a page.
 		w.Header().Set("X-Content-Type-Options", "nosniff")
 		x := &exchange{w: w, Request: request, bodies: s.bodies}
 		defer x.releaseBody()
@@ -95,6 +100,7 @@ func (s *server) serve(r route) http.HandlerFunc {
 	}
 }
 
+// inGuest gives a handler the guest of the sandbox in the route's path.
 func (s *server) inGuest(handle func(*exchange, service.Guest) error) func(*exchange) error {
 	return func(x *exchange) error {
 		guest, err := s.enter(x, x.PathValue("id"))
@@ -105,15 +111,16 @@ func (s *server) inGuest(handle func(*exchange, service.Guest) error) func(*exch
 	}
 }
 
+// enter returns a sandbox's guest, and keeps that sandbox's secrets out of the audit log.
 func (s *server) enter(x *exchange, id string) (service.Guest, error) {
-	guest, err := s.service.Guest(x.Context(), id)
+	guest, err := s.guests.Guest(x.Context(), id)
 	if err == nil {
 		x.redact = guest.Redact
 	}
 	return guest, err
 }
 
-// healthy serves both probes: the server listens only once it has adopted its sandboxes.
+// healthy answers both the liveness and the readiness probe. A server listens only after it has adopted its sandboxes, so it is ready.
 func healthy(x *exchange) error {
 	return x.reply(http.StatusOK, map[string]string{"status": "ok"})
 }

@@ -1,5 +1,7 @@
 package server
 
+// This file has the routes for terminals. A terminal is a WebSocket that is joined to a process with a PTY.
+
 import (
 	"bytes"
 	"cmp"
@@ -18,6 +20,7 @@ func resizeTerminal(x *exchange, guest service.Guest) error {
 	return x.done(guest.Resize(x.Context(), x.PathValue("process"), size))
 }
 
+// terminal starts a command on a new terminal, or attaches to the terminal of the process that the query names.
 func terminal(x *exchange, guest service.Guest) error {
 	query := x.URL.Query()
 	cols, colsGiven, badCols := x.number("cols", 10, 16)
@@ -37,7 +40,7 @@ func terminal(x *exchange, guest service.Guest) error {
 		})
 	}
 	if request.Command+request.Cwd+request.User != "" {
-		return api.Invalid("query", "a process that runs has its command, cwd and user", "Give either process or those.")
+		return api.Invalid("query", "a running process already has its command, cwd and user", "Give either process, or any of command, cwd and user.")
 	}
 	if colsGiven || rowsGiven {
 		if err := guest.Resize(x.Context(), process, size); err != nil {
@@ -52,7 +55,7 @@ func terminal(x *exchange, guest service.Guest) error {
 	})
 }
 
-// relayTerminal joins a WebSocket to the process whose start and output run emits.
+// relayTerminal joins a WebSocket to a process. run emits the start of that process, and then its output.
 func (x *exchange) relayTerminal(guest service.Guest, run func(context.Context, func(api.Event) error) (api.Exit, error)) error {
 	return x.upgrade(func(ctx context.Context, s *socket.Socket) error {
 		ctx, stop := context.WithCancelCause(ctx)
@@ -72,16 +75,18 @@ func (x *exchange) relayTerminal(guest service.Guest, run func(context.Context, 
 	})
 }
 
+// feedTerminal passes the caller's keys and resizes to the process, until the socket closes.
 func feedTerminal(ctx context.Context, s *socket.Socket, guest service.Guest, process string) error {
 	return socket.Listen(s, func(data []byte) error {
-		// What is typed after the command has ended must not cut its last output short.
+		// Input that is typed after the command has ended is dropped. An error here would cut off the command's last output.
 		if err := guest.WriteStdin(ctx, process, bytes.NewReader(data), false); !api.HasCode(err, api.CodeConflict) {
 			return err
 		}
 		return nil
 	}, func(message api.SocketMessage) error {
 		if message.Type != api.SocketResize || message.TerminalSize == nil {
-			return api.Invalid("message", "a terminal takes no text but a resize", `Send keys in binary messages, and sizes as {"type": "resize", "cols": 80, "rows": 24}.`)
+			return api.Invalid("message", "the only text message that a terminal takes is a resize",
+				`Send keys in binary messages, and sizes as {"type": "resize", "cols": 80, "rows": 24}.`)
 		}
 		return guest.Resize(ctx, process, *message.TerminalSize)
 	})

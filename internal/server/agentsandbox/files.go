@@ -13,12 +13,13 @@ import (
 	"mitos.run/mitos/internal/util/httpserve"
 )
 
-// inWorkdir reads a path as the runtime does: even an absolute one lies in the working directory.
-// That is no boundary, since the same caller may run any command.
+// inWorkdir resolves a path as the real runtime does: even an absolute path is inside the working directory.
+// This is not a security boundary, since the same caller may run any command.
 func inWorkdir(handle handler) handler {
 	return func(c server.Call, guest service.Guest, name string) error {
 		name = path.Clean(strings.TrimLeft(name, "/"))
-		if c.NoteFile(name, ""); !filepath.IsLocal(name) {
+		c.NoteFile(name, "")
+		if !filepath.IsLocal(name) {
 			return api.NewError(api.CodeForbidden, "the path was refused", "it leads out of the working directory", "Have a command copy the file.")
 		}
 		return handle(c, guest, name)
@@ -46,7 +47,7 @@ func upload(c server.Call, guest service.Guest, _ string) error {
 type entry struct {
 	Name string `json:"name"`
 	Size int64  `json:"size"`
-	// Type is file or directory. Clients refuse any other.
+	// Type is "file" or "directory". Clients refuse any other value.
 	Type    string  `json:"type"`
 	ModTime float64 `json:"mod_time"`
 }
@@ -66,7 +67,7 @@ func list(c server.Call, guest service.Guest, name string) error {
 	return c.Reply(http.StatusOK, entries)
 }
 
-// isFolder follows a link, which Stat does not.
+// isFolder reports whether a path leads to a folder. Unlike Stat, it follows a symlink.
 func isFolder(c server.Call, guest service.Guest, name string) bool {
 	_, err := guest.ReadDir(c.Context(), name)
 	return err == nil
@@ -74,7 +75,7 @@ func isFolder(c server.Call, guest service.Guest, name string) bool {
 
 func exists(c server.Call, guest service.Guest, name string) error {
 	_, err := guest.Stat(c.Context(), name)
-	// A path through a file is invalid.
+	// A path that leads through a regular file gives invalid_input, and does not exist either.
 	if err != nil && !api.HasCode(err, api.CodeNotFound) && !api.HasCode(err, api.CodeInvalidInput) {
 		return err
 	}

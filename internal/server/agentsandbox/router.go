@@ -1,5 +1,5 @@
-// Package agentsandbox answers as the router of kubernetes-sigs/agent-sandbox does, and as the runtime behind that.
-// The runtime's routes are served on the host, so an image needs no server for them.
+// Package agentsandbox is the dialect for the clients of kubernetes-sigs/agent-sandbox. That project has a router, which
+// forwards requests to a runtime server in each sandbox. This package answers for both on the host, so an image needs no such server.
 package agentsandbox
 
 import (
@@ -33,7 +33,7 @@ func Router(gate server.Gate, next http.Handler) http.Handler {
 	})
 }
 
-// Alone is Router for a server that is to offer nothing else but its health.
+// Alone is a server.Dialect for a listener that offers only the router and /healthz.
 func Alone(gate server.Gate, next http.Handler) http.Handler {
 	rest := http.NewServeMux()
 	rest.Handle("GET /healthz", next)
@@ -43,12 +43,13 @@ func Alone(gate server.Gate, next http.Handler) http.Handler {
 	return Router(gate, rest)
 }
 
-// Target returns the sandbox that a request is for.
+// Target returns the name and namespace of the sandbox that a request is for.
 func Target(header http.Header) (name, namespace string) {
 	return header.Get(headerID), cmp.Or(header.Get(headerNamespace), defaultNamespace)
 }
 
-func route(c server.Call, sandboxes service.Service) error {
+// route answers a request for the runtime by itself, and proxies any other request to a port of the guest.
+func route(c server.Call, sandboxes service.ExistingSandboxes) error {
 	name, namespace := Target(c.Header)
 	c.NoteSandbox(name)
 	id, err := c.AdmitTo(name, httpauth.BearerToken(c.Header))
@@ -75,9 +76,9 @@ func route(c server.Call, sandboxes service.Service) error {
 	return c.Proxy(guest, number, false)
 }
 
-// find returns the id of a sandbox. Its namespace is its org, and the default one if it has none.
-func find(c server.Call, sandboxes service.Service, name, namespace string) (string, error) {
-	// Only the operator's names need their org.
+// find returns the id of a sandbox. A sandbox's namespace is its org, or "default" if it has no org.
+func find(c server.Call, sandboxes service.ExistingSandboxes, name, namespace string) (string, error) {
+	// The operator must add the org to a name. For an API key, the service adds it.
 	for _, candidate := range []string{name, name + api.OrgSeparator + namespace} {
 		if found, err := sandboxes.Get(c.Context(), candidate); err == nil && cmp.Or(found.Org, defaultNamespace) == namespace {
 			return found.ID, nil
@@ -85,11 +86,11 @@ func find(c server.Call, sandboxes service.Service, name, namespace string) (str
 			return "", err
 		}
 	}
-	return "", api.NewError(api.CodeNotFound, fmt.Sprintf("no sandbox %q", name), fmt.Sprintf("the caller has none of that name in the namespace %q", namespace),
+	return "", api.NewError(api.CodeNotFound, fmt.Sprintf("no sandbox %q", name), fmt.Sprintf("the caller has no sandbox of that name in the namespace %q", namespace),
 		"Check X-Sandbox-ID and X-Sandbox-Namespace. An API key opens only the namespace of its org.")
 }
 
-// fail gives the router's "detail", with our own error beside it.
+// fail replies with the "detail" field that the router's clients read, and with mitos's own error beside it.
 func fail(c server.Call, failure *api.Error) {
 	if failure.Code == api.CodeUnauthorized {
 		c.Writer().Header().Set("WWW-Authenticate", "Bearer")

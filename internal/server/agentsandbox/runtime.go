@@ -1,5 +1,7 @@
 package agentsandbox
 
+// This file has the routes of agent-sandbox's runtime server. files.go has the handlers of the routes for files.
+
 import (
 	"encoding/json"
 	"fmt"
@@ -14,14 +16,14 @@ import (
 
 const (
 	maxCommand = 4 << 20
-	// The runtime's own limit on a command, in seconds, and the exit code that it then gives.
+	// defaultTimeout is the real runtime's time limit for a command, in seconds. timeoutCode is the exit code that it reports at that limit.
 	defaultTimeout, timeoutCode = 300, 124
 )
 
-// A handler gets what follows the first segment of the path.
+// A handler serves one route of the runtime. rest is the path after its first segment.
 type handler func(c server.Call, guest service.Guest, rest string) error
 
-// runtimeRoute is nil for what only the image's own server could answer.
+// runtimeRoute returns the handler of a route. It returns nil for a request that only a server in the image could answer.
 func runtimeRoute(method, first, rest string) handler {
 	switch route := method + " /" + first; {
 	case route == "GET /download":
@@ -42,7 +44,7 @@ func runtimeRoute(method, first, rest string) handler {
 	return nil
 }
 
-// health asks the guest something, so that it fails for one that has hung.
+// health makes a call to the guest, so that it fails if the guest has hung.
 func health(c server.Call, guest service.Guest, _ string) error {
 	if _, err := guest.Stat(c.Context(), "/"); err != nil {
 		return err
@@ -73,7 +75,7 @@ func execute(c server.Call, guest service.Guest, _ string) error {
 	if err != nil {
 		return err
 	}
-	// The reply has no other place for these.
+	// The reply has no field for a failure to start, truncation or a timeout's length, so they are added to stderr.
 	note := func(line string) {
 		if result.Stderr != "" && !strings.HasSuffix(result.Stderr, "\n") {
 			result.Stderr += "\n"

@@ -1,4 +1,4 @@
-// Package audit writes one line of JSON for each request.
+// Package audit is the server's audit log: a file with one line of JSON for each request. Package server fills in the entries.
 package audit
 
 import (
@@ -10,13 +10,14 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// lineVersion is for those who read the log. mitos itself never does.
+// lineVersion is the version of a line's format. It is for other programs, since mitos never reads the log.
 const lineVersion = 1
 
-// Entry tells what was asked, and never what was read, written or printed. Fields may be added, and none changes its meaning.
+// Entry records what a request asked for. It never holds what was read, written or printed.
+// A release may add fields, but no field changes its meaning.
 type Entry struct {
 	Time time.Time `json:"time"`
-	// Caller is operator, a key's id, a sandbox's id for its own token, or anonymous.
+	// Caller is "operator", an API key's id, a Kubernetes user, or "anonymous". For a sandbox's own token, it is the sandbox's id.
 	Caller    string `json:"caller"`
 	Org       string `json:"org,omitempty"`
 	Remote    string `json:"remote,omitempty"`
@@ -24,9 +25,9 @@ type Entry struct {
 
 	Method string `json:"method"`
 	Path   string `json:"path"`
-	// Sandbox is the one that is meant, where the path does not say.
+	// Sandbox names the sandbox that the request is for, if the path does not.
 	Sandbox string `json:"sandbox,omitempty"`
-	// Command is a shell line, and Argv its other form. File is a path in the sandbox, and MovedTo its new one.
+	// Command is a shell line, and Argv is a command given as arguments. File is a path in the sandbox, and MovedTo is its path after a move.
 	Command string   `json:"command,omitempty"`
 	Argv    []string `json:"argv,omitempty"`
 	File    string   `json:"file,omitempty"`
@@ -41,7 +42,7 @@ type Entry struct {
 	ResponseBytes int64    `json:"response_bytes"`
 }
 
-// Log is a file that may be renamed, removed or truncated at any time. It is safe for concurrent use.
+// Log appends entries to a file. The file may be renamed, removed or truncated at any time. Log is safe for concurrent use.
 type Log struct {
 	path string
 
@@ -49,17 +50,17 @@ type Log struct {
 	file *os.File
 }
 
-// Open appends to the file at path.
+// Open returns the Log that appends to the file at path.
 func Open(path string) (*Log, error) {
 	l := &Log{path: path}
-	if err := l.follow(); err != nil {
+	if err := l.reopenIfMoved(); err != nil {
 		return nil, api.Invalid("--audit-log", err.Error(), "Give a file in a folder that the daemon may write.")
 	}
 	return l, nil
 }
 
-// follow makes sure that the open file is the one at the path. If it cannot, the old one stays open.
-func (l *Log) follow() error {
+// reopenIfMoved opens the path again if it no longer names the open file. If that fails, the old file stays open.
+func (l *Log) reopenIfMoved() error {
 	open, _ := l.file.Stat()
 	if named, err := os.Stat(l.path); err == nil && open != nil && os.SameFile(named, open) {
 		return nil
@@ -72,7 +73,7 @@ func (l *Log) follow() error {
 	return err
 }
 
-// Write adds a line.
+// Write appends one entry.
 func (l *Log) Write(entry Entry) error {
 	line, err := json.Marshal(struct {
 		Version int `json:"version"`
@@ -83,11 +84,11 @@ func (l *Log) Write(entry Entry) error {
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	lost := l.follow()
+	reopenErr := l.reopenIfMoved()
 	if _, err := l.file.Write(append(line, '\n')); err != nil {
 		return err
 	}
-	return lost
+	return reopenErr
 }
 
 // Close closes the file.

@@ -1,4 +1,5 @@
-// Package console is the web console: static files that are a client of /v1, and the proxy behind `mitos console`.
+// Package console is the web console. The page in web/ is a set of static files that calls /v1, and every server serves it.
+// Proxy serves the same page for `mitos console`, and adds the user's credentials to its calls.
 package console
 
 import (
@@ -10,17 +11,19 @@ import (
 // Path is where the console's page is served.
 const Path = "/console/"
 
-// policy lets the page load its own files and call its own origin. With no trusted types, no string can become markup or script.
+// policy is the Content-Security-Policy. It lets the page load only its own files, and call only its own origin.
+// It requires trusted types and allows none, so no string can become markup or script.
 const policy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
 	"base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'"
 
 //go:embed web
 var files embed.FS
 
-// Dialect is a server.Dialect. It must be the first, so that a guest's own /console/ stays with the dialects that lead to guests.
+// Dialect is a server.Dialect that serves the page. List it first, so that it sees a request last.
+// A request for a guest's own /console/ then goes to the dialects that lead to guests.
 //
-// It asks for no token, as a browser can send none for a page. The files are the same for everybody, and hold no data.
-// So it has no use for the gate, and leaving that type open keeps the server out of the CLI.
+// It asks for no token, because a browser cannot send one when it loads a page. The files are the same for everybody, and hold no data.
+// So it does not use the gate. The gate's type is a parameter so that the CLI can import this package without the server.
 func Dialect[Gate any](_ Gate, next http.Handler) http.Handler { return withFiles(next) }
 
 func withFiles(next http.Handler) http.Handler {
@@ -47,7 +50,7 @@ func withFiles(next http.Handler) http.Handler {
 	return mux
 }
 
-// mediaType does not ask the system, whose table may be wrong in ways that stop a browser from running a module.
+// mediaType does not use the system's table of types. A wrong entry there would stop a browser from running a module.
 func mediaType(name string) string {
 	return map[string]string{".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}[path.Ext(name)] + "; charset=utf-8"
 }

@@ -1,7 +1,8 @@
 package e2b
 
+// This file admits calls to the sandbox API. Their credential is a sandbox's token (see tokens.go) or a signed URL.
+
 import (
-	"cmp"
 	"crypto/sha256"
 	"encoding/base64"
 	"net/http"
@@ -14,25 +15,27 @@ import (
 	"mitos.run/mitos/internal/util/httpauth"
 )
 
-// searchesPerSecond bounds the signed URLs that name no sandbox, since anyone can send one and each takes a list of all.
+// searchesPerSecond limits the signed URLs that do not name their sandbox. Anyone can send such a URL, and each needs a list of all sandboxes.
 const searchesPerSecond = 50
 
-// admit checks a call's credential for a port, and resumes a sandbox that traffic may resume.
-func (a *API) admit(c server.Call, id string, port int) (v *visit, err error) {
-	v = &visit{Call: c, user: c.URL.Query().Get("username")}
+// admit checks a call's credential for one port of a sandbox. It resumes a paused sandbox that allows traffic to do so.
+func (a *API) admit(c server.Call, id string, port int) (call *sandboxCall, err error) {
+	call = &sandboxCall{Call: c, user: c.URL.Query().Get("username")}
 	var key string
 	if port == envdPort && c.URL.Path == filesRoute && c.URL.Query().Has("signature") {
 		id, key, err = a.checkSignature(c, id)
 	} else {
-		// Some of the SDKs' calls to the interpreter have only the token of the ports.
-		if key = a.holder(accessToken, id, c.Header.Get(accessTokenHeader)); key == "" && port != envdPort {
-			key = a.holder(trafficToken, id, c.Header.Get(trafficTokenHeader))
+		// Some of the SDKs' calls to the interpreter carry only the traffic token.
+		key = a.keyOfToken(accessToken, id, c.Header.Get(accessTokenHeader))
+		if key == "" && port != envdPort {
+			key = a.keyOfToken(trafficToken, id, c.Header.Get(trafficTokenHeader))
 		}
 		if user, _, given := c.BasicAuth(); given {
-			v.user = user
+			call.user = user
 		}
 	}
-	if c.NoteSandbox(id); err != nil {
+	c.NoteSandbox(id)
+	if err != nil {
 		return nil, err
 	} else if key == "" && (port == envdPort || port == interpreterPort || !sandboxID.MatchString(id)) {
 		return nil, unauthorized("the sandbox's access token is missing or wrong", "Connect to the sandbox with an SDK, which sends it.")
@@ -48,26 +51,31 @@ func (a *API) admit(c server.Call, id string, port int) (v *visit, err error) {
 	if err == nil && s.Phase == api.PhasePaused {
 		err = a.withLock(c.Context(), id, func(s api.Sandbox) error { return a.autoResume(c.Context(), s) })
 	}
-	if v.id = id; err == nil {
-		v.guest, err = c.Guest(id)
+	call.id = id
+	if err == nil {
+		call.guest, err = c.Guest(id)
 	}
-	return v, asGone(err)
+	return call, asGone(err)
 }
 
 func unauthorized(message, remedy string) error {
 	return api.NewError(api.CodeUnauthorized, message, "", remedy)
 }
 
-// checkSignature returns the sandbox and the key that a URL was signed for. Where all have one address, only the signature tells that.
+// checkSignature returns the sandbox and the API key that a URL was signed for.
+// If all sandboxes share one address, the URL names no sandbox, and the signature is tried against each.
 func (a *API) checkSignature(c server.Call, named string) (id, key string, _ error) {
 	expiry, err := number(c, "signature_expiration", -1)
-	candidates, unlisted := a.candidates(c, named)
-	if err = cmp.Or(err, unlisted); err != nil {
+	if err != nil {
+		return "", "", err
+	}
+	candidates, err := a.candidates(c, named)
+	if err != nil {
 		return "", "", err
 	}
 	query := c.URL.Query()
 	for _, s := range candidates {
-		for _, key := range holders(s) {
+		for _, key := range keysWithTokens(s) {
 			token, err := a.token(accessToken, s.ID, key)
 			switch {
 			case err != nil:
@@ -82,7 +90,7 @@ func (a *API) checkSignature(c server.Call, named string) (id, key string, _ err
 	return "", "", unauthorized("the signature is wrong, or its sandbox has ended", "Ask the SDK for a new URL.")
 }
 
-// signature is what the SDKs compute. An expiry that is negative is none.
+// signature computes a URL's signature as the SDKs do. A negative expiry means that the URL does not expire.
 func signature(method, path, user, token string, expiry int64) string {
 	parts := []string{path, "write", user, token}
 	if method == http.MethodGet {
@@ -95,6 +103,7 @@ func signature(method, path, user, token string, expiry int64) string {
 	return "v1_" + base64.RawStdEncoding.EncodeToString(digest[:])
 }
 
+// candidates returns the sandboxes that a signed URL may be for: the sandbox with this id, or without an id every sandbox.
 func (a *API) candidates(c server.Call, id string) ([]api.Sandbox, error) {
 	if sandboxID.MatchString(id) {
 		s, err := a.find(c.Context(), id)

@@ -1,5 +1,7 @@
 package e2b
 
+// This file builds templates for the SDKs. uploads.go receives a build's files, and buildstatus.go reports its progress.
+
 import (
 	"cmp"
 	"context"
@@ -22,19 +24,19 @@ const (
 	statusReady    = "ready"
 	statusError    = "error"
 
-	// buildPatience is how long a build waits for its start, and how long its outcome is kept.
-	buildPatience = time.Hour
-	maxBuilds     = 256
-	maxTags       = 16
-	maxLogBytes   = 1 << 20
+	// buildRetention is how long a build waits to be started, and then how long its outcome is kept.
+	buildRetention = time.Hour
+	maxBuilds      = 256
+	maxTags        = 16
+	maxLogBytes    = 1 << 20
 
-	// e2bBaseImage is what the SDKs build on if they are told nothing else.
+	// e2bBaseImage is the image that the SDKs build on by default.
 	e2bBaseImage = "e2bdev/base"
 )
 
-// build is announced, then given its files, and then started, each by a request of its own.
+// build is one build of a template. Separate requests announce it, upload its files, and start it.
 type build struct {
-	// ids has the template of each tag.
+	// ids has the name of one mitos template for each tag.
 	ids       []string
 	resources api.Resources
 	uploads   *uploads
@@ -79,13 +81,13 @@ func (a *API) announceBuild(c server.Call) error {
 	}
 	id, added := a.builds.add(service.CallerOf(c.Context()).Org, maxBuilds, b)
 	if !added {
-		return api.NewError(api.CodeRateLimited, "too many builds", fmt.Sprintf("the org has begun %d within an hour", maxBuilds), "Try again later.")
+		return api.NewError(api.CodeRateLimited, "too many builds", fmt.Sprintf("the org has started %d builds within an hour", maxBuilds), "Try again later.")
 	}
 	a.background(c.Context(), func(ctx context.Context) {
 		defer a.builds.remove(id)
 		b.finish(a.runBuild(progress.To(ctx, b.print), b))
 		select {
-		case <-time.After(buildPatience):
+		case <-time.After(buildRetention):
 		case <-ctx.Done():
 		}
 	})
@@ -108,7 +110,10 @@ func noBuild() error {
 func (a *API) startBuild(c server.Call) error {
 	var request buildRequest
 	b, err := a.findBuild(c)
-	if err = cmp.Or(err, decode(c, &request)); err != nil {
+	if err != nil {
+		return err
+	}
+	if err := decode(c, &request); err != nil {
 		return err
 	}
 	b.mu.Lock()
@@ -122,12 +127,13 @@ func (a *API) startBuild(c server.Call) error {
 	return nil
 }
 
+// runBuild waits for the request that starts a build, and then builds.
 func (a *API) runBuild(ctx context.Context, b *build) error {
 	defer b.uploads.abandon()
 	var request buildRequest
 	select {
 	case request = <-b.start:
-	case <-time.After(buildPatience):
+	case <-time.After(buildRetention):
 		return noBuild()
 	case <-ctx.Done():
 		return context.Cause(ctx)
@@ -145,6 +151,7 @@ func (a *API) runBuild(ctx context.Context, b *build) error {
 	return err
 }
 
+// buildTags builds one template for each tag. All but the first come from the cache.
 func (a *API) buildTags(ctx context.Context, b *build, asked buildRequest, files string) (err error) {
 	request := api.TemplateRequest{TemplateSpec: api.TemplateSpec{Context: files, Start: asked.StartCmd, Ready: asked.ReadyCmd, Resources: b.resources}}
 	request.NoCache = asked.Force || slices.ContainsFunc(asked.Steps, func(s step) bool { return s.Force })
@@ -167,14 +174,14 @@ func (a *API) dockerfile(ctx context.Context, request buildRequest) (string, err
 		if err := a.ensureTemplate(ctx, base); err != nil {
 			return "", err
 		}
-	} else if request.FromTemplate != "" || !word.MatchString(base) {
+	} else if request.FromTemplate != "" || !singleWord.MatchString(base) {
 		return "", api.Invalid("request", "it does not name one image or one template", "Set fromImage to an OCI reference, or else fromTemplate.")
 	}
-	recipe := beginRecipe(base, request.FromImage != "")
+	writer := newDockerfile(base, request.FromImage != "")
 	for _, step := range request.Steps {
-		if err := recipe.add(step); err != nil {
+		if err := writer.add(step); err != nil {
 			return "", err
 		}
 	}
-	return recipe.String(), nil
+	return writer.String(), nil
 }

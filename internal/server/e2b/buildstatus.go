@@ -16,13 +16,16 @@ type logEntry struct {
 	Message   string    `json:"message"`
 }
 
+// print adds a line to the build's log, until the log is full.
 func (b *build) print(line string) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	const overhead = 64
 	if b.logBytes > maxLogBytes {
 		return
-	} else if b.logBytes += overhead + len(line); b.logBytes > maxLogBytes {
+	}
+	b.logBytes += overhead + len(line)
+	if b.logBytes > maxLogBytes {
 		line = "The rest of the log is left out."
 	}
 	b.log = append(b.log, logEntry{time.Now().UTC(), "info", line})
@@ -31,10 +34,11 @@ func (b *build) print(line string) {
 func (b *build) finish(err error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.status = statusReady; err != nil {
+	b.status = statusReady
+	if err != nil {
 		failure := api.AsError(err)
 		output, _ := failure.Context["output"].(string)
-		b.status, b.failure = statusError, strings.TrimSpace(wording(failure)+"\n"+output)
+		b.status, b.failure = statusError, strings.TrimSpace(errorText(failure)+"\n"+output)
 	}
 }
 

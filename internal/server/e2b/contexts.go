@@ -1,5 +1,7 @@
 package e2b
 
+// This file has the routes for code contexts. A context is the SDKs' name for one interpreter in a guest.
+
 import (
 	"bytes"
 	"cmp"
@@ -15,20 +17,21 @@ import (
 )
 
 const (
-	// contextsDir has a file for each context that was created. It is in memory, and so goes wherever the interpreters go.
+	// contextsDir is a folder in the guest, with a file for each context that was created. The folder is in the guest's memory.
+	// So a fork or a pause keeps it together with the interpreters, and a reboot loses both.
 	contextsDir    = "/dev/.mitos/e2b-contexts/"
 	maxContextFile = 8 << 10
 	maxContexts    = 256
 )
 
-// codeContext is an interpreter as the SDKs know it. The default one of a language has that as its id, and has no file.
+// codeContext is an interpreter as the SDKs see it. A language's default context has the language as its id, and has no file.
 type codeContext struct {
 	ID       string `json:"id"`
 	Language string `json:"language"`
 	Cwd      string `json:"cwd"`
 }
 
-// languages maps the SDKs' names to ours.
+// languages maps the SDKs' names for languages to mitos's names.
 func languages() map[string]string {
 	return map[string]string{"python": api.LanguagePython, "javascript": api.LanguageJavaScript, "js": api.LanguageJavaScript, "bash": api.LanguageShell}
 }
@@ -49,16 +52,16 @@ func (c codeContext) native() api.CodeContext {
 	return native
 }
 
-func (v *visit) findContext(id string) (found codeContext, err error) {
+func (call *sandboxCall) findContext(id string) (found codeContext, err error) {
 	if languages()[id] != "" {
 		return defaultContext(id)
 	}
-	missing := api.NewError(api.CodeNotFound, fmt.Sprintf("context %.80q not found", id), "", "Create a new one.")
+	missing := api.NewError(api.CodeNotFound, fmt.Sprintf("context %.80q not found", id), "", "Create a new context.")
 	if api.CheckName(id) != nil {
 		return found, missing
 	}
 	text := bounded.Buffer{Limit: maxContextFile}
-	if err = v.guest.ReadFile(v.Context(), contextsDir+id, &text); err != nil && !api.HasCode(err, api.CodeNotFound) {
+	if err = call.guest.ReadFile(call.Context(), contextsDir+id, &text); err != nil && !api.HasCode(err, api.CodeNotFound) {
 		return found, err
 	} else if json.Unmarshal(text.Bytes, &found) != nil || found.ID != id {
 		return found, missing
@@ -66,15 +69,15 @@ func (v *visit) findContext(id string) (found codeContext, err error) {
 	return found, nil
 }
 
-// warm starts a context's interpreter.
-func (v *visit) warm(c codeContext) error {
-	_, err := service.RunCode(v.Context(), v.guest, api.CodeRequest{CodeContext: c.native(), Cwd: c.Cwd}, func(api.Event) error { return nil })
+// startInterpreter starts a context's interpreter, by running an empty cell.
+func (call *sandboxCall) startInterpreter(c codeContext) error {
+	_, err := service.RunCode(call.Context(), call.guest, api.CodeRequest{CodeContext: c.native(), Cwd: c.Cwd}, func(api.Event) error { return nil })
 	return err
 }
 
-func createContext(v *visit) error {
+func createContext(call *sandboxCall) error {
 	var request codeContext
-	if err := decode(v.Call, &request); err != nil {
+	if err := decode(call.Call, &request); err != nil {
 		return err
 	}
 	made, err := defaultContext(request.Language)
@@ -82,64 +85,71 @@ func createContext(v *visit) error {
 		return err
 	}
 	made.ID = "ctx-" + strings.ToLower(rand.Text())
-	if made.Cwd, err = v.absolute(v.Context(), request.Cwd); err != nil {
+	if made.Cwd, err = call.absolute(call.Context(), request.Cwd); err != nil {
 		return err
 	}
 	text, _ := json.Marshal(made) // cannot fail
-	if err = v.guest.Mkdir(v.Context(), made.Cwd, ""); err == nil {
-		err = v.warm(made)
+	if err := call.guest.Mkdir(call.Context(), made.Cwd, ""); err != nil {
+		return err
 	}
-	if err == nil {
-		err = v.guest.WriteFile(v.Context(), contextsDir+made.ID, api.FileOptions{User: "root"}, bytes.NewReader(text))
+	if err := call.startInterpreter(made); err != nil {
+		return err
 	}
+	if err := call.guest.WriteFile(call.Context(), contextsDir+made.ID, api.FileOptions{User: "root"}, bytes.NewReader(text)); err != nil {
+		return err
+	}
+	return call.Reply(http.StatusOK, made)
+}
+
+func listContexts(call *sandboxCall) error {
+	running, err := call.guest.CodeContexts(call.Context())
 	if err != nil {
 		return err
 	}
-	return v.Reply(http.StatusOK, made)
-}
-
-func listContexts(v *visit) error {
-	running, err := v.guest.CodeContexts(v.Context())
-	home, noHome := v.absolute(v.Context(), "")
-	files, unlisted := v.guest.ReadDir(v.Context(), contextsDir)
-	if err = cmp.Or(err, noHome); err != nil || unlisted != nil && !api.HasCode(unlisted, api.CodeNotFound) {
-		return cmp.Or(err, unlisted)
+	home, err := call.absolute(call.Context(), "")
+	if err != nil {
+		return err
+	}
+	files, err := call.guest.ReadDir(call.Context(), contextsDir)
+	if err != nil && !api.HasCode(err, api.CodeNotFound) {
+		return err
 	}
 	contexts := []codeContext{}
 	for _, interpreter := range running {
-		if language := strings.Replace(interpreter.Language, api.LanguageShell, "bash", 1); interpreter.Context == "default" {
+		if interpreter.Context == "default" {
+			language := strings.Replace(interpreter.Language, api.LanguageShell, "bash", 1)
 			contexts = append(contexts, codeContext{language, language, home})
 		}
 	}
 	for _, file := range files[:min(len(files), maxContexts)] {
-		if found, err := v.findContext(file.Name); err == nil {
+		if found, err := call.findContext(file.Name); err == nil {
 			contexts = append(contexts, found)
 		}
 	}
-	return v.Reply(http.StatusOK, contexts)
+	return call.Reply(http.StatusOK, contexts)
 }
 
-// resetContext ends the interpreter of the context in the path.
-func (v *visit) resetContext() (codeContext, error) {
-	found, err := v.findContext(v.PathValue("context"))
+// resetContext ends the interpreter of the context that the request's path names.
+func (call *sandboxCall) resetContext() (codeContext, error) {
+	found, err := call.findContext(call.PathValue("context"))
 	if err == nil {
-		err = v.guest.ResetCode(v.Context(), found.native())
+		err = call.guest.ResetCode(call.Context(), found.native())
 	}
 	return found, err
 }
 
-func restartContext(v *visit) error {
-	found, err := v.resetContext()
+func restartContext(call *sandboxCall) error {
+	found, err := call.resetContext()
 	if err == nil {
-		err = v.warm(found)
+		err = call.startInterpreter(found)
 	}
-	return v.Done(err)
+	return call.Done(err)
 }
 
-func removeContext(v *visit) error {
-	found, err := v.resetContext()
+func removeContext(call *sandboxCall) error {
+	found, err := call.resetContext()
 	if err == nil && found.ID != found.Language {
-		err = v.guest.Remove(v.Context(), contextsDir+found.ID)
+		err = call.guest.Remove(call.Context(), contextsDir+found.ID)
 	}
-	return v.Done(err)
+	return call.Done(err)
 }

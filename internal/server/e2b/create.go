@@ -1,5 +1,7 @@
 package e2b
 
+// This file has the route that creates a sandbox.
+
 import (
 	"cmp"
 	"context"
@@ -12,7 +14,7 @@ import (
 	"mitos.run/mitos/internal/server"
 )
 
-// The timeouts, in seconds, of a request that gives none.
+// These are the timeouts, in seconds, for a request that gives none. The older routes have the short timeout.
 const (
 	shortTimeout = 15
 	longTimeout  = 300
@@ -37,7 +39,7 @@ type timeout struct {
 	Timeout *int64 `json:"timeout"`
 }
 
-// seconds is never 0, which to E2B is at once and to mitos never.
+// seconds returns the timeout as a TTL. It turns 0 into 1, because 0 means "at once" to E2B and "never" to mitos.
 func (t timeout) seconds(otherwise int64) int64 {
 	if t.Timeout == nil {
 		return otherwise
@@ -58,12 +60,12 @@ type createRequest struct {
 	Network             json.RawMessage   `json:"network"`
 	Metadata            api.Metadata      `json:"metadata"`
 	EnvVars             map[string]string `json:"envVars"`
-	// Every sandbox is Secure, and it is the SDK that starts the servers of MCP.
+	// These two are accepted and not read. Every sandbox is secure, and the SDK starts the MCP servers by itself.
 	Secure any `json:"secure"`
 	MCP    any `json:"mcp"`
 }
 
-// native returns all of the request but its source.
+// native translates the request to mitos's API. The template or snapshot is left for findSource to fill in.
 func (r createRequest) native(defaultTimeout int64) (api.CreateRequest, error) {
 	var network network
 	if err := unmarshal(r.Network, &network); err != nil {
@@ -71,7 +73,7 @@ func (r createRequest) native(defaultTimeout int64) (api.CreateRequest, error) {
 	}
 	seconds, notes := r.seconds(defaultTimeout), withoutNotes(r.Metadata)
 	if len(notes) != len(r.Metadata) {
-		return api.CreateRequest{}, api.Invalid("metadata", "keys that begin with "+notePrefix+" are the server's", "Choose another key.")
+		return api.CreateRequest{}, api.Invalid("metadata", "keys that begin with "+notePrefix+" are reserved for the server", "Choose another key.")
 	}
 	notes[noteTemplate] = r.TemplateID
 	noteIf(notes, !isOff(network.AllowPublicTraffic), notePublic)
@@ -92,24 +94,26 @@ func (a *API) create(defaultTimeout int64) func(server.Call) error {
 			return err
 		}
 		request, err := asked.native(defaultTimeout)
-		if request.IdempotencyKey = c.Header.Get(api.IdempotencyHeader); err == nil {
-			err = a.findSource(c.Context(), asked.TemplateID, &request)
-		}
 		if err != nil {
 			return err
 		}
+		request.IdempotencyKey = c.Header.Get(api.IdempotencyHeader)
+		if err := a.findSource(c.Context(), asked.TemplateID, &request); err != nil {
+			return err
+		}
 		made, err := a.sandboxes.Create(c.Context(), request)
-		if c.NoteCreated(made); err != nil {
+		c.NoteCreated(made)
+		if err != nil {
 			return err
 		}
 		return a.replyWithAccess(c, http.StatusCreated, made)
 	}
 }
 
-// findSource takes a name for a template's, and else for a snapshot's.
+// findSource sets the request's template to the template with this name. If there is none, it sets the snapshot with this name.
 func (a *API) findSource(ctx context.Context, name string, request *api.CreateRequest) error {
 	if name == "" {
-		return api.Invalid("templateID", "it is missing", "Give one, such as "+baseTemplate+".")
+		return api.Invalid("templateID", "it is missing", "Give a template, such as "+baseTemplate+".")
 	}
 	if err := a.ensureTemplate(ctx, templateID(name)); !api.HasCode(err, api.CodeNotFound) {
 		request.Template = templateID(name)
@@ -120,7 +124,7 @@ func (a *API) findSource(ctx context.Context, name string, request *api.CreateRe
 	return err
 }
 
-// newestSnapshot is for a name that no template has.
+// newestSnapshot returns the newest snapshot with a name. Callers look for a template first, so its error says that neither exists.
 func (a *API) newestSnapshot(ctx context.Context, name string) (api.Checkpoint, error) {
 	snapshots, err := a.findSnapshots(ctx, name)
 	if err != nil || len(snapshots) == 0 {

@@ -1,5 +1,7 @@
-// Package e2b answers E2B's SDKs: their control plane, and on the host's side the API that they expect inside a sandbox.
-// It is an adapter over service.Service. docs/compatibility.md says what it honours.
+// Package e2b is the dialect for E2B's SDKs. It turns their requests into calls of the service, and has two parts.
+// The control plane, whose routes are in this file, creates and manages sandboxes and templates.
+// The sandbox API, in sandboxapi.go, answers on the host for the servers that the SDKs expect inside each sandbox.
+// docs/compatibility.md says what is supported.
 package e2b
 
 import (
@@ -18,10 +20,10 @@ import (
 	"mitos.run/mitos/internal/util/keylock"
 )
 
-// envdVersion is the version of E2B's agent whose features we have. The SDKs decide by it what they ask for.
+// envdVersion is the version of envd, E2B's agent, whose features this package has. The SDKs use it to decide what they may ask for.
 const envdVersion = "0.6.4"
 
-// API has no state that outlasts it, but for what it keeps in sandboxes' metadata.
+// API serves E2B's routes. Whatever must survive a restart is kept in the metadata of sandboxes and checkpoints (see notes.go).
 type API struct {
 	gate        server.Gate
 	sandboxes   service.Sandboxes
@@ -29,27 +31,29 @@ type API struct {
 	checkpoints service.Checkpoints
 	templates   service.Templates
 
+	// life ends at Close. working counts the goroutines that Close waits for.
 	life    context.Context
 	end     context.CancelFunc
 	working sync.WaitGroup
 
 	builds   table[*build]
 	watchers table[*watcher]
-	// firstUses has a turn for each default template of each org.
-	firstUses keylock.Locks
-	// changes has one for each sandbox.
+	// defaultBuildLocks has a lock for each default template of each org, so that its first users share one build.
+	defaultBuildLocks keylock.Locks
+	// sandboxLocks has a lock for each sandbox. See withLock.
 	sandboxLocks keylock.Locks
-	searches     *rate.Limiter
+	// searches limits how often a signed URL may make the server list all sandboxes.
+	searches *rate.Limiter
 }
 
-// New returns one that serves once its Dialect has been given to a server.
+// New returns an API. It starts to work when its Dialect is given to server.New.
 func New() *API {
 	a := &API{searches: rate.NewLimiter(searchesPerSecond, searchesPerSecond)}
 	a.life, a.end = context.WithCancel(context.Background())
 	return a
 }
 
-// Close ends the builds and watches that have outlived their requests.
+// Close ends the API's background work, such as builds and polled watches, and waits for it.
 func (a *API) Close() {
 	a.end()
 	a.working.Wait()
@@ -60,11 +64,11 @@ func (a *API) Dialect(gate server.Gate, next http.Handler) http.Handler {
 	a.gate = gate
 	a.sandboxes, a.guests, a.checkpoints, a.templates = gate.Service, gate.Service, gate.Service, gate.Service
 	a.working.Go(a.keepRepairing)
-	mux, inside := a.controlPlane(), a.gate.Serve(a.newInside().serve, failInside)
+	mux, toSandbox := a.controlPlane(), a.gate.Serve(a.newSandboxAPI().serve, failSandboxCall)
 	mux.Handle("/", next)
 	return http.HandlerFunc(func(w http.ResponseWriter, request *http.Request) {
 		if isForSandbox(request) {
-			inside.ServeHTTP(w, request)
+			toSandbox.ServeHTTP(w, request)
 		} else {
 			mux.ServeHTTP(w, request)
 		}
@@ -109,7 +113,7 @@ func (a *API) controlPlane() *http.ServeMux {
 	route("GET "+template+"/files/{hash}", build, a.offerUpload)
 	route("POST /v2"+template+"/builds/{build}", build, a.startBuild)
 	route("GET "+template+"/builds/{build}/status", read, a.buildStatus)
-	// The scope depends on what the name turns out to be.
+	// The handler checks a further scope, which depends on whether the name is a template's or a snapshot's.
 	route("DELETE "+template, read, a.removeTemplate)
 	mux.Handle("PUT "+uploadRoute+"{build}/{hash}", a.gate.Serve(a.receiveUpload, fail))
 
@@ -123,7 +127,7 @@ func unknownRoute(c server.Call) error {
 	return unsupported(fmt.Sprintf("%.20s %.200s", c.Method, c.URL.Path), "")
 }
 
-// background runs work as the caller of ctx, for as long as the API lasts at most.
+// background runs work in a goroutine that outlives the request. The work acts as the request's caller, and ends at Close.
 func (a *API) background(ctx context.Context, work func(context.Context)) {
 	ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	a.working.Go(func() {

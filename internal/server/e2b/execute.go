@@ -1,5 +1,7 @@
 package e2b
 
+// This file has the route that runs a cell of code, for E2B's code interpreter SDKs.
+
 import (
 	"encoding/json"
 	"net/http"
@@ -11,50 +13,51 @@ import (
 	"mitos.run/mitos/internal/util/httpserve"
 )
 
-// cellTimeout is a last resort. The SDKs end a cell by hanging up.
+// cellTimeout is only a safety net. The SDKs enforce their own timeout, by hanging up.
 const cellTimeout = 24 * time.Hour
 
-func execute(v *visit) error {
+func execute(call *sandboxCall) error {
 	var request struct {
 		Code      string            `json:"code"`
 		ContextID string            `json:"context_id"`
 		Language  string            `json:"language"`
 		EnvVars   map[string]string `json:"env_vars"`
 	}
-	if err := decode(v.Call, &request); err != nil {
+	if err := decode(call.Call, &request); err != nil {
 		return err
 	}
 	target, err := defaultContext(request.Language)
 	if request.ContextID != "" {
-		target, err = v.findContext(request.ContextID)
+		target, err = call.findContext(request.ContextID)
 	}
 	if err != nil {
 		return err
 	}
-	httpserve.AllowPauses(v.Context())
-	// The SDKs wait for the header for less long than for the cell.
-	v.Writer().Header().Set("Content-Type", api.EventStream)
-	out := &execution{w: v.Writer(), partial: map[api.EventType][]byte{}}
+	httpserve.AllowPauses(call.Context())
+	// The header goes out at once, because the SDKs have a shorter timeout for it than for the cell.
+	call.Writer().Header().Set("Content-Type", api.EventStream)
+	out := &execution{w: call.Writer(), partial: map[api.EventType][]byte{}}
 	_ = http.NewResponseController(out.w).Flush() // the next write fails too
-	result, err := v.guest.RunCode(v.Context(), api.CodeRequest{
+	result, err := call.guest.RunCode(call.Context(), api.CodeRequest{
 		Code: request.Code, CodeContext: target.native(), Env: request.EnvVars, Cwd: target.Cwd, TimeoutMS: cellTimeout.Milliseconds(),
 	}, out.take)
 	if api.HasCode(err, api.CodeKernelUnavailable) || api.HasCode(err, api.CodeInvalidInput) {
-		failure := v.Failure(err)
-		result.Error = &api.CodeError{Name: string(failure.Code), Value: wording(failure)}
+		failure := call.Failure(err)
+		result.Error = &api.CodeError{Name: string(failure.Code), Value: errorText(failure)}
 	} else if err != nil {
-		v.Abort(err) // the SDKs then ask whether the sandbox runs
+		call.Abort(err) // after a dropped connection, the SDKs check whether the sandbox still runs
 	}
 	out.finish(result.Error)
 	return nil
 }
 
-// execution tells a cell's events as the SDKs read them, one a line.
+// execution writes a cell's events in the SDKs' format, which is one JSON object on each line.
 type execution struct {
 	w http.ResponseWriter
-	// partial is the start of a character, for each stream.
+	// partial holds, for each stream, the first bytes of a character whose other bytes have not arrived.
 	partial map[api.EventType][]byte
-	forms   map[string]string
+	// forms collects the representations of one displayed value, by media type.
+	forms map[string]string
 }
 
 func (e *execution) send(kind string, line map[string]any) error {
@@ -65,6 +68,7 @@ func (e *execution) send(kind string, line map[string]any) error {
 	return http.NewResponseController(e.w).Flush()
 }
 
+// take passes on one event of the cell: output, or one representation of a displayed value.
 func (e *execution) take(event api.Event) error {
 	shown := event.Display
 	if shown == nil {
@@ -75,7 +79,8 @@ func (e *execution) take(event api.Event) error {
 	} else if e.forms == nil {
 		e.forms = map[string]string{}
 	}
-	if e.forms[shown.Mime] = shown.Data; shown.More {
+	e.forms[shown.Mime] = shown.Data
+	if shown.More {
 		return nil
 	}
 	result := richResult(e.forms)
@@ -90,7 +95,7 @@ func (e *execution) print(stream api.EventType, text []byte) error {
 	return e.send(string(stream), map[string]any{"text": string(text), "timestamp": time.Now().UnixNano()})
 }
 
-// finish ignores a caller that has gone.
+// finish sends the remaining output, the cell's error if it has one, and the end. It ignores write errors, since the caller may have gone.
 func (e *execution) finish(failure *api.CodeError) {
 	for stream, text := range e.partial {
 		_ = e.print(stream, text)
@@ -101,7 +106,7 @@ func (e *execution) finish(failure *api.CodeError) {
 	_ = e.send("end_of_execution", map[string]any{})
 }
 
-// wholeCharacters returns the length of text without a last character that is cut short.
+// wholeCharacters returns the length of text, not counting an incomplete character at its end.
 func wholeCharacters(text []byte) int {
 	for i := len(text) - 1; i >= max(len(text)-utf8.UTFMax, 0); i-- {
 		if utf8.RuneStart(text[i]) && !utf8.FullRune(text[i:]) {

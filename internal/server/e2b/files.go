@@ -1,5 +1,7 @@
 package e2b
 
+// This file has the plain HTTP routes that download and upload a guest's files. filesystem.go has the RPCs for everything else.
+
 import (
 	"cmp"
 	"compress/gzip"
@@ -19,20 +21,20 @@ import (
 const (
 	filesRoute     = "/files"
 	metadataHeader = "x-metadata-"
-	// maxFormFiles bounds the reply, which describes each.
+	// maxFormFiles limits the files of one upload, because the reply describes each file.
 	maxFormFiles = 100_000
 )
 
-func download(v *visit) error {
-	name, err := v.absolute(v.Context(), v.URL.Query().Get("path"))
+func download(call *sandboxCall) error {
+	name, err := call.absolute(call.Context(), call.URL.Query().Get("path"))
 	if err != nil {
 		return err
 	}
-	v.Writer().Header().Set("Content-Disposition", mime.FormatMediaType("inline", map[string]string{"filename": path.Base(name)}))
-	return v.SendFile(v.guest, name)
+	call.Writer().Header().Set("Content-Disposition", mime.FormatMediaType("inline", map[string]string{"filename": path.Base(name)}))
+	return call.SendFile(call.guest, name)
 }
 
-// written is what an upload tells of each file.
+// written describes one file in the reply to an upload.
 type written struct {
 	Name     string            `json:"name"`
 	Path     string            `json:"path"`
@@ -40,35 +42,35 @@ type written struct {
 	Metadata map[string]string `json:"metadata,omitempty"`
 }
 
-// upload takes one file as the body, or a form of several.
-func upload(v *visit) (err error) {
-	httpserve.AllowPauses(v.Context())
-	body := io.Reader(v.Body)
-	if encoding := v.Header.Get("Content-Encoding"); encoding == "gzip" {
+// upload writes either one file, which is the whole body, or the files of a multipart form.
+func upload(call *sandboxCall) (err error) {
+	httpserve.AllowPauses(call.Context())
+	body := io.Reader(call.Body)
+	if encoding := call.Header.Get("Content-Encoding"); encoding == "gzip" {
 		if body, err = gzip.NewReader(body); err != nil {
 			return badUpload(err)
 		}
 	} else if encoding != "" && encoding != "identity" {
 		return unsupported("that content encoding", "Use gzip, or none.")
 	}
-	mediaType, _, _ := mime.ParseMediaType(v.Header.Get("Content-Type"))
+	mediaType, _, _ := mime.ParseMediaType(call.Header.Get("Content-Type"))
 	files := make([]written, 1)
 	if mediaType == "multipart/form-data" {
-		files, err = v.writeForm(server.NewForm(body, v.Header.Get("Content-Type")))
+		files, err = call.writeForm(server.NewForm(body, call.Header.Get("Content-Type")))
 	} else {
-		files[0], err = v.write("", body)
+		files[0], err = call.write("", body)
 	}
 	if err != nil {
 		return err
 	}
-	return v.Reply(http.StatusOK, files)
+	return call.Reply(http.StatusOK, files)
 }
 
 func badUpload(err error) error {
 	return api.Invalid("upload", err.Error(), "Send the file as the body, or as the field file of a form.")
 }
 
-func (v *visit) writeForm(form *server.Form) ([]written, error) {
+func (call *sandboxCall) writeForm(form *server.Form) ([]written, error) {
 	for files := []written{}; ; {
 		name, content, err := form.NextFile()
 		switch {
@@ -77,9 +79,9 @@ func (v *visit) writeForm(form *server.Form) ([]written, error) {
 		case err != nil:
 			return nil, badUpload(err)
 		case len(files) == maxFormFiles:
-			return nil, api.Invalid("upload", fmt.Sprintf("it has over %d files", maxFormFiles), "Send the rest in another request. Those before are written.")
+			return nil, api.Invalid("upload", fmt.Sprintf("it has over %d files", maxFormFiles), "Send the rest in another request. The files before the limit have been written.")
 		}
-		file, err := v.write(name, content)
+		file, err := call.write(name, content)
 		if err != nil {
 			return nil, err
 		}
@@ -87,20 +89,21 @@ func (v *visit) writeForm(form *server.Form) ([]written, error) {
 	}
 }
 
-// write prefers the path of the query, which is the one that a signature is for.
-func (v *visit) write(name string, content io.Reader) (file written, err error) {
-	if name = cmp.Or(v.URL.Query().Get("path"), name); name == "" {
+// write stores one file. A path in the query overrides name, because a signed URL is valid only for the path in its query.
+func (call *sandboxCall) write(name string, content io.Reader) (file written, err error) {
+	name = cmp.Or(call.URL.Query().Get("path"), name)
+	if name == "" {
 		return file, api.Invalid("path", "it is missing", "Give it in the query, or as the file's name in a form.")
-	} else if name, err = v.absolute(v.Context(), name); err != nil {
+	} else if name, err = call.absolute(call.Context(), name); err != nil {
 		return file, err
 	}
-	v.NoteFile(name, "")
+	call.NoteFile(name, "")
 	file = written{Name: path.Base(name), Path: name, Type: "file", Metadata: map[string]string{}}
-	options := api.FileOptions{User: v.user, Attributes: map[string]string{}}
-	for header, values := range v.Header {
+	options := api.FileOptions{User: call.user, Attributes: map[string]string{}}
+	for header, values := range call.Header {
 		if key, ours := strings.CutPrefix(strings.ToLower(header), metadataHeader); ours {
 			file.Metadata[key], options.Attributes[metadataPrefix+key] = values[0], values[0]
 		}
 	}
-	return file, v.guest.WriteFile(v.Context(), name, options, content)
+	return file, call.guest.WriteFile(call.Context(), name, options, content)
 }

@@ -1,5 +1,7 @@
 package e2b
 
+// This file has the RPCs of envd's Filesystem service. watch.go has the handlers of the RPCs that watch a folder.
+
 import (
 	"context"
 	"errors"
@@ -19,9 +21,9 @@ import (
 const (
 	filesystemService = "/filesystem.Filesystem/"
 
-	// metadataPrefix begins the extended attributes that are a file's metadata.
+	// metadataPrefix begins the names of the extended attributes that hold a file's E2B metadata.
 	metadataPrefix = "e2b."
-	// maxListing bounds the weight of a listing, which is about 100,000 plain files.
+	// maxListing limits the total weight of a listing's entries. It has room for about 100,000 plain files.
 	maxListing    = 32 << 20
 	entryOverhead = 256
 	maxLinks      = 8
@@ -39,7 +41,7 @@ func (a *API) serveFilesystem(mux *http.ServeMux) {
 	unary(a, mux, filesystemService+"RemoveWatcher", a.removeWatcher)
 }
 
-// pathRequest is each of the requests that are about one path.
+// pathRequest has the fields of all RPCs that are about one path.
 type pathRequest struct {
 	Path         string `json:"path"`
 	Depth        int    `json:"depth"`
@@ -47,18 +49,18 @@ type pathRequest struct {
 	IncludeEntry bool   `json:"includeEntry"`
 }
 
-// atPath makes the request's path absolute.
-func atPath(handle func(context.Context, *visit, pathRequest) (any, error)) func(context.Context, *visit, pathRequest) (any, error) {
-	return func(ctx context.Context, v *visit, request pathRequest) (_ any, err error) {
-		if request.Path, err = v.absolute(ctx, request.Path); err != nil {
+// atPath wraps a handler, and makes the request's path absolute for it.
+func atPath(handle func(context.Context, *sandboxCall, pathRequest) (any, error)) func(context.Context, *sandboxCall, pathRequest) (any, error) {
+	return func(ctx context.Context, call *sandboxCall, request pathRequest) (_ any, err error) {
+		if request.Path, err = call.absolute(ctx, request.Path); err != nil {
 			return nil, err
 		}
-		v.NoteFile(request.Path, "")
-		return handle(ctx, v, request)
+		call.NoteFile(request.Path, "")
+		return handle(ctx, call, request)
 	}
 }
 
-// entry describes a file. The type and the mode of a link are those of what it leads to, if that exists.
+// entry describes a file. For a symlink, the type and the mode are those of its target, if the target exists.
 type entry struct {
 	Name          string            `json:"name"`
 	Path          string            `json:"path"`
@@ -73,13 +75,13 @@ type entry struct {
 	SymlinkTarget string            `json:"symlinkTarget,omitempty"`
 	Metadata      map[string]string `json:"metadata,omitempty"`
 
-	// weight estimates the memory that it takes, and the calls that it took.
+	// weight estimates the entry's cost: the bytes of memory that it takes, and the calls to the guest that were needed.
 	weight int
 }
 
 const typeFolder = "FILE_TYPE_DIRECTORY"
 
-func (v *visit) describe(ctx context.Context, at string, file api.DirEntry) *entry {
+func (call *sandboxCall) describe(ctx context.Context, at string, file api.DirEntry) *entry {
 	kind := map[string]fs.FileMode{"dir": fs.ModeDir, "symlink": fs.ModeSymlink}[file.Type]
 	described := &entry{
 		Name: path.Base(at), Path: at, Size: file.Size, Permissions: (kind | fs.FileMode(file.Mode).Perm()).String(),
@@ -87,12 +89,15 @@ func (v *visit) describe(ctx context.Context, at string, file api.DirEntry) *ent
 	}
 	described.weight = entryOverhead + len(at) + file.Weight()
 	for links := 0; file.Target != "" && links < maxLinks; links++ {
-		if at = path.Join(path.Dir(at), file.Target); path.IsAbs(file.Target) {
+		if path.IsAbs(file.Target) {
 			at = path.Clean(file.Target)
+		} else {
+			at = path.Join(path.Dir(at), file.Target)
 		}
 		described.SymlinkTarget = at
-		target, err := v.guest.Stat(ctx, at)
-		if described.weight += entryOverhead + len(at) + target.Weight(); err != nil {
+		target, err := call.guest.Stat(ctx, at)
+		described.weight += entryOverhead + len(at) + target.Weight()
+		if err != nil {
 			break
 		}
 		file = target
@@ -107,45 +112,46 @@ func (v *visit) describe(ctx context.Context, at string, file api.DirEntry) *ent
 	return described
 }
 
-func (v *visit) stat(ctx context.Context, at string) (*entry, error) {
-	file, err := v.guest.Stat(ctx, at)
+func (call *sandboxCall) stat(ctx context.Context, at string) (*entry, error) {
+	file, err := call.guest.Stat(ctx, at)
 	if err != nil {
 		return nil, err
 	}
-	return v.describe(ctx, at, file), nil
+	return call.describe(ctx, at, file), nil
 }
 
-func stat(ctx context.Context, v *visit, request pathRequest) (any, error) {
-	found, err := v.stat(ctx, request.Path)
+func stat(ctx context.Context, call *sandboxCall, request pathRequest) (any, error) {
+	found, err := call.stat(ctx, request.Path)
 	return map[string]*entry{"entry": found}, err
 }
 
-func makeDir(ctx context.Context, v *visit, request pathRequest) (any, error) {
-	if found, err := v.stat(ctx, request.Path); err == nil && found.Type == typeFolder {
+func makeDir(ctx context.Context, call *sandboxCall, request pathRequest) (any, error) {
+	if found, err := call.stat(ctx, request.Path); err == nil && found.Type == typeFolder {
 		return nil, connect.NewError(connect.CodeAlreadyExists, errors.New("the folder already exists"))
-	} else if err := v.guest.Mkdir(ctx, request.Path, v.user); err != nil {
+	} else if err := call.guest.Mkdir(ctx, request.Path, call.user); err != nil {
 		return nil, err
 	}
-	return stat(ctx, v, request)
+	return stat(ctx, call, request)
 }
 
-func listDir(ctx context.Context, v *visit, request pathRequest) (any, error) {
+func listDir(ctx context.Context, call *sandboxCall, request pathRequest) (any, error) {
 	entries, room := []*entry{}, maxListing
 	var walk func(folder string, depth int) error
 	walk = func(folder string, depth int) error {
-		files, err := v.guest.ReadDir(ctx, folder)
+		files, err := call.guest.ReadDir(ctx, folder)
 		first := len(entries)
 		for _, file := range files {
-			described := v.describe(ctx, path.Join(folder, file.Name), file)
-			if entries, room = append(entries, described), room-described.weight; room < 0 {
-				return api.Invalid("folder", fmt.Sprintf("its listing at that depth is over %d MiB", maxListing>>20), "List less of it.")
+			described := call.describe(ctx, path.Join(folder, file.Name), file)
+			entries, room = append(entries, described), room-described.weight
+			if room < 0 {
+				return api.Invalid("folder", fmt.Sprintf("its listing at that depth is over %d MiB", maxListing>>20), "Give a smaller depth, or list a subfolder.")
 			}
 		}
 		for _, described := range entries[first:] {
 			if described.Type != typeFolder || described.IsSymlink || depth <= 1 {
 				continue
 			}
-			// A folder below may go while it is listed.
+			// A subfolder may be removed during the listing.
 			if err := walk(described.Path, depth-1); err != nil && !api.HasCode(err, api.CodeNotFound) {
 				return err
 			}
@@ -153,14 +159,14 @@ func listDir(ctx context.Context, v *visit, request pathRequest) (any, error) {
 		return err
 	}
 	err := walk(request.Path, request.Depth)
-	// A folder's entries follow it.
+	// In this order, each folder is followed by its own entries.
 	slices.SortFunc(entries, func(a, b *entry) int { return slices.Compare(strings.Split(a.Path, "/"), strings.Split(b.Path, "/")) })
 	return map[string][]*entry{"entries": entries}, err
 }
 
-// remove succeeds for what is not there.
-func (a *API) remove(ctx context.Context, v *visit, request pathRequest) (any, error) {
-	if err := a.blame(v, v.guest.Remove(ctx, request.Path)); !api.HasCode(err, api.CodeNotFound) {
+// remove deletes a file or a folder. It also succeeds if the path does not exist.
+func (a *API) remove(ctx context.Context, call *sandboxCall, request pathRequest) (any, error) {
+	if err := a.classify(call, call.guest.Remove(ctx, request.Path)); !api.HasCode(err, api.CodeNotFound) {
 		return none{}, err
 	}
 	return none{}, nil
@@ -171,15 +177,18 @@ type moveRequest struct {
 	Destination string `json:"destination"`
 }
 
-func move(ctx context.Context, v *visit, request moveRequest) (any, error) {
-	from, noSource := v.absolute(ctx, request.Source)
-	to, err := v.absolute(ctx, request.Destination)
-	if err = errors.Join(noSource, err); err == nil {
-		v.NoteFile(from, to)
-		err = v.guest.Move(ctx, from, to)
-	}
+func move(ctx context.Context, call *sandboxCall, request moveRequest) (any, error) {
+	from, err := call.absolute(ctx, request.Source)
 	if err != nil {
 		return nil, err
 	}
-	return stat(ctx, v, pathRequest{Path: to})
+	to, err := call.absolute(ctx, request.Destination)
+	if err != nil {
+		return nil, err
+	}
+	call.NoteFile(from, to)
+	if err := call.guest.Move(ctx, from, to); err != nil {
+		return nil, err
+	}
+	return stat(ctx, call, pathRequest{Path: to})
 }

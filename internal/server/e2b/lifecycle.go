@@ -81,16 +81,16 @@ func (a *API) resumeOnly(c server.Call, s api.Sandbox, request connectRequest) e
 // resume sets the TTL after the sandbox runs. In the other order, a crash would leave a TTL that ends a paused sandbox.
 func (a *API) resume(ctx context.Context, s api.Sandbox, seconds int64, reboot bool) (api.Sandbox, error) {
 	deadline := time.Now().Add(time.Duration(seconds) * time.Second)
-	err := a.withDeadlineNoted(ctx, s, deadline, func(steady context.Context) error {
+	err := a.withDeadlineNoted(ctx, s, deadline, func(detached context.Context) error {
 		resumed, err := a.sandboxes.Resume(ctx, s.ID, api.ResumeRequest{DiscardMemory: reboot || s.Metadata[noteReboot] == yes})
 		if err != nil {
 			return err
 		}
 		// This comes before the TTL, which may pause the sandbox again.
-		if err := a.planReboot(steady, resumed, rebootsAfterTimeout(resumed)); err != nil {
+		if err := a.planReboot(detached, resumed, rebootsAfterTimeout(resumed)); err != nil {
 			return err
 		}
-		s, err = a.sandboxes.SetTTL(steady, s.ID, seconds)
+		s, err = a.sandboxes.SetTTL(detached, s.ID, seconds)
 		return err
 	})
 	return s, err
@@ -140,15 +140,15 @@ func (a *API) pause(c server.Call, s api.Sandbox, request pauseRequest) error {
 	if s.Phase == api.PhasePaused {
 		return api.NewError(api.CodeConflict, "cannot pause the sandbox", "it is already paused", "Connect to it to resume it.")
 	}
-	return c.Done(a.withDeadlineNoted(c.Context(), s, s.ExpiresAt, func(steady context.Context) error {
-		current, err := a.sandboxes.SetTTL(steady, s.ID, 0)
+	return c.Done(a.withDeadlineNoted(c.Context(), s, s.ExpiresAt, func(detached context.Context) error {
+		current, err := a.sandboxes.SetTTL(detached, s.ID, 0)
 		if err != nil {
 			return err
 		}
-		if err := a.planReboot(steady, current, isOff(request.Memory)); err != nil {
+		if err := a.planReboot(detached, current, isOff(request.Memory)); err != nil {
 			return err
 		}
-		_, err = a.sandboxes.Pause(steady, s.ID)
+		_, err = a.sandboxes.Pause(detached, s.ID)
 		return err
 	}))
 }

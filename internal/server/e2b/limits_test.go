@@ -18,7 +18,7 @@ func TestDenseJSONIsRefusedBeforeItIsDecoded(t *testing.T) {
 	})
 }
 
-// FuzzDataFrame is about what a guest's interpreter shows.
+// FuzzDataFrame checks that nothing that a guest's interpreter displays can break a result's line, or make it much larger.
 func FuzzDataFrame(f *testing.F) {
 	f.Add(`{"columns": ["a", 1, "a"], "data": [[1, {}, null], [2, [], "x"]]}`, `'text'`)
 	f.Add(`{"columns": ["a", "b"], "data": [[1]]}`, `"`)

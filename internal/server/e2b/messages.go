@@ -99,5 +99,5 @@ func (m *messageReader) readMessage(source io.Reader, length int64, compressed b
 	if httpserve.IsTooLarge(err) || api.HasCode(err, api.CodeRateLimited) {
 		code = connect.CodeResourceExhausted
 	}
-	return nil, connect.NewError(code, errors.New(wording(m.call.Failure(err))))
+	return nil, connect.NewError(code, errors.New(errorText(m.call.Failure(err))))
 }

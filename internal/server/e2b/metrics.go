@@ -12,9 +12,9 @@ import (
 )
 
 const (
-	// loadWindow is how long the CPUs are watched for one sample.
+	// loadWindow is how long the guest's CPU use is measured for one sample.
 	loadWindow = 250 * time.Millisecond
-	// samplePeriod is the time that a sample stands for, in seconds.
+	// samplePeriod is how many seconds one sample covers.
 	samplePeriod = 5
 )
 
@@ -30,7 +30,8 @@ type sample struct {
 	DiskUsed      int64     `json:"diskUsed"`
 }
 
-// metrics takes one sample, if the range includes the present. None is kept: an idle guest is never woken to be measured.
+// metrics replies with one fresh sample of a guest's load, if the requested time range includes the present.
+// No history is kept, because measuring would wake an idle guest.
 func (a *API) metrics(c server.Call, s api.Sandbox) error {
 	start, badStart := number(c, "start", 0)
 	end, badEnd := number(c, "end", math.MaxInt64)

@@ -1,5 +1,7 @@
 package e2b
 
+// This file translates between E2B's network rules and mitos's allowlists.
+
 import (
 	"slices"
 	"strings"
@@ -11,7 +13,7 @@ import (
 
 const allTraffic = "0.0.0.0/0"
 
-// egressRules allows all that it does not deny, and what it allows even if it denies that.
+// egressRules are E2B's rules for outgoing traffic. Everything is allowed unless DenyOut has it, and AllowOut overrides DenyOut.
 type egressRules struct {
 	AllowOut []string `json:"allowOut,omitempty"`
 	DenyOut  []string `json:"denyOut,omitempty"`
@@ -30,9 +32,10 @@ func (n network) check() error {
 	return nil
 }
 
+// allowlist translates the rules to mitos's form. internetAccess set to false denies everything that AllowOut does not have.
 func (r egressRules) allowlist(internetAccess *bool) api.Network {
 	allow := append([]string{}, r.AllowOut...)
-	// As a rule of ours it would allow no lookup of a name.
+	// In an allowlist, 0.0.0.0/0 would allow every address but no DNS lookup.
 	if i := slices.Index(allow, allTraffic); i >= 0 {
 		allow[i] = egress.Anything
 	} else if !isOff(internetAccess) && !slices.Contains(r.DenyOut, allTraffic) {
@@ -44,7 +47,7 @@ func (r egressRules) allowlist(internetAccess *bool) api.Network {
 	return api.Network{Allow: allow}
 }
 
-// rulesOf is the reverse.
+// rulesOf translates an allowlist to E2B's rules.
 func rulesOf(allowlist []string) (rules egressRules) {
 	for _, rule := range allowlist {
 		if denied, excepted := strings.CutPrefix(rule, egress.Except); excepted {

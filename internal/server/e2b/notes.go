@@ -8,20 +8,22 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// Notes are what E2B knows of a sandbox or a snapshot and mitos does not. They are stored as metadata, so no key may change its meaning.
+// A note is a fact about a sandbox or a snapshot that E2B's API needs and that mitos has no field for.
+// Notes are stored as metadata with a reserved prefix. Since they are stored, a key must never change its meaning.
 const (
 	notePrefix = "e2b.mitos.run/"
 
-	// noteTemplate is the name that a sandbox's template was asked for by, and noteName that of a snapshot.
+	// noteTemplate is the template's name as the caller of a create gave it. noteName is a snapshot's name.
 	noteTemplate = notePrefix + "template"
 	noteName     = notePrefix + "name"
 	// notePublic opens a sandbox's ports to whoever knows its id.
 	notePublic = notePrefix + "public"
-	// noteKeys lists the last API keys that were given its tokens, besides the one that made it. The operator has "-".
+	// noteKeys lists the latest API keys that were given tokens for the sandbox, besides the key that created it. "-" is the operator.
 	noteKeys = notePrefix + "keys"
-	// noteAutoResume is the timeout, in seconds, of a sandbox that traffic has resumed.
+	// noteAutoResume lets traffic resume the paused sandbox. Its value is the timeout that the sandbox then gets, in seconds.
 	noteAutoResume = notePrefix + "auto-resume"
-	// noteReboot says that the next resume is to discard the memory. A resume sets it to noteRebootAfterTimeout.
+	// noteReboot says that the next resume must discard the memory. noteRebootAfterTimeout says that this holds for a pause
+	// that the timeout causes. So while a sandbox runs, the two notes are the same.
 	noteReboot             = notePrefix + "reboot"
 	noteRebootAfterTimeout = notePrefix + "reboot-after-timeout"
 	// noteDeadline is set only during a pause or a resume. It is the Unix time at which the sandbox must expire if it is left running.
@@ -37,6 +39,7 @@ func withoutNotes(metadata api.Metadata) api.Metadata {
 	return own
 }
 
+// noteIf sets the notes to yes if the condition holds.
 func noteIf(metadata api.Metadata, holds bool, notes ...string) {
 	for _, note := range notes {
 		if holds {
@@ -45,7 +48,7 @@ func noteIf(metadata api.Metadata, holds bool, notes ...string) {
 	}
 }
 
-// isOff reads an option that is on unless it is given.
+// isOff reports whether an option that is on by default was set to false.
 func isOff(option *bool) bool { return option != nil && !*option }
 
 // setNote sets one note of a sandbox, or removes the note if value is nil.

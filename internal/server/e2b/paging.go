@@ -13,12 +13,13 @@ import (
 
 const maxPage = 100
 
-// position sorts by age, and is the token of the page that follows it. So items may come and go between pages.
+// position returns a key that sorts items by age. The key of a page's last item is the token for the next page.
+// So a list stays in order even if items come and go between pages.
 func position(created time.Time, id string) string {
 	return fmt.Sprintf("%020d.%s", created.UnixNano(), id)
 }
 
-// replyWithPage answers with the part of items that the query asks for, by default the newest.
+// replyWithPage replies with the page of items that the query asks for. By default, the newest items come first.
 func replyWithPage[T any](c server.Call, items []T, positionOf func(T) string) error {
 	limit, err := number(c, "limit", maxPage)
 	if err != nil {
@@ -32,7 +33,8 @@ func replyWithPage[T any](c server.Call, items []T, positionOf func(T) string) e
 		items = slices.DeleteFunc(items, func(item T) bool { return direction*cmp.Compare(positionOf(item), after) <= 0 })
 	}
 	slices.SortFunc(items, func(a, b T) int { return direction * cmp.Compare(positionOf(a), positionOf(b)) })
-	if limit = min(limit, maxPage); int64(len(items)) > limit {
+	limit = min(limit, maxPage)
+	if int64(len(items)) > limit {
 		items = items[:limit]
 		c.Writer().Header().Set("X-Next-Token", positionOf(items[limit-1]))
 	}

@@ -1,5 +1,7 @@
 package e2b
 
+// This file has the RPCs of envd's Process service that start, follow and list commands. processcontrol.go has the other handlers.
+
 import (
 	"context"
 	"errors"
@@ -27,7 +29,7 @@ func (a *API) serveProcesses(mux *http.ServeMux) {
 	mux.Handle(processService+"StreamInput", connect.NewClientStreamHandlerSimple(processService+"StreamInput",
 		func(ctx context.Context, stream *connect.ClientStream[inputEvent]) (*none, error) {
 			httpserve.AllowIdleInput(ctx)
-			return &none{}, a.rpcError(ctx, streamInput(ctx, visitOf(ctx), stream))
+			return &none{}, a.rpcError(ctx, streamInput(ctx, sandboxCallOf(ctx), stream))
 		}, rpcOptions()))
 }
 
@@ -49,7 +51,7 @@ type startRequest struct {
 	Stdin   *bool         `json:"stdin"`
 }
 
-// processRequest is each of the requests that are about a process which runs.
+// processRequest has the fields of all RPCs that are about a running process.
 type processRequest struct {
 	Process struct {
 		PID int `json:"pid"`
@@ -72,26 +74,27 @@ func processEvent(kind string, body any) any {
 	return map[string]any{"event": map[string]any{kind: body}}
 }
 
-// startProcess leaves the command running if its caller hangs up. The call's timeout is the command's too.
-func startProcess(ctx context.Context, v *visit, request startRequest, send func(any) error) (err error) {
+// startProcess runs a command and streams its output. The command goes on if the caller hangs up, but is killed at the RPC's timeout.
+func startProcess(ctx context.Context, call *sandboxCall, request startRequest, send func(any) error) (err error) {
 	if request.Tag != "" {
 		return unsupported("tags of processes", "Use the pid.")
 	}
 	command := api.ProcessRequest{Terminal: request.PTY.Size, OpenStdin: !isOff(request.Stdin), ExecRequest: api.ExecRequest{
-		Argv: append([]string{request.Process.Cmd}, request.Process.Args...), Env: request.Process.Envs, User: v.user,
+		Argv: append([]string{request.Process.Cmd}, request.Process.Args...), Env: request.Process.Envs, User: call.user,
 	}}
-	command.TimeoutMS, _ = strconv.ParseInt(v.Header.Get("Connect-Timeout-Ms"), 10, 64) // it has been checked, if it is there
-	if v.NoteCommand(command.ExecRequest); request.Process.Cwd != "" {
-		if command.Cwd, err = v.absolute(ctx, request.Process.Cwd); err != nil {
+	command.TimeoutMS, _ = strconv.ParseInt(call.Header.Get("Connect-Timeout-Ms"), 10, 64) // the Connect library has checked it
+	call.NoteCommand(command.ExecRequest)
+	if request.Process.Cwd != "" {
+		if command.Cwd, err = call.absolute(ctx, request.Process.Cwd); err != nil {
 			return err
 		}
 	}
-	return sendEnd(send)(v.guest.Run(ctx, api.StreamRequest{ProcessRequest: command, Detach: true}, sendOutput(send, command.Terminal != nil)))
+	return sendEnd(send)(call.guest.Run(ctx, api.StreamRequest{ProcessRequest: command, Detach: true}, sendOutput(send, command.Terminal != nil)))
 }
 
-// followProcess sends only what is printed from now on.
-func followProcess(ctx context.Context, v *visit, request processRequest, send func(any) error) error {
-	process, err := findProcess(ctx, v, request)
+// followProcess streams a running command's output. It leaves out what was printed before the call.
+func followProcess(ctx context.Context, call *sandboxCall, request processRequest, send func(any) error) error {
+	process, err := findProcess(ctx, call, request)
 	if err != nil {
 		return err
 	}
@@ -99,7 +102,7 @@ func followProcess(ctx context.Context, v *visit, request processRequest, send f
 	if err := emit(api.Event{Type: api.EventStart, PID: process.PID}); err != nil {
 		return err
 	}
-	return sendEnd(send)(v.guest.Follow(ctx, process.ID, api.Offsets{Stdout: process.StdoutBytes, Stderr: process.StderrBytes}, emit))
+	return sendEnd(send)(call.guest.Follow(ctx, process.ID, api.Offsets{Stdout: process.StdoutBytes, Stderr: process.StderrBytes}, emit))
 }
 
 func sendOutput(send func(any) error, onTerminal bool) func(api.Event) error {
@@ -132,9 +135,9 @@ func sendEnd(send func(any) error) func(api.Exit, error) error {
 	}
 }
 
-// listProcesses leaves out their variables, which may be secret.
-func listProcesses(ctx context.Context, v *visit, _ none) (any, error) {
-	processes, err := v.guest.Processes(ctx)
+// listProcesses lists the running commands. It leaves out their environment variables, which may be secret.
+func listProcesses(ctx context.Context, call *sandboxCall, _ none) (any, error) {
+	processes, err := call.guest.Processes(ctx)
 	running := []any{}
 	for _, p := range processes {
 		if p.Exit == nil && len(p.Argv) > 0 {
@@ -144,8 +147,8 @@ func listProcesses(ctx context.Context, v *visit, _ none) (any, error) {
 	return map[string]any{"processes": running}, err
 }
 
-func findProcess(ctx context.Context, v *visit, request processRequest) (api.Process, error) {
-	processes, err := v.guest.Processes(ctx)
+func findProcess(ctx context.Context, call *sandboxCall, request processRequest) (api.Process, error) {
+	processes, err := call.guest.Processes(ctx)
 	for _, process := range processes {
 		if process.PID == request.Process.PID && process.Exit == nil {
 			return process, nil

@@ -18,24 +18,24 @@ const repairInterval = time.Minute
 
 // withDeadlineNoted runs the steps of a pause or a resume. If they stop halfway and the sandbox is left running, it expires at
 // the deadline. A zero deadline means never. The steps get a context that does not end when the caller hangs up.
-func (a *API) withDeadlineNoted(ctx context.Context, s api.Sandbox, deadline time.Time, steps func(steady context.Context) error) error {
-	steady := context.WithoutCancel(ctx)
+func (a *API) withDeadlineNoted(ctx context.Context, s api.Sandbox, deadline time.Time, steps func(detached context.Context) error) error {
+	detached := context.WithoutCancel(ctx)
 	if !deadline.IsZero() {
 		// A sandbox whose metadata is full must still pause and resume. It is then protected from failures, but not from crashes.
-		_, err := a.setNote(steady, s.ID, noteDeadline, new(strconv.FormatInt(deadline.Unix(), 10)))
+		_, err := a.setNote(detached, s.ID, noteDeadline, new(strconv.FormatInt(deadline.Unix(), 10)))
 		if err != nil && !api.HasCode(err, api.CodeInvalidInput) {
 			return err
 		}
 	}
-	if err := steps(steady); err != nil {
-		current, unrepaired := a.settled(steady, s.ID)
+	if err := steps(detached); err != nil {
+		current, unrepaired := a.settled(detached, s.ID)
 		if unrepaired == nil {
-			_, unrepaired = a.restore(steady, current, deadline)
+			_, unrepaired = a.restore(detached, current, deadline)
 		}
 		return errors.Join(err, unrepaired)
 	}
 	if !deadline.IsZero() {
-		_, _ = a.setNote(steady, s.ID, noteDeadline, nil) // the steps have succeeded, and a repair removes a note that stays
+		_, _ = a.setNote(detached, s.ID, noteDeadline, nil) // the steps have succeeded, and a repair removes a note that stays
 	}
 	return nil
 }

@@ -14,7 +14,7 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// operation is a request that takes several steps. Whatever happens, a sandbox that is left running must expire after timeout.
+// operation is a request that takes several steps. Whatever happens, a sandbox that is left running must expire after testTimeout.
 type operation struct {
 	route, body string
 	from        api.Phase

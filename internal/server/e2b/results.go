@@ -1,14 +1,16 @@
 package e2b
 
+// This file translates what a cell displays to the results that E2B's code interpreter SDKs read.
+
 import (
 	"encoding/json"
 	"strings"
 )
 
-// maxFrame is more than an interpreter of ours sends as JSON.
+// maxFrame limits the JSON of a data frame that is converted. It is more than mitos's interpreters send.
 const maxFrame = 2 << 20
 
-// richResult turns the forms of one thing, by media type, into the fields that the SDKs read.
+// richResult turns the representations of one value, by media type, into the fields that the SDKs read.
 func richResult(forms map[string]string) map[string]any {
 	fields := map[string]string{
 		"text/plain": "text", "text/html": "html", "text/markdown": "markdown", "text/latex": "latex", "application/json": "json",
@@ -51,7 +53,7 @@ func asColumns(text string) map[string][]json.RawMessage {
 	columns := map[string][]json.RawMessage{}
 	for i, label := range frame.Columns {
 		name := string(label)
-		_ = json.Unmarshal(label, &name) // a number stays as it is written
+		_ = json.Unmarshal(label, &name) // a label that is not a string keeps its JSON text
 		columns[name] = []json.RawMessage{}
 		for _, row := range frame.Data {
 			if i >= len(row) {

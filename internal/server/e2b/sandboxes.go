@@ -1,5 +1,7 @@
 package e2b
 
+// This file has the routes that describe, list and kill sandboxes.
+
 import (
 	"cmp"
 	"context"
@@ -19,7 +21,7 @@ const (
 	statePaused  = "paused"
 )
 
-// sandbox is one as the SDKs know it.
+// sandbox is a sandbox as the SDKs see it.
 type sandbox struct {
 	SandboxID   string `json:"sandboxID"`
 	TemplateID  string `json:"templateID"`
@@ -38,7 +40,7 @@ type sandbox struct {
 	EnvdAccessToken     string   `json:"envdAccessToken,omitempty"`
 	TrafficAccessToken  string   `json:"trafficAccessToken,omitempty"`
 
-	// The SDKs insist on these. The first is of no use any more, and the others say that a paused sandbox is kept for ever.
+	// The SDKs require these fields. ClientID is obsolete. The other two are null, which says that a paused sandbox is kept for ever.
 	ClientID               string `json:"clientID"`
 	PausedRetentionSeconds any    `json:"pausedRetentionSeconds"`
 	ExpiresAt              any    `json:"expiresAt"`
@@ -57,7 +59,7 @@ func describe(s api.Sandbox) sandbox {
 		Lifecycle: lifecycle{AutoResume: s.Metadata[noteAutoResume] != "", OnTimeout: "kill"},
 	}
 	described.CPUCount = s.CPU
-	// The server has written them, so they parse.
+	// The server wrote these quantities, so they always parse.
 	described.MemoryMB, _ = s.Memory.MiB()
 	described.DiskSizeMB, _ = s.Disk.MiB()
 	if s.Phase == api.PhasePaused {
@@ -77,7 +79,7 @@ func (a *API) replyWithAccess(c server.Call, status int, s api.Sandbox) error {
 	return c.Reply(status, described)
 }
 
-// find takes a sandbox that is lost for gone, since E2B has no such state.
+// find returns a sandbox. It reports a lost sandbox as gone, because E2B has no such state.
 func (a *API) find(ctx context.Context, id string) (api.Sandbox, error) {
 	s, err := a.sandboxes.Get(ctx, id)
 	if err == nil && s.Phase == api.PhaseLost {
@@ -86,7 +88,7 @@ func (a *API) find(ctx context.Context, id string) (api.Sandbox, error) {
 	return s, err
 }
 
-// on gives a handler the sandbox of its path.
+// withSandbox gives a handler the sandbox that the request's path names.
 func (a *API) withSandbox(handle func(server.Call, api.Sandbox) error) func(server.Call) error {
 	return func(c server.Call) error {
 		s, err := a.find(c.Context(), c.PathValue("id"))
@@ -129,7 +131,7 @@ func (a *API) listPage(c server.Call) error {
 	return replyWithPage(c, found, func(s sandbox) string { return position(s.StartedAt, s.SandboxID) })
 }
 
-// list returns those that match the query, and are in one of the states, if any is given.
+// list returns the sandboxes that match the request's query. states is a comma-separated list, and if it is empty any state matches.
 func (a *API) list(c server.Call, states string) ([]sandbox, error) {
 	query := c.URL.Query()
 	metadata, badMetadata := url.ParseQuery(query.Get("metadata"))
@@ -150,7 +152,7 @@ func (a *API) list(c server.Call, states string) ([]sandbox, error) {
 	return found, err
 }
 
-// hasAll takes a filter whose keys and values the SDKs have percent-encoded once more.
+// hasAll reports whether metadata has every pair of the filter. The SDKs percent-encode the filter's keys and values twice.
 func hasAll(metadata api.Metadata, filter url.Values) bool {
 	plain := func(text string) string {
 		decoded, _ := url.PathUnescape(text)

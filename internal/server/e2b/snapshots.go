@@ -1,5 +1,7 @@
 package e2b
 
+// This file has the routes for E2B's snapshots, which are mitos's checkpoints.
+
 import (
 	"context"
 	"net/http"
@@ -34,11 +36,12 @@ func (a *API) snapshot(c server.Call, s api.Sandbox) error {
 		return err
 	}
 	notes := api.Metadata{}
-	if noteIf(notes, isOff(request.Memory), noteReboot); request.Name != "" {
+	noteIf(notes, isOff(request.Memory), noteReboot)
+	if request.Name != "" {
 		notes[noteName] = request.Name
 		id := templateID(request.Name)
 		if _, err := a.templates.GetTemplate(c.Context(), id); err == nil || isDefault(id) {
-			return api.NewError(api.CodeConflict, "cannot give the snapshot that name", "a template has it", "Choose another.")
+			return api.NewError(api.CodeConflict, "cannot give the snapshot that name", "a template has that name", "Choose another name.")
 		}
 	}
 	made, err := a.checkpoints.Checkpoint(c.Context(), s.ID, api.CheckpointRequest{Metadata: notes})
@@ -48,7 +51,7 @@ func (a *API) snapshot(c server.Call, s api.Sandbox) error {
 	return c.Reply(http.StatusCreated, describeSnapshot(made))
 }
 
-// findSnapshots returns the one with an id, or those with a name, oldest first. With neither, it returns all.
+// findSnapshots returns the snapshots that have this id or name, oldest first. If idOrName is empty, it returns all snapshots.
 func (a *API) findSnapshots(ctx context.Context, idOrName string) ([]api.Checkpoint, error) {
 	all, err := a.checkpoints.ListCheckpoints(ctx, "")
 	id := templateID(idOrName)

@@ -6,7 +6,8 @@ import (
 	"sync"
 )
 
-// table holds what is kept from one request to another, apart for each owner. Its zero value is empty.
+// table holds values in memory from one request to the next, such as builds and polled watches. Each value has an owner, and
+// get finds it only for that owner. The zero table is empty and ready for use.
 type table[T any] struct {
 	mu   sync.Mutex
 	rows []row[T]
@@ -17,7 +18,7 @@ type row[T any] struct {
 	value     T
 }
 
-// add returns an id that cannot be guessed, unless the owner has the most already.
+// add stores a value under a new id that cannot be guessed. It refuses if the owner already has most values.
 func (t *table[T]) add(owner string, most int, value T) (id string, added bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()

@@ -1,9 +1,10 @@
 package e2b
 
+// This file has the routes that find, list and remove templates, and it builds the default templates.
+
 import (
 	"context"
 	"crypto/sha256"
-	"errors"
 	"fmt"
 	"net/http"
 	"regexp"
@@ -17,7 +18,7 @@ import (
 	"mitos.run/mitos/internal/template/pack"
 )
 
-// The templates that every org has. Each is built on its first use, unless the org has built its own under that name.
+// These are the default templates, which every org has. Each is built on its first use, unless the org has its own template of that name.
 const (
 	baseTemplate        = "base"
 	interpreterTemplate = "code-interpreter-v1"
@@ -28,7 +29,7 @@ const defaultTag = "default"
 func isDefault(id string) bool { return id == baseTemplate || id == interpreterTemplate }
 
 func defaultSpec(id string) api.TemplateSpec {
-	spec := api.TemplateSpec{Dockerfile: beginRecipe(pack.Python, true).String(), Resources: api.Resources{CPU: "1", Memory: "512Mi"}}
+	spec := api.TemplateSpec{Dockerfile: newDockerfile(pack.Python, true).String(), Resources: api.Resources{CPU: "1", Memory: "512Mi"}}
 	if id == interpreterTemplate {
 		spec.Resources.Memory = "1Gi"
 	}
@@ -37,22 +38,23 @@ func defaultSpec(id string) api.TemplateSpec {
 
 var notInID = regexp.MustCompile(`[^a-z0-9]+`)
 
-// templateID returns our name for one of E2B's, which may have a tag, and need not be a DNS label.
+// templateID turns E2B's name for a template into mitos's name. E2B's name may have a tag, and need not be a DNS label.
 func templateID(name string) string {
-	if name = strings.TrimSuffix(name, ":"+defaultTag); api.CheckName(name) == nil {
+	name = strings.TrimSuffix(name, ":"+defaultTag)
+	if api.CheckName(name) == nil {
 		return name
 	}
 	digest := sha256.Sum256([]byte(name))
 	return strings.TrimLeft(fmt.Sprintf("%.48s-%x", notInID.ReplaceAllString(strings.ToLower(name), "-"), digest[:4]), "-")
 }
 
-// ensureTemplate gives not_found for one that neither exists nor is a default.
+// ensureTemplate checks that a template exists, and builds a default template that is missing. For any other, it returns not_found.
 func (a *API) ensureTemplate(ctx context.Context, id string) error {
 	_, err := a.templates.GetTemplate(ctx, id)
 	if !api.HasCode(err, api.CodeNotFound) || !isDefault(id) {
 		return err
 	}
-	// It may take longer than a caller waits, and the next one should not begin again.
+	// The build runs in the background. It may take longer than the caller waits, and the next caller should not start it again.
 	built := make(chan error, 1)
 	a.background(ctx, func(ctx context.Context) { built <- a.buildDefault(ctx, id) })
 	select {
@@ -64,7 +66,7 @@ func (a *API) ensureTemplate(ctx context.Context, id string) error {
 }
 
 func (a *API) buildDefault(ctx context.Context, id string) error {
-	unlock, err := a.firstUses.Lock(ctx, id+api.OrgSeparator+service.CallerOf(ctx).Org)
+	unlock, err := a.defaultBuildLocks.Lock(ctx, id+api.OrgSeparator+service.CallerOf(ctx).Org)
 	if err != nil {
 		return err
 	}
@@ -113,7 +115,7 @@ func (a *API) listTemplates(c server.Call) error {
 	return c.Reply(http.StatusOK, described)
 }
 
-// removeTemplate also removes snapshots, which to E2B are templates.
+// removeTemplate removes the snapshots that have a name, or else the template. To E2B, a snapshot is a kind of template.
 func (a *API) removeTemplate(c server.Call) error {
 	ctx, name := c.Context(), c.PathValue("name")
 	snapshots, err := a.findSnapshots(ctx, name)
@@ -128,8 +130,11 @@ func (a *API) removeTemplate(c server.Call) error {
 	if err := c.Require(api.ScopeSandboxes); err != nil {
 		return err
 	}
+	// The oldest goes first. So if this stops halfway, the name still means the same snapshot, which is its newest.
 	for _, snapshot := range snapshots {
-		err = errors.Join(err, a.checkpoints.RemoveCheckpoint(ctx, snapshot.ID))
+		if err := a.checkpoints.RemoveCheckpoint(ctx, snapshot.ID); err != nil {
+			return err
+		}
 	}
-	return c.Done(err)
+	return c.Done(nil)
 }

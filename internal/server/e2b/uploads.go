@@ -22,8 +22,8 @@ import (
 
 const uploadRoute = "/v3/uploads/"
 
-// uploads joins the archives of a build's COPY steps into one context, each in the folder of its hash.
-// They stream into the chunk store, and so lie nowhere else on the way.
+// uploads joins the archives of a build's COPY steps into one build context. Each archive goes into a folder named after its hash.
+// The files stream straight into the chunk store, and are never buffered on disk.
 type uploads struct {
 	begin   sync.Once
 	pipe    *io.PipeWriter
@@ -38,7 +38,7 @@ type uploads struct {
 
 func newUploads() *uploads { return &uploads{stored: make(chan struct{}), received: map[string]bool{}} }
 
-// offerUpload names no build, so it means the newest one of its template.
+// offerUpload returns the URL to which the SDK uploads one archive. The request names no build, so it is for the template's newest build.
 func (a *API) offerUpload(c server.Call) error {
 	org, hash := service.CallerOf(c.Context()).Org, c.PathValue("hash")
 	found, waiting := a.builds.newest(func(r row[*build]) bool { return r.owner == org && r.value.ids[0] == c.PathValue("name") })
@@ -66,7 +66,7 @@ func (a *API) offerUpload(c server.Call) error {
 	return c.Reply(http.StatusCreated, map[string]any{"present": false, "url": target.String()})
 }
 
-// receiveUpload has its URL as its only credential.
+// receiveUpload takes one archive. The URL from offerUpload is the caller's only credential.
 func (a *API) receiveUpload(c server.Call) error {
 	id := c.PathValue("build")
 	found, known := a.builds.newest(func(r row[*build]) bool { return r.id == id })
@@ -83,10 +83,10 @@ func (u *uploads) add(hash string, body io.Reader) error {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	switch {
-	case !word.MatchString(hash) || strings.Contains(hash, "/"):
-		return api.Invalid("hash", "it is no single word", "Upload to the URL that was given.")
+	case !singleWord.MatchString(hash) || strings.Contains(hash, "/"):
+		return api.Invalid("hash", "it is not a single word", "Upload to the URL that was given.")
 	case u.pipe == nil:
-		return api.Invalid("upload", "the build has started without files", "Send them before the build starts.")
+		return api.Invalid("upload", "the build has started without files", "Send the files before the build starts.")
 	case !u.received[hash]:
 		if err := u.copyBelow(hash, body); err != nil {
 			err = api.Invalid("upload", api.AsError(err).Cause, "Send a tar archive, gzipped or not, and before the build starts.")
@@ -95,11 +95,12 @@ func (u *uploads) add(hash string, body io.Reader) error {
 		}
 	}
 	u.received[hash] = true
-	// A client that is still sending would take an early reply for a failure.
+	// Read the rest, because a client that is still sending would treat an early reply as a failure.
 	_, err := io.Copy(io.Discard, body)
 	return err
 }
 
+// copyBelow adds the files of a tar archive, which may be gzipped, to a folder of the build context.
 func (u *uploads) copyBelow(folder string, body io.Reader) (err error) {
 	buffered := bufio.NewReader(body)
 	body = buffered
@@ -116,7 +117,8 @@ func (u *uploads) copyBelow(folder string, body io.Reader) (err error) {
 		} else if err != nil {
 			break
 		}
-		if header.Name, header.Format = below(header.Name), tar.FormatPAX; header.Typeflag == tar.TypeLink {
+		header.Name, header.Format = below(header.Name), tar.FormatPAX
+		if header.Typeflag == tar.TypeLink {
 			header.Linkname = below(header.Linkname)
 		}
 		if err = u.archive.WriteHeader(header); err == nil {
@@ -126,9 +128,9 @@ func (u *uploads) copyBelow(folder string, body io.Reader) (err error) {
 	return err
 }
 
-// finish returns the digest of the context, if there is one.
+// finish ends the uploads, and returns the digest of the build context. It returns "" for a build without files.
 func (u *uploads) finish() (string, error) {
-	if u.begin.Do(func() {}); u.pipe == nil {
+	if !u.stopOffering() {
 		return "", nil
 	}
 	u.mu.Lock()
@@ -138,9 +140,15 @@ func (u *uploads) finish() (string, error) {
 	return u.context.Digest, u.failure
 }
 
-// abandon does nothing after finish.
+// abandon fails the uploads of a build that will not run. After finish, it does nothing.
 func (u *uploads) abandon() {
-	if u.begin.Do(func() {}); u.pipe != nil {
+	if u.stopOffering() {
 		u.pipe.CloseWithError(noBuild())
 	}
+}
+
+// stopOffering keeps offerUpload from starting a build context, and reports whether it has already started one.
+func (u *uploads) stopOffering() (started bool) {
+	u.begin.Do(func() {})
+	return u.pipe != nil
 }

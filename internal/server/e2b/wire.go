@@ -1,5 +1,7 @@
 package e2b
 
+// This file reads requests and writes errors in E2B's shapes.
+
 import (
 	"bytes"
 	"encoding/json"
@@ -19,7 +21,7 @@ import (
 const (
 	maxBody = 32 << 20
 
-	// codeUnsupported stays within this package. It is told as a status.
+	// codeUnsupported is for a feature of E2B that mitos lacks. Callers see it only as the status 501.
 	codeUnsupported api.Code = "unsupported"
 )
 
@@ -31,7 +33,8 @@ func decode(c server.Call, into any) error {
 	return c.Decode(maxBody, func(body []byte) error { return unmarshal(body, into) })
 }
 
-// unmarshal fills a struct. A field that this lacks is refused if it asks for anything, and so is never ignored.
+// unmarshal decodes JSON into a struct. An unknown field is refused unless its value is null, false or empty.
+// So a request for a feature that mitos lacks is never silently ignored.
 func unmarshal(text []byte, into any) error {
 	if len(bytes.TrimSpace(text)) == 0 {
 		return nil
@@ -56,7 +59,7 @@ func unmarshal(text []byte, into any) error {
 	return nil
 }
 
-// number reads a query parameter that is not negative.
+// number reads an optional query parameter that is a whole number of zero or more.
 func number(c server.Call, name string, otherwise int64) (int64, error) {
 	text := c.URL.Query().Get(name)
 	if text == "" {
@@ -81,11 +84,11 @@ func fail(c server.Call, failure *api.Error) {
 	} else if seconds, limited := failure.Context["retry_after_seconds"].(int); limited {
 		c.Writer().Header().Set("Retry-After", strconv.Itoa(seconds))
 	}
-	_ = c.Reply(status, errorReply{status, wording(failure)}) // the caller may have gone
+	_ = c.Reply(status, errorReply{status, errorText(failure)}) // the caller may have gone
 }
 
-// wording puts all parts of an error into the one text that E2B's shape has.
-func wording(failure *api.Error) string {
+// errorText joins an error's message, cause and remedy, since E2B's errors have only one text.
+func errorText(failure *api.Error) string {
 	text := failure.Message
 	if failure.Cause != "" {
 		text += ": " + failure.Cause

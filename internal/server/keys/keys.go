@@ -1,4 +1,4 @@
-// Package keys issues and checks API keys. Only a digest of each token is stored.
+// Package keys issues, stores and checks the API keys that the server accepts. Only a digest of each key's token is stored.
 package keys
 
 import (
@@ -22,7 +22,7 @@ import (
 
 const recordVersion = 1
 
-// record is that of an API key, or else the one that has the sealing key.
+// record is the stored form of an API key. One special record holds the sealing key instead.
 type record struct {
 	Version int `json:"version"`
 	api.Key
@@ -30,37 +30,38 @@ type record struct {
 	SealingKey string `json:"sealing_key,omitempty"`
 }
 
-// Store is safe for concurrent use.
+// Store holds all API keys in memory, and writes each change to its Shelf. It is safe for concurrent use.
 type Store struct {
 	shelf Shelf
 
 	mu sync.Mutex
-	// byDigest is searched by digest, whose timing tells nothing of a token.
+	// byDigest finds a key by the digest of its token, so the time that a lookup takes reveals nothing about the token.
 	byDigest map[string]Key
+	// digestOf maps a key's id to its digest.
 	digestOf map[string]string
-	// sealingKey is empty until it is first needed.
+	// sealingKey signs the tokens that Seal returns. It is empty until it is first needed.
 	sealingKey string
 }
 
-// Open reads a shelf's keys. One that cannot be read opens nothing.
+// Open loads the keys from a shelf. A record that cannot be read is logged and skipped, so its key is not accepted.
 func Open(shelf Shelf, log *slog.Logger) (*Store, error) {
 	s := &Store{shelf: shelf, byDigest: map[string]Key{}, digestOf: map[string]string{}}
 	stored, err := shelf.Load()
 	for _, text := range stored {
 		var r record
 		if err := jsonfile.Decode(text, recordVersion, &r); err != nil {
-			log.Warn("leaving a key that cannot be read", "error", err)
+			log.Warn("skipping an API key whose record cannot be read", "error", err)
 		} else if r.SealingKey != "" {
 			s.sealingKey = r.SealingKey
 		} else {
-			s.serve(r)
+			s.index(r)
 		}
 	}
 	return s, err
 }
 
-// serve needs the lock.
-func (s *Store) serve(r record) {
+// index makes a record's key available to lookups. The caller must hold the lock.
+func (s *Store) index(r record) {
 	key := Key{Key: r.Key}
 	key.life, key.end = context.WithCancel(context.Background())
 	if r.RequestsPerMinute > 0 {
@@ -69,13 +70,13 @@ func (s *Store) serve(r record) {
 	s.byDigest[r.Digest], s.digestOf[r.ID] = key, r.Digest
 }
 
-// store needs the lock.
+// store saves a key and then indexes it. The caller must hold the lock.
 func (s *Store) store(key api.Key, digest string) error {
 	r := record{Version: recordVersion, Key: key, Digest: digest}
 	text, _ := json.Marshal(r)
 	err := s.shelf.Save(key.ID, text)
 	if err == nil {
-		s.serve(r)
+		s.index(r)
 	}
 	return err
 }
@@ -85,7 +86,7 @@ func digest(token string) string {
 	return hex.EncodeToString(sum[:])
 }
 
-// ByToken also finds a key that has been revoked.
+// ByToken returns the key that has a token, even if the key has been revoked.
 func (s *Store) ByToken(token string) (Key, bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -93,7 +94,7 @@ func (s *Store) ByToken(token string) (Key, bool) {
 	return key, found
 }
 
-// ByID also finds a key that has been revoked.
+// ByID returns the key that has an id, even if the key has been revoked.
 func (s *Store) ByID(id string) (Key, bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -101,9 +102,7 @@ func (s *Store) ByID(id string) (Key, bool) {
 	return key, found
 }
 
-// In what follows, by is the caller's key, or nil for the operator.
-
-// Create issues a key.
+// Create issues a key. by is the caller's own key, or nil for the operator.
 func (s *Store) Create(request api.KeyRequest, by *Key) (api.Key, error) {
 	request, err := resolve(request, by)
 	if err != nil {
@@ -119,7 +118,7 @@ func (s *Store) Create(request api.KeyRequest, by *Key) (api.Key, error) {
 	return key, nil
 }
 
-// List describes the keys that the caller may know of, oldest first.
+// List returns the keys of the caller's org, oldest first. by is the caller's own key. If it is nil, List returns every org's keys.
 func (s *Store) List(by *Key) []api.Key {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -133,14 +132,14 @@ func (s *Store) List(by *Key) []api.Key {
 	return list
 }
 
-// Revoke ends a key for good.
+// Revoke ends a key of the caller's org permanently. by is the caller's own key, or nil for the operator.
 func (s *Store) Revoke(id string, by *Key) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	key, found := s.byDigest[s.digestOf[id]]
 	if !found || by != nil && by.Org != key.Org {
-		// It is not quoted, since it may be a token.
-		return api.NewError(api.CodeNotFound, "no such key", "none has that id", "List them with `mitos auth keys ls`. An id begins with key-.")
+		// The message does not repeat the id, since the caller may have given a token by mistake.
+		return api.NewError(api.CodeNotFound, "no such key", "no key has that id", "List the keys with `mitos auth keys ls`. An id begins with key-.")
 	} else if key.Revoked() {
 		return nil
 	}

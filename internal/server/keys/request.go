@@ -15,7 +15,7 @@ const (
 	maxLabel   = 200
 )
 
-// resolve fills in the defaults, and refuses a key that could do more than the one that asks for it.
+// resolve fills in the defaults of a request for a key, and checks it. A new key may not do more than the key that asks for it.
 func resolve(request api.KeyRequest, by *Key) (api.KeyRequest, error) {
 	if len(request.Scopes) == 0 {
 		request.Scopes = []api.Scope{api.ScopeSandboxes, api.ScopeTemplates}
@@ -30,8 +30,8 @@ func resolve(request api.KeyRequest, by *Key) (api.KeyRequest, error) {
 		return request, err
 	}
 	if request.Org != by.Org || slices.ContainsFunc(request.Scopes, func(scope api.Scope) bool { return !by.Has(scope) }) {
-		return request, api.NewError(api.CodeForbidden, "cannot issue that key", "it would have another org than yours, or a scope that yours lacks",
-			"Ask for less, or ask the server's operator.")
+		return request, api.NewError(api.CodeForbidden, "cannot issue that key", "it would belong to another org, or have a scope that your key lacks",
+			"Ask for your own org and scopes, or ask the server's operator.")
 	}
 	return request, nil
 }
@@ -47,11 +47,11 @@ func check(request api.KeyRequest) error {
 	case len(labels) > maxLabel || strings.ContainsFunc(labels, unicode.IsControl):
 		return api.Invalid("key", "its name and email are too long, or hold a control character", fmt.Sprintf("Keep them to one line of %d bytes.", maxLabel))
 	case slices.ContainsFunc(request.Scopes, func(scope api.Scope) bool { return !slices.Contains(known, scope) }):
-		return api.Invalid("scopes", "one is not known", fmt.Sprintf("Choose from %v.", known))
+		return api.Invalid("scopes", "one of the scopes is not known", fmt.Sprintf("Choose from %v.", known))
 	case min(request.MaxSandboxes, request.RequestsPerMinute) < 0 || badMemory != nil || mebibytes < 128:
-		return api.Invalid("quota", "a number is negative, or max_memory is no size of 128Mi or more", "Give a bound such as 10 or 4Gi, or leave it out.")
+		return api.Invalid("quota", "a number is negative, or max_memory is not a size of at least 128Mi", "Give a limit such as 10 or 4Gi, or leave it out.")
 	case request.Quota != api.Quota{} && slices.Contains(request.Scopes, api.ScopeKeys):
-		return api.Invalid("key", "one that can issue keys could step around its own quota", "Leave out the scope keys, or the quota.")
+		return api.Invalid("key", "a key that can issue keys could escape its own quota", "Leave out the scope keys, or the quota.")
 	}
 	return nil
 }

@@ -8,15 +8,15 @@ import (
 	"mitos.run/mitos/internal/util/jsonfile"
 )
 
-// Shelf keeps the records of keys.
+// Shelf is where the records of keys are stored. A daemon uses a Folder, and a cluster's gateway uses Kubernetes Secrets.
 type Shelf interface {
-	// Load returns them all.
+	// Load returns every record.
 	Load() ([][]byte, error)
-	// Save replaces one, or adds it, durably.
+	// Save adds or replaces the record with this id. It returns once the record would survive a crash.
 	Save(id string, record []byte) error
 }
 
-// Folder is a Shelf of files.
+// Folder is a Shelf with one file for each record.
 type Folder string
 
 // Load implements Shelf. A file that cannot be read gives an empty record.

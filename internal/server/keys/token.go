@@ -17,7 +17,7 @@ const (
 	e2bPrefix   = "e2b_"
 	sealPrefix  = "mseal_"
 
-	// TokenPattern matches the token of every key, and every seal.
+	// TokenPattern matches the token of every API key, and every token that Seal returns.
 	TokenPattern = `(` + tokenPrefix + `|` + sealPrefix + `)[A-Z2-7]{20,}|` + e2bPrefix + `[0-9a-f]{40}`
 
 	sealingRecord = "sealing-key"
@@ -33,12 +33,13 @@ func newToken(format string) string {
 	return e2bPrefix + hex.EncodeToString(secret)
 }
 
-// IsToken reports whether a token begins as a key's does.
+// IsToken reports whether a token has the prefix of an API key's token.
 func IsToken(token string) bool {
 	return strings.HasPrefix(token, tokenPrefix) || strings.HasPrefix(token, e2bPrefix)
 }
 
-// Seal returns a token that only this store can make, and that is the same for the same subject for as long as its shelf lasts.
+// Seal returns a token that only this store can make: an HMAC of the subject.
+// The same subject gives the same token after a restart too, because the sealing key is stored.
 func (s *Store) Seal(subject string) (string, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

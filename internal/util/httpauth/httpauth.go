@@ -1,4 +1,4 @@
-// Package httpauth reads and compares the tokens of HTTP requests, for every program that serves some.
+// Package httpauth reads and compares the tokens in HTTP requests. The daemon, the gateway, the MCP server and the CLI share it.
 package httpauth
 
 import (
@@ -16,21 +16,21 @@ import (
 
 const protocolHeader = "Sec-WebSocket-Protocol"
 
-// BearerToken returns the token that a request carries, if any.
+// BearerToken returns the token in a request's Authorization header, or else in its WebSocket subprotocols. Without one it returns "".
 func BearerToken(header http.Header) string {
 	if scheme, token, _ := strings.Cut(header.Get("Authorization"), " "); strings.EqualFold(scheme, "Bearer") {
 		return strings.TrimSpace(token)
 	}
 	for _, protocol := range socketProtocols(header) {
 		if encoded, found := strings.CutPrefix(protocol, api.SocketTokenPrefix); found {
-			token, _ := base64.RawURLEncoding.DecodeString(strings.TrimRight(encoded, "=")) // what does not decode matches nothing
+			token, _ := base64.RawURLEncoding.DecodeString(strings.TrimRight(encoded, "=")) // text that does not decode matches no token
 			return string(token)
 		}
 	}
 	return ""
 }
 
-// EqualSecrets compares digests, so that its time does not even tell the secret's length.
+// EqualSecrets compares two secrets in constant time. It compares their digests, so that its timing does not reveal a length either.
 func EqualSecrets(a, b string) bool {
 	x, y := sha256.Sum256([]byte(a)), sha256.Sum256([]byte(b))
 	return subtle.ConstantTimeCompare(x[:], y[:]) == 1
@@ -46,10 +46,11 @@ func IsLoopback(address string) bool {
 	return strings.EqualFold(host, "localhost") || err == nil && ip.IsLoopback()
 }
 
-// HideSocketToken takes a token out of the subprotocols that a WebSocket's request offers.
+// HideSocketToken removes any token from the subprotocols that a WebSocket handshake offers.
 func HideSocketToken(header http.Header) {
 	offered := slices.DeleteFunc(socketProtocols(header), func(protocol string) bool { return strings.HasPrefix(protocol, api.SocketTokenPrefix) })
-	if header.Del(protocolHeader); len(offered) > 0 {
+	header.Del(protocolHeader)
+	if len(offered) > 0 {
 		header.Set(protocolHeader, strings.Join(offered, ", "))
 	}
 }

@@ -1,5 +1,7 @@
 package e2b
 
+// This file translates the steps of an E2B build to a Dockerfile.
+
 import (
 	"cmp"
 	_ "embed"
@@ -17,16 +19,17 @@ const (
 	defaultUser = "user"
 	defaultHome = "/home/user"
 
+	// preferBash runs its argument with bash if the image has bash, and otherwise with sh.
 	preferBash = `command -v bash > /dev/null && exec bash -c "$0"; exec sh -c "$0"`
 )
 
 //go:embed prepare.sh
 var prepareScript string
 
-// word is what may stand in a Dockerfile without quotes: an image, a user, a mode or a variable's name.
-var word = regexp.MustCompile(`^\w[\w./:@-]*$`)
+// singleWord matches text that is safe in a Dockerfile without quotes: an image, a user, a mode or a variable's name.
+var singleWord = regexp.MustCompile(`^\w[\w./:@-]*$`)
 
-// step is one of a build. The meaning of its arguments depends on its type.
+// step is one step of a build. The meaning of its arguments depends on its type.
 type step struct {
 	Type      string   `json:"type"`
 	Args      []string `json:"args"`
@@ -34,15 +37,16 @@ type step struct {
 	Force     bool     `json:"force"`
 }
 
-// recipe writes E2B's steps as a Dockerfile.
-type recipe struct {
+// dockerfileWriter writes E2B's steps as a Dockerfile.
+type dockerfileWriter struct {
 	strings.Builder
 	user string
 }
 
-// beginRecipe is for a template, or else for an image, whose own start command and folder E2B does not use.
-func beginRecipe(base string, isImage bool) *recipe {
-	r := &recipe{user: defaultUser}
+// newDockerfile starts a Dockerfile on a base, which is an image or a template.
+// E2B ignores an image's start command and working directory, so for an image those are reset.
+func newDockerfile(base string, isImage bool) *dockerfileWriter {
+	r := &dockerfileWriter{user: defaultUser}
 	r.line("FROM", base)
 	r.line("USER root")
 	r.line("RUN", asArray("/bin/sh", "-c", prepareScript))
@@ -57,7 +61,7 @@ func beginRecipe(base string, isImage bool) *recipe {
 	return r
 }
 
-func (r *recipe) line(words ...string) { r.WriteString(strings.Join(words, " ") + "\n") }
+func (r *dockerfileWriter) line(words ...string) { r.WriteString(strings.Join(words, " ") + "\n") }
 
 func asArray(texts ...string) string {
 	var array strings.Builder
@@ -67,15 +71,15 @@ func asArray(texts ...string) string {
 	return strings.TrimSpace(array.String())
 }
 
-// quoted leaves variables to be expanded, as E2B does.
+// quoted puts text in double quotes. Variables in the text are still expanded, as they are in E2B.
 func quoted(text string) string {
 	return `"` + strings.NewReplacer(`\`, `\\`, `"`, `\"`).Replace(text) + `"`
 }
 
-func (r *recipe) add(s step) error {
+func (r *dockerfileWriter) add(s step) error {
 	arg := func(i int) string { return append(slices.Clone(s.Args), "", "", "", "")[i] }
 	words := func(texts ...string) bool {
-		return !slices.ContainsFunc(texts, func(text string) bool { return !word.MatchString(text) })
+		return !slices.ContainsFunc(texts, func(text string) bool { return !singleWord.MatchString(text) })
 	}
 	switch kind := strings.ToUpper(s.Type); {
 	case kind != "RUN" && strings.ContainsAny(strings.Join(s.Args, ""), "\r\n"):
@@ -98,15 +102,16 @@ func (r *recipe) add(s step) error {
 		if arg(3) != "" {
 			flags += " --chmod=" + arg(3)
 		}
-		r.line("COPY", flags, asArray(quoted(path.Join(s.FilesHash, plainPart(arg(0)))), quoted(arg(1))))
+		r.line("COPY", flags, asArray(quoted(path.Join(s.FilesHash, beforeWildcard(arg(0)))), quoted(arg(1))))
 	default:
-		return api.Invalid("step", fmt.Sprintf("its type %.20q is not known, or its user or mode is no single word", s.Type), "Use RUN, COPY, ENV, WORKDIR or USER.")
+		return api.Invalid("step", fmt.Sprintf("its type %.20q is not known, or its user or mode is not a single word", s.Type), "Use RUN, COPY, ENV, WORKDIR or USER.")
 	}
 	return nil
 }
 
-// plainPart returns the folder above a pattern's first wildcard. An upload holds only what matches.
-func plainPart(pattern string) string {
+// beforeWildcard returns the folder above a pattern's first wildcard, or the whole path if it has none.
+// To copy that whole folder is right, because the SDK uploads only the files that match.
+func beforeWildcard(pattern string) string {
 	if wildcard := strings.IndexAny(pattern, "*?[{"); wildcard >= 0 {
 		pattern, _ = path.Split(pattern[:wildcard])
 	}

@@ -1,5 +1,8 @@
 package e2b
 
+// This file routes the requests that the SDKs address to a sandbox. E2B runs two servers in each guest: envd, for commands and
+// files, and a code interpreter. mitos answers for both on the host. A request for any other port is proxied to the guest.
+
 import (
 	"cmp"
 	"context"
@@ -16,7 +19,7 @@ import (
 )
 
 const (
-	// E2B's guests have servers on these ports. Ours do not: the host answers for them.
+	// These are the ports of E2B's two servers. Nothing listens on them in a guest of mitos.
 	envdPort        = 49983
 	interpreterPort = 49999
 
@@ -27,7 +30,7 @@ const (
 )
 
 var (
-	// sandboxID matches no name. Those can be guessed, and so never stand for a sandbox before its caller is known.
+	// sandboxID matches ids, and never names. A name can be guessed, so it must not select a sandbox before the caller is known.
 	sandboxID   = regexp.MustCompile(`^sb-[a-z0-9]+$`)
 	sandboxHost = regexp.MustCompile(`^(\d+)-(sb-[a-z0-9]+)\.`)
 )
@@ -36,32 +39,34 @@ func isForSandbox(request *http.Request) bool {
 	return request.Header.Get(idHeader) != "" || sandboxHost.MatchString(request.Host) || request.URL.Path == filesRoute
 }
 
-// visit is a call that has been let into a sandbox.
-type visit struct {
+// sandboxCall is a call that has been admitted to one sandbox.
+type sandboxCall struct {
 	server.Call
 	id    string
 	guest service.Guest
-	// user is empty for the template's own.
+	// user is who the call acts as in the guest. If it is empty, that is the template's user.
 	user string
 }
 
-type visitKey struct{}
+type sandboxCallKey struct{}
 
-func visitOf(ctx context.Context) *visit { return ctx.Value(visitKey{}).(*visit) }
-
-// inside answers for what runs in E2B's guests.
-type inside struct {
-	*API
-	rpc http.Handler
-	// routes has those that are plain HTTP, by port.
-	routes map[int]map[string]func(*visit) error
+func sandboxCallOf(ctx context.Context) *sandboxCall {
+	return ctx.Value(sandboxCallKey{}).(*sandboxCall)
 }
 
-func (a *API) newInside() inside {
+// sandboxAPI answers for envd and the code interpreter.
+type sandboxAPI struct {
+	*API
+	rpc http.Handler
+	// routes has the plain HTTP routes of each port. rpc serves the rest.
+	routes map[int]map[string]func(*sandboxCall) error
+}
+
+func (a *API) newSandboxAPI() sandboxAPI {
 	rpc := http.NewServeMux()
 	a.serveProcesses(rpc)
 	a.serveFilesystem(rpc)
-	return inside{a, rpc, map[int]map[string]func(*visit) error{
+	return sandboxAPI{a, rpc, map[int]map[string]func(*sandboxCall) error{
 		envdPort: {"GET /health": healthy, "GET " + filesRoute: download, "POST " + filesRoute: upload},
 		interpreterPort: {
 			"GET /health": healthy, "POST /execute": execute, "GET /contexts": listContexts, "POST /contexts": createContext,
@@ -70,15 +75,15 @@ func (a *API) newInside() inside {
 	}}
 }
 
-// healthy asks the guest something. A gateway learns only then that it does not run.
-func healthy(v *visit) error {
-	_, err := v.guest.Stat(v.Context(), "/")
-	return v.Done(err)
+// healthy makes a call to the guest. Without a call, a cluster's gateway would not notice that the sandbox has stopped.
+func healthy(call *sandboxCall) error {
+	_, err := call.guest.Stat(call.Context(), "/")
+	return call.Done(err)
 }
 
 var contextInPath = regexp.MustCompile(`^/contexts/([^/]+)`)
 
-func (i inside) serve(c server.Call) error {
+func (a sandboxAPI) serve(c server.Call) error {
 	id, port, byName := c.Header.Get(idHeader), cmp.Or(c.Header.Get(portHeader), strconv.Itoa(envdPort)), false
 	if match := sandboxHost.FindStringSubmatch(c.Host); match != nil {
 		port, id, byName = match[1], match[2], true
@@ -87,31 +92,32 @@ func (i inside) serve(c server.Call) error {
 	if err != nil {
 		return err
 	}
-	routes := i.routes[number]
+	routes := a.routes[number]
 	if routes != nil && allowOtherOrigins(c) {
 		return c.Done(nil)
 	}
-	v, err := i.admit(c, id, number)
+	call, err := a.admit(c, id, number)
 	if err != nil {
 		return err
 	} else if routes == nil {
-		return c.Proxy(v.guest, number, byName)
+		return c.Proxy(call.guest, number, byName)
 	}
 	if match := contextInPath.FindStringSubmatch(c.URL.Path); match != nil {
 		c.SetPathValue("context", match[1])
 	}
 	if handle := routes[c.Method+" "+contextInPath.ReplaceAllLiteralString(c.URL.Path, "/contexts/{id}")]; handle != nil {
-		return i.blame(v, handle(v))
+		return a.classify(call, handle(call))
 	} else if number != envdPort || !strings.HasPrefix(c.URL.Path, processService) && !strings.HasPrefix(c.URL.Path, filesystemService) {
 		return unknownRoute(c)
 	}
-	request := c.WithContext(context.WithValue(c.Context(), visitKey{}, v))
+	request := c.WithContext(context.WithValue(c.Context(), sandboxCallKey{}, call))
 	request.Body = io.NopCloser(newMessageReader(c))
-	i.rpc.ServeHTTP(c.Writer(), request)
+	a.rpc.ServeHTTP(c.Writer(), request)
 	return nil
 }
 
-// allowOtherOrigins is safe, since a browser never sends these credentials by itself. It reports whether that is all that was asked.
+// allowOtherOrigins lets any web page make the call. That is safe, because a browser never adds these credentials by itself.
+// It reports whether the request is only a CORS preflight.
 func allowOtherOrigins(c server.Call) bool {
 	for _, name := range []string{"Origin", "Methods", "Headers"} {
 		c.Writer().Header().Set("Access-Control-Allow-"+name, "*")
@@ -119,30 +125,31 @@ func allowOtherOrigins(c server.Call) bool {
 	return c.Method == http.MethodOptions
 }
 
-// absolute starts a relative path at the user's home.
-func (v *visit) absolute(ctx context.Context, name string) (string, error) {
+// absolute makes a path absolute. A relative path starts at the user's home folder.
+func (call *sandboxCall) absolute(ctx context.Context, name string) (string, error) {
 	if path.IsAbs(name) {
 		return path.Clean(name), nil
 	} else if name == "~" || strings.HasPrefix(name, "~/") {
 		name = name[1:]
 	}
-	home, err := v.guest.Home(ctx, v.user)
+	home, err := call.guest.Home(ctx, call.user)
 	return path.Join(home, name), err
 }
 
-// codeGone stays within this package. It says that a sandbox cannot be entered, as against a file that is not there.
+// codeGone says that the sandbox is not running, where not_found could also mean a missing file. No caller sees this code.
 const codeGone api.Code = "gone"
 
-// blame tells an error of the sandbox itself from one of what was asked of it.
-func (a *API) blame(v *visit, err error) error {
+// classify turns an error into codeGone if its cause is the sandbox itself, and not the file or process that the call asked for.
+func (a *API) classify(call *sandboxCall, err error) error {
 	if api.HasCode(err, api.CodeNotFound) {
-		if _, unknown := a.sandboxes.Get(v.Context(), v.id); unknown == nil {
+		if _, getErr := a.sandboxes.Get(call.Context(), call.id); getErr == nil {
 			return err
 		}
 	}
 	return asGone(err)
 }
 
+// asGone turns the errors of a sandbox that is missing, paused or lost into codeGone.
 func asGone(err error) error {
 	if api.HasCode(err, api.CodeNotFound) || api.HasCode(err, api.CodeSandboxPaused) || api.HasCode(err, api.CodeSandboxLost) {
 		return api.NewError(codeGone, "the sandbox does not run", api.AsError(err).Cause, "")
@@ -150,8 +157,8 @@ func asGone(err error) error {
 	return err
 }
 
-// failInside has the words that the SDKs tell the reasons for a 502 by.
-func failInside(c server.Call, failure *api.Error) {
+// failSandboxCall replies with an error of the sandbox API. The SDKs tell the reasons for a 502 apart by these exact words.
+func failSandboxCall(c server.Call, failure *api.Error) {
 	if prefix, known := map[api.Code]string{codeGone: "The sandbox was not found", api.CodePortClosed: "The port is not open"}[failure.Code]; known {
 		_ = c.Reply(http.StatusBadGateway, errorReply{http.StatusBadGateway, prefix + ": " + failure.Cause}) // the caller may have gone
 	} else {

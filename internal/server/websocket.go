@@ -11,12 +11,12 @@ import (
 	"mitos.run/mitos/internal/util/socket"
 )
 
-// upgrade turns the exchange into a WebSocket. From then on an error is told there, as an event.
+// upgrade turns the exchange into a WebSocket. After that, an error is sent on the socket as an event.
 func (x *exchange) upgrade(use func(context.Context, *socket.Socket) error) error {
 	if !strings.EqualFold(x.Header.Get("Upgrade"), "websocket") {
 		return api.Invalid("request", "this route is a WebSocket", "Connect with a WebSocket client.")
 	}
-	// The origin has been dealt with: the caller has a token, or else is no page of another site.
+	// The origin needs no check here. authorize has seen either a token, or that the request is not from another site's page.
 	conn, err := websocket.Accept(x.w, x.Request, &websocket.AcceptOptions{Subprotocols: []string{api.SocketProtocol}, InsecureSkipVerify: true})
 	if err != nil {
 		return nil //nolint:nilerr // Accept has answered
