@@ -78,12 +78,17 @@ func (r *rig) restore(from *snapshot.Snapshot) *vm.VM {
 	return machine
 }
 
-// boot starts a fresh kernel on a snapshot's disks.
-func (r *rig) boot(from *snapshot.Snapshot) *vm.VM {
+func (r *rig) agent() template.Agent {
 	r.t.Helper()
 	agent, err := template.LoadAgent(filepath.Join(bed.Bin, "mitos-agent"))
 	require.NoError(r.t, err)
-	templates, err := template.Open(template.Options{Home: r.home, Scopes: r.scopes, Host: r.Host, Agent: agent, Log: slog.Default()})
+	return agent
+}
+
+// boot starts a fresh kernel on a snapshot's disks.
+func (r *rig) boot(from *snapshot.Snapshot) *vm.VM {
+	r.t.Helper()
+	templates, err := template.Open(template.Options{Home: r.home, Scopes: r.scopes, Host: r.Host, Agent: r.agent(), Log: slog.Default()})
 	require.NoError(r.t, err)
 	machine, err := templates.Boot(r.t.Context(), r.newDir(), template.DisksOf(from), "")
 	require.NoError(r.t, err)

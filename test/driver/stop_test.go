@@ -15,6 +15,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"mitos.run/mitos/internal/template"
+	"mitos.run/mitos/internal/template/kernel"
 	"mitos.run/mitos/internal/vm"
 	"mitos.run/mitos/internal/vmm"
 	"mitos.run/mitos/internal/vmm/jail"
@@ -90,6 +92,34 @@ func TestSyncedFilesOutliveTheVM(t *testing.T) {
 	require.NoError(t, booted.Stop(context.Canceled))
 	assert.Nil(t, vm.SavedConsole(booted.Dir))
 	require.Equal(t, "a b c", r.sh(r.bootDisksOf(booted.Dir, shape), "xargs < /mark"))
+}
+
+func TestTheVolumeOfABootedVMOutlivesIt(t *testing.T) {
+	r := newRig(t, jail.Policy{})
+	disks := template.DisksOf(r.template)
+	disks.Shape.VolumesMiB[0], disks.Write = 16, nil
+	linux, err := kernel.Ensure(t.Context(), r.home)
+	require.NoError(t, err)
+	spec, err := r.agent().BootSpec(t.Context(), linux, disks, r.stage())
+	require.NoError(t, err)
+	// Only the volume stays empty, since the template's scratch disk has the shell's links.
+	scratch := filepath.Join(spec.Disks, vmm.FirstLayer(0).File())
+	require.NoError(t, os.Remove(scratch))
+	require.NoError(t, r.template.WriteDisk(0, scratch))
+	machine, err := r.Boot(t.Context(), r.newDir(), spec, r.template.Guest, "")
+	require.NoError(t, err)
+	require.NoError(t, machine.Mount(t.Context(), disks.Shape.Overlays))
+
+	// The first round has a booted machine, and the second a machine that was restored.
+	for _, word := range []string{"a", "b"} {
+		require.NoError(t, machine.MountVolume(t.Context(), 1, "/volume", ""))
+		r.sh(machine, "echo "+word+" | tee -a /volume/mark >> /mark; sync")
+		r.kill(machine)
+		require.NoError(t, machine.Stop(context.Canceled))
+		machine = r.bootDisksOf(machine.Dir, disks.Shape)
+	}
+	require.NoError(t, machine.MountVolume(t.Context(), 1, "/volume", ""))
+	require.Equal(t, "a b a b", r.sh(machine, "cat /mark /volume/mark | xargs"))
 }
 
 func TestAVMWithDamagedRecordsRunsOnUntilItIsStopped(t *testing.T) {
