@@ -27,26 +27,26 @@ const (
 	Build      Operation = "build"
 )
 
-// The outcomes that are no error's code.
+// These values of the label "code" are used besides the API's error codes.
 const (
 	succeeded = "ok"
-	abandoned = "canceled"
+	canceled  = "canceled"
 )
 
 // otherRoute stands for a request that no pattern has matched.
 const otherRoute = "other"
 
 func (t *Telemetry) countOperations() {
-	t.operations = t.NewCounterVec(prometheus.CounterOpts{Name: "operations_total", Help: "Operations that have ended, by their error's code or ok."}, []string{"operation", "code"})
+	t.operations = t.NewCounterVec(prometheus.CounterOpts{Name: "operations_total", Help: "Operations that have ended. The code is ok, canceled or an error code."}, []string{"operation", "code"})
 	t.durations = t.NewHistogramVec(prometheus.HistogramOpts{
-		Name: "operation_duration_seconds", Help: "How long those took that succeeded.",
+		Name: "operation_duration_seconds", Help: "How long successful operations took.",
 		Buckets: []float64{.001, .0025, .005, .01, .025, .05, .1, .25, .5, 1, 2.5, 5, 10, 30, 120, 600},
 	}, []string{"operation"})
-	t.requests = t.NewCounterVec(prometheus.CounterOpts{Name: "http_requests_total", Help: "Requests that have ended, by their error's code or ok."}, []string{"route", "code"})
+	t.requests = t.NewCounterVec(prometheus.CounterOpts{Name: "http_requests_total", Help: "Requests that have ended. The code is ok, canceled or an error code."}, []string{"route", "code"})
 	t.requests.WithLabelValues(otherRoute, succeeded)
 }
 
-// Expect starts the series of some operations at zero. Prometheus sees no rise in a series that begins with its first event.
+// Expect starts the series of these operations at zero. Prometheus sees no increase in a series that first appears with a value of 1.
 func (t *Telemetry) Expect(operations ...Operation) {
 	for _, operation := range operations {
 		t.durations.WithLabelValues(string(operation))
@@ -70,27 +70,27 @@ func (t *Telemetry) Measure(ctx context.Context, operation Operation) span.End {
 	}
 }
 
-// Trace is Measure, and also begins a trace unless ctx carries a caller's on.
+// Trace is like Measure, and also starts a span. The span continues the caller's trace if ctx has one, and otherwise begins a new trace.
 func (t *Telemetry) Trace(ctx context.Context, operation Operation) (context.Context, span.End) {
 	measured := t.Measure(ctx, operation)
 	ctx, traced := t.Root(ctx, string(operation))
 	return ctx, func(err *error) { traced(err); measured(err) }
 }
 
-// Root is Trace for work that is not counted.
+// Root is like Trace, for work that is not counted in the metrics.
 func (t *Telemetry) Root(ctx context.Context, name string) (context.Context, span.End) {
 	return span.Start(ctx, t.tracer, name)
 }
 
-// Request counts one. Its route is a pattern, and never a path.
+// Request counts one HTTP request. route must be the pattern that matched, never the request's path.
 func (t *Telemetry) Request(ctx context.Context, route string, failure api.Code) {
 	t.requests.WithLabelValues(cmp.Or(route, otherRoute), outcome(ctx, failure)).Inc()
 }
 
-// outcome does not hold it against the server that a caller has hung up.
+// outcome returns the value of the label "code". A failure after the caller has hung up counts as canceled, not as the server's error.
 func outcome(ctx context.Context, failure api.Code) string {
 	if failure != "" && errors.Is(ctx.Err(), context.Canceled) {
-		return abandoned
+		return canceled
 	}
 	return cmp.Or(string(failure), succeeded)
 }

@@ -1,6 +1,6 @@
-// Package telemetry is what a server tells of itself: Prometheus metrics and OpenTelemetry traces.
+// Package telemetry provides a server's Prometheus metrics and OpenTelemetry traces.
 //
-// No label takes a value that a caller chose, so the series are few and tell of no tenant.
+// No label takes a value that a caller chose. So there are few series, and they reveal nothing about any tenant.
 package telemetry
 
 import (
@@ -19,7 +19,7 @@ import (
 	"mitos.run/mitos/internal/util/version"
 )
 
-// flushTime is how long a server that stops waits for the collector.
+// flushTime is how long a stopping server waits for the collector to take its last spans.
 const flushTime = 2 * time.Second
 
 // Registry holds metrics.
@@ -32,16 +32,16 @@ type Registry interface {
 type Options struct {
 	// Program names the service in traces.
 	Program string
-	// Prefix begins the name of each metric of ours.
+	// Prefix begins the name of each mitos metric.
 	Prefix string
-	// OTLPEndpoint is where traces go. Without one there are none.
+	// OTLPEndpoint is where traces go. If it is empty, nothing is traced.
 	OTLPEndpoint string
-	// Registry is that of a framework. If it is nil there is a new one, with the metrics of the process.
+	// Registry is an existing registry to add to, such as a framework's. If it is nil, Open makes a registry with the metrics of the process.
 	Registry Registry
 	Log      *slog.Logger
 }
 
-// Telemetry is safe for concurrent use.
+// Telemetry holds one server's metrics and tracer. It is safe for concurrent use.
 type Telemetry struct {
 	// Factory makes further metrics.
 	promauto.Factory
@@ -56,7 +56,7 @@ type Telemetry struct {
 	durations            *prometheus.HistogramVec
 }
 
-// Open does not wait for the collector, and no request ever does.
+// Open sets up the metrics and the tracer. Neither Open nor any request waits for the collector.
 func Open(ctx context.Context, options Options) (*Telemetry, error) {
 	traces, flush, err := openTraces(ctx, options)
 	if err != nil {
@@ -75,25 +75,25 @@ func Open(ctx context.Context, options Options) (*Telemetry, error) {
 	return t, nil
 }
 
-// Close sends the spans that still wait.
+// Close sends the spans that are still buffered.
 func (t *Telemetry) Close() {
 	ctx, cancel := context.WithTimeout(context.Background(), flushTime)
 	defer cancel()
-	_ = t.flush(ctx) // a collector that is away has been logged
+	_ = t.flush(ctx) // the error handler has logged any failure to reach the collector
 }
 
 // Gauge describes a figure that is read at each scrape. It has at most one label.
 type Gauge struct{ Name, Label, Help string }
 
-// Set gives a gauge its value, for one value of its label if it has one.
+// Set reports a gauge's value. For a gauge with a label, it also takes the label's value.
 type Set func(gauge Gauge, value float64, label ...string)
 
-// Watch has read set some gauges at each scrape.
+// Watch calls read at each scrape, to report the current values of some gauges.
 func (t *Telemetry) Watch(read func(Set)) { t.registerer.MustRegister(watcher(read)) }
 
 type watcher func(Set)
 
-// Describe says nothing, which leaves the registry to check each scrape instead.
+// Describe declares no metrics in advance. The registry then checks the metrics of each scrape instead.
 func (watcher) Describe(chan<- *prometheus.Desc) {}
 
 func (read watcher) Collect(into chan<- prometheus.Metric) {

@@ -22,7 +22,7 @@ import (
 	"mitos.run/mitos/internal/util/version"
 )
 
-// The ports that OTLP has registered.
+// These are OTLP's registered ports.
 const grpcPort, httpPort = "4317", "4318"
 
 func openTraces(ctx context.Context, options Options) (_ trace.TracerProvider, flush func(context.Context) error, _ error) {
@@ -48,19 +48,21 @@ func openTraces(ctx context.Context, options Options) (_ trace.TracerProvider, f
 	if err != nil {
 		options.Log.Warn("traces lack some attributes", "error", err)
 	}
-	provider := sdk.NewTracerProvider(sdk.WithBatcher(exporter), sdk.WithResource(self), sdk.WithIDGenerator(ids{}))
+	provider := sdk.NewTracerProvider(sdk.WithBatcher(exporter), sdk.WithResource(self), sdk.WithIDGenerator(idGenerator{}))
 	return provider, provider.Shutdown, nil
 }
 
-// parseEndpoint tells the protocol by the port, unless one is named. On any other port a URL means HTTP, and HOST:PORT gRPC.
+// parseEndpoint returns the collector's URL and protocol. If no protocol is named, OTLP's registered ports decide.
+// On any other port, a URL means HTTP, and HOST:PORT means gRPC.
 func parseEndpoint(endpoint, protocol string) (address string, overGRPC bool, _ error) {
-	const remedy = "Give one such as http://collector:4318 or collector:4317. Credentials go in OTEL_EXPORTER_OTLP_HEADERS."
+	const remedy = "Give an endpoint such as http://collector:4318 or collector:4317. Credentials go in OTEL_EXPORTER_OTLP_HEADERS."
 	bare := !strings.Contains(endpoint, "://")
-	if endpoint = strings.TrimSpace(endpoint); bare {
+	endpoint = strings.TrimSpace(endpoint)
+	if bare {
 		endpoint = "http://" + endpoint
 	}
 	parsed, err := url.Parse(endpoint)
-	// It is not quoted, since it may hold a password.
+	// The error does not quote the endpoint, since it may hold a password.
 	if err != nil || parsed.Scheme != "http" && parsed.Scheme != "https" || parsed.Hostname() == "" || bare && parsed.Port() == "" || parsed.User != nil || parsed.RawQuery != "" {
 		return "", false, api.Invalid("--otlp-endpoint", "it is neither HOST:PORT nor a plain http or https URL", remedy)
 	}
@@ -73,7 +75,8 @@ func parseEndpoint(endpoint, protocol string) (address string, overGRPC bool, _ 
 	default:
 		return "", false, api.Invalid("OTEL_EXPORTER_OTLP_PROTOCOL", "it is neither grpc nor http/protobuf", "Give one of those, or leave it unset.")
 	}
-	if parsed.Path = strings.TrimSuffix(parsed.Path, "/"); !overGRPC {
+	parsed.Path = strings.TrimSuffix(parsed.Path, "/")
+	if !overGRPC {
 		parsed.Path = strings.TrimSuffix(parsed.Path, "/v1/traces") + "/v1/traces"
 	}
 	return parsed.String(), overGRPC, nil
@@ -81,7 +84,7 @@ func parseEndpoint(endpoint, protocol string) (address string, overGRPC bool, _ 
 
 type traceIDKey struct{}
 
-// About returns a context whose trace has an object's UID for its id, so that all tries at that object are one trace.
+// About returns a context in which a new trace takes a Kubernetes object's UID as its id. So all attempts to reconcile that object form one trace.
 func About(ctx context.Context, uid string) context.Context {
 	var id trace.TraceID
 	if digits, err := hex.DecodeString(strings.ReplaceAll(uid, "-", "")); err != nil || copy(id[:], digits) != len(id) {
@@ -90,10 +93,10 @@ func About(ctx context.Context, uid string) context.Context {
 	return context.WithValue(ctx, traceIDKey{}, id)
 }
 
-// ids are random, unless About has chosen.
-type ids struct{}
+// idGenerator makes random ids, except for a trace whose id About has set.
+type idGenerator struct{}
 
-func (g ids) NewIDs(ctx context.Context) (trace.TraceID, trace.SpanID) {
+func (g idGenerator) NewIDs(ctx context.Context) (trace.TraceID, trace.SpanID) {
 	id, chosen := ctx.Value(traceIDKey{}).(trace.TraceID)
 	if !chosen {
 		_, _ = rand.Read(id[:])
@@ -101,7 +104,7 @@ func (g ids) NewIDs(ctx context.Context) (trace.TraceID, trace.SpanID) {
 	return id, g.NewSpanID(ctx, id)
 }
 
-func (ids) NewSpanID(context.Context, trace.TraceID) (id trace.SpanID) {
+func (idGenerator) NewSpanID(context.Context, trace.TraceID) (id trace.SpanID) {
 	_, _ = rand.Read(id[:])
 	return id
 }

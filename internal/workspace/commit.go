@@ -16,28 +16,28 @@ import (
 
 const (
 	maxMessage = 4 << 10
-	// maxRecorded bounds the paths of a recorded diff.
+	// maxRecorded bounds the number of paths in a recorded diff.
 	maxRecorded = 2000
 )
 
-// meta is what a revision's manifest says besides its files.
+// meta is what a revision's manifest holds besides its files.
 type meta struct {
 	Diff *api.Diff `json:"diff,omitempty"`
 }
 
-// Draft is a revision to be.
+// Draft describes a revision that is not committed yet.
 type Draft struct {
 	Workspace, ID, Parent string
 	// Sandbox is empty for an import.
 	Sandbox, Message string
 	RecordDiff       bool
-	// Edit turns the parent's files into its own.
+	// Edit changes the parent's files into the new revision's files.
 	Edit func(*filetree.Builder) error
-	// Pair, if set, takes the snapshot that makes it resumable.
+	// Pair, if set, takes the snapshot that makes the revision resumable.
 	Pair func() (Snapshot, error)
 }
 
-// CheckMessage refuses one that is too long.
+// CheckMessage refuses a commit message that is too long.
 func CheckMessage(message string) error {
 	if len(message) > maxMessage {
 		return api.Invalid("message", fmt.Sprintf("it is over %d bytes", maxMessage), "Put the rest in a file.")
@@ -52,7 +52,7 @@ func (d Draft) lineage() string {
 	return fromSandbox + d.Sandbox
 }
 
-// Expect lists a draft as pending, until Abandon.
+// Expect lists a draft in the history as Pending, until Abandon is called.
 func (s *Store) Expect(d Draft) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -61,7 +61,7 @@ func (s *Store) Expect(d Draft) {
 	}
 }
 
-// Abandon undoes Expect.
+// Abandon removes a draft from the pending revisions.
 func (s *Store) Abandon(id string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -86,15 +86,18 @@ func (s *Store) Has(name, id string) bool {
 	return err == nil && r.has(id)
 }
 
-// Commit stores a draft. It becomes the head only if its parent still is; an import always does.
+// Commit stores a draft. The revision becomes the head only if its parent is still the head. An import always becomes the head.
 func (s *Store) Commit(ctx context.Context, d Draft) (api.Commit, error) {
 	r, err := s.find(d.Workspace)
 	if err != nil {
 		return api.Commit{}, err
 	}
-	chunks, noStore := s.chunksOf(r)
+	chunks, err := s.chunksOf(r)
+	if err != nil {
+		return api.Commit{}, err
+	}
 	base, err := s.treeOf(ctx, d.Workspace, d.Parent)
-	if err = cmp.Or(noStore, err); err != nil {
+	if err != nil {
 		return api.Commit{}, err
 	}
 	writer := chunks.NewWriter(ctx)
@@ -111,23 +114,28 @@ func (s *Store) Commit(ctx context.Context, d Draft) (api.Commit, error) {
 		return s.unchanged(d)
 	}
 	made, recorded, m := revision{ID: d.ID, Parent: d.Parent, Lineage: d.lineage(), Message: d.Message}, meta{}, store.Manifest{}
-	if made.Files, made.SizeBytes = tree.Measure(); d.RecordDiff {
+	made.Files, made.SizeBytes = tree.Measure()
+	if d.RecordDiff {
 		recorded.Diff = new(diff(base, tree, maxRecorded))
 		m.Meta, _ = json.Marshal(recorded)
 	}
 	m.Files, err = tree.Save(writer)
-	if err = cmp.Or(err, writer.Flush()); err == nil && d.Pair != nil {
+	if err == nil {
+		err = writer.Flush()
+	}
+	if err == nil && d.Pair != nil {
 		made.Snapshot, err = d.Pair()
 	}
 	if err != nil {
 		return api.Commit{}, err
 	}
 	now, err := s.change(ctx, d.Workspace, func(now *record) error {
-		// The parent's chunks are kept only by the workspace that it is in.
+		// The new revision shares its parent's chunks. If the parent's workspace was removed meanwhile, nothing has kept them.
 		if now.ID != r.ID {
-			return remade()
+			return errRecreated()
 		}
-		if made.CreatedAt = time.Now().UTC(); !s.Follows && (now.Head == d.Parent || d.Sandbox == "") {
+		made.CreatedAt = time.Now().UTC()
+		if !s.Follows && (now.Head == d.Parent || d.Sandbox == "") {
 			now.Head = d.ID
 		}
 		now.Revisions = append(now.Revisions, made)
@@ -137,16 +145,18 @@ func (s *Store) Commit(ctx context.Context, d Draft) (api.Commit, error) {
 		return api.Commit{}, err
 	}
 	done := api.Commit{Revision: new(s.describeRevision(now, made))}
-	if done.Revision.Diff = recorded.Diff; now.Head != d.ID {
+	done.Revision.Diff = recorded.Diff
+	if now.Head != d.ID {
 		done.Notice = NotTheHead(d.ID, now.Head)
 	}
 	return done, nil
 }
 
-func remade() error {
-	return api.NewError(api.CodeConflict, "the request was cut short", "its workspace was removed and made again", "Send it again.")
+func errRecreated() error {
+	return api.NewError(api.CodeConflict, "the request was interrupted", "the workspace was removed and created again meanwhile", "Send the request again.")
 }
 
+// unchanged is the result of a commit whose files are those of its parent.
 func (s *Store) unchanged(d Draft) (api.Commit, error) {
 	if d.Parent == "" {
 		return api.Commit{Unchanged: true}, nil
@@ -177,7 +187,7 @@ func replaceWith(archive io.Reader) func(*filetree.Builder) error {
 	}
 }
 
-// NotTheHead is the notice for a revision whose parent had been built on already.
+// NotTheHead returns the notice for a revision that did not become the head, because another revision was committed on its parent first.
 func NotTheHead(revision, head string) string {
 	return fmt.Sprintf("%s is kept, and is not the head: %s came first. To make it the head, revert to it.", revision, head)
 }

@@ -11,18 +11,22 @@ import (
 	"mitos.run/mitos/internal/storage/filetree"
 )
 
-// Diff compares a revision with another, or else with its parent.
+// Diff compares a revision with the revision against, or with its parent if against is empty.
 func (s *Store) Diff(ctx context.Context, name, rev, against string) (api.Diff, error) {
 	o, err := s.open(name, rev)
 	if err != nil {
 		return api.Diff{}, err
 	}
-	after, unread := o.tree(ctx)
+	after, err := o.tree(ctx)
+	if err != nil {
+		return api.Diff{}, err
+	}
 	before, err := s.treeOf(ctx, name, cmp.Or(against, o.Parent))
-	return diff(before, after, filetree.MaxEntries*2), cmp.Or(unread, err)
+	return diff(before, after, filetree.MaxEntries*2), err
 }
 
-func diff(before, after filetree.Tree, most int) api.Diff {
+// diff lists at most limit paths at which two trees differ.
+func diff(before, after filetree.Tree, limit int) api.Diff {
 	d := api.Diff{Added: []string{}, Removed: []string{}, Changed: []string{}}
 	note := func(list *[]string, entry *filetree.Entry) {
 		name := entry.Path
@@ -32,7 +36,8 @@ func diff(before, after filetree.Tree, most int) api.Diff {
 		if !utf8.ValidString(name) || strings.HasPrefix(name, `"`) {
 			name = strconv.Quote(name)
 		}
-		if most--; most < 0 {
+		limit--
+		if limit < 0 {
 			d.Truncated = true
 		} else {
 			*list = append(*list, name)

@@ -16,7 +16,7 @@ import (
 	"mitos.run/mitos/test/fuzztest"
 )
 
-// peer has this record, and an empty manifest for any revision.
+// peer is another node. It serves this record, and a manifest without files for any revision.
 type peer struct {
 	transfer.Remote
 	record string
@@ -35,7 +35,7 @@ func FuzzPeerRecord(f *testing.F) {
 		require.NoError(t, os.Mkdir(options.Home.Workspaces(), 0o700))
 		s, err := Open(options)
 		require.NoError(t, errors.Join(err, s.Ensure(t.Context(), "w", "same")))
-		_ = s.Merge(t.Context(), "w", func(string) (transfer.Remote, error) { return peer{record: theirs}, nil }) // what it did before a refusal counts too
+		_ = s.Merge(t.Context(), "w", func(string) (transfer.Remote, error) { return peer{record: theirs}, nil }) // a merge that fails must leave the workspace consistent too
 
 		history, err := s.History("w")
 		require.NoError(t, err)

@@ -2,7 +2,6 @@ package workspace
 
 import (
 	"bufio"
-	"cmp"
 	"context"
 	"encoding/json"
 	"io"
@@ -14,7 +13,7 @@ import (
 	"mitos.run/mitos/internal/util/jsonfile"
 )
 
-// opened is a committed revision, and where its files are.
+// opened is a committed revision, with its workspace's record and the store that holds its files.
 type opened struct {
 	revision
 	of     *record
@@ -28,7 +27,7 @@ func (s *Store) open(name, rev string) (o opened, err error) {
 	if o.revision, err = o.of.revision(rev); err == nil {
 		o.chunks, err = s.chunksOf(o.of)
 	} else if slices.ContainsFunc(s.pendingIn(name), func(p api.Revision) bool { return p.ID == rev }) {
-		err = api.NewError(api.CodeConflict, "the revision "+rev+" is not committed", "its sandbox has not handed its files over", "Wait for the commit. If it has failed, terminate that sandbox again.")
+		err = api.NewError(api.CodeConflict, "the revision "+rev+" is not committed", "its sandbox has not sent all of its files yet", "Wait for the commit. If it has failed, terminate that sandbox again.")
 	}
 	return o, err
 }
@@ -42,7 +41,7 @@ func (o opened) tree(ctx context.Context) (filetree.Tree, error) {
 	return tree, explain(err)
 }
 
-// treeOf is empty for no revision.
+// treeOf returns a revision's files. The tree is empty if rev is "".
 func (s *Store) treeOf(ctx context.Context, name, rev string) (filetree.Tree, error) {
 	if rev == "" {
 		return nil, nil
@@ -54,9 +53,10 @@ func (s *Store) treeOf(ctx context.Context, name, rev string) (filetree.Tree, er
 	return o.tree(ctx)
 }
 
+// explain turns a failure to read a revision into an error with a remedy.
 func explain(err error) error {
 	if store.Damaged(err) {
-		return api.NewError(api.CodeCorrupt, "the revision is damaged", err.Error(), "Run `mitos check`. Revert to a revision that is whole, or restore the store from a backup.")
+		return api.NewError(api.CodeCorrupt, "the revision is damaged", err.Error(), "Run `mitos check`. Revert to an undamaged revision, or restore the store from a backup.")
 	}
 	return jsonfile.Explain(err, "the revision")
 }
@@ -68,7 +68,7 @@ func (s *Store) describeRevision(r *record, rev revision) api.Revision {
 	}
 }
 
-// Revision describes one, with any diff that it recorded.
+// Revision describes a revision, with its recorded diff if it has one.
 func (s *Store) Revision(ctx context.Context, name, rev string) (api.Revision, error) {
 	o, err := s.open(name, rev)
 	if err != nil {
@@ -84,7 +84,7 @@ func (s *Store) Revision(ctx context.Context, name, rev string) (api.Revision, e
 	return described, explain(err)
 }
 
-// Start returns what a new sandbox begins with. The revision is empty if there is none, and the snapshot unless it is resumable.
+// Start returns the head, which a new sandbox begins with. The id is empty if there is no head. The snapshot is empty unless the head has one.
 func (s *Store) Start(name string) (revision string, _ Snapshot, _ error) {
 	r, err := s.find(name)
 	if err != nil {
@@ -94,7 +94,7 @@ func (s *Store) Start(name string) (revision string, _ Snapshot, _ error) {
 	return head.ID, head.Snapshot, nil
 }
 
-// History describes a workspace's revisions.
+// History describes a workspace's revisions, newest first. Pending revisions come before the others.
 func (s *Store) History(name string) ([]api.Revision, error) {
 	r, err := s.find(name)
 	if err != nil {
@@ -118,5 +118,8 @@ func (s *Store) Export(ctx context.Context, name, rev string, w io.Writer) error
 		return err
 	}
 	buffered := bufio.NewWriterSize(w, 256<<10)
-	return cmp.Or(explain(tree.WriteTar(ctx, o.chunks, buffered)), buffered.Flush())
+	if err := tree.WriteTar(ctx, o.chunks, buffered); err != nil {
+		return explain(err)
+	}
+	return buffered.Flush()
 }

@@ -17,20 +17,20 @@ import (
 
 const maxOutputs = 256
 
-// Outputs is what shapes a commit, in a form that may be stored.
+// Outputs is a checked form of a request's outputs, which is safe to store.
 type Outputs struct {
-	// Paths are relative, and none lies within another. With none, the commit takes all.
+	// Paths limit the commit. They are relative, and none lies within another. With no paths, the commit takes everything.
 	Paths []string `json:"paths,omitempty"`
 	Diff  bool     `json:"diff,omitempty"`
 	Git   *Target  `json:"git,omitempty"`
 }
 
-// Over takes from standing each kind of output that o lacks.
-func (o Outputs) Over(standing Outputs) Outputs {
+// Over returns o, with each kind of output that it lacks taken from defaults.
+func (o Outputs) Over(defaults Outputs) Outputs {
 	if len(o.Paths) == 0 {
-		o.Paths = standing.Paths
+		o.Paths = defaults.Paths
 	}
-	o.Diff, o.Git = o.Diff || standing.Diff, cmp.Or(o.Git, standing.Git)
+	o.Diff, o.Git = o.Diff || defaults.Diff, cmp.Or(o.Git, defaults.Git)
 	return o
 }
 
@@ -41,25 +41,26 @@ type Target struct {
 	Base   string `json:"base,omitempty"`
 	// Login is USER:PASSWORD, encrypted.
 	Login []byte `json:"login,omitempty"`
-	// Tenant keeps it from the daemon's own git settings, and PublicOnly from the host and private ranges.
+	// Tenant stops the push from using the daemon's own git settings. PublicOnly stops it from reaching the host or a private address.
 	Tenant     bool `json:"tenant,omitempty"`
 	PublicOnly bool `json:"public_only,omitempty"`
 }
 
-// Pusher is who asks for a push, as far as that bounds where it may go.
+// Pusher holds the limits of the caller who asks for a push. Its fields are as in Target.
 type Pusher struct{ Tenant, PublicOnly bool }
 
-// ReadOutputs checks those of a request.
+// ReadOutputs checks a request's outputs.
 func (s *Store) ReadOutputs(given []api.Output, by Pusher) (outputs Outputs, err error) {
 	const remedy = `Give paths within /workspace, {"diff": true}, and at most one {"git": {"remote": "…"}}.`
 	if len(given) > maxOutputs {
-		return outputs, api.Invalid("outputs", fmt.Sprintf("there are over %d", maxOutputs), remedy)
+		return outputs, api.Invalid("outputs", fmt.Sprintf("there are over %d outputs", maxOutputs), remedy)
 	}
 	for _, output := range given {
 		if output == (api.Output{}) || output.Git != nil && outputs.Git != nil {
-			return outputs, api.Invalid("outputs", "one is empty, or there are two remotes", remedy)
+			return outputs, api.Invalid("outputs", "an output is empty, or two outputs name a git remote", remedy)
 		}
-		if outputs.Diff = outputs.Diff || output.Diff; output.Git != nil {
+		outputs.Diff = outputs.Diff || output.Diff
+		if output.Git != nil {
 			if outputs.Git, err = s.ReadTarget(*output.Git, by); err != nil {
 				return outputs, err
 			}
@@ -87,12 +88,12 @@ var (
 	sshRemote   = regexp.MustCompile(`^\w[\w.-]*@\w[\w.-]*:`)
 )
 
-// ReadTarget moves a password out of the remote's URL.
+// ReadTarget checks a git output. It takes any password out of the remote's URL, and encrypts the login.
 func (s *Store) ReadTarget(given api.GitOutput, by Pusher) (*Target, error) {
 	t := &Target{Remote: strings.TrimSpace(given.Remote), Branch: cmp.Or(given.Branch, "mitos/{sandbox}"), Base: given.Base, Tenant: by.Tenant, PublicOnly: by.PublicOnly}
 	for _, branch := range []string{placeholder.ReplaceAllString(t.Branch, "x"), cmp.Or(t.Base, "x")} {
 		if !branchName.MatchString(branch) || strings.HasSuffix(branch, ".lock") || len(branch) > 200 {
-			return nil, api.Invalid("branch", fmt.Sprintf("%.80q is no name of one", branch), "Give one such as attempts/{sandbox}. It may also hold {workspace} and {revision}.")
+			return nil, api.Invalid("branch", fmt.Sprintf("%.80q is not a valid branch name", branch), "Give a name such as attempts/{sandbox}. It may also hold {workspace} and {revision}.")
 		}
 	}
 	given.Password = strings.TrimSpace(given.Password)
@@ -104,7 +105,7 @@ func (s *Store) ReadTarget(given api.GitOutput, by Pusher) (*Target, error) {
 		t.Remote = address.String()
 	case web:
 	case t.Tenant || given.Username+given.Password != "" || !strings.HasPrefix(t.Remote, "/") && !sshRemote.MatchString(t.Remote) && !isPlainSSH(address):
-		return nil, api.Invalid("git remote", "it is no HTTP URL", "Give one such as https://git.example/team/repo.git. The operator may also give an SSH remote or an absolute path, without a password.")
+		return nil, api.Invalid("git remote", "it is not an HTTP URL", "Give a URL such as https://git.example/team/repo.git. The operator may also give an SSH remote or an absolute path, without a password.")
 	}
 	if given.Username+given.Password == "" {
 		return t, nil
@@ -114,7 +115,7 @@ func (s *Store) ReadTarget(given api.GitOutput, by Pusher) (*Target, error) {
 	if err != nil {
 		return nil, err
 	}
-	// Hosts that take a token as the password want any user name but none.
+	// A git host that takes a token as the password accepts any user name, but not an empty one.
 	_, err = io.WriteString(w, cmp.Or(given.Username, "git")+":"+given.Password)
 	err = errors.Join(err, w.Close())
 	t.Login = sealed.Bytes()
@@ -129,7 +130,7 @@ func isPlainSSH(address *url.URL) bool {
 	return !hasPassword
 }
 
-// ForFork returns the outputs of a sandbox's forks, each of which has a branch of its own.
+// ForFork returns the outputs for a sandbox's forks, changed so that each fork pushes to a branch of its own.
 func (o Outputs) ForFork() Outputs {
 	if o.Git != nil && !strings.Contains(o.Git.Branch, "{sandbox}") && !strings.Contains(o.Git.Branch, "{revision}") {
 		own := *o.Git

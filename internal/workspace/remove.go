@@ -10,10 +10,10 @@ import (
 	"mitos.run/mitos/internal/util/jsonfile"
 )
 
-// Remove deletes a workspace, if guard calls what it is given. It returns the checkpoints that its revisions had.
-// The chunks go with the next collection.
+// Remove deletes a workspace, and returns the checkpoints that its revisions were paired with. The next collection frees its chunks.
+// The function guard decides: it calls remove to go ahead, or returns an error to refuse.
 func (s *Store) Remove(ctx context.Context, name string, guard func(remove func() error) error) (checkpoints []string, _ error) {
-	unlock, err := s.changing.Lock(ctx, name)
+	unlock, err := s.nameLocks.Lock(ctx, name)
 	if err != nil {
 		return nil, err
 	}
@@ -28,7 +28,7 @@ func (s *Store) Remove(ctx context.Context, name string, guard func(remove func(
 	err = guard(func() error {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		// A rename needs no room, so this works on a full disk.
+		// A rename needs no free space, so this works on a full disk.
 		err := os.Rename(s.file(name), s.file(name)+removedSuffix)
 		if err == nil {
 			delete(s.byName, name)
@@ -47,10 +47,10 @@ func (s *Store) Remove(ctx context.Context, name string, guard func(remove func(
 	return checkpoints, s.finishRemoval(ctx, name)
 }
 
-// removedSuffix ends the file of a workspace whose manifests are being deleted.
+// removedSuffix is added to the name of a workspace's record file while its manifests are being deleted.
 const removedSuffix = ".removed"
 
-// finishRemoval needs the name's turn.
+// finishRemoval deletes the manifests, the key and the record of a removed workspace, if any are left. The caller must hold the workspace's lock.
 func (s *Store) finishRemoval(ctx context.Context, name string) error {
 	var r record
 	if err := jsonfile.Read(s.file(name)+removedSuffix, recordVersion, &r); errors.Is(err, fs.ErrNotExist) {
@@ -59,7 +59,7 @@ func (s *Store) finishRemoval(ctx context.Context, name string) error {
 		return err
 	}
 	r.Revisions = nil
-	// Its key is on this node, and goes even if the store cannot be reached.
+	// The workspace's key is on this node, so it is destroyed even if the store cannot be reached.
 	if err := errors.Join(s.removeStrays(ctx, &r), s.Own.Shred(context.WithoutCancel(ctx), r.scope())); err != nil {
 		return err
 	}

@@ -9,7 +9,8 @@ import (
 	"time"
 )
 
-// removeStrays deletes the manifests that a record does not list. It needs the name's turn, under which they are written.
+// removeStrays deletes a workspace's manifests that its record does not list.
+// The caller must hold the workspace's lock, since a commit writes its manifest under that lock, before the record.
 func (s *Store) removeStrays(ctx context.Context, r *record) error {
 	chunks, err := s.chunksOf(r)
 	if err != nil {
@@ -23,12 +24,12 @@ func (s *Store) removeStrays(ctx context.Context, r *record) error {
 	})
 }
 
-// Tidy removes what commits and removals that were cut short have left.
+// Tidy removes what interrupted commits and removals have left behind.
 func (s *Store) Tidy(ctx context.Context) error {
 	entries, err := os.ReadDir(s.Home.Workspaces())
 	for _, entry := range entries {
 		name, _, _ := strings.Cut(entry.Name(), ".")
-		unlock, interrupted := s.changing.Lock(ctx, name)
+		unlock, interrupted := s.nameLocks.Lock(ctx, name)
 		if interrupted != nil {
 			return interrupted
 		}
@@ -41,7 +42,7 @@ func (s *Store) Tidy(ctx context.Context) error {
 	return err
 }
 
-// NameOf returns the workspace and the revision that a manifest holds, if it is one of this node's.
+// NameOf returns the workspace and the revision that a manifest belongs to. Both are empty if it belongs to no workspace of this node.
 func (s *Store) NameOf(manifest string) (workspace, revision string) {
 	for _, r := range s.records() {
 		if path.Dir(manifest) == r.folder() {

@@ -1,5 +1,7 @@
-// Package workspace keeps versioned folders. Each revision is a manifest in the chunk store, and one file for each workspace says
-// which there are. A commit takes effect when that file is replaced.
+// Package workspace keeps the versioned folders that outlive sandboxes, and pushes them to git. docs/workspaces.md describes them for users.
+//
+// Each revision is a manifest in the chunk store. Each workspace has one record file, which lists its revisions and names its head.
+// A commit takes effect when that file is replaced.
 package workspace
 
 import (
@@ -32,26 +34,27 @@ type Options struct {
 	Home   home.Dir
 	Scopes *scope.Set
 	Log    *slog.Logger
-	// Own is the node's chunk store. New workspaces go into Configured instead, if there is one.
+	// Own is the node's own chunk store. Configured is the store given by --store, or nil. New workspaces go into Configured if there is one.
 	Own, Configured *store.Store
-	// Key encrypts the credentials of pushes that are still to be made.
-	Key      *secret.Key
+	// Key encrypts the git credentials that are stored for later pushes.
+	Key *secret.Key
+	// Upstream checks the address of a git remote that must be public.
 	Upstream *egress.Upstream
-	// Follows leaves the heads to SetHead, since other nodes commit too.
+	// Follows is set on a cluster's node, where other nodes commit too. A commit then never moves the head; only SetHead does.
 	Follows bool
-	// HasCheckpoint reports whether a snapshot is still there.
+	// HasCheckpoint reports whether a checkpoint still exists.
 	HasCheckpoint func(id string) bool
 }
 
 // Store holds a node's workspaces.
 type Store struct {
 	Options
-	// changing has a turn for each name.
-	changing keylock.Locks
+	// nameLocks serialises the changes to each workspace, by its name.
+	nameLocks keylock.Locks
 
 	mu     sync.Mutex
 	byName map[string]*record
-	// pending holds the commits that have not succeeded yet, by their ids.
+	// pending holds the commits that have not succeeded yet, by revision id.
 	pending map[string]api.Revision
 }
 
@@ -66,7 +69,7 @@ func Open(options Options) (*Store, error) {
 		} else if unread := jsonfile.Read(filepath.Join(s.Home.Workspaces(), entry.Name()), recordVersion, r); unread != nil {
 			s.Log.Warn("leaving a workspace that cannot be read", "error", unread)
 		} else if kind == removedSuffix {
-			// Its manifests can wait for Tidy.
+			// A removal was interrupted. Its key is destroyed at once, and its manifests can wait for Tidy.
 			err = errors.Join(err, s.Own.Shred(context.Background(), r.scope()))
 		} else {
 			s.publish(r)
@@ -77,6 +80,7 @@ func Open(options Options) (*Store, error) {
 
 func (s *Store) file(name string) string { return filepath.Join(s.Home.Workspaces(), name+".json") }
 
+// chunksOf returns the chunk store that holds a workspace's revisions.
 func (s *Store) chunksOf(r *record) (*store.Store, error) {
 	if !r.Configured {
 		return s.Own.In(r.scope()), nil
@@ -92,11 +96,11 @@ func (s *Store) find(name string) (*record, error) {
 	if r := s.byName[name]; r != nil {
 		return r, nil
 	}
-	return nil, api.NewError(api.CodeNotFound, fmt.Sprintf("no workspace %.80q", name), "none of that name exists on this server",
-		"List them with `mitos ws ls`, or make it with `mitos ws create`.")
+	return nil, api.NewError(api.CodeNotFound, fmt.Sprintf("no workspace %.80q", name), "this server has no workspace of that name",
+		"List the workspaces with `mitos ws ls`, or create this one with `mitos ws create`.")
 }
 
-// save needs the name's turn.
+// save stores and publishes a record. The caller must hold the workspace's lock.
 func (s *Store) save(r *record) error {
 	if err := jsonfile.WriteDurably(s.file(r.Name), r); err != nil {
 		return err
@@ -105,7 +109,7 @@ func (s *Store) save(r *record) error {
 	return nil
 }
 
-// publish lists a record, which must not change from then on.
+// publish makes a record visible to readers. The record must not change afterwards.
 func (s *Store) publish(r *record) {
 	r.digest = r.sum()
 	s.mu.Lock()
@@ -113,9 +117,9 @@ func (s *Store) publish(r *record) {
 	s.byName[r.Name] = r
 }
 
-// change lets edit alter a copy of a record, and stores that.
+// change locks a workspace, lets edit alter a copy of its record, and stores the copy.
 func (s *Store) change(ctx context.Context, name string, edit func(*record) error) (*record, error) {
-	unlock, err := s.changing.Lock(ctx, name)
+	unlock, err := s.nameLocks.Lock(ctx, name)
 	if err != nil {
 		return nil, err
 	}
@@ -145,7 +149,7 @@ func (s *Store) create(ctx context.Context, name, identity string, configured bo
 	if err := api.CheckQualifiedName(name); err != nil {
 		return api.Workspace{}, err
 	}
-	unlock, err := s.changing.Lock(ctx, name)
+	unlock, err := s.nameLocks.Lock(ctx, name)
 	if err != nil {
 		return api.Workspace{}, err
 	}
@@ -153,9 +157,9 @@ func (s *Store) create(ctx context.Context, name, identity string, configured bo
 	if err := s.finishRemoval(ctx, name); err != nil {
 		return api.Workspace{}, err
 	}
-	// The file is asked, since one that cannot be read is still somebody's work.
+	// This checks the file and not byName, since a record that cannot be read is still somebody's work.
 	if _, err := os.Stat(s.file(name)); err == nil {
-		return api.Workspace{}, api.NewError(api.CodeConflict, fmt.Sprintf("cannot name a workspace %q", name), "another has that name", "Choose another name, or use that workspace.")
+		return api.Workspace{}, api.NewError(api.CodeConflict, fmt.Sprintf("cannot name a workspace %q", name), "another workspace has that name", "Choose another name, or use that workspace.")
 	}
 	r := &record{Version: recordVersion, Name: name, ID: identity, Configured: configured, CreatedAt: time.Now().UTC()}
 	chunks, err := s.chunksOf(r)
@@ -201,7 +205,7 @@ func (s *Store) List() []api.Workspace {
 	return list
 }
 
-// Needs reports whether a revision is paired with a checkpoint.
+// Needs reports whether any revision is paired with this checkpoint.
 func (s *Store) Needs(checkpoint string) bool {
 	return slices.ContainsFunc(s.records(), func(r *record) bool {
 		return slices.ContainsFunc(r.Revisions, func(rev revision) bool { return rev.Snapshot.Checkpoint == checkpoint })

@@ -1,5 +1,7 @@
 package e2e
 
+// These tests cover commits that fail or are interrupted, and pushes to git.
+
 import (
 	"context"
 	"fmt"
@@ -24,14 +26,14 @@ import (
 	"mitos.run/mitos/test/testbed"
 )
 
-// newS3Node keeps its workspaces in S3. Each request there goes through meddle, which may answer it instead, or act after it.
-func newS3Node(t *testing.T, meddle func(w http.ResponseWriter, r *http.Request, pass func())) *node {
+// newS3Node starts a node that keeps its workspaces in S3. Each request to S3 goes to intercept, which calls pass to forward it.
+func newS3Node(t *testing.T, intercept func(w http.ResponseWriter, r *http.Request, pass func())) *node {
 	location, env := testbed.S3(t)
 	s3, err := url.Parse(env["AWS_ENDPOINT_URL_S3"])
 	require.NoError(t, err)
 	proxy := httputil.NewSingleHostReverseProxy(s3)
 	proxy.ErrorHandler = func(http.ResponseWriter, *http.Request, error) {}
-	front := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { meddle(w, r, func() { proxy.ServeHTTP(w, r) }) }))
+	front := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { intercept(w, r, func() { proxy.ServeHTTP(w, r) }) }))
 	t.Cleanup(front.Close)
 	env["AWS_ENDPOINT_URL_S3"] = front.URL
 	return newNodeWithStore(t, location, env)
@@ -53,7 +55,8 @@ func TestEngineAKillAtEachStepOfACommitLeavesOneHeadOrTheOther(t *testing.T) {
 	t.Parallel()
 	var left, pid atomic.Int64
 	n := newS3Node(t, func(_ http.ResponseWriter, _ *http.Request, pass func()) {
-		if pass(); left.Add(-1) == 0 {
+		pass()
+		if left.Add(-1) == 0 {
 			assert.NoError(t, syscall.Kill(int(pid.Load()), syscall.SIGKILL))
 		}
 	})
@@ -72,8 +75,9 @@ func TestEngineAKillAtEachStepOfACommitLeavesOneHeadOrTheOther(t *testing.T) {
 		n.restart(syscall.SIGKILL)
 		head := n.exported(api.Head, false)
 		require.Contains(t, []map[string]string{old, written}, head, "step %d", step)
-		if outcomes[head["a"] == written["a"]]++; err == nil {
-			require.Equal(t, written, head, "it was acknowledged")
+		outcomes[head["a"] == written["a"]]++
+		if err == nil {
+			require.Equal(t, written, head, "an acknowledged commit is the head")
 		}
 		_, err = n.Collect(t.Context(), api.CollectRequest{})
 		require.NoError(t, err)
@@ -142,7 +146,7 @@ func TestEngineALastCommitOutlivesItsCaller(t *testing.T) {
 	eventually(t, func(c *assert.CollectT) { assert.Empty(c, n.ids()) })
 	require.Equal(t, map[string]string{"file": "kept"}, n.exported(api.Head, false))
 
-	// One that is lost can still be rolled back, and would then want its workspace.
+	// A lost sandbox can still be rolled back and would then need its workspace, so the workspace cannot be removed.
 	b = n.bound()
 	checkpoint := b.checkpoint()
 	require.NoError(t, syscall.Kill(b.pid(), syscall.SIGKILL))
@@ -187,7 +191,7 @@ func TestEngineAnOldGitIsRefused(t *testing.T) {
 func TestAgentACommitOnAFullDiskLosesNothing(t *testing.T) {
 	sealed(t, func(*internet) {
 		state := newHome(t)
-		// The head is on one small disk and the files on another, so that each can be the one that is full.
+		// The workspace's record is on one small disk and its chunks on another, so that each disk can be filled in turn.
 		for _, dir := range []string{state.Workspaces(), state.Store()} {
 			require.NoError(t, os.Mkdir(dir, 0o700))
 			require.NoError(t, syscall.Mount("tmpfs", dir, "tmpfs", 0, "size=2m"))

@@ -23,12 +23,12 @@ import (
 	oci "mitos.run/mitos/test/ocitest"
 )
 
-// ws is the name of the workspace of most tests.
+// ws is the name of the workspace that most tests use.
 const ws = "work"
 
 func (n *node) work() *client.Workspace { return n.Workspace(ws) }
 
-// bound returns a sandbox of that workspace, which it makes if need be.
+// bound returns a new sandbox that is bound to the workspace ws. It creates the workspace if need be.
 func (n *node) bound(outputs ...api.Output) *box {
 	n.t.Helper()
 	if _, err := n.CreateWorkspace(n.t.Context(), ws); !api.HasCode(err, api.CodeConflict) {
@@ -57,7 +57,7 @@ func (n *node) history() []api.Revision {
 	return log
 }
 
-// readTar describes each member. With detail, that is its mode, time and digest, and otherwise its content.
+// readTar maps each member of an archive to its content. With detail, it gives the member's type, mode, time, link target and digest instead.
 func readTar(t *testing.T, archive io.Reader, detail bool) map[string]string {
 	members := map[string]string{}
 	for r := tar.NewReader(archive); ; {
@@ -68,7 +68,8 @@ func readTar(t *testing.T, archive io.Reader, detail bool) map[string]string {
 		require.NoError(t, err)
 		content, err := io.ReadAll(r)
 		require.NoError(t, err)
-		if h.Name = strings.TrimSuffix(h.Name, "/"); detail {
+		h.Name = strings.TrimSuffix(h.Name, "/")
+		if detail {
 			members[h.Name] = fmt.Sprintf("%c %o %d %q %s", h.Typeflag, h.Mode&0o777, h.ModTime.Round(time.Second).Unix(), h.Linkname, store.Sum(content))
 		} else {
 			members[h.Name] = strings.TrimSpace(string(content))
@@ -90,7 +91,7 @@ func (b *box) folder() map[string]string {
 	return readTar(b.node.t, &archive, true)
 }
 
-// After each batch of random changes, the revision must be what the guest itself shows.
+// After each batch of random changes, the revision must match the files in the guest.
 func TestRandomEditsRoundTripThroughCommits(t *testing.T) {
 	t.Parallel()
 	n, random := newNode(t), rand.New(rand.NewPCG(1, 2))
@@ -145,7 +146,7 @@ func TestAgentACommitMissesNoWrite(t *testing.T) {
 	py.eval("m[0] = 50; g.write('1'); g.flush(); os.link('out', '/tmp/out'); open('/tmp/out', 'w').write('3')")
 	require.Equal(t, map[string]string{"map": "2", "open": "01", "out": "3"}, n.exported(b.commit().Revision.ID, false))
 
-	// No event names what is moved aside, only the folder that held it.
+	// When a folder is moved, the kernel reports an event for the folder, and none for the files in it.
 	b.sh("mkdir dist; echo 1 > dist/a; sleep 0.1")
 	b.commit()
 	b.sh("mv dist /tmp/dist; mkdir dist; echo 2 > dist/a")
@@ -155,7 +156,7 @@ func TestAgentACommitMissesNoWrite(t *testing.T) {
 	require.Equal(t, "3", n.exported(b.commit().Revision.ID, false)["dist/a"])
 	py.eval("os.chdir('/workspace')")
 
-	// So many events that the queue overflows.
+	// This makes so many file events that the kernel's queue overflows.
 	py.eval("os.mkdir('/tmp/many')\nfor i in range(17000): os.close(os.open(f'/tmp/many/{i}', os.O_CREAT | os.O_WRONLY))\nopen('out', 'w').write('4')")
 	require.Equal(t, "4", n.exported(b.commit().Revision.ID, false)["out"])
 
@@ -214,14 +215,14 @@ func TestCLIWorkspaces(t *testing.T) {
 	assert.Regexp(t, `one +rev-\w+ +4 +false`, term.mitos("ws", "ls"))
 
 	term.mitos("ws", "rm", "one")
-	require.InDelta(t, before, chunks(), 1<<20, "what only it had is freed")
+	require.InDelta(t, before, chunks(), 1<<20, "the chunks that only the removed workspace had are freed")
 	term.mitos("ws", "export", "two", "out")
 	term.try("ws", "export", "two", "out").requireFailure(t, api.CodeInvalidInput, "not empty")
 	info, err := os.Stat(filepath.Join(term.dir, "out", "kept"))
 	require.NoError(t, err)
 	assert.Equal(t, "-rwxr-xr-x", info.Mode().String())
 	term.mitos("ws", "import", "two", "out")
-	assert.Equal(t, "~ kept", term.mitos("ws", "diff", "two"), "all else went out and came back")
+	assert.Equal(t, "~ kept", term.mitos("ws", "diff", "two"), "everything but the setuid bit survived the export and the import")
 	assert.Contains(t, term.mitos("check"), " 0 problems")
 }
 
@@ -253,7 +254,7 @@ func TestEngineBothCommitsOnOneParentAreKept(t *testing.T) {
 	require.Equal(t, []string{"dist/a"}, narrow.commit(api.Output{Diff: true}).Revision.Diff.Changed, "the sandbox's paths still hold")
 	narrow.discard()
 
-	// An expiry commits too, also that of a sandbox which is paused.
+	// A sandbox commits when it expires, even if it is paused.
 	last := n.bound()
 	last.sh("echo expired > last")
 	_, err = last.api().Pause(t.Context())

@@ -21,8 +21,8 @@ import (
 
 const podNamespaceFile = "/var/run/secrets/kubernetes.io/serviceaccount/namespace"
 
-// findConfig returns nil if no cluster is configured. A kubeconfig that is named wins over the pod,
-// and the pod over the kubeconfig in the home folder.
+// findConfig returns nil if no cluster is configured. A kubeconfig named by the argument or by KUBECONFIG comes first,
+// then the service account of the pod that this process runs in, and then ~/.kube/config.
 func findConfig(kubeconfig string) (config *rest.Config, namespace string, err error) {
 	paths := filepath.SplitList(os.Getenv("KUBECONFIG"))
 	if kubeconfig != "" {
@@ -47,7 +47,7 @@ func findConfig(kubeconfig string) (config *rest.Config, namespace string, err e
 	return config, cmp.Or(context.Namespace, podNamespace), err
 }
 
-// fromPod returns nil outside a pod, and in one that has no service account token.
+// fromPod returns the pod's service account. It returns nil outside a pod, and in a pod that has no service account token.
 func fromPod() (config *rest.Config, namespace string) {
 	if config, _ = rest.InClusterConfig(); config == nil {
 		return nil, ""
@@ -56,7 +56,7 @@ func fromPod() (config *rest.Config, namespace string) {
 	return config, strings.TrimSpace(string(text))
 }
 
-// merge follows kubectl: the first file to set something wins. It stands in for client-go's loader, which takes only plain UTF-8.
+// merge merges kubeconfig files as kubectl does: the first file to set a value wins. It replaces client-go's loader, which reads only plain UTF-8.
 func merge(paths []string) (*clientcmdapi.Config, error) {
 	merged := clientcmdapi.NewConfig()
 	for _, path := range slices.Backward(paths) {

@@ -15,15 +15,15 @@ import (
 )
 
 func (s *Server) badConfig(err error) error {
-	return api.Invalid("kubeconfig", err.Error(), "Correct it, or name another with --kubeconfig or KUBECONFIG"+s.otherwise)
+	return api.Invalid("kubeconfig", err.Error(), "Correct the kubeconfig, or name another with --kubeconfig or KUBECONFIG"+s.remedyEnd)
 }
 
 func (s *Server) unreachable(cause string) error {
 	return api.NewError(api.CodeUnreachable, "cannot reach the cluster at "+s.URL, cause,
-		"Choose a cluster that answers, with --kubeconfig or `kubectl config use-context`"+s.otherwise)
+		"Choose a cluster that answers, with --kubeconfig or `kubectl config use-context`"+s.remedyEnd)
 }
 
-// Broken explains a request that got no whole answer.
+// Broken explains the error of a request that got no complete response.
 func (s *Server) Broken(ctx context.Context, err error) error {
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
@@ -34,13 +34,13 @@ func (s *Server) Broken(ctx context.Context, err error) error {
 	return s.unreachable(err.Error())
 }
 
-// ReadRefusal returns as much of a failure's body as could be of use.
+// ReadRefusal returns up to 1 MiB of a failed response's body.
 func ReadRefusal(response *http.Response) []byte {
-	body, _ := io.ReadAll(io.LimitReader(response.Body, 1<<20)) // the status says enough without it
+	body, _ := io.ReadAll(io.LimitReader(response.Body, 1<<20)) // if the read fails, the status is enough
 	return body
 }
 
-// describe takes the message from a Status, or from plain text.
+// describe words a failed response. It takes the message from a Kubernetes Status object, or from plain text.
 func describe(status int, body []byte) string {
 	reply := struct{ Message string }{}
 	if json.Unmarshal(body, &reply) != nil {
@@ -55,7 +55,7 @@ func (s *Server) refusal(status int, body []byte) error {
 	case http.StatusUnauthorized:
 		return api.NewError(api.CodeUnauthorized, "the cluster at "+s.URL+" does not accept your credentials", cause, "Log in to the cluster again.")
 	case http.StatusForbidden:
-		return api.NewError(api.CodeForbidden, "the cluster does not allow this", cause, "Ask the cluster's administrator for that right.")
+		return api.NewError(api.CodeForbidden, "the cluster does not allow this", cause, "Ask the cluster's administrator for that permission.")
 	case http.StatusNotFound:
 		return api.NewError(api.CodeNotFound, "the cluster has no such object", cause, "Check the name and the namespace.")
 	case http.StatusTooManyRequests:
@@ -64,7 +64,8 @@ func (s *Server) refusal(status int, body []byte) error {
 	return s.unreachable(cause)
 }
 
-// GatewayRefusal explains an answer that the API server gave in place of the gateway of a namespace, or of all.
+// GatewayRefusal explains a failure that came from the API server, for a request that was meant for the mitos gateway.
+// An empty namespace means that the request was for all namespaces.
 func (s *Server) GatewayRefusal(namespace string, status int, body []byte) error {
 	switch status {
 	case http.StatusUnauthorized, http.StatusTooManyRequests:
@@ -77,5 +78,5 @@ func (s *Server) GatewayRefusal(namespace string, status int, body []byte) error
 		return api.NewError(api.CodeForbidden, "the cluster does not allow this", describe(status, body), remedy)
 	}
 	return api.NewError(api.CodeUnreachable, "the cluster at "+s.URL+" cannot reach the gateway of mitos", describe(status, body),
-		"See `kubectl get apiservice v1."+api.GatewayGroup+"` and `mitos doctor`"+s.otherwise)
+		"See `kubectl get apiservice v1."+api.GatewayGroup+"` and `mitos doctor`"+s.remedyEnd)
 }

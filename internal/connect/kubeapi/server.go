@@ -21,20 +21,20 @@ import (
 	"mitos.run/mitos/internal/util/version"
 )
 
-// patience is how long a cluster may take to say whether it serves mitos.
-const patience = 3 * time.Second
+// discoveryTimeout is how long a cluster may take to say whether it serves mitos.
+const discoveryTimeout = 3 * time.Second
 
 // Server is an API server, with the caller's credentials.
 type Server struct {
 	// URL has no slash at its end.
 	URL string
-	// Namespace is the one to work in.
+	// Namespace is the namespace to work in.
 	Namespace string
 	// HTTP adds the credentials to each request.
 	HTTP *http.Client
 
-	// otherwise ends a remedy, with the way to do without the cluster if there is one.
-	otherwise string
+	// remedyEnd is appended to remedies. It is a full stop, or a clause that says how to do without the cluster.
+	remedyEnd string
 }
 
 // Find returns the server that is configured, or nil. It makes no request. Either argument may be empty, for the default.
@@ -42,8 +42,8 @@ func Find(kubeconfig, namespace string) (*Server, error) {
 	return find(kubeconfig, namespace, ", or set MITOS_URL=local to use a daemon on this machine.")
 }
 
-func find(kubeconfig, namespace, otherwise string) (*Server, error) {
-	s := &Server{otherwise: otherwise}
+func find(kubeconfig, namespace, remedyEnd string) (*Server, error) {
+	s := &Server{remedyEnd: remedyEnd}
 	config, configured, err := findConfig(kubeconfig)
 	if err != nil {
 		return nil, s.badConfig(err)
@@ -62,7 +62,7 @@ func find(kubeconfig, namespace, otherwise string) (*Server, error) {
 	s.URL = strings.TrimSuffix(address.String(), "/")
 
 	config.UserAgent = "mitos-go/" + version.String()
-	// WebSockets need it, and a stream that nobody reads must not hold up the others.
+	// WebSockets need HTTP/1.1. Also, under HTTP/2 a stream that nobody reads could hold up the others.
 	config.NextProtos = []string{"http/1.1"}
 	transport, err := rest.TransportFor(config)
 	if err != nil {
@@ -73,7 +73,7 @@ func find(kubeconfig, namespace, otherwise string) (*Server, error) {
 	return s, nil
 }
 
-// Require is Find for what works only on a cluster.
+// Require is like Find, for a command that works only on a cluster. It fails if no cluster is configured.
 func Require(kubeconfig, namespace string) (*Server, error) {
 	s, err := find(kubeconfig, namespace, ".")
 	if s == nil && err == nil {
@@ -85,29 +85,29 @@ func Require(kubeconfig, namespace string) (*Server, error) {
 // Close drops the connections that are kept for reuse.
 func (s *Server) Close() { utilnet.CloseIdleConnectionsFor(s.HTTP.Transport) }
 
-// ServesMitos asks whether the cluster has our kinds.
+// ServesMitos reports whether the cluster has the mitos CRDs.
 func (s *Server) ServesMitos(ctx context.Context) (bool, error) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	// The time starts at the dial, since a credential plugin may first wait for the user to log in.
-	timer := time.AfterFunc(patience, func() { cancel(s.unreachable(fmt.Sprintf("it did not answer within %s", patience))) })
+	timer := time.AfterFunc(discoveryTimeout, func() { cancel(s.unreachable(fmt.Sprintf("it did not answer within %s", discoveryTimeout))) })
 	timer.Stop()
 	defer timer.Stop()
-	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GetConn: func(string) { timer.Reset(patience) }})
+	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GetConn: func(string) { timer.Reset(discoveryTimeout) }})
 
 	err := s.Get(ctx, "/apis/"+v1alpha1.GroupVersion.String(), &struct{}{})
 	switch {
 	case api.HasCode(err, api.CodeNotFound):
 		return false, nil
 	case api.HasCode(err, api.CodeUnauthorized), api.HasCode(err, api.CodeForbidden):
-		api.AsError(err).Remediation = "Log in to the cluster again" + s.otherwise
+		api.AsError(err).Remediation = "Log in to the cluster again" + s.remedyEnd
 	case api.HasCode(err, api.CodeRateLimited):
-		api.AsError(err).Remediation = "Try again in a moment" + s.otherwise
+		api.AsError(err).Remediation = "Try again in a moment" + s.remedyEnd
 	}
 	return err == nil, err
 }
 
-// Open returns the reply to a GET, if that is a success.
+// Open sends a GET, and returns the response if its status is 200.
 func (s *Server) Open(ctx context.Context, path, accept string) (*http.Response, error) {
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, s.URL+path, nil)
 	if err != nil {
@@ -138,7 +138,7 @@ func (s *Server) Get(ctx context.Context, path string, into any) error {
 	return nil
 }
 
-// Has reports whether an object exists. It asks for the metadata alone, so a Secret's values stay where they are.
+// Has reports whether an object exists. It asks only for the metadata, so a Secret's values are never fetched.
 func (s *Server) Has(ctx context.Context, path string) (bool, error) {
 	response, err := s.Open(ctx, path, "application/json;as=PartialObjectMetadata;g=meta.k8s.io;v=v1")
 	if api.HasCode(err, api.CodeNotFound) {

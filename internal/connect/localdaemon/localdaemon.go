@@ -1,7 +1,8 @@
-// Package localdaemon starts and stops the forkd that serves a user's own state folder.
+// Package localdaemon starts and stops the forkd that serves a user's own state folder. A client uses it when no other server is configured.
 package localdaemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -21,11 +22,12 @@ import (
 )
 
 const (
-	patience = 2 * time.Minute
-	poll     = 5 * time.Millisecond
+	// timeout bounds the wait for the daemon to start or to stop.
+	timeout      = 2 * time.Minute
+	pollInterval = 5 * time.Millisecond
 )
 
-// CheckHost returns nil on a system that can run a daemon. On any other, the programs are clients only.
+// CheckHost returns nil on a system that can run a daemon. On other systems, the programs work only as clients.
 func CheckHost() error {
 	if runtime.GOOS == "linux" {
 		return nil
@@ -45,11 +47,11 @@ func Start(ctx context.Context, state home.Dir, flags []string) (*home.Owner, er
 	if err := state.Create(); err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithTimeoutCause(ctx, patience, failure(state, fmt.Sprintf("it did not listen within %s", patience)))
+	ctx, cancel := context.WithTimeoutCause(ctx, timeout, failure(state, fmt.Sprintf("it did not listen within %s", timeout)))
 	defer cancel()
 	lock, err := state.Lock(ctx, "start")
 	if err != nil {
-		return nil, context.Cause(ctx)
+		return nil, cmp.Or(context.Cause(ctx), err)
 	}
 	defer lock.Close()
 
@@ -70,7 +72,7 @@ func Start(ctx context.Context, state home.Dir, flags []string) (*home.Owner, er
 			}
 		}
 		select {
-		case <-time.After(poll):
+		case <-time.After(pollInterval):
 		case <-exited:
 			return nil, explainExit(state)
 		case <-ctx.Done():
@@ -79,6 +81,7 @@ func Start(ctx context.Context, state home.Dir, flags []string) (*home.Owner, er
 	}
 }
 
+// launch starts forkd in the background. The returned channel is closed if it exits.
 func launch(state home.Dir, flags []string) (<-chan struct{}, error) {
 	program, err := sibling.Find("forkd")
 	if err != nil {
@@ -97,9 +100,9 @@ func launch(state home.Dir, flags []string) (<-chan struct{}, error) {
 		Stdout: log, Stderr: log, SysProcAttr: &syscall.SysProcAttr{Setsid: true},
 	}
 	if len(flags) == 0 {
-		cmd.Dir = "/" // so that it holds no folder busy; flags may hold relative paths
+		cmd.Dir = "/" // so that the daemon keeps no folder busy; this is skipped with flags, which may hold relative paths
 	}
-	keepInheritedFiles()
+	markFilesCloseOnExec()
 	if err := cmd.Start(); err != nil {
 		return nil, err
 	}
@@ -108,8 +111,8 @@ func launch(state home.Dir, flags []string) (<-chan struct{}, error) {
 	return exited, nil
 }
 
-// keepInheritedFiles stops the daemon from holding open, for ever, a pipe or lock that this process was started with.
-func keepInheritedFiles() {
+// markFilesCloseOnExec stops the daemon from holding open, for ever, a pipe or lock that this process was started with.
+func markFilesCloseOnExec() {
 	descriptors, _ := os.ReadDir("/proc/self/fd")
 	for _, descriptor := range descriptors {
 		if fd, _ := strconv.Atoi(descriptor.Name()); fd > syscall.Stderr {
@@ -123,6 +126,7 @@ var (
 	explained = regexp.MustCompile(`(?s)forkd: (.*) \((\w+)\)\n  cause: (.*)\n  fix: +(.*)`)
 )
 
+// relayWarnings shows the user the warnings that the new daemon has logged.
 func relayWarnings(ctx context.Context, state home.Dir) {
 	log, _ := os.ReadFile(state.Log())
 	for _, match := range warning.FindAllSubmatch(log, -1) {
@@ -130,7 +134,7 @@ func relayWarnings(ctx context.Context, state home.Dir) {
 	}
 }
 
-// explainExit gives back the error that the daemon printed.
+// explainExit returns the error that the daemon wrote to its log before it exited.
 func explainExit(state home.Dir) error {
 	log, _ := os.ReadFile(state.Log())
 	if match := explained.FindStringSubmatch(string(log)); match != nil {
@@ -143,7 +147,7 @@ func failure(state home.Dir, cause string) error {
 	return api.NewError(api.CodeSetupFailed, "the local daemon did not start", cause, fmt.Sprintf("Read %s, and run `mitos doctor`.", state.Log()))
 }
 
-// Stop ends the daemon and waits for that. Its sandboxes keep running.
+// Stop ends the daemon, and waits until it has exited. Its sandboxes keep running.
 func Stop(ctx context.Context, state home.Dir, owner *home.Owner) error {
 	if owner.PID <= 0 {
 		return api.NewError(api.CodeConflict, "cannot stop the daemon", "it runs in another PID namespace", "Stop it from there.")
@@ -151,10 +155,10 @@ func Stop(ctx context.Context, state home.Dir, owner *home.Owner) error {
 	if err := syscall.Kill(owner.PID, syscall.SIGTERM); err != nil && !errors.Is(err, syscall.ESRCH) {
 		return err
 	}
-	ctx, cancel := context.WithTimeoutCause(ctx, patience,
-		api.NewError(api.CodeConflict, "the daemon did not stop", fmt.Sprintf("it still runs after %s", patience), fmt.Sprintf("Run `kill -9 %d`.", owner.PID)))
+	ctx, cancel := context.WithTimeoutCause(ctx, timeout,
+		api.NewError(api.CodeConflict, "the daemon did not stop", fmt.Sprintf("it still runs after %s", timeout), fmt.Sprintf("Run `kill -9 %d`.", owner.PID)))
 	defer cancel()
-	for ; ctx.Err() == nil; time.Sleep(poll) {
+	for ; ctx.Err() == nil; time.Sleep(pollInterval) {
 		if now, err := state.Owner(); err != nil || now == nil || now.PID != owner.PID {
 			return err
 		}

@@ -8,17 +8,16 @@ import (
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/pem"
-	"errors"
 	"time"
 )
 
-// Authority lets a broker stand in for its hosts. Only one sandbox, and its forks, trust it.
+// Authority is the certificate authority with which a Broker poses as the hosts that secrets are bound to. Only one sandbox and its forks trust it.
 type Authority struct {
 	// Certificate and Key are PEM.
 	Certificate, Key []byte
 }
 
-// NewAuthority makes one.
+// NewAuthority generates a key and a self-signed certificate.
 func NewAuthority() (Authority, error) {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {
@@ -28,13 +27,17 @@ func NewAuthority() (Authority, error) {
 		Subject: pkix.Name{CommonName: "mitos secret broker"}, NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().AddDate(20, 0, 0),
 		IsCA: true, BasicConstraintsValid: true, MaxPathLenZero: true, KeyUsage: x509.KeyUsageCertSign,
 	}
-	certificate, unsigned := x509.CreateCertificate(rand.Reader, self, self, key.Public(), key)
-	private, unencoded := x509.MarshalPKCS8PrivateKey(key)
+	certificate, err := x509.CreateCertificate(rand.Reader, self, self, key.Public(), key)
+	if err != nil {
+		return Authority{}, err
+	}
+	private, err := x509.MarshalPKCS8PrivateKey(key)
 	return Authority{
 		pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate}), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: private}),
-	}, errors.Join(unsigned, unencoded)
+	}, err
 }
 
+// issue returns a server certificate for a name, signed by the authority.
 func issue(authority tls.Certificate, name string) (tls.Certificate, error) {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {

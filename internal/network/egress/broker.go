@@ -16,7 +16,7 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// maxReveals bounds the placeholders that are filled in one request, and so how far it can grow.
+// maxReveals bounds how many placeholders are replaced in one request, and so how much the request can grow.
 const maxReveals = 8
 
 // Binding is a secret that the guest knows only by its placeholder.
@@ -25,11 +25,11 @@ type Binding struct {
 	Hosts              Rules
 }
 
-// ParseHosts reads the names that a secret is bound to. One without a port has that of HTTPS.
+// ParseHosts reads the host names that a secret is bound to. A name without a port means port 443.
 func ParseHosts(texts []string) (Rules, error) {
 	rules, err := Presets(nil).Parse(texts)
 	if err == nil && (len(rules) == 0 || slices.ContainsFunc(rules, func(r rule) bool { return !strings.Contains(strings.TrimPrefix(r.name, "*."), ".") })) {
-		err = api.Invalid("secret", "its hosts are not all names", "Give names such as api.example.com, or leave hosts out to put the value in the sandbox.")
+		err = api.Invalid("secret", "its hosts must all be host names", "Give names such as api.example.com, or leave hosts out to put the value in the sandbox.")
 	}
 	for i := range rules {
 		rules[i].port = cmp.Or(rules[i].port, httpsPort)
@@ -37,7 +37,8 @@ func ParseHosts(texts []string) (Rules, error) {
 	return rules, err
 }
 
-// Broker ends the guest's TLS to bound hosts, puts secrets into its requests, and takes them out of the replies.
+// Broker terminates the guest's TLS connections to the hosts that secrets are bound to.
+// It replaces placeholders with secrets in requests, and secrets with placeholders in replies.
 type Broker struct {
 	authority tls.Certificate
 	bindings  []Binding
@@ -59,6 +60,7 @@ func (b *Broker) serves(name string, port uint16) bool {
 	return b != nil && slices.ContainsFunc(b.bindings, func(bound Binding) bool { return bound.Hosts.allowName(name, port) })
 }
 
+// carryBrokered serves a guest's TLS connection as if it were the named host, and forwards each request with its secrets filled in.
 func (p *Proxy) carryBrokered(guest net.Conn, name string, port uint16, broker *Broker) error {
 	if policy, _ := p.current(); !policy.allowsName(name, port) {
 		return p.denyName(name, port)
@@ -67,9 +69,9 @@ func (p *Proxy) carryBrokered(guest net.Conn, name string, port uint16, broker *
 	if err != nil {
 		return err
 	}
-	transport := &substituting{Transport: p.newTransport(port)}
+	transport := &secretTransport{Transport: p.newTransport(port)}
 	defer transport.CloseIdleConnections()
-	// With no Accept-Encoding of the guest's, the transport asks for gzip and undoes that, so that replies can be read.
+	// The guest's Accept-Encoding is dropped. The transport then asks for gzip and decompresses it, so that replies can be searched for secrets.
 	transport.DisableCompression = false
 	for _, bound := range broker.bindings {
 		if bound.Hosts.allowName(name, port) {
@@ -77,7 +79,7 @@ func (p *Proxy) carryBrokered(guest net.Conn, name string, port uint16, broker *
 		}
 	}
 	serveHTTP(tls.Server(guest, &tls.Config{Certificates: []tls.Certificate{certificate}}), func(w http.ResponseWriter, request *http.Request) {
-		// Or a front end that serves many sites would hand the secret to one of the guest's choice.
+		// Otherwise a server that hosts many sites would hand the secret to a site of the guest's choice.
 		if hostOf(request) != name {
 			refuse(w, p.deny(name, "a request named another host than its connection", ""))
 			return
@@ -88,19 +90,20 @@ func (p *Proxy) carryBrokered(guest net.Conn, name string, port uint16, broker *
 			} else if errors.Is(err, errDenied) {
 				return errDenied
 			}
-			// The error may quote a reply, and that a secret.
+			// The error may quote a reply, which may hold a secret.
 			return fmt.Errorf("no usable answer from %s", name)
 		})
 	})
 	return nil
 }
 
-type substituting struct {
+// secretTransport puts secrets into a request's headers, and takes them out of the reply.
+type secretTransport struct {
 	*http.Transport
 	bindings []Binding
 }
 
-func (s *substituting) RoundTrip(original *http.Request) (*http.Response, error) {
+func (s *secretTransport) RoundTrip(original *http.Request) (*http.Response, error) {
 	request := original.Clone(withoutTrace{original.Context()})
 	request.Header.Del("Accept-Encoding")
 	var hidden swaps
@@ -120,8 +123,9 @@ func (s *substituting) RoundTrip(original *http.Request) (*http.Response, error)
 	return reply, hidden.scrub(reply)
 }
 
-// reveal also looks inside Basic credentials, and adds their encoded form to what replies must not hold.
-func (s *substituting) reveal(header string, room *int, hidden *swaps) string {
+// reveal replaces up to room placeholders in a header, also inside Basic credentials.
+// It adds the encoded form of such credentials to hidden, so that replies cannot echo it.
+func (s *secretTransport) reveal(header string, room *int, hidden *swaps) string {
 	fill := func(text string) string {
 		for _, bound := range s.bindings {
 			count := min(strings.Count(text, bound.Placeholder), *room)
@@ -130,7 +134,7 @@ func (s *substituting) reveal(header string, room *int, hidden *swaps) string {
 		return text
 	}
 	if scheme, encoded, _ := strings.Cut(header, " "); strings.EqualFold(scheme, "Basic") {
-		plain, _ := base64.StdEncoding.DecodeString(encoded) // what does not decode holds no placeholder
+		plain, _ := base64.StdEncoding.DecodeString(encoded) // text that is not base64 holds no placeholder
 		if filled := fill(string(plain)); filled != string(plain) {
 			revealed := base64.StdEncoding.EncodeToString([]byte(filled))
 			*hidden = append(*hidden, swap{revealed, encoded})
@@ -140,7 +144,7 @@ func (s *substituting) reveal(header string, room *int, hidden *swaps) string {
 	return fill(header)
 }
 
-// withoutTrace keeps interim replies, which would not be scrubbed, from being passed on.
+// withoutTrace hides the httptrace hook with which ReverseProxy forwards 1xx replies, since those would not be scrubbed.
 type withoutTrace struct{ context.Context }
 
 func (c withoutTrace) Value(key any) any {

@@ -9,7 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-func TestARequestHasOnlySoManyPlaceholdersFilled(t *testing.T) {
+func TestThePlaceholdersFilledInOneRequestAreLimited(t *testing.T) {
 	bound := Binding{Placeholder: "placeholder", Value: "the-real-value"}
 	seen := make(chan string, 1)
 	upstream := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
@@ -21,7 +21,7 @@ func TestARequestHasOnlySoManyPlaceholdersFilled(t *testing.T) {
 	request.Header.Set("One", strings.Repeat(bound.Placeholder, 5))
 	request.Header.Set("Two", strings.Repeat(bound.Placeholder, 5))
 
-	transport := &substituting{Transport: &http.Transport{DisableKeepAlives: true}, bindings: []Binding{bound}}
+	transport := &secretTransport{Transport: &http.Transport{DisableKeepAlives: true}, bindings: []Binding{bound}}
 	reply, err := transport.RoundTrip(request)
 	require.NoError(t, err)
 	require.NoError(t, reply.Body.Close())

@@ -14,20 +14,21 @@ import (
 
 const maxDenials = 100
 
-// denials keeps the latest different things that a guest was denied.
+// denials keeps a guest's most recent denials. Repeats of one denial are counted in one entry.
 type denials struct {
 	listMu sync.Mutex
 	list   []api.Denial
 	total  *atomic.Int64
 }
 
-// Denials lists them, oldest first.
+// Denials lists the guest's recent denials, oldest first.
 func (d *denials) Denials() []api.Denial {
 	d.listMu.Lock()
 	defer d.listMu.Unlock()
 	return slices.Clone(d.list)
 }
 
+// deny records a denial and returns it as an error. rule is the allowlist rule that would allow the target, if any would.
 func (d *denials) deny(target, reason, rule string) error {
 	d.record(target, reason, rule)
 	return fmt.Errorf("%w: %s: %s", errDenied, target, reason)
@@ -47,14 +48,14 @@ func (d *denials) record(target, reason, rule string) {
 
 func (d *denials) denyName(name string, port uint16) error {
 	if !isName(name) {
-		return d.deny(fmt.Sprintf("%+.100q", name), "it is no host name", "")
+		return d.deny(fmt.Sprintf("%+.100q", name), "it is not a host name", "")
 	}
 	target := name
 	if port != anyPort {
 		target = fmt.Sprint(name, ":", port)
 	}
 	if !strings.Contains(name, ".") {
-		return d.deny(target, "it is no full host name", "")
+		return d.deny(target, "it is not a full host name", "")
 	}
 	return d.deny(target, "the name is not allowed", target)
 }
@@ -65,7 +66,7 @@ func (d *denials) denyAddress(to destination) error {
 	if to.name != "" {
 		target = fmt.Sprintf("%s (%s)", to.name, rule)
 	}
-	switch to.reach {
+	switch to.class {
 	case forbidden:
 		return d.deny(target, "link-local and metadata addresses are always blocked", "")
 	case private:

@@ -1,5 +1,7 @@
 package egress
 
+// This file is the guest's DNS server.
+
 import (
 	"encoding/binary"
 	"errors"
@@ -14,14 +16,14 @@ import (
 
 const (
 	answerTTL = 30
-	// maxAnswers keeps a reply within the 512 bytes that every client takes.
+	// maxAnswers keeps a reply within the 512 bytes that every client accepts.
 	maxAnswers = 8
 	maxQuery   = 4096
 )
 
-// standIn is given for a name that has only IPv6, which the guest lacks, or that only the parent proxy can look up.
-// On the web's ports the name is dialled anyway.
-var standIn = netip.AddrFrom4([4]byte{192, 0, 0, 8})
+// dummyAddress is the answer for a name that has only IPv6 addresses, which the guest cannot use, or that only the parent proxy can look up.
+// It works for HTTP and HTTPS, where the proxy dials the name that the connection itself gives.
+var dummyAddress = netip.AddrFrom4([4]byte{192, 0, 0, 8})
 
 func (p *Proxy) serveDNS() {
 	slots := make(chan struct{}, maxLookups)
@@ -45,8 +47,8 @@ func (p *Proxy) serveDNS() {
 func (p *Proxy) serveDNSStream(conn net.Conn) error {
 	for {
 		var length uint16
-		if errors.Join(conn.SetDeadline(time.Now().Add(helloTimeout)), binary.Read(conn, binary.BigEndian, &length)) != nil || length > maxQuery {
-			return nil //nolint:nilerr // that is how it ends
+		if conn.SetDeadline(time.Now().Add(helloTimeout)) != nil || binary.Read(conn, binary.BigEndian, &length) != nil || length > maxQuery {
+			return nil //nolint:nilerr // a closed or idle connection is the normal end
 		}
 		query := make([]byte, length)
 		_, err := io.ReadFull(conn, query)
@@ -63,12 +65,12 @@ func (p *Proxy) serveDNSStream(conn net.Conn) error {
 	}
 }
 
-// answer never passes a query on. Only an allowed name leaves, in a lookup of the host's own, and only addresses come back.
+// answer replies to a DNS query, and never forwards it. The host looks up an allowed name itself, and the guest gets only addresses.
 func (p *Proxy) answer(query []byte) ([]byte, error) {
 	var parser dnsmessage.Parser
 	header, err := parser.Start(query)
 	if err != nil || header.Response || header.OpCode != 0 {
-		return nil, errors.Join(errors.New("no query"), err)
+		return nil, errors.Join(errors.New("the message is not a DNS query"), err)
 	}
 	question, err := parser.Question()
 	if err != nil {
@@ -80,7 +82,7 @@ func (p *Proxy) answer(query []byte) ([]byte, error) {
 	}
 	addresses, err := p.addressesOf(normalise(question.Name.String()), question.Type == dnsmessage.TypeA)
 	if failure, ours := errors.AsType[*net.DNSError](err); errors.Is(err, errDenied) || ours && failure.IsNotFound {
-		// Not a refusal, which a client would try again.
+		// The code is NXDOMAIN, since a client would retry after REFUSED.
 		reply.RCode = dnsmessage.RCodeNameError
 	} else if err != nil {
 		reply.RCode = dnsmessage.RCodeServerFailure
@@ -94,29 +96,29 @@ func (p *Proxy) answer(query []byte) ([]byte, error) {
 	return reply.Pack()
 }
 
-// addressesOf returns where the guest should connect for a name. A name has no records of other types.
-func (p *Proxy) addressesOf(name string, wanted bool) (addresses []netip.Addr, _ error) {
+// addressesOf returns the IPv4 addresses at which the guest should reach a name. A query that is not for an A record gets no records.
+func (p *Proxy) addressesOf(name string, typeA bool) (addresses []netip.Addr, _ error) {
 	policy, _ := p.current()
 	switch {
-	case name == HostName && wanted:
+	case name == HostName && typeA:
 		return []netip.Addr{gateway}, nil
-	case name == HostName, !wanted && policy.allowsName(name, anyPort):
+	case name == HostName, !typeA && policy.allowsName(name, anyPort):
 		return nil, nil
-	case !wanted:
-		return nil, errDenied // the query for its address tells of that
+	case !typeA:
+		return nil, errDenied // the denial is recorded for the A query, which clients send too
 	}
 	allowed, err := p.resolve(p.life, name, anyPort)
 	for _, to := range allowed {
 		switch address := to.address.Addr(); {
 		case to.unresolved:
-			addresses = append(addresses, standIn)
+			addresses = append(addresses, dummyAddress)
 		case address == loopback:
 			addresses = append(addresses, gateway)
 		case address.Is4():
 			p.upstream.remember(name, address)
 			addresses = append(addresses, address)
 		case addresses == nil:
-			addresses = append(addresses, standIn)
+			addresses = append(addresses, dummyAddress)
 		}
 	}
 	return addresses, err

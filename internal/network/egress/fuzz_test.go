@@ -19,7 +19,7 @@ import (
 	"golang.org/x/net/dns/dnsmessage"
 )
 
-// FuzzAllowlist holds a rule to a plain reading of its text.
+// FuzzAllowlist checks that a rule allows no more than a simple, independent reading of its text does.
 func FuzzAllowlist(f *testing.F) {
 	for _, seed := range [][3]string{
 		{"*.A.test.:443", "x.a.test", "203.0.113.1"}, {"a.test", "xa.test", "10.0.0.1"}, {"10.0.0.0/8:443", "", "10.0.0.1"}, {"[fd12::1]:443", "", "fd12::1"},
@@ -63,8 +63,8 @@ func FuzzAllowlist(f *testing.F) {
 	})
 }
 
-// guarded returns a proxy that allows k.test and all below it. It fails the test if it looks up another name, and it dials nothing.
-func guarded(t *testing.T) *Proxy {
+// newTestProxy returns a proxy that allows k.test and its subdomains. A lookup of any other name fails the test. The proxy dials nothing.
+func newTestProxy(t *testing.T) *Proxy {
 	p := NewProxy(nil, &Upstream{
 		Lookup: func(_ context.Context, name string) (found []netip.Addr, _ error) {
 			assert.True(t, strings.HasSuffix("."+name, ".k.test"), "%q was looked up", name)
@@ -85,7 +85,7 @@ func guarded(t *testing.T) *Proxy {
 	return p
 }
 
-// replay is a guest that sends what its source has.
+// replay is a guest's connection. It sends the bytes of source, and records the answer.
 type replay struct {
 	net.Conn
 	source   io.Reader
@@ -107,8 +107,8 @@ func FuzzDNS(f *testing.F) {
 		f.Add(query)
 	}
 	f.Fuzz(func(t *testing.T, query []byte) {
-		p := guarded(t)
-		_ = p.serveDNSStream(replayOf(bytes.NewReader(query))) // it must only end
+		p := newTestProxy(t)
+		_ = p.serveDNSStream(replayOf(bytes.NewReader(query))) // any result is fine, as long as it returns
 		packed, err := p.answer(query)
 		if err != nil {
 			return
@@ -153,10 +153,10 @@ func FuzzHTTP(f *testing.F) {
 	f.Add("CONNECT k.test:22 HTTP/1.1\r\nHost: k.test\r\n\r\n")
 	f.Add("GET http://k.test@other.test//k.test HTTP/1.0\r\n\r\n")
 	f.Fuzz(func(t *testing.T, sent string) {
-		p, guest := guarded(t), replayOf(strings.NewReader(sent))
+		p, guest := newTestProxy(t), replayOf(strings.NewReader(sent))
 		require.NoError(t, p.carryHTTP(guest, destination{address: netip.MustParseAddrPort("203.0.113.1:80")}))
 		for _, denial := range p.Denials() {
-			require.Regexp(t, `^[ -~]{1,1000}$`, denial.Target, "it is fit for a terminal")
+			require.Regexp(t, `^[ -~]{1,1000}$`, denial.Target, "the target is safe to print in a terminal")
 		}
 	})
 }

@@ -28,9 +28,9 @@ const (
 
 // ParentProxy is the HTTP proxy through which the host reaches the internet.
 //
-// It is only ever asked for a tunnel. So a guest never talks to the proxy itself, whose error pages may quote its password.
+// It is only ever asked for a CONNECT tunnel. So a guest never talks to the proxy itself, whose error pages may quote its password.
 type ParentProxy struct {
-	// address is HOST:PORT, and authorization a whole header line or nothing.
+	// address is HOST:PORT. authorization is a whole header line, or empty.
 	address, authorization string
 	// tls is nil for a proxy that speaks plain HTTP.
 	tls *tls.Config
@@ -50,7 +50,7 @@ func ParentProxyFromEnvironment(byName bool) (*ParentProxy, error) {
 		text = "http://" + text
 	}
 	parsed, err := url.Parse(text)
-	// An @ after the host is the end of a password whose / or # was not escaped.
+	// An @ after the host means that a password has a / or a # that was not escaped.
 	if err != nil || parsed.Hostname() == "" || strings.Contains(parsed.Path+parsed.RawQuery+parsed.Fragment, "@") {
 		return nil, errors.New("HTTPS_PROXY is not a URL; write it as http://USER:PASSWORD@HOST:PORT, with the password percent-encoded")
 	}
@@ -73,10 +73,10 @@ func ParentProxyFromEnvironment(byName bool) (*ParentProxy, error) {
 // String returns the proxy's host and port, and never its password.
 func (p *ParentProxy) String() string { return p.address }
 
-// carries reports whether a connection goes through the proxy, which may be nil. A private address never does:
-// from the proxy it would be another machine than the one that a rule names.
+// carries reports whether a connection goes through the proxy. p may be nil. A connection to a private address never does,
+// since from the proxy that address would be a different machine than the rule means.
 func (p *ParentProxy) carries(to destination) bool {
-	if p == nil || to.reach != public {
+	if p == nil || to.class != public {
 		return false
 	}
 	port := strconv.Itoa(int(to.address.Port()))
@@ -140,7 +140,7 @@ func (p *ParentProxy) askForTunnel(conn net.Conn, target string) (status int, _ 
 	if _, err := fmt.Fprintf(conn, "CONNECT %[1]s HTTP/1.1\r\nHost: %[1]s\r\n%[2]s\r\n", target, p.authorization); err != nil {
 		return 0, err
 	}
-	// A byte at a time, since a server that speaks first follows the reply at once.
+	// The reply is read a byte at a time, since the data of a server that speaks first may follow it at once.
 	var header []byte
 	for next := make([]byte, 1); !bytes.HasSuffix(header, []byte("\n\r\n")) && !bytes.HasSuffix(header, []byte("\n\n")); header = append(header, next[0]) {
 		if len(header) == maxTunnelReply {

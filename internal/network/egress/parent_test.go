@@ -20,7 +20,7 @@ import (
 
 const proxyPassword = "hunter/2"
 
-// mockParent is a proxy that connects to nothing. Its tunnels greet with their target, and then echo.
+// mockParent is a proxy that connects to nothing. Each tunnel sends the name of its target, and then echoes.
 func mockParent(t *testing.T, start func(http.Handler) *httptest.Server) *httptest.Server {
 	server := start(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		conn, _, err := http.NewResponseController(w).Hijack()
@@ -45,7 +45,7 @@ func mockParent(t *testing.T, start func(http.Handler) *httptest.Server) *httpte
 
 var errDirect = errors.New("dialled directly")
 
-// behindParent returns a guest's proxy, whose direct dialer only fails.
+// behindParent returns a guest's proxy that uses a parent proxy. Any direct dial fails with errDirect.
 func behindParent(t *testing.T, parentURL, password string, byName bool, allow string) *Proxy {
 	t.Helper()
 	t.Setenv("HTTPS_PROXY", strings.Replace(parentURL, "://", "://me:"+password+"@", 1))
@@ -118,7 +118,7 @@ func TestTheParentProxyIsAskedOnlyForWhatIsAllowed(t *testing.T) {
 	}
 }
 
-func TestTheDirectDialerPassesTheParentProxyBy(t *testing.T) {
+func TestTheDirectDialerBypassesTheParentProxy(t *testing.T) {
 	p := behindParent(t, mockParent(t, httptest.NewServer).URL, "hunter%2F2", true, "*")
 	_, err := p.upstream.DirectDialer(p.policy)(t.Context(), "tcp", "a.test:443")
 	require.ErrorIs(t, err, errDirect)

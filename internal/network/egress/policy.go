@@ -2,7 +2,7 @@ package egress
 
 import "slices"
 
-// Policy allows what all of its lists do. With none, it allows nothing.
+// Policy is a set of allowlists, and allows only what every one of them allows. An empty Policy allows nothing.
 type Policy []Rules
 
 func (p Policy) all(allows func(Rules) bool) bool {
@@ -17,12 +17,14 @@ func (p Policy) allows(d destination) bool {
 	return p.all(func(rules Rules) bool { return rules.allow(d) })
 }
 
+// hasNames reports whether every allowlist has a rule by name for a port.
 func (p Policy) hasNames(port uint16) bool {
 	return p.all(func(rules Rules) bool {
 		return slices.ContainsFunc(rules, func(r rule) bool { return r.name != "" && r.hasPort(port) })
 	})
 }
 
+// exactNames lists the allowed names that a rule spells out without a wildcard.
 func (p Policy) exactNames(port uint16) (names []string) {
 	for _, r := range slices.Concat(p...) {
 		if p.allowsName(r.name, port) && !slices.Contains(names, r.name) {

@@ -8,7 +8,7 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// Presets are words that stand for several rules. The zero Presets has none.
+// Presets maps a word, such as github, to the rules that it stands for. A nil Presets is empty.
 type Presets map[string]func() ([]string, error)
 
 // NewPresets returns the preset for GitHub, the presets for package registries, and the operator's definitions.
@@ -24,7 +24,7 @@ func NewPresets(packageRegistries Presets, definitions []string) (Presets, error
 	for _, definition := range definitions {
 		name, rule, _ := strings.Cut(definition, "=")
 		if _, err := Presets(nil).Parse([]string{rule}); err != nil || api.CheckName(name) != nil {
-			return nil, api.Invalid("--preset", "an argument is not NAME=RULE", "Give one for each rule, as in mirror=packages.example.com.")
+			return nil, api.Invalid("--preset", "an argument is not NAME=RULE", "Give one --preset for each rule, as in mirror=packages.example.com.")
 		}
 		defined[name] = append(defined[name], rule)
 		presets[name] = func() ([]string, error) { return defined[name], nil }

@@ -16,10 +16,10 @@ import (
 	"mitos.run/mitos/internal/vmm/link"
 )
 
-// HostName is how a guest calls the host's loopback, where a rule names that.
+// HostName is the name at which a guest reaches the host's loopback, if a rule allows that.
 const HostName = "host.mitos.internal"
 
-// These bound what one guest can make the host hold.
+// These bound the connections and the DNS lookups that one guest can have open on the host.
 const (
 	maxConnections = 256
 	maxLookups     = 32
@@ -54,14 +54,14 @@ type flow struct {
 	proxy *Proxy
 }
 
-// NewProxy takes the link over.
+// NewProxy returns the proxy for a guest's network link. Closing the proxy closes the link.
 func NewProxy(guest *link.Link, upstream *Upstream) *Proxy {
 	p := &Proxy{link: guest, upstream: upstream, denials: denials{total: &upstream.Denied}, flows: map[*flow]bool{}}
 	p.life, p.end = context.WithCancel(context.Background())
 	return p
 }
 
-// Allow replaces the policy, and cuts every connection that the new one would not allow. The broker may be nil.
+// Allow replaces the policy, and cuts every connection that the new policy does not allow. The broker may be nil.
 func (p *Proxy) Allow(policy Policy, broker *Broker) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -110,12 +110,12 @@ func (p *Proxy) serveTCP() {
 				hangUp(conn, err)
 			}()
 		default:
-			hangUp(conn, p.deny("a connection", "too many are open", ""))
+			hangUp(conn, p.deny("a connection", "too many connections are open", ""))
 		}
 	}
 }
 
-// hangUp resets a connection that failed, so that the guest does not take it for one that ended.
+// hangUp closes a guest's connection. After a failure it sends a reset, so that the guest does not mistake the failure for a normal end.
 func hangUp(conn *net.TCPConn, failure error) {
 	if failure != nil {
 		_ = conn.SetLinger(0) // it may be closed already
@@ -130,7 +130,7 @@ func (p *Proxy) dial(ctx context.Context, to destination) (*flow, error) {
 	}
 	conn, err := p.upstream.connect(ctx, to)
 	if errors.Is(err, errParentProxy) {
-		// The guest sees only a reset, so its logs say why.
+		// The guest sees only a reset, so the reason goes in the sandbox's list of denials.
 		p.record(cmp.Or(to.name, to.address.Addr().String()), err.Error(), "")
 	}
 	if err != nil {
@@ -146,7 +146,7 @@ func (p *Proxy) dial(ctx context.Context, to destination) (*flow, error) {
 	return f, nil
 }
 
-// dialName goes where the host's resolver says, whatever address the guest had in mind.
+// dialName connects to an address that the host's resolver gives for a name, whichever address the guest connected to.
 func (p *Proxy) dialName(ctx context.Context, name string, port uint16) (f *flow, err error) {
 	const maxAttempts = 3
 	allowed, err := p.resolve(ctx, name, port)
@@ -158,7 +158,7 @@ func (p *Proxy) dialName(ctx context.Context, name string, port uint16) (f *flow
 	return f, err
 }
 
-// resolve returns those addresses of a name that the guest may reach, or else an error. It looks up no name that is not allowed.
+// resolve returns the addresses of a name that the guest may reach, or an error if there are none. It looks up only allowed names.
 func (p *Proxy) resolve(ctx context.Context, name string, port uint16) (allowed []destination, _ error) {
 	policy, _ := p.current()
 	if !policy.allowsName(name, port) {

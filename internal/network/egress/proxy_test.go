@@ -19,7 +19,8 @@ import (
 
 const hostAddress = "198.51.100.7"
 
-// wouldDial tells whether a proxy tries to connect, when a.test resolves to the address. Its dialer only records.
+// wouldDial reports whether a proxy tries to connect to a name that resolves to the address, or with no name, to the address itself.
+// The proxy's dialer only records the attempt.
 func wouldDial(t *testing.T, name, address string, lists ...[]string) (dialled bool) {
 	t.Helper()
 	p := NewProxy(nil, &Upstream{

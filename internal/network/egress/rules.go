@@ -1,5 +1,7 @@
 package egress
 
+// This file parses an allowlist's rules, and matches destinations against them.
+
 import (
 	"errors"
 	"fmt"
@@ -22,11 +24,11 @@ const (
 	Except = "!"
 
 	maxRules = 256
-	// anyPort in a rule allows every port. In a question, it asks whether any is allowed.
+	// anyPort in a rule allows every port. As an argument, it asks whether at least one port is allowed.
 	anyPort = 0
 )
 
-// rule has a name, a prefix, or the addresses that it takes out of Anything. That has a name.
+// rule sets exactly one of name, prefix and except. The rule Anything is a name. except takes addresses out of Anything.
 type rule struct {
 	name           string
 	prefix, except netip.Prefix
@@ -49,7 +51,7 @@ func (presets Presets) Parse(texts []string) (rules Rules, _ error) {
 		for _, text := range expanded {
 			parsed, err := parseRule(strings.ToLower(strings.TrimSpace(text)))
 			if err != nil {
-				// A URL may hold a password.
+				// A rule that looks like a URL may hold a password, so it is not quoted.
 				if strings.ContainsAny(text, "@?") {
 					text = "a rule"
 				}
@@ -64,14 +66,14 @@ func (presets Presets) Parse(texts []string) (rules Rules, _ error) {
 
 func parseRule(text string) (r rule, err error) {
 	if strings.Contains(text, "://") {
-		return r, errors.New("is a URL, and only its host is wanted")
+		return r, errors.New("is a URL; give only its host")
 	}
 	text, excepted := strings.CutPrefix(text, Except)
 	host, port, noPort := net.SplitHostPort(text)
 	if noPort != nil {
 		host = strings.Trim(text, "[]")
 	} else if number, err := strconv.ParseUint(port, 10, 16); err != nil || number == anyPort {
-		return r, errors.New("has no port from 1 to 65535")
+		return r, errors.New("has a port that is not a number from 1 to 65535")
 	} else {
 		r.port = uint16(number)
 	}
@@ -80,9 +82,9 @@ func parseRule(text string) (r rule, err error) {
 	}
 	if excepted {
 		if r.except, err = netip.ParsePrefix(host); err != nil {
-			return r, errors.New("excepts something other than an address or a CIDR")
+			return r, errors.New("has a ! before something other than an address or a CIDR")
 		}
-		// Destinations are never in that form, so it would except nothing.
+		// A destination is never an IPv4-mapped address, so the mapped form would match nothing.
 		if mapped := 96; r.except.Addr().Is4In6() && r.except.Bits() >= mapped {
 			r.except = netip.PrefixFrom(r.except.Addr().Unmap(), r.except.Bits()-mapped)
 		}
@@ -100,17 +102,18 @@ func parseRule(text string) (r rule, err error) {
 	case r.name == "localhost":
 		return r, errors.New("is the guest itself; for a port of the host, allow 127.0.0.1:PORT and call " + HostName)
 	case r.name != Anything && (!isName(strings.TrimPrefix(r.name, "*.")) || !strings.Contains(r.name, ".")):
-		return r, errors.New("is no preset, name or address")
+		return r, errors.New("is not a preset, a name or an address")
 	}
 	return r, nil
 }
 
 var namePattern = regexp.MustCompile(`^([a-z0-9_-]{1,63}\.)*[a-z_][a-z0-9_-]{0,62}$`)
 
-// isName is false for an address, whose last label is a number.
+// isName reports whether text is a host name in lower case. An IPv4 address is not, since its last label is a number.
 func isName(text string) bool { return len(text) <= 253 && namePattern.MatchString(text) }
 
-// normalise lowers only ASCII. Unicode would make a k of the Kelvin sign, and so an allowed name of one that a server takes for another.
+// normalise lowers a name's case and drops its final dot. It leaves a name that is not ASCII alone: Unicode lowers the Kelvin sign to k,
+// which would turn a name that a server treats as different into an allowed name.
 func normalise(name string) string {
 	if strings.ContainsFunc(name, func(r rune) bool { return r > unicode.MaxASCII }) {
 		return name
@@ -122,7 +125,7 @@ func (r rule) hasPort(port uint16) bool {
 	return r.port == anyPort || port == anyPort || r.port == port
 }
 
-// excepts also holds for an IPv6 address that leads to an excepted one, as by NAT64.
+// excepts reports whether the rule excludes an address. That includes an IPv6 address which leads to an excluded IPv4 address, as by NAT64.
 func (r rule) excepts(address netip.Addr) bool {
 	return r.except.Contains(address) || r.except.Contains(embedded(address))
 }
@@ -138,23 +141,23 @@ func (rules Rules) allowName(name string, port uint16) bool {
 type destination struct {
 	name    string
 	address netip.AddrPort
-	reach   reach
-	// within is the widest range that names a private address.
+	class   addressClass
+	// within is the widest CIDR with which a rule may allow this address, if it is private.
 	within netip.Prefix
-	// unresolved marks a name that only the parent proxy can look up. Its address is standIn.
+	// unresolved marks a name that only the parent proxy can look up. Its address is dummyAddress.
 	unresolved bool
 }
 
 func (rules Rules) allow(d destination) bool {
-	if d.reach == forbidden {
+	if d.class == forbidden {
 		return false
 	}
 	port := d.address.Port()
 	if slices.ContainsFunc(rules, func(r rule) bool { return r.hasPort(port) && r.excepts(d.address.Addr()) }) {
 		rules = slices.DeleteFunc(slices.Clone(rules), func(r rule) bool { return r.name == Anything })
 	}
-	return d.reach == public && rules.allowName(d.name, port) || slices.ContainsFunc(rules, func(r rule) bool {
-		if d.reach == public {
+	return d.class == public && rules.allowName(d.name, port) || slices.ContainsFunc(rules, func(r rule) bool {
+		if d.class == public {
 			return r.hasPort(port) && (r.name == Anything || r.prefix.Contains(d.address.Addr()))
 		}
 		return r.hasPort(port) && r.prefix.Contains(d.address.Addr()) && r.prefix.Bits() >= d.within.Bits()

@@ -8,10 +8,10 @@ import (
 	"strings"
 )
 
-// swap is a secret, and what the guest gets in its place.
+// swap is a secret, and the text that the guest gets in its place.
 type swap struct{ secret, harmless string }
 
-// swaps takes secrets out of a reply, for a server that echoes its request or quotes it in an error.
+// swaps takes secrets out of a reply. A server may echo a request, or quote it in an error.
 type swaps []swap
 
 func (s swaps) scrub(reply *http.Response) error {
@@ -38,8 +38,8 @@ func (s swaps) replace(data []byte) []byte {
 	return data
 }
 
-// undecided returns how much of the end of data could be the start of a secret, which holds no newline. It must not
-// look at the secret itself: the guest sees where a reply is cut, and could guess its way along by that.
+// undecided returns how many bytes at the end of data could be the start of a secret. A secret holds no newline.
+// The answer must not depend on the secret's content: the guest sees where a reply is cut, and could use that to guess the secret byte by byte.
 func (s swaps) undecided(data []byte) int {
 	longest := 0
 	for _, pair := range s {
@@ -48,7 +48,7 @@ func (s swaps) undecided(data []byte) int {
 	return min(longest, len(data)-1-bytes.LastIndexByte(data, '\n'))
 }
 
-// scrubbed holds back only an unfinished line, so that streamed events arrive as they come.
+// scrubbed is a reply's body with its secrets replaced. It holds back only an unfinished line, so that streamed events are not delayed.
 type scrubbed struct {
 	io.ReadCloser
 	swaps
@@ -69,7 +69,8 @@ func (s *scrubbed) Read(p []byte) (int, error) {
 		s.ready, s.held = data[:cut], bytes.Clone(data[cut:])
 	}
 	n := copy(p, s.ready)
-	if s.ready = s.ready[n:]; len(s.ready) > 0 {
+	s.ready = s.ready[n:]
+	if len(s.ready) > 0 {
 		return n, nil
 	}
 	return n, s.err

@@ -1,5 +1,7 @@
 package egress
 
+// This file decides, for each TCP connection of a guest, whether to allow it and where to connect it.
+
 import (
 	"bufio"
 	"bytes"
@@ -17,10 +19,10 @@ const (
 	helloTimeout = 30 * time.Second
 )
 
-// carry serves one connection that the guest meant for an address.
+// carry serves one connection that the guest made to the address meant.
 //
-// Many sites share an address, so a name that is allowed does not open its address to others: where the connection itself
-// says whom it is for, that name decides, and is what gets dialled.
+// Many sites share an address, so allowing a name must not open its address to the other sites. If the connection itself
+// gives a name, in a TLS hello or an HTTP request, that name is checked and dialled.
 func (p *Proxy) carry(conn *net.TCPConn, meant netip.AddrPort) error {
 	address, port := meant.Addr(), meant.Port()
 	if port == dnsPort {
@@ -31,10 +33,10 @@ func (p *Proxy) carry(conn *net.TCPConn, meant netip.AddrPort) error {
 	policy, broker := p.current()
 	to := p.upstream.locate("", port, address)[0]
 	byAddress := policy.allows(to)
-	// A parent proxy's own rules, and NO_PROXY, go by name. So the name is sought even where the address would do.
+	// A parent proxy's own rules, and NO_PROXY, go by name. So the name is read from the connection even if the address alone is allowed.
 	seekName := byAddress && p.upstream.Parent.carries(to) && policy.hasNames(port)
 	switch guest := (&guestConn{TCPConn: conn}); {
-	case to.reach == forbidden, !byAddress && !policy.hasNames(port):
+	case to.class == forbidden, !byAddress && !policy.hasNames(port):
 		return p.denyAddress(to)
 	case broker.servesPort(port), port == httpsPort && (!byAddress || seekName):
 		return p.carryTLS(guest, to, byAddress, broker)
@@ -45,7 +47,7 @@ func (p *Proxy) carry(conn *net.TCPConn, meant netip.AddrPort) error {
 	case port == httpPort:
 		return p.carryHTTP(guest, to)
 	default:
-		// The server may speak first, so any hello is checked on its way.
+		// The server may speak first, so the proxy connects at once, and checks any TLS hello before passing it on.
 		return p.connect(guest, p.named(to), func() error {
 			if name := guest.peekHello(); name != "" && !policy.allowsName(name, port) {
 				return p.denyName(name, port)
@@ -55,7 +57,7 @@ func (p *Proxy) carry(conn *net.TCPConn, meant netip.AddrPort) error {
 	}
 }
 
-// named gives a destination an allowed name that leads there, if there is one.
+// named returns the destination with an allowed name that resolves to its address, if there is such a name.
 func (p *Proxy) named(to destination) destination {
 	policy, _ := p.current()
 	port := to.address.Port()
@@ -65,11 +67,11 @@ func (p *Proxy) named(to destination) destination {
 			return to
 		}
 	}
-	// The lookup may be older than this daemon, or other guests may have crowded it out.
+	// The guest's lookup may have been before this daemon started, or other guests' lookups may have evicted it. So the rules' names are looked up.
 	const maxLookedUp = 16
 	names := policy.exactNames(port)
 	for _, name := range names[:min(len(names), maxLookedUp)] {
-		found, _ := p.upstream.resolve(p.life, name, port) // one that fails leads nowhere
+		found, _ := p.upstream.resolve(p.life, name, port) // a failed lookup matches nothing
 		if slices.ContainsFunc(found, func(d destination) bool { return d.address == to.address }) {
 			to.name = name
 			break
@@ -78,8 +80,9 @@ func (p *Proxy) named(to destination) destination {
 	return to
 }
 
+// carryTLS routes a connection by the name in its TLS hello. byAddress says that its address alone is allowed.
 func (p *Proxy) carryTLS(guest *guestConn, to destination, byAddress bool, broker *Broker) error {
-	// Deadlines fail only on a closed connection, and so does all that follows.
+	// Setting a deadline fails only on a closed connection, and then the read fails too.
 	_ = guest.SetReadDeadline(time.Now().Add(helloTimeout))
 	name := guest.peekHello()
 	_ = guest.SetReadDeadline(time.Time{})
@@ -111,22 +114,22 @@ func (p *Proxy) carryHTTPOrAnything(guest *guestConn, to destination) error {
 	return p.connect(guest, to, nil)
 }
 
-func (p *Proxy) connect(guest *guestConn, to destination, vet func() error) error {
+func (p *Proxy) connect(guest *guestConn, to destination, check func() error) error {
 	server, err := p.dial(p.life, to)
 	if err != nil {
 		return err
 	}
-	return splice(guest, server, vet)
+	return splice(guest, server, check)
 }
 
-// splice copies both ways, and passes on the end of each. Nothing goes to the server until vet, if any, has passed.
-func splice(guest *guestConn, server *flow, vet func() error) error {
+// splice copies data both ways, and passes on the end of each direction. Nothing goes to the server until check, if not nil, has passed.
+func splice(guest *guestConn, server *flow, check func() error) error {
 	defer server.Close()
 	ended := make(chan error, 2)
 	go func() {
 		var err error
-		if vet != nil {
-			err = vet()
+		if check != nil {
+			err = check()
 		}
 		if err == nil {
 			_, err = server.Write(guest.ahead)
@@ -151,7 +154,7 @@ func copyToEnd(to, from stream) error {
 	return nil
 }
 
-// guestConn is a connection from the guest, of which some may have been read ahead.
+// guestConn is a connection from the guest. ahead holds the bytes that were read to find a name, which Read returns first.
 type guestConn struct {
 	*net.TCPConn
 	ahead []byte

@@ -18,7 +18,7 @@ const (
 	lookupTimeout = 10 * time.Second
 	dialTimeout   = 10 * time.Second
 
-	// These bound what is remembered of lookups.
+	// These bound the memory of which names resolved to which addresses.
 	maxAddresses       = 8192
 	maxNamesPerAddress = 32
 )
@@ -34,7 +34,8 @@ type Upstream struct {
 	// Denied counts what all the proxies have refused.
 	Denied atomic.Int64
 
-	// Which names have led to an address is a fact, not a permission, so guests share it. That way it also holds in a fork.
+	// recent and older hold the names that resolved to each address. When recent is full, it replaces older.
+	// This is a fact and not a permission, so all guests share it. That way a fork can use the lookups of its parent.
 	mu            sync.Mutex
 	recent, older map[netip.Addr][]string
 }
@@ -86,20 +87,20 @@ func (u *Upstream) connectDirectly(ctx context.Context, to destination) (stream,
 	return conn, nil
 }
 
-// locate classifies addresses. If the host's own cannot be told, every one is forbidden.
+// locate turns addresses into destinations, each with its class. If the host's own addresses cannot be listed, every destination is forbidden.
 func (u *Upstream) locate(name string, port uint16, addresses ...netip.Addr) (found []destination) {
 	own, err := u.Own()
 	for _, address := range addresses {
-		d := destination{name: name, address: netip.AddrPortFrom(address.Unmap(), port), reach: forbidden}
+		d := destination{name: name, address: netip.AddrPortFrom(address.Unmap(), port), class: forbidden}
 		if err == nil {
-			d.reach, d.within = classify(address, own)
+			d.class, d.within = classify(address, own)
 		}
 		found = append(found, d)
 	}
 	return found
 }
 
-// resolve puts IPv4 first, since many hosts have no route for the other.
+// resolve looks up a name. It puts IPv4 addresses first, since many hosts have no IPv6 route.
 func (u *Upstream) resolve(ctx context.Context, name string, port uint16) ([]destination, error) {
 	ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
 	defer cancel()
@@ -109,10 +110,10 @@ func (u *Upstream) resolve(ctx context.Context, name string, port uint16) ([]des
 	return found, err
 }
 
-// route is resolve, except that it leaves a name which the host cannot look up to a parent proxy that can.
+// route is like resolve, but if the host cannot look up the name, it leaves that to a parent proxy that takes names.
 func (u *Upstream) route(ctx context.Context, name string, port uint16) ([]destination, error) {
 	found, err := u.resolve(ctx, name, port)
-	unresolved := destination{name: name, address: netip.AddrPortFrom(standIn, port), reach: public, unresolved: true}
+	unresolved := destination{name: name, address: netip.AddrPortFrom(dummyAddress, port), class: public, unresolved: true}
 	// The proxy would try a name without a dot in its own search domains.
 	if len(found) == 0 && u.Parent.carries(unresolved) && u.Parent.byName && strings.Contains(name, ".") {
 		return []destination{unresolved}, nil
@@ -140,21 +141,21 @@ func (u *Upstream) namesOf(address netip.Addr) []string {
 func (u *Upstream) NamesPrivate(rules Rules) bool {
 	return slices.ContainsFunc(rules, func(r rule) bool {
 		if r.prefix.Bits() <= 0 {
-			return false // a name, or all that is public
+			return false // the rule is a name, or a /0, which allows only public addresses
 		}
 		// A range that begins with a forbidden address may go on with private ones.
 		d := u.locate("", r.port, r.prefix.Addr())[0]
-		return d.reach == forbidden || d.reach == private && Rules{r}.allow(d)
+		return d.class == forbidden || d.class == private && Rules{r}.allow(d)
 	})
 }
 
-// ErrNotAllowed is a Dialer's refusal.
+// ErrNotAllowed is what a Dialer returns for a destination that its policy does not allow.
 var ErrNotAllowed = errors.New("the address is not allowed")
 
-// Dialer is for what the host fetches on a guest's behalf. It connects only where the guest itself could.
+// Dialer returns a dial function for the host's downloads on a guest's behalf. It connects only where the guest itself could.
 func (u *Upstream) Dialer(policy Policy) DialFunc { return u.dialer(policy, u.connect) }
 
-// DirectDialer is a Dialer that uses no parent proxy, so that a connection's remote address is the one that was checked.
+// DirectDialer is like Dialer, but uses no parent proxy. So a connection's remote address is the address that was checked.
 func (u *Upstream) DirectDialer(policy Policy) DialFunc { return u.dialer(policy, u.connectDirectly) }
 
 // DialFunc is what an http.Transport dials with.

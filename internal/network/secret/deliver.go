@@ -12,7 +12,7 @@ import (
 	"mitos.run/mitos/internal/util/bounded"
 )
 
-// Both are in the guest's memory, and not on its disk.
+// guestDir and guestBundle are in the guest's memory, and not on its disk.
 const (
 	guestDir    = "/dev/secrets/"
 	guestBundle = protocol.MemoryDir + "ca-bundle.pem"
@@ -20,7 +20,8 @@ const (
 	maxBundle = 4 << 20
 )
 
-// Deliver gives a guest each secret as a file that user can read, and the broker's certificate.
+// Deliver writes each secret, or its placeholder, to a file in the guest that only user can read.
+// If there is a broker, it also writes a bundle of trusted certificates that includes the broker's.
 func (s Set) Deliver(ctx context.Context, to *guest.Client, user string) error {
 	for name, value := range s.Variables() {
 		if err := to.WriteFile(ctx, guestDir+name, api.FileOptions{User: user, Mode: new(uint32(0o400))}, strings.NewReader(value)); err != nil {
@@ -33,7 +34,7 @@ func (s Set) Deliver(ctx context.Context, to *guest.Client, user string) error {
 	return to.WriteFile(ctx, guestBundle, api.FileOptions{}, bytes.NewReader(bytes.Join([][]byte{s.Authority, roots(ctx, to)}, []byte("\n"))))
 }
 
-// roots returns the certificates that the image trusts, or else those that the host does.
+// roots returns the root certificates that the guest's image trusts, or else the host's.
 func roots(ctx context.Context, of *guest.Client) []byte {
 	paths := []string{"/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt", "/etc/ssl/cert.pem"}
 	for _, path := range paths {
@@ -50,7 +51,7 @@ func roots(ctx context.Context, of *guest.Client) []byte {
 	return nil
 }
 
-// Trust returns the variables that make programs accept the broker.
+// Trust returns the environment variables that make programs trust the broker's certificate.
 func (s Set) Trust() map[string]string {
 	variables := map[string]string{}
 	if s.Authority != nil {

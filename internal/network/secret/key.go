@@ -21,30 +21,36 @@ import (
 
 const (
 	stanzaType = "mitos-key-v1"
-	// anyStanzaType begins that of every version.
+	// anyStanzaType is the prefix that the stanza types of all versions share.
 	anyStanzaType = "mitos-key-v"
 )
 
-// Key encrypts what a node stores of secrets, in the age format. Each file has a key of its own, which this one wraps.
+// Key encrypts the secrets that a node stores, in the age format. Each encrypted file has its own file key, which Key wraps.
 type Key struct {
 	wrapper cipher.AEAD
 }
 
-// EnsureKey is ReadKey, which first makes a key if there is none.
+// EnsureKey is like ReadKey, but first generates the key file if it does not exist.
 func EnsureKey(path string) (*Key, error) {
 	if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) {
 		staged := path + ".new"
-		if err := errors.Join(os.WriteFile(staged, []byte(rand.Text()+rand.Text()+"\n"), 0o600), dirtree.Sync(staged)); err != nil {
+		if err := os.WriteFile(staged, []byte(rand.Text()+rand.Text()+"\n"), 0o600); err != nil {
 			return nil, err
 		}
-		if err := errors.Join(os.Rename(staged, path), dirtree.SyncOne(filepath.Dir(path))); err != nil {
+		if err := dirtree.SyncOne(staged); err != nil {
+			return nil, err
+		}
+		if err := os.Rename(staged, path); err != nil {
+			return nil, err
+		}
+		if err := dirtree.SyncOne(filepath.Dir(path)); err != nil {
 			return nil, err
 		}
 	}
 	return ReadKey(path)
 }
 
-// ReadKey reads a file of random text.
+// ReadKey reads a key from a file of random text.
 func ReadKey(path string) (*Key, error) {
 	wrapper, err := aead.FromFile(path, stanzaType)
 	if err != nil {
@@ -53,10 +59,10 @@ func ReadKey(path string) (*Key, error) {
 	return &Key{wrapper}, nil
 }
 
-// Encrypt returns a writer that must be closed.
+// Encrypt returns a writer that encrypts into w. The writer must be closed.
 func (k *Key) Encrypt(w io.Writer) (io.WriteCloser, error) { return age.Encrypt(w, k) }
 
-// Decrypt returns a reader that fails on any change to what was written.
+// Decrypt returns a reader of the plain text. Reading fails if the encrypted data has been changed.
 func (k *Key) Decrypt(r io.Reader) (io.Reader, error) {
 	plain, err := age.Decrypt(r, k)
 	if errors.Is(err, jsonfile.ErrNewer) {

@@ -1,4 +1,7 @@
 // Package secret keeps a sandbox's secrets: in the clear in the daemon's memory, and encrypted wherever they are stored.
+//
+// A held secret's value is given to the guest. A brokered secret stays on the host: the guest gets a placeholder, and the egress proxy
+// puts the value into requests to the secret's hosts.
 package secret
 
 import (
@@ -21,18 +24,18 @@ import (
 const (
 	maxSecrets = 64
 	maxValue   = 64 << 10
-	// leastBrokered keeps the broker from mistaking ordinary text in replies for a secret.
-	leastBrokered = 8
-	// Shorter values are not redacted, since the gaps would spell them out.
-	leastRedacted = 4
+	// minBrokered is the shortest brokered value. The broker could mistake ordinary text in a reply for a shorter one.
+	minBrokered = 8
+	// Values shorter than minRedacted are not redacted, since the gaps in ordinary text would give them away.
+	minRedacted = 4
 )
 
 // Set is the secrets of one sandbox. It does not change once it is open, and the zero Set is open and empty.
 type Set struct {
-	// Held names those whose values are in the guest, and Brokered those that the proxy puts into its requests.
+	// Held names the secrets whose values are in the guest. Brokered names the secrets that the proxy puts into the guest's requests.
 	Held     []string `json:"held,omitempty"`
 	Brokered []string `json:"brokered,omitempty"`
-	// Placeholders and Authority stay in a fork that did not inherit the values, as they do in its memory.
+	// A fork that does not inherit the values still keeps Placeholders and Authority, since they are in its guest's memory.
 	Placeholders map[string]string `json:"placeholders,omitempty"`
 	Authority    []byte            `json:"authority,omitempty"`
 	Encrypted    []byte            `json:"encrypted,omitempty"`
@@ -43,6 +46,7 @@ type Set struct {
 	failure error
 }
 
+// plain is the content of Set.Encrypted.
 type plain struct {
 	Secrets      map[string]api.Secret `json:"secrets"`
 	AuthorityKey []byte                `json:"authority_key,omitempty"`
@@ -50,20 +54,20 @@ type plain struct {
 
 var variableName = regexp.MustCompile(`^[A-Za-z_][A-Za-z0-9_]{0,127}$`)
 
-// Check quotes neither names nor values, since either may hold a secret by mistake.
+// Check checks a request's secrets. Its errors quote neither names nor values, since a name may hold a secret by mistake.
 func Check(secrets map[string]api.Secret) error {
 	if len(secrets) > maxSecrets {
-		return api.Invalid("secrets", fmt.Sprintf("there are over %d", maxSecrets), "Put several into one.")
+		return api.Invalid("secrets", fmt.Sprintf("there are over %d secrets", maxSecrets), "Combine several values into one secret.")
 	}
 	for name, secret := range secrets {
 		switch {
 		case !variableName.MatchString(name):
-			return api.Invalid("secret", "its name is no name for a variable", "Use letters, digits and underscores.")
+			return api.Invalid("secret", "its name is not a valid name for an environment variable", "Use letters, digits and underscores.")
 		case secret.Value == "" || len(secret.Value) > maxValue || strings.ContainsRune(secret.Value, 0):
 			return api.Invalid("secret", "a value is empty, is over 64 KiB, or holds a NUL byte", "Check where it comes from. Encode binary data, as with base64.")
 		case secret.Hosts == nil:
-		case len(headerValue(secret)) < leastBrokered || !httpguts.ValidHeaderFieldValue(headerValue(secret)):
-			return api.Invalid("secret", fmt.Sprintf("a brokered value is under %d characters, or cannot stand in a header", leastBrokered), "Give one line of text.")
+		case len(headerValue(secret)) < minBrokered || !httpguts.ValidHeaderFieldValue(headerValue(secret)):
+			return api.Invalid("secret", fmt.Sprintf("a brokered value is under %d characters, or is not valid in an HTTP header", minBrokered), "Give one line of text.")
 		default:
 			if _, err := egress.ParseHosts(secret.Hosts); err != nil {
 				return err
@@ -73,12 +77,12 @@ func Check(secrets map[string]api.Secret) error {
 	return nil
 }
 
-// headerValue drops what a file leaves around a token.
+// headerValue returns a secret's value without the byte-order mark and the white space that come with a token read from a file.
 func headerValue(secret api.Secret) string {
 	return strings.TrimSpace(strings.TrimPrefix(secret.Value, "\ufeff"))
 }
 
-// With returns a set that also has these secrets, which have been checked.
+// With returns a set that also has these secrets. They must have passed Check.
 func (s Set) With(key *Key, secrets map[string]api.Secret) (Set, error) {
 	if len(secrets) == 0 {
 		return s, nil
@@ -96,7 +100,8 @@ func (s Set) With(key *Key, secrets map[string]api.Secret) (Set, error) {
 			}
 			continue
 		}
-		if next.Brokered = append(next.Brokered, name); next.Placeholders[name] == "" {
+		next.Brokered = append(next.Brokered, name)
+		if next.Placeholders[name] == "" {
 			next.Placeholders[name] = "mitos-placeholder-" + strings.ToLower(rand.Text())
 		}
 	}
@@ -109,10 +114,14 @@ func (s Set) With(key *Key, secrets map[string]api.Secret) (Set, error) {
 	}
 	var encrypted bytes.Buffer
 	w, err := key.Encrypt(&encrypted)
-	if err == nil {
-		err = errors.Join(json.NewEncoder(w).Encode(next.plain), w.Close(), next.prepare())
+	if err != nil {
+		return Set{}, err
+	}
+	if err := errors.Join(json.NewEncoder(w).Encode(next.plain), w.Close()); err != nil {
+		return Set{}, err
 	}
 	next.Encrypted = encrypted.Bytes()
+	err = next.prepare()
 	return next, err
 }
 
@@ -125,19 +134,21 @@ func (s *Set) Open(key *Key) {
 	if err == nil && json.NewDecoder(r).Decode(&s.plain) != nil {
 		err = errors.New("the sandbox's stored secrets are damaged")
 	}
-	if s.failure = err; err == nil {
-		s.failure = s.prepare()
+	if err == nil {
+		err = s.prepare()
 	}
+	s.failure = err
 }
 
 // Err returns why the set could not be opened.
 func (s Set) Err() error { return s.failure }
 
+// prepare builds the broker and the pattern for Redact from the decrypted secrets.
 func (s *Set) prepare() (err error) {
 	var bindings []egress.Binding
 	var values []string
 	for name, secret := range s.plain.Secrets {
-		if value := strings.TrimSpace(secret.Value); len(value) >= leastRedacted {
+		if value := strings.TrimSpace(secret.Value); len(value) >= minRedacted {
 			values = append(values, regexp.QuoteMeta(value))
 		}
 		if secret.Hosts != nil {
@@ -146,7 +157,7 @@ func (s *Set) prepare() (err error) {
 		}
 	}
 	if values != nil {
-		// In any case, since a name that a guest looks up is lowered. Its error would quote the values.
+		// The pattern ignores case, since a name that a guest looks up is reported in lower case. Compile's error is dropped, since it would quote the values.
 		if s.pattern, _ = regexp.Compile("(?i)" + strings.Join(values, "|")); s.pattern == nil {
 			return api.Invalid("secrets", "they are too large together", "Give fewer, or shorter ones.")
 		}
@@ -158,7 +169,8 @@ func (s *Set) prepare() (err error) {
 	return err
 }
 
-// Inherit returns what a copy of the sandbox gets. Values that are in the guest's memory cannot be left behind.
+// Inherit returns the set that a copy of the sandbox gets. Unless inheritance is allowed, the copy gets no values.
+// That is refused if the guest holds a value, since the copy would have it in its memory anyway.
 func (s Set) Inherit(allowed bool) (Set, error) {
 	switch {
 	case allowed:
@@ -178,10 +190,10 @@ func (s Set) Names() []string {
 	return slices.Compact(slices.Sorted(slices.Values(slices.Concat(s.Held, s.Brokered))))
 }
 
-// Broker returns nil if no secret is brokered.
+// Broker returns the broker for the sandbox's proxy, or nil if no secret is brokered.
 func (s Set) Broker() *egress.Broker { return s.broker }
 
-// Variables returns what the guest is told: held values, and placeholders.
+// Variables returns the guest's environment variables: the values of held secrets, and the placeholders of brokered secrets.
 func (s Set) Variables() map[string]string {
 	variables := map[string]string{}
 	for _, name := range s.Held {
@@ -191,7 +203,7 @@ func (s Set) Variables() map[string]string {
 	return variables
 }
 
-// Redact takes the values out of text.
+// Redact replaces each secret's value in text with api.Redacted.
 func (s Set) Redact(text string) string {
 	if s.pattern == nil {
 		return text

@@ -1,4 +1,4 @@
-// Package aead derives ciphers from keys.
+// Package aead derives the keys and the authenticated ciphers with which stored data is encrypted.
 package aead
 
 import (
@@ -12,19 +12,19 @@ import (
 	"mitos.run/mitos/internal/util/textfile"
 )
 
-const leastText = 32
+const minKeyText = 32
 
-// Derive returns the 32 bytes that HKDF-SHA256 makes of a key for one purpose.
+// Derive returns a key of 32 bytes for one purpose, derived from key by HKDF-SHA256.
 func Derive(key []byte, purpose string) []byte {
 	return must(hkdf.Key(sha256.New, key, nil, purpose, 32))
 }
 
-// New returns AES-256-GCM under such a derived key. It chooses each nonce itself.
+// New returns AES-256-GCM under the key that Derive gives. The cipher chooses a random nonce for each message.
 func New(key []byte, purpose string) cipher.AEAD {
 	return must(cipher.NewGCMWithRandomNonce(must(aes.NewCipher(Derive(key, purpose)))))
 }
 
-// must is for constructors that fail only on a size, and these are fixed.
+// must is for constructors that fail only on a wrong size. The sizes here are constants.
 func must[T any](value T, err error) T {
 	if err != nil {
 		panic(err)
@@ -32,14 +32,14 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-// FromFile is New for a file of random text.
+// FromFile is like New, with the key read from a file of random text.
 func FromFile(path, purpose string) (cipher.AEAD, error) {
 	text, err := textfile.Read(path)
 	key := strings.TrimSpace(string(text))
 	if err != nil {
 		return nil, err
-	} else if len(key) < leastText {
-		return nil, fmt.Errorf("%s holds under %d characters", path, leastText)
+	} else if len(key) < minKeyText {
+		return nil, fmt.Errorf("%s holds fewer than %d characters", path, minKeyText)
 	}
 	return New([]byte(key), purpose), nil
 }

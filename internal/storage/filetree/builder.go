@@ -16,7 +16,7 @@ import (
 	"mitos.run/mitos/internal/storage/store"
 )
 
-// Files below smallFile share chunks of about bundleSize, so that a tree of many is few objects.
+// Files smaller than smallFile are bundled into shared chunks of about bundleSize, so that a tree of many small files needs few objects.
 const (
 	smallFile  = 256 << 10
 	bundleSize = 512 << 10
@@ -26,42 +26,46 @@ const (
 type Builder struct {
 	writer  *store.Writer
 	entries map[string]*Entry
-	// base is what it began with, and cleared the paths of that which were removed.
+	// base is the tree given to Begin. cleared holds the paths of base that were removed.
 	base    Tree
 	cleared map[string]bool
-	// bytes and names count all that was added, also what was replaced since.
+	// bytes and names count the content and the paths of everything added, including entries that were replaced later.
 	bytes, names int64
 
-	// stored tells where each content lies. A piece of the open bundle gets its ID when that is closed.
-	stored  map[store.ID][]Piece
+	// stored maps a small file's digest to its pieces, so that equal files are stored once.
+	stored map[store.ID][]Piece
+	// bundle is the chunk being filled, and bundled holds its pieces. They get their chunk ID when the bundle is closed.
 	bundle  []byte
 	bundled []*Piece
 }
 
-// NewBuilder returns one that stores contents through w.
+// NewBuilder returns an empty Builder that stores file contents through w.
 func NewBuilder(w *store.Writer) *Builder {
 	return &Builder{writer: w, entries: map[string]*Entry{}, stored: map[store.ID][]Piece{}}
 }
 
-// Begin makes a stored tree the start of the new one, whose files then share its content.
+// Begin starts the new tree from a stored tree. Files that stay unchanged share its chunks.
 func (b *Builder) Begin(base Tree) {
 	b.base, b.cleared, b.entries = base, map[string]bool{}, make(map[string]*Entry, len(base))
 	for i, entry := range base {
-		if b.entries[entry.Path] = &base[i]; entry.Type == File && entry.Size < smallFile {
+		b.entries[entry.Path] = &base[i]
+		if entry.Type == File && entry.Size < smallFile {
 			b.stored[entry.Digest] = entry.Pieces
 		}
 	}
 }
 
-// Remove takes a clean path out of what the builder began with, and all that lies below it.
+// Remove removes a clean path, and all that the base tree has below it.
 func (b *Builder) Remove(name string) error {
-	if b.names += int64(len(name) + 16); b.names > maxListing {
-		return refuse("there are too many")
+	b.names += int64(len(name) + 16)
+	if b.names > maxListing {
+		return refuse("there are too many files")
 	}
-	if delete(b.entries, name); !b.cleared[name] {
-		for i, gone := 0, b.base.Subtree(name); i < len(gone); i++ {
-			delete(b.entries, gone[i].Path)
-			b.cleared[gone[i].Path] = true
+	delete(b.entries, name)
+	if !b.cleared[name] {
+		for _, gone := range b.base.Subtree(name) {
+			delete(b.entries, gone.Path)
+			b.cleared[gone.Path] = true
 		}
 	}
 	return nil
@@ -98,7 +102,7 @@ func CleanPath(name string) (string, error) {
 	return clean, nil
 }
 
-// Add adds one entry, in place of any at its path.
+// Add adds one entry, replacing any entry at its path.
 func (b *Builder) Add(header *tar.Header, content io.Reader) error {
 	if header.Typeflag == tar.TypeXGlobalHeader {
 		return nil
@@ -107,20 +111,21 @@ func (b *Builder) Add(header *tar.Header, content io.Reader) error {
 	if err != nil || name == "." {
 		return err
 	}
-	name = strings.Clone(name) // or it would keep its whole header in memory
+	name = strings.Clone(name) // a substring would keep the whole tar header in memory
 	entry := &Entry{Path: name, Type: Type(header.Typeflag), Mode: uint32(header.Mode & 0o7777), Modified: header.ModTime.UnixNano()}
 	switch header.Typeflag {
 	case tar.TypeDir:
 	case tar.TypeSymlink:
-		if entry.Target, entry.Mode = strings.Clone(header.Linkname), 0o777; entry.Target == "" || len(entry.Target) > MaxPath || strings.ContainsRune(entry.Target, 0) {
-			return refuse("the link %.200q has no target, or one that no filesystem would take", name)
+		entry.Target, entry.Mode = strings.Clone(header.Linkname), 0o777
+		if entry.Target == "" || len(entry.Target) > MaxPath || strings.ContainsRune(entry.Target, 0) {
+			return refuse("the link %.200q has no target, or a target that no filesystem accepts", name)
 		}
 	case tar.TypeLink:
-		twin := b.entries[path.Clean(header.Linkname)]
-		if twin == nil || twin.Type == Folder {
-			return refuse("%.200q is a hard link to no file of the archive", name)
+		original := b.entries[path.Clean(header.Linkname)]
+		if original == nil || original.Type == Folder {
+			return refuse("%.200q is a hard link to a file that is not in the archive", name)
 		}
-		*entry, entry.Path = *twin, name
+		*entry, entry.Path = *original, name
 	case tar.TypeReg, tar.TypeGNUSparse:
 		entry.Type, entry.Size = File, header.Size
 	default:
@@ -132,11 +137,11 @@ func (b *Builder) Add(header *tar.Header, content io.Reader) error {
 	return b.store(entry, content)
 }
 
-// put also makes the entry's parents, if they are missing.
+// put adds an entry within the tree's limits, and creates its parent folders if they are missing.
 func (b *Builder) put(entry *Entry) error {
 	b.names += int64(len(entry.Path) + len(entry.Target) + 16)
 	if entry.Size > MaxBytes-b.bytes || b.names > maxListing || len(b.entries) >= MaxEntries && b.entries[entry.Path] == nil {
-		return refuse("there are too many, or they are too large")
+		return refuse("there are too many files, or they are too large")
 	}
 	b.entries[entry.Path], b.bytes = entry, b.bytes+entry.Size
 	switch parent := path.Dir(entry.Path); {
@@ -144,11 +149,12 @@ func (b *Builder) put(entry *Entry) error {
 	case b.entries[parent] == nil:
 		return b.put(&Entry{Path: parent, Type: Folder, Mode: 0o755, Modified: entry.Modified})
 	case b.entries[parent].Type != Folder:
-		return refuse("%.200q lies below something that is no folder", entry.Path)
+		return refuse("%.200q lies below something that is not a folder", entry.Path)
 	}
 	return nil
 }
 
+// store writes a file's content to the chunk store, and fills in the entry's digest and pieces.
 func (b *Builder) store(entry *Entry, content io.Reader) error {
 	if entry.Size >= smallFile {
 		digest := sha256.New()
@@ -171,7 +177,7 @@ func (b *Builder) store(entry *Entry, content io.Reader) error {
 	}
 	entry.Pieces = []Piece{{Ref: store.Ref{Length: int(entry.Size)}, Skip: start}}
 	b.stored[entry.Digest], b.bundled = entry.Pieces, append(b.bundled, &entry.Pieces[0])
-	// The content says where a bundle ends, so that one more file does not change every later one.
+	// A file's digest decides whether the bundle ends after it. So adding one file does not shift every later bundle.
 	if chance := int64(entry.Digest[0])<<8 | int64(entry.Digest[1]); chance < entry.Size<<16/bundleSize || len(b.bundle) > store.MaxChunk-smallFile {
 		return b.closeBundle()
 	}
@@ -190,7 +196,7 @@ func (b *Builder) closeBundle() error {
 	return err
 }
 
-// Tree returns what was added. It leaves out what lies below a folder that was removed, or that something else has replaced.
+// Tree returns the finished tree. It leaves out entries whose folder was removed, or replaced by something other than a folder.
 func (b *Builder) Tree() (Tree, error) {
 	err := b.closeBundle()
 	tree, folders, names := make(Tree, 0, len(b.entries)), []string{"."}, 0
@@ -199,13 +205,14 @@ func (b *Builder) Tree() (Tree, error) {
 			folders = folders[:len(folders)-1]
 		}
 		if entry := b.entries[name]; path.Dir(name) == folders[len(folders)-1] {
-			if tree, names = append(tree, *entry), names+len(name)+len(entry.Target); entry.Type == Folder {
+			tree, names = append(tree, *entry), names+len(name)+len(entry.Target)
+			if entry.Type == Folder {
 				folders = append(folders, name)
 			}
 		}
 	}
 	if _, size := tree.Measure(); size > MaxBytes || names > maxListing {
-		return nil, refuse("they are too large")
+		return nil, refuse("the files are too large in total")
 	}
 	return tree, err
 }

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"path"
 	"strings"
@@ -13,7 +12,7 @@ import (
 	"mitos.run/mitos/internal/util/jsonfile"
 )
 
-// A tree is two files of a manifest. docs/formats.md gives their layout.
+// A tree is stored as two files of a manifest. docs/formats.md gives their layout.
 const (
 	listingFile = "listing"
 	indexFile   = "index"
@@ -21,7 +20,7 @@ const (
 	listingVersion = 1
 )
 
-// Save stores the tree's listing, and returns the files of a manifest that keeps all of it.
+// Save stores the tree's listing and index. A manifest with the returned files keeps all of the tree's chunks.
 func (t Tree) Save(w *store.Writer) (map[string]store.File, error) {
 	listing, index := []byte{listingVersion}, []byte{}
 	var previous store.ID
@@ -37,13 +36,14 @@ func (t Tree) Save(w *store.Writer) (map[string]store.File, error) {
 	for _, e := range t {
 		text(e.Path)
 		number(int64(e.Type), int64(e.Mode), e.Modified)
-		if text(e.Target); e.Type != File {
+		text(e.Target)
+		if e.Type != File {
 			continue
 		}
 		listing = append(listing, e.Digest[:]...)
 		number(e.Size, int64(len(e.Pieces)))
 		for _, piece := range e.Pieces {
-			// Nothing is numbered, so that a change leaves the rest of both files as it was.
+			// A piece says only whether to move on to the index's next ID. With positions instead, one change would alter the rest of the listing.
 			advance := int64(0)
 			if piece.ID != previous {
 				advance, previous, index = 1, piece.ID, append(index, piece.ID[:]...)
@@ -52,22 +52,28 @@ func (t Tree) Save(w *store.Writer) (map[string]store.File, error) {
 		}
 	}
 	listed, err := w.AddStream(bytes.NewReader(listing))
-	indexed, unindexed := w.AddStream(bytes.NewReader(index))
+	if err != nil {
+		return nil, err
+	}
+	indexed, err := w.AddStream(bytes.NewReader(index))
 	indexed.Index = true
-	return map[string]store.File{listingFile: listed, indexFile: indexed}, errors.Join(err, unindexed)
+	return map[string]store.File{listingFile: listed, indexFile: indexed}, err
 }
 
-// Load reads the tree that Save made these files of.
+// Load reads a tree from the files that Save returned.
 func Load(ctx context.Context, from *store.Store, files map[string]store.File) (Tree, error) {
 	listing, err := from.ReadAll(ctx, files[listingFile])
-	index, unindexed := from.ReadIndex(ctx, files[indexFile])
-	if err = errors.Join(err, unindexed); err != nil {
+	if err != nil {
+		return nil, err
+	}
+	index, err := from.ReadIndex(ctx, files[indexFile])
+	if err != nil {
 		return nil, err
 	}
 	return decode(listing, index)
 }
 
-// decode trusts nothing in a listing, which may be a peer's. It gives only what a Builder could have made.
+// decode trusts nothing in a listing, which may come from another node. It accepts only a tree that a Builder could have made.
 func decode(listing []byte, index []store.ID) (t Tree, _ error) {
 	if len(listing) > 0 && listing[0] > listingVersion {
 		return nil, fmt.Errorf("a listing of format %d was %w", listing[0], jsonfile.ErrNewer)
@@ -81,7 +87,8 @@ func decode(listing []byte, index []store.ID) (t Tree, _ error) {
 		}
 		placed := path.Dir(e.Path) == folders[len(folders)-1] && (len(t) == 0 || Compare(t[len(t)-1].Path, e.Path) < 0)
 		d.broken = d.broken || !placed || !e.valid() || len(t) == MaxEntries || e.Size > MaxBytes-size
-		if t, size = append(t, e), size+e.Size; e.Type == Folder {
+		t, size = append(t, e), size+e.Size
+		if e.Type == Folder {
 			folders = append(folders, e.Path)
 		}
 	}
@@ -91,7 +98,7 @@ func decode(listing []byte, index []store.ID) (t Tree, _ error) {
 	return t, nil
 }
 
-// valid looks only at the last part of the path, since the rest is that of an earlier entry.
+// valid checks only the last element of the path. The rest is the path of an earlier entry, which has been checked.
 func (e Entry) valid() bool {
 	name := path.Base(e.Path)
 	named := e.Path == path.Clean(e.Path) && len(e.Path) <= MaxPath && len(name) <= maxName && name != "." && name != ".." && !strings.ContainsRune(name, 0)
@@ -99,9 +106,10 @@ func (e Entry) valid() bool {
 	return named && typed && len(e.Target) <= MaxPath && e.Mode <= 0o7777 && e.Size >= 0
 }
 
+// decoder reads a listing. After any malformed field it sets broken, and what it returns means nothing.
 type decoder struct {
 	rest []byte
-	// index holds the IDs that follow the current one.
+	// index holds the chunk IDs that follow current.
 	index   []store.ID
 	current store.ID
 	pieces  int

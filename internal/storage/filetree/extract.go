@@ -14,7 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Extract writes the archive of a tree into an empty folder. It trusts nothing in it: no link is followed, nothing is
+// Extract unpacks a tree's tar archive into an empty folder. It trusts nothing in the archive: no link is followed, nothing is
 // written outside the folder, and no file is made setuid or setgid.
 func Extract(r io.Reader, dir string) error {
 	root, err := os.OpenRoot(dir)
@@ -34,7 +34,7 @@ func Extract(r io.Reader, dir string) error {
 		if header.Name, err = CleanPath(header.Name); err != nil {
 			return err
 		} else if !made[path.Dir(header.Name)] {
-			return fmt.Errorf("%.200q lies in no folder of the archive", header.Name)
+			return fmt.Errorf("%.200q lies in a folder that the archive has not made", header.Name)
 		}
 		if header.Typeflag == tar.TypeDir {
 			folders, made[header.Name], err = append(folders, header), true, root.Mkdir(header.Name, 0o700)
@@ -45,7 +45,7 @@ func Extract(r io.Reader, dir string) error {
 			return err
 		}
 	}
-	// Last, since a folder may be read-only, and what is put in it changes its time.
+	// Folders get their modes and times last, since a folder may be read-only, and adding a file to it changes its time.
 	for _, folder := range slices.Backward(folders) {
 		err = errors.Join(err, root.Chtimes(folder.Name, time.Time{}, folder.ModTime), root.Chmod(folder.Name, folder.FileInfo().Mode()&(fs.ModePerm|fs.ModeSticky)))
 	}
@@ -69,6 +69,11 @@ func extractEntry(root *os.Root, header *tar.Header, content io.Reader) error {
 	if err != nil {
 		return err
 	}
-	_, err = io.Copy(file, content)
-	return errors.Join(err, file.Chmod(fs.FileMode(header.Mode).Perm()), file.Close(), root.Chtimes(header.Name, time.Time{}, header.ModTime))
+	if _, err = io.Copy(file, content); err == nil {
+		err = file.Chmod(fs.FileMode(header.Mode).Perm())
+	}
+	if err := errors.Join(err, file.Close()); err != nil {
+		return err
+	}
+	return root.Chtimes(header.Name, time.Time{}, header.ModTime)
 }

@@ -30,7 +30,7 @@ func hostileArchives(f *testing.F) {
 	}
 }
 
-// skipSparse passes over an archive with a file larger than itself, whose holes would only take time.
+// skipSparse skips the test for an archive with a sparse file larger than the archive, since reading its holes would only take time.
 func skipSparse(t *testing.T, archive []byte) {
 	for r := tar.NewReader(bytes.NewReader(archive)); ; {
 		if header, err := r.Next(); err != nil {
@@ -41,7 +41,7 @@ func skipSparse(t *testing.T, archive []byte) {
 	}
 }
 
-func requireSound(t *testing.T, tree Tree) {
+func requireWellFormed(t *testing.T, tree Tree) {
 	for i, e := range tree {
 		clean, err := CleanPath(e.Path)
 		require.NoError(t, err)
@@ -71,7 +71,7 @@ func FuzzArchiveToTree(f *testing.F) {
 		}
 		tree, err := builder.Tree()
 		require.NoError(t, err)
-		requireSound(t, tree)
+		requireWellFormed(t, tree)
 		files, err := tree.Save(writer)
 		require.NoError(t, errors.Join(err, writer.Flush()))
 		loaded, err := Load(t.Context(), chunks, files)
@@ -83,7 +83,7 @@ func FuzzArchiveToTree(f *testing.F) {
 			require.True(t, e.Type != File || store.Sum(read.Bytes()) == e.Digest)
 			return err
 		}))
-		require.NoError(t, loaded.WriteTar(t.Context(), chunks, io.Discard), "what was taken in can be given out")
+		require.NoError(t, loaded.WriteTar(t.Context(), chunks, io.Discard), "a tree that was accepted can be exported")
 	})
 }
 
@@ -107,7 +107,7 @@ func FuzzListing(f *testing.F) {
 	f.Add(listingOf(f, Entry{Path: "a", Type: File, Size: 1, Pieces: pieces}))
 	f.Fuzz(func(t *testing.T, listing []byte) {
 		if tree, err := decode(listing, []store.ID{{1}}); err == nil {
-			requireSound(t, tree)
+			requireWellFormed(t, tree)
 		}
 	})
 }
@@ -119,11 +119,11 @@ func FuzzExtract(f *testing.F) {
 		top := t.TempDir()
 		inside, victim := filepath.Join(top, "inside"), filepath.Join(top, "outside", "victim")
 		require.NoError(t, errors.Join(os.Mkdir(inside, 0o700), os.Mkdir(filepath.Dir(victim), 0o700), os.WriteFile(victim, []byte("safe"), 0o600)))
-		_ = Extract(bytes.NewReader(archive), inside) // what it did before a refusal counts too
+		_ = Extract(bytes.NewReader(archive), inside) // a failed extraction must stay inside the folder too
 		var outside []string
 		require.NoError(t, filepath.Walk(top, func(name string, info fs.FileInfo, err error) error {
 			if info == nil {
-				return nil // its whole path is too long
+				return nil // the file's absolute path is too long to examine
 			} else if !Within(name, inside) {
 				outside = append(outside, name)
 			}

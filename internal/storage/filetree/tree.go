@@ -1,4 +1,5 @@
 // Package filetree keeps a folder in the chunk store, as a listing and the contents of its files.
+// Workspace revisions and build contexts are stored this way.
 package filetree
 
 import (
@@ -13,20 +14,20 @@ import (
 	"mitos.run/mitos/internal/storage/store"
 )
 
-// The bounds of a tree.
+// The limits of a tree.
 const (
 	MaxEntries = 1_000_000
 	MaxBytes   = 64 << 30
-	// MaxPath leaves room for the folder that a guest puts before it.
+	// MaxPath leaves room for the folder that a guest puts in front of a path.
 	MaxPath = 4000
 	maxName = 255
 	// maxListing bounds all paths and link targets together.
 	maxListing = 256 << 20
-	// maxPieces has room for one in each file, and one more for every smallest chunk of MaxBytes.
+	// maxPieces allows one piece for each file, plus MaxBytes cut into chunks of the smallest size.
 	maxPieces = 2 * MaxEntries
 )
 
-// Type is one of tar's flags.
+// Type is the kind of an entry. Its values are tar's type flags.
 type Type byte
 
 // The kinds of entry.
@@ -36,7 +37,7 @@ const (
 	Symlink Type = tar.TypeSymlink
 )
 
-// Entry is one name in a tree.
+// Entry is one file, folder or symlink in a tree.
 type Entry struct {
 	// Path is clean and relative, and need not be UTF-8.
 	Path string
@@ -52,17 +53,17 @@ type Entry struct {
 	Pieces []Piece
 }
 
-// Piece is a part of a chunk, and lies at Offset in a file. A file is zeros wherever it has none.
+// Piece is a part of a chunk that lies at Offset in a file. A file is zeros wherever it has no piece.
 type Piece struct {
 	store.Ref
-	// Skip is where it begins in the chunk.
+	// Skip is where the piece begins in the chunk.
 	Skip int
 }
 
-// Tree is in the order of Compare. Each entry's parent is a folder of the tree.
+// Tree lists a folder's entries in the order of Compare. Each entry's parent folder is in the tree too.
 type Tree []Entry
 
-// Compare orders paths so that all that a folder holds comes straight after it.
+// Compare orders paths so that a folder's contents come straight after the folder.
 func Compare(a, b string) int {
 	for i := range min(len(a), len(b)) {
 		switch {
@@ -108,7 +109,7 @@ func (t Tree) Find(path string) *Entry {
 	return nil
 }
 
-// Header describes the entry in an archive.
+// Header returns the entry's tar header.
 func (e Entry) Header() *tar.Header {
 	return &tar.Header{
 		Typeflag: byte(e.Type), Name: e.Path, Linkname: e.Target, Mode: int64(e.Mode), Size: e.Size,
@@ -116,7 +117,7 @@ func (e Entry) Header() *tar.Header {
 	}
 }
 
-// WriteTar writes the tree as an archive.
+// WriteTar writes the tree as a tar archive.
 func (t Tree) WriteTar(ctx context.Context, from *store.Store, w io.Writer) error {
 	archive := tar.NewWriter(w)
 	err := t.Read(ctx, from, func(entry Entry, content io.WriterTo) error {
@@ -132,17 +133,18 @@ func (t Tree) WriteTar(ctx context.Context, from *store.Store, w io.Writer) erro
 	return archive.Close()
 }
 
-// Measure counts the files and links, and their bytes.
+// Measure counts the files and symlinks, and adds up their sizes.
 func (t Tree) Measure() (files int, size int64) {
 	for _, entry := range t {
-		if size += entry.Size; entry.Type != Folder {
+		size += entry.Size
+		if entry.Type != Folder {
 			files++
 		}
 	}
 	return files, size
 }
 
-// Differences calls each for every path at which two trees differ, in content or mode. One side is nil where it has no such path.
+// Differences calls each for every path at which two trees differ in content or mode. An argument is nil if its tree lacks the path.
 func Differences(before, after Tree, each func(before, after *Entry)) {
 	for len(before) > 0 || len(after) > 0 {
 		switch {
@@ -161,7 +163,7 @@ func Differences(before, after Tree, each func(before, after *Entry)) {
 	}
 }
 
-// Equal also compares times.
+// Equal reports whether two trees have no Differences, and the same modification times.
 func Equal(a, b Tree) bool {
 	same := slices.EqualFunc(a, b, func(x, y Entry) bool { return x.Modified == y.Modified })
 	Differences(a, b, func(_, _ *Entry) { same = false })

@@ -32,7 +32,7 @@ func describe(t *testing.T, archive []byte) map[string]string {
 	}
 }
 
-func TestRandomTreesComeBackAsTheyWent(t *testing.T) {
+func TestRandomTreesRoundTrip(t *testing.T) {
 	for seed := range byte(10) {
 		source := rand.NewChaCha8([32]byte{seed})
 		random, chunks := rand.New(source), store.New(backend.Disk(t.TempDir()))

@@ -1,4 +1,4 @@
-// Package home lays out the folder that holds all of a node's state.
+// Package home lays out the state folder (MITOS_HOME), which holds all that a node stores, and records which daemon serves it.
 package home
 
 import (
@@ -12,7 +12,7 @@ import (
 	"mitos.run/mitos/internal/util/jsonfile"
 )
 
-// The mark gives the version of the folder's layout. One that has only its first line is of version 1.
+// The marker file gives the version of the folder's layout. A marker with only its first line means version 1.
 const (
 	markText      = "mitos keeps its state in this folder.\nversion %d\n"
 	layoutVersion = 1
@@ -35,8 +35,8 @@ func Find() (Dir, error) {
 	return Dir(path), err
 }
 
-// Create makes the folders, for their owner only. It refuses a folder in which they are someone else's,
-// since the daemon removes from them whatever it does not know.
+// Create makes the state folder and its subfolders, readable only by their owner. It refuses an unmarked folder that already has
+// any of those names, since the daemon deletes whatever it does not recognise in them.
 func (d Dir) Create() error {
 	err := d.mark()
 	for _, path := range d.folders() {
@@ -53,7 +53,7 @@ func (d Dir) Create() error {
 	return nil
 }
 
-// Working lists the folders that hold guests' memory and disks. With encryption, each container has them.
+// Working lists the folders that hold guests' memory and disks. With encryption, each encrypted container has its own set of them.
 func (d Dir) Working() []string {
 	return []string{d.VMs(), d.Templates(), d.Paused(), d.Checkpoints(), d.Cache(), d.Staging()}
 }
@@ -62,8 +62,9 @@ func (d Dir) folders() []string {
 	return append(d.Working(), d.Pools(), d.Keys(), d.Workspaces(), d.Store())
 }
 
+// mark checks the marker file, or writes it if the folder is new.
 func (d Dir) mark() error {
-	// Read before the mark is looked for, since another process may be doing the same, and makes the mark first.
+	// The folder is listed before the marker is looked for. Another process may be creating the folder too, and it writes the marker first.
 	entries, _ := os.ReadDir(string(d))
 	if text, err := os.ReadFile(d.Mark()); err == nil {
 		var version int
@@ -84,7 +85,7 @@ func (d Dir) mark() error {
 	return os.WriteFile(d.Mark(), fmt.Appendf(nil, markText, layoutVersion), 0o600)
 }
 
-// Mark is the file that shows the folder to be ours.
+// Mark is the marker file, which shows that mitos made the folder.
 func (d Dir) Mark() string { return d.join(".mitos-home") }
 
 // VMs holds one folder for each running VM.
@@ -93,7 +94,7 @@ func (d Dir) VMs() string { return d.join("vms") }
 // Templates holds one folder for each template.
 func (d Dir) Templates() string { return d.join("templates") }
 
-// Cache holds the disks and snapshots that builds have made on their way.
+// Cache holds the intermediate disks and snapshots of builds.
 func (d Dir) Cache() string { return d.join("cache") }
 
 // Store is this node's own chunk store.
@@ -129,7 +130,7 @@ func (d Dir) DataKeys() string { return d.join("data-keys") }
 // Kernel holds the guest kernel and its modules.
 func (d Dir) Kernel() string { return d.join("kernel") }
 
-// Firecracker holds the releases that set-up installed.
+// Firecracker holds the Firecracker releases that set-up installed.
 func (d Dir) Firecracker() string { return d.join("firecracker") }
 
 // Busybox is a static shell for images that have none.
@@ -147,7 +148,7 @@ func (d Dir) Husks() string { return d.join("husks") }
 // Socket is where the local daemon listens.
 func (d Dir) Socket() string { return d.join("forkd.sock") }
 
-// Log is where a daemon that the CLI started writes.
+// Log is the log file of a daemon that the CLI started.
 func (d Dir) Log() string { return d.join("forkd.log") }
 
 func (d Dir) join(name string) string { return filepath.Join(string(d), name) }

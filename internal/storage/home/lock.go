@@ -17,11 +17,11 @@ import (
 // Owner is the daemon that serves a state folder.
 type Owner struct {
 	PID int
-	// URL is empty until it listens.
+	// URL is empty until the daemon listens.
 	URL string
 }
 
-// Claim is held by the daemon for as long as it runs.
+// Claim is the lock on a state folder, which its daemon holds for as long as it runs.
 type Claim struct {
 	*os.File
 }
@@ -38,17 +38,17 @@ func (d Dir) Claim() (*Claim, error) {
 	if err != nil {
 		return nil, err
 	}
-	// A POSIX lock, because it names its holder: a stale PID can never be mistaken for the daemon.
+	// The kernel names the holder of a POSIX lock. So a stale PID can never be mistaken for the daemon's.
 	if err := syscall.FcntlFlock(file.Fd(), syscall.F_SETLK, &syscall.Flock_t{Type: syscall.F_WRLCK}); err != nil {
 		file.Close()
 		return nil, api.NewError(api.CodeConflict, fmt.Sprintf("cannot serve %s", d), "another forkd serves it",
-			"Stop that one with `mitos daemon stop`, or set another MITOS_HOME.")
+			"Stop that daemon with `mitos daemon stop`, or set another MITOS_HOME.")
 	}
-	// The file keeps its block, so that a daemon can start on a full disk.
+	// Truncating to one byte keeps the file's disk block, so that a daemon can start on a full disk.
 	return &Claim{file}, file.Truncate(1)
 }
 
-// Owner returns the running daemon, or nil. The daemon itself must not call it, as that would drop its lock.
+// Owner returns the running daemon, or nil. The daemon itself must not call Owner, since closing the file would release its POSIX lock.
 func (d Dir) Owner() (*Owner, error) {
 	file, err := os.Open(d.join("forkd.lock"))
 	if errors.Is(err, fs.ErrNotExist) {
@@ -61,7 +61,7 @@ func (d Dir) Owner() (*Owner, error) {
 	if err := syscall.FcntlFlock(file.Fd(), syscall.F_GETLK, &lock); err != nil || lock.Type == syscall.F_UNLCK {
 		return nil, err
 	}
-	// For a moment after a new daemon takes the lock, the text is still the last one's.
+	// For a moment after a new daemon takes the lock, the file still has the previous daemon's URL.
 	announced, err := os.ReadFile(file.Name())
 	owner := &Owner{PID: int(lock.Pid)}
 	if pid, url, _ := strings.Cut(string(announced), " "); pid == strconv.Itoa(owner.PID) || owner.PID <= 0 {
@@ -70,7 +70,7 @@ func (d Dir) Owner() (*Owner, error) {
 	return owner, err
 }
 
-// Lock waits its turn for the named job among all processes, and holds it until the returned file is closed.
+// Lock waits for the named job's lock, which all processes share. Closing the returned file releases the lock.
 func (d Dir) Lock(ctx context.Context, job string) (*os.File, error) {
 	file, err := os.OpenFile(d.join(job+".lock"), os.O_RDWR|os.O_CREATE, 0o600)
 	if err != nil {

@@ -16,7 +16,7 @@ const (
 	awsTimeout = 30 * time.Second
 )
 
-// aws is a symmetric key in AWS KMS.
+// aws is a KMS that uses a symmetric key in AWS KMS.
 type aws struct {
 	client *kms.Client
 	key    string
@@ -24,7 +24,7 @@ type aws struct {
 
 func openAWS(ctx context.Context, key string) (KMS, error) {
 	if key == "" {
-		return nil, api.Invalid("--kms", "it names no key", "Give its id, its ARN or an alias, as in awskms:alias/mitos.")
+		return nil, api.Invalid("--kms", "it names no key", "Give the key's id, its ARN or an alias, as in awskms:alias/mitos.")
 	}
 	k := aws{key: key}
 	settings, err := config.LoadDefaultConfig(ctx)
@@ -49,7 +49,7 @@ func (k aws) Wrap(ctx context.Context, scope string, key []byte) ([]byte, error)
 	return reply.CiphertextBlob, nil
 }
 
-// Unwrap names no key, since the ciphertext does. So what an earlier one wrapped opens for as long as that may be used.
+// Unwrap names no AWS key, since the ciphertext does. So data keys that an earlier AWS key wrapped still open, while the daemon may use that key.
 func (k aws) Unwrap(ctx context.Context, scope string, wrapped []byte) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(ctx, awsTimeout)
 	defer cancel()

@@ -20,6 +20,7 @@ const recordVersion = 1
 // Folder is where a backend holds the wrapped keys.
 const Folder = "scopes"
 
+// record is a wrapped data key, as it is stored.
 type record struct {
 	Version int `json:"version"`
 	// For tells an operator whose key it is.
@@ -27,13 +28,13 @@ type record struct {
 	Wrapped []byte `json:"wrapped"`
 }
 
-// Keyring holds a data key for each scope. It asks the KMS once for each, and is safe for concurrent use.
+// Keyring holds a data key for each scope. It asks the KMS to unwrap each key only once. It is safe for concurrent use.
 type Keyring struct {
 	kms     KMS
 	objects backend.Backend
-	// using keeps a key that is being unwrapped from outliving its destruction.
-	using     keylock.Locks
-	unwrapped sync.Map
+	// scopeLocks stops Get from caching a key that Destroy removes at the same time.
+	scopeLocks keylock.Locks
+	unwrapped  sync.Map
 }
 
 // NewKeyring returns the keyring that a backend holds.
@@ -49,9 +50,9 @@ func newKey() []byte {
 
 func objectOf(scope string) string { return path.Join(Folder, scope) }
 
-// Ensure gives a scope a key, unless it has one. Of several nodes that do so at once, one wins.
+// Ensure gives a scope a key, unless it has one. If several nodes do so at once, they all end up with the same key.
 func (k *Keyring) Ensure(ctx context.Context, scope, owner string) error {
-	unlock, err := k.using.Lock(ctx, scope)
+	unlock, err := k.scopeLocks.Lock(ctx, scope)
 	if err != nil {
 		return err
 	}
@@ -75,7 +76,7 @@ func (k *Keyring) Ensure(ctx context.Context, scope, owner string) error {
 
 // Get returns a scope's key, or fs.ErrNotExist.
 func (k *Keyring) Get(ctx context.Context, scope string) ([]byte, error) {
-	unlock, err := k.using.Lock(ctx, scope)
+	unlock, err := k.scopeLocks.Lock(ctx, scope)
 	if err != nil {
 		return nil, err
 	}
@@ -99,7 +100,7 @@ func (k *Keyring) Get(ctx context.Context, scope string) ([]byte, error) {
 
 // Destroy removes a scope's key for good, if it has one.
 func (k *Keyring) Destroy(ctx context.Context, scope string) error {
-	unlock, err := k.using.Lock(ctx, scope)
+	unlock, err := k.scopeLocks.Lock(ctx, scope)
 	if err != nil {
 		return err
 	}
@@ -108,7 +109,7 @@ func (k *Keyring) Destroy(ctx context.Context, scope string) error {
 	return k.objects.Erase(ctx, objectOf(scope))
 }
 
-// Scopes lists those that have a key.
+// Scopes lists the scopes that have a key.
 func (k *Keyring) Scopes(ctx context.Context) (scopes []string, _ error) {
 	err := k.objects.List(ctx, Folder, func(object backend.Object) error {
 		scopes = append(scopes, path.Base(object.Name))

@@ -1,4 +1,4 @@
-// Package kms keeps data keys, each wrapped by a key that the operator holds elsewhere.
+// Package kms keeps the data keys that encrypt stored data. Each is stored wrapped (encrypted) by a key that the operator holds elsewhere.
 package kms
 
 import (
@@ -10,15 +10,15 @@ import (
 	"mitos.run/mitos/internal/storage/aead"
 )
 
-// KMS wraps data keys. One that was wrapped for a scope unwraps for no other.
+// KMS is a key management service, which wraps data keys. A key that was wrapped for one scope does not unwrap for another.
 type KMS interface {
-	// Wrap encrypts a key.
+	// Wrap encrypts a scope's data key.
 	Wrap(ctx context.Context, scope string, key []byte) ([]byte, error)
-	// Unwrap undoes Wrap.
+	// Unwrap decrypts a data key that Wrap encrypted for the same scope.
 	Unwrap(ctx context.Context, scope string, wrapped []byte) ([]byte, error)
 }
 
-// File returns the path that a location names, or nothing if it names a service.
+// File returns the path of the key file that a --kms value names, or "" if it names a service.
 func File(location string) string {
 	if strings.HasPrefix(location, awsScheme) {
 		return ""
@@ -26,7 +26,7 @@ func File(location string) string {
 	return location
 }
 
-// Open takes awskms:KEY or a file of random text. It returns a KMS only once that has wrapped a key, and unwrapped it.
+// Open opens awskms:KEY, or a key file of random text. It tests the KMS by wrapping and unwrapping a key.
 func Open(ctx context.Context, location string) (k KMS, err error) {
 	if path := File(location); path != "" {
 		k, err = openFile(path)
@@ -46,6 +46,7 @@ func Open(ctx context.Context, location string) (k KMS, err error) {
 
 const purpose = "mitos-kms-v1"
 
+// keyFile is a KMS whose key is in a local file.
 type keyFile struct{ cipher.AEAD }
 
 func openFile(path string) (KMS, error) {
@@ -63,7 +64,7 @@ func (f keyFile) Wrap(_ context.Context, scope string, key []byte) ([]byte, erro
 func (f keyFile) Unwrap(_ context.Context, scope string, wrapped []byte) ([]byte, error) {
 	key, err := f.Open(nil, nil, wrapped, []byte(scope))
 	if err != nil {
-		return nil, api.NewError(api.CodeSetupFailed, "cannot unwrap the key of "+scope, "the key file is not the one that wrapped it, or it is damaged",
+		return nil, api.NewError(api.CodeSetupFailed, "cannot unwrap the key of "+scope, "another key file wrapped this data key, or the data key is damaged",
 			"Start forkd with the earlier --kms.")
 	}
 	return key, nil

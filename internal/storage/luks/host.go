@@ -12,7 +12,7 @@ import (
 	"mitos.run/mitos/internal/util/sbin"
 )
 
-// Check returns nil if this process has what containers need, and the host swaps no memory to a disk in plain text.
+// Check returns nil if this process can open LUKS containers, and the host has no unencrypted swap that guests' memory could reach.
 func Check() error {
 	const message = "cannot encrypt working files"
 	if os.Geteuid() != 0 {
@@ -21,7 +21,7 @@ func Check() error {
 	for _, path := range []string{filepath.Join(mapperDir, "control"), "/dev/loop-control"} {
 		device, err := os.OpenFile(path, os.O_RDWR, 0)
 		if err != nil {
-			return api.NewError(api.CodeSetupFailed, message, err.Error(), "Run `modprobe -a dm_crypt loop`. A container needs --privileged, and the host's /dev.")
+			return api.NewError(api.CodeSetupFailed, message, err.Error(), "Run `modprobe -a dm_crypt loop`. Inside Docker, the daemon needs --privileged, and the host's /dev.")
 		}
 		device.Close()
 	}
@@ -37,8 +37,9 @@ func Check() error {
 	return nil
 }
 
+// plainSwap returns the path of a swap area that is not encrypted, or "".
 func plainSwap() string {
-	table, _ := os.ReadFile("/proc/swaps") // a kernel that cannot swap has none
+	table, _ := os.ReadFile("/proc/swaps") // a kernel without swap support lacks this file
 	for line := range strings.Lines(string(table)) {
 		if !strings.HasPrefix(line, "/") {
 			continue
@@ -57,7 +58,8 @@ func plainSwap() string {
 	return ""
 }
 
-// unreadableAtRest takes a block device's folder in sysfs. A logical volume is as safe as all that it lies on.
+// unreadableAtRest reports whether a block device is encrypted or only in memory, given its folder in sysfs.
+// A stacked device, such as a logical volume, counts if all the devices below it do.
 func unreadableAtRest(dir string) bool {
 	if strings.HasPrefix(attribute(dir, "dm/uuid"), "CRYPT-") {
 		return true

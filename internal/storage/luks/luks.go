@@ -1,4 +1,4 @@
-// Package luks keeps filesystems in encrypted files, by way of cryptsetup and dm-crypt.
+// Package luks keeps filesystems in encrypted files, with cryptsetup and dm-crypt. With encryption on, guests' memory and disks lie in them.
 package luks
 
 import (
@@ -22,14 +22,14 @@ const (
 	mapperDir = "/dev/mapper"
 	// maxSize bounds the kernel memory that an empty filesystem takes.
 	maxSize = 1 << 40
-	// timeout is all that ends a step. One that a caller cut short could leave a device behind.
+	// timeout is the only thing that stops a command. A command that a caller cancelled could leave a device behind.
 	timeout = 5 * time.Minute
 )
 
 // Container is a sparse LUKS2 file that holds ext4. It stays open when the process ends.
 type Container struct {
 	File string
-	// Name is its device's, and Dir where that is mounted.
+	// Name is the name of the device-mapper device, and Dir is where that device is mounted.
 	Name, Dir string
 }
 
@@ -54,7 +54,7 @@ func run(find func() (string, error), input []byte, arguments ...string) error {
 	return nil
 }
 
-// Create makes a container of the empty file, as large as the filesystem that holds it, and opens it.
+// Create formats the existing empty file as a container, and opens it. The container is as large as the filesystem that holds the file.
 func (c Container) Create(key []byte) error {
 	var host unix.Statfs_t
 	if err := unix.Statfs(c.File, &host); err != nil {
@@ -70,7 +70,7 @@ func (c Container) Create(key []byte) error {
 		err = c.unlock(key)
 	}
 	if err == nil {
-		// Each choice leaves more of it unwritten.
+		// Each option leaves more of the sparse file unwritten.
 		err = run(sbin.Mkfs, nil, "-q", "-F", "-b", "4096", "-m", "0", "-i", "65536", "-J", "size=32", "-O", "^resize_inode,sparse_super2",
 			"-E", "lazy_itable_init=1,lazy_journal_init=1,nodiscard,num_backup_sb=0", c.device())
 	}
@@ -80,7 +80,7 @@ func (c Container) Create(key []byte) error {
 	return c.mount()
 }
 
-// Open mounts it, unless it is mounted.
+// Open unlocks and mounts the container, unless that is done already.
 func (c Container) Open(key []byte) error {
 	if c.sysfs() == "" {
 		if err := c.unlock(key); err != nil {
@@ -92,12 +92,12 @@ func (c Container) Open(key []byte) error {
 	return c.mount()
 }
 
-// Discards give the host back the blocks of files that are removed.
+// unlock creates the container's device. It allows discards, so that the host gets back the blocks of removed files.
 func (c Container) unlock(key []byte) error {
 	return run(findCryptsetup, key, "open", "--type=luks2", "--allow-discards", "--key-file=-", c.File, c.Name)
 }
 
-// sysfs returns the folder that describes its device, or nothing if it has none.
+// sysfs returns the sysfs folder of the container's device, or "" if the container is not unlocked.
 func (c Container) sysfs() string {
 	var node unix.Stat_t
 	if unix.Stat(c.device(), &node) != nil {
@@ -118,6 +118,7 @@ func attribute(dir, name string) string {
 	return strings.TrimSpace(string(text))
 }
 
+// backsDevice reports whether the open device of this name really lies on c.File.
 func (c Container) backsDevice() bool {
 	var file unix.Stat_t
 	below, _ := os.ReadDir(filepath.Join(c.sysfs(), "slaves"))
@@ -138,7 +139,7 @@ func (c Container) mounted() bool {
 	return unix.Stat(c.device(), &node) == nil && unix.Stat(c.Dir, &dir) == nil && dir.Dev == node.Rdev
 }
 
-// mount allows devices and programs, since Firecracker's jailer puts both in a VM's folder.
+// mount allows device nodes and executables, since Firecracker's jailer puts both in a VM's folder.
 func (c Container) mount() error {
 	if c.mounted() {
 		return nil
@@ -151,9 +152,10 @@ func (c Container) mount() error {
 	return os.Chmod(c.Dir, 0o700)
 }
 
-// LimitRoom leaves its filesystem at most so many bytes free, in place of an earlier limit. The kernel's reserve does it, which not even root may use.
+// LimitRoom limits the free space in the container to room bytes, replacing any earlier limit.
+// It does so by raising ext4's reserved clusters, which not even root may use.
 func (c Container) LimitRoom(room int64) error {
-	const usual = 4096
+	const usual = 4096 // ext4 reserves this many clusters by default, or 2% if that is less
 	var filesystem unix.Statfs_t
 	device, err := os.Readlink(c.sysfs())
 	if err = errors.Join(err, unix.Statfs(c.Dir, &filesystem)); err != nil {
@@ -161,20 +163,20 @@ func (c Container) LimitRoom(room int64) error {
 	}
 	reserve := max(min(usual, int64(filesystem.Blocks)/50), int64(filesystem.Bfree)-room/filesystem.Bsize)
 	if room == 0 {
-		reserve = int64(filesystem.Blocks) // also what it frees from now on
+		reserve = int64(filesystem.Blocks) // this also reserves the blocks that are freed later
 	}
 	return os.WriteFile(filepath.Join("/sys/fs/ext4", filepath.Base(device), "reserved_clusters"), fmt.Append(nil, reserve), 0)
 }
 
-// Close takes its key out of the kernel, and fails if any of its files is in use. It can be opened again either way.
+// Close unmounts the container and takes its key out of the kernel. It fails if a file is in use. Either way, Open works afterwards.
 func (c Container) Close() error { return c.close(0) }
 
-// Abandon is Close for one that will never be opened again. It takes effect when the last of its files is let go of.
+// Abandon closes a container that will never be opened again. It takes effect when the last file in use is closed.
 func (c Container) Abandon() error {
 	if err := c.close(unix.MNT_DETACH, "--deferred"); err != nil {
 		return err
 	}
-	// Without udev, nothing else removes the node.
+	// Without udev, nothing else removes the device node.
 	return os.RemoveAll(c.device())
 }
 

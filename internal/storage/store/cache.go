@@ -7,16 +7,16 @@ import (
 	"time"
 )
 
-// cacheFolder holds the manifests of what can be had again. They expire, unless they are used.
+// cacheFolder holds the manifests of data that can be built or downloaded again. They expire unless they are used.
 const cacheFolder = "cache"
 
-// Cached names a manifest that may expire.
+// Cached returns the name of a manifest in the cache.
 func Cached(kind string, key ID) string { return path.Join(cacheFolder, kind, key.String()) }
 
-// IsCached reports whether a name is one of those.
+// IsCached reports whether a manifest's name lies in the cache.
 func IsCached(name string) bool { return strings.HasPrefix(name, cacheFolder+"/") }
 
-// Use is Hold for a cached manifest, whose life it renews.
+// Use is like Hold for a cached manifest, and also restarts the time until it expires.
 func (w *Writer) Use(name string) (Manifest, error) {
 	m, err := w.Hold(name)
 	if err != nil {

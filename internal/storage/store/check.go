@@ -13,12 +13,12 @@ import (
 // Checked is what a check has read, and what it found.
 type Checked struct {
 	Manifests, Chunks int
-	// Damaged says what is wrong with each manifest that is not whole.
+	// Damaged says what is wrong with each damaged manifest, by its name.
 	Damaged map[string]error
 }
 
-// scrub reads the chunks that have no verdict yet, and gives each one: its damage, or nil.
-// It does not stop at damage, since a writer trusts any chunk that is not set aside.
+// scrub reads each chunk that is not in verdicts yet, and records there its damage, or nil.
+// It carries on after damage, since a writer trusts every corrupt chunk that has not been read and moved aside.
 func (s *Store) scrub(ctx context.Context, ids []ID, verdicts map[ID]error) error {
 	var mu sync.Mutex
 	return Each(ctx, ids, func(ctx context.Context, id ID) error {
@@ -71,7 +71,7 @@ func (s *Store) Check(ctx context.Context) (Checked, error) {
 		if bad > 0 {
 			damage = fmt.Errorf("%d of its %d chunks are missing or %w", bad, len(ids), ErrCorrupt)
 		}
-		// One that was removed meanwhile may have lost its chunks by right.
+		// A manifest that was removed meanwhile may rightly have lost its chunks.
 		if _, gone := s.Manifest(ctx, name); damage != nil && !errors.Is(gone, fs.ErrNotExist) {
 			checked.Damaged[name] = damage
 		}

@@ -13,15 +13,15 @@ import (
 )
 
 const (
-	// MaxChunk is the most that a chunk holds.
+	// MaxChunk is the largest size of a chunk's content.
 	MaxChunk = 2 << 20
-	// MaxCompressed is the most that it takes up.
+	// MaxCompressed is the largest size of a compressed chunk.
 	MaxCompressed = MaxChunk + MaxChunk/64
-	// maxRatio is zstd's best: four bytes for a block of 128 KiB.
+	// maxRatio is the best compression ratio of zstd: four bytes for a block of 128 KiB.
 	maxRatio = 32 << 10
 )
 
-// ErrCorrupt marks what is not as it was written.
+// ErrCorrupt marks stored data that differs from what was written.
 var ErrCorrupt = errors.New("corrupt")
 
 // ID is the SHA-256 of a chunk's content.
@@ -38,7 +38,7 @@ func (id ID) MarshalText() ([]byte, error) { return []byte(id.String()), nil }
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (id *ID) UnmarshalText(text []byte) error {
 	if len(text) != hex.EncodedLen(len(id)) {
-		return fmt.Errorf("%.80q is no SHA-256", text)
+		return fmt.Errorf("%.80q is not a SHA-256", text)
 	}
 	_, err := hex.Decode(id[:], text)
 	return err
@@ -61,7 +61,7 @@ func Compress(content []byte) []byte {
 	return encoder().EncodeAll(content, make([]byte, 0, len(content)/2))
 }
 
-// Decompress returns a chunk's content, once that has proved to be what its ID says.
+// Decompress returns a chunk's content, after checking it against the ID.
 func Decompress(id ID, compressed []byte) ([]byte, error) {
 	content, err := Expand(compressed, MaxChunk)
 	if err != nil || Sum(content) != id {
@@ -72,7 +72,7 @@ func Decompress(id ID, compressed []byte) ([]byte, error) {
 
 // Expand undoes Compress, for content of at most limit bytes.
 func Expand(compressed []byte, limit uint64) ([]byte, error) {
-	// Only the smallest frames do not state their size.
+	// Every frame states its size, except the very smallest.
 	size, header := uint64(256), zstd.Header{}
 	if header.Decode(compressed) == nil && header.HasFCS {
 		size = header.FrameContentSize

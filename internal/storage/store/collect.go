@@ -1,5 +1,7 @@
 package store
 
+// This file collects garbage. A collection deletes chunks in batches, called sweeps, and stores a mark while each sweep runs.
+
 import (
 	"context"
 	"crypto/rand"
@@ -15,10 +17,10 @@ import (
 )
 
 const (
-	// Writers wait for a sweep, so each one is short.
+	// Writers wait for a running sweep, so a sweep is limited in chunks and in time.
 	sweepSize = 1000
 	sweepTime = 2 * time.Minute
-	// After sweepLife, the mark of a sweep was left by a crash. The margin allows for clocks that differ.
+	// A sweep's mark that is older than sweepLife was left by a crash. The margin allows for clocks that differ.
 	sweepLife = 5 * sweepTime
 )
 
@@ -28,7 +30,7 @@ type Collected struct {
 	Bytes  int64
 }
 
-// Collect removes the chunks that nothing keeps. It is safe beside writers, and beside other collections.
+// Collect removes the chunks that no manifest or pin keeps. It is safe to run alongside writers and other collections.
 // It removes nothing while any manifest cannot be read.
 func (s *Store) Collect(ctx context.Context) (collected Collected, _ error) {
 	if err := s.removeLeftovers(ctx, pinLife); err != nil {
@@ -40,7 +42,7 @@ func (s *Store) Collect(ctx context.Context) (collected Collected, _ error) {
 		return nil
 	})
 	if err == nil {
-		err = garbage.spareKept(ctx)
+		err = garbage.excludeKept(ctx)
 	}
 	for err == nil && len(garbage.sizes) > 0 {
 		err = garbage.sweep(ctx, &collected)
@@ -48,7 +50,7 @@ func (s *Store) Collect(ctx context.Context) (collected Collected, _ error) {
 	return collected, err
 }
 
-// Reclaim removes what crashes have left. It is for a store that no other process uses, and that has no writer yet.
+// Reclaim removes what crashes have left behind, whatever its age. No other process may use the store, and it must have no writer yet.
 func (s *Store) Reclaim(ctx context.Context) error { return s.removeLeftovers(ctx, -time.Hour) }
 
 func (s *Store) removeLeftovers(ctx context.Context, age time.Duration) (err error) {
@@ -63,16 +65,18 @@ func (s *Store) removeLeftovers(ctx context.Context, age time.Duration) (err err
 	return err
 }
 
+// collection is one run of Collect.
 type collection struct {
 	store *Store
-	// sizes holds the chunks that nothing is known to keep, and read the version of each manifest that has had its say.
+	// sizes holds the chunks that nothing is known to keep.
 	sizes map[string]int64
-	read  map[string]backend.Object
+	// read holds the version of each manifest whose chunks have been taken out of sizes.
+	read map[string]backend.Object
 }
 
-// spareKept reads pins first, since a writer drops those only once its manifest is there.
-func (c *collection) spareKept(ctx context.Context) error {
-	spare := func(object backend.Object) error {
+// excludeKept takes the chunks of every pin and manifest out of sizes. It reads pins first, since a writer drops its pins only after writing its manifest.
+func (c *collection) excludeKept(ctx context.Context) error {
+	exclude := func(object backend.Object) error {
 		if read, was := c.read[object.Name]; was && read.Version == object.Version && read.Modified.Equal(object.Modified) {
 			return nil
 		}
@@ -83,25 +87,27 @@ func (c *collection) spareKept(ctx context.Context) error {
 			return err
 		}
 		ids, err := c.store.Kept(ctx, m)
-		// A pin may have come too late, which its writer then learns.
+		// A pin may name an index whose chunks were collected before the pin was written. The pin's writer finds that out itself.
 		if err != nil && (path.Dir(object.Name) != pinsFolder || !errors.Is(err, fs.ErrNotExist)) && c.store.stillThere(ctx, object) {
 			return fmt.Errorf("%s: %w", object.Name, err)
 		}
 		for _, id := range ids {
 			delete(c.sizes, c.store.chunkName(id))
 		}
-		// What was read may be newer than what was listed. If the listed content comes back, only a later time tells S3's versions apart.
+		// Only an old object is remembered. A new one may have been replaced between the listing and the read. If its listed content
+		// then came back, S3 would give it the same version, and only a later time would show the change.
 		if time.Since(object.Modified) > time.Minute {
 			c.read[object.Name] = object
 		}
 		return nil
 	}
-	if err := c.store.backend.List(ctx, pinsFolder, spare); err != nil {
+	if err := c.store.backend.List(ctx, pinsFolder, exclude); err != nil {
 		return err
 	}
-	return c.store.backend.List(ctx, manifestsFolder, spare)
+	return c.store.backend.List(ctx, manifestsFolder, exclude)
 }
 
+// stillThere reports whether an object may still exist in the same version. It says yes if it cannot tell.
 func (s *Store) stillThere(ctx context.Context, object backend.Object) bool {
 	now, err := s.backend.Stat(ctx, object.Name)
 	return !errors.Is(err, fs.ErrNotExist) && (err != nil || now.Version == object.Version)
@@ -113,7 +119,8 @@ func (s *Store) Kept(ctx context.Context, m Manifest) ([]ID, error) {
 	for _, file := range m.Files {
 		if file.Index {
 			listed, err := s.ReadIndex(ctx, file)
-			if ids = append(ids, listed...); err != nil {
+			ids = append(ids, listed...)
+			if err != nil {
 				return ids, err
 			}
 		}
@@ -130,7 +137,8 @@ func (s *Store) ReadIndex(ctx context.Context, file File) (ids []ID, _ error) {
 	return ids, err
 }
 
-// sweep leaves its mark before it looks at the pins, as a writer leaves its pin before it looks for marks. So one sees the other.
+// sweep deletes one batch of chunks. It stores its mark before it reads the pins, and a writer stores its pin before it looks for marks.
+// So at least one of the two sees the other.
 func (c *collection) sweep(ctx context.Context, collected *Collected) (err error) {
 	objects, mark := c.store.backend, path.Join(sweepsFolder, rand.Text())
 	ctx, cancel := context.WithTimeout(ctx, sweepTime)
@@ -140,19 +148,19 @@ func (c *collection) sweep(ctx context.Context, collected *Collected) (err error
 	if err := objects.Put(ctx, mark, nil); err != nil {
 		return err
 	}
-	if err := c.spareKept(ctx); err != nil {
+	if err := c.excludeKept(ctx); err != nil {
 		return err
 	}
-	doomed := slices.Collect(maps.Keys(c.sizes))
-	doomed = doomed[:min(len(doomed), sweepSize)]
-	for _, name := range doomed {
+	batch := slices.Collect(maps.Keys(c.sizes))
+	batch = batch[:min(len(batch), sweepSize)]
+	for _, name := range batch {
 		collected.Chunks, collected.Bytes = collected.Chunks+1, collected.Bytes+c.sizes[name]
 		delete(c.sizes, name)
 	}
-	return Each(ctx, doomed, objects.Delete)
+	return Each(ctx, batch, objects.Delete)
 }
 
-// awaitSweeps waits for those that are under way now, and not for later ones.
+// awaitSweeps waits for the sweeps that are running now, and not for later ones.
 func (s *Store) awaitSweeps(ctx context.Context) error {
 	return s.backend.List(ctx, sweepsFolder, func(mark backend.Object) error {
 		for time.Since(mark.Modified) < sweepLife && s.stillThere(ctx, mark) {

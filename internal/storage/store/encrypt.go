@@ -18,8 +18,8 @@ import (
 	"mitos.run/mitos/internal/util/jsonfile"
 )
 
-// In an encrypted store, a chunk's key and name derive from its ID. IDs are known only from manifests, and each of those is encrypted with the
-// key of a scope. So scopes share chunks, and destroying a key shreds exactly those that no other scope has.
+// In an encrypted store, a chunk's key and name derive from its ID. IDs are known only from manifests, and each manifest is encrypted with the
+// key of a scope. So scopes share chunks, and destroying a scope's key makes exactly those chunks unreadable that no other scope has.
 
 const sealVersion = "1"
 
@@ -34,17 +34,17 @@ type Keys interface {
 	Get(ctx context.Context, scope string) ([]byte, error)
 	// Destroy removes a scope's key, if it has one.
 	Destroy(ctx context.Context, scope string) error
-	// Scopes lists those that have a key.
+	// Scopes lists the scopes that have a key.
 	Scopes(ctx context.Context) ([]string, error)
 }
 
-// NewEncrypted is New for a store that holds nothing in plain text. All that is in it needs the key of the scope root as well as its own.
+// NewEncrypted is like New, for a store that holds nothing in plain text. Reading any data needs the root scope's key, besides the key of its own scope.
 func NewEncrypted(ctx context.Context, b backend.Backend, keys Keys, root string) (*Store, error) {
 	secret, err := keys.Get(ctx, root)
 	return &Store{backend: b, keys: keys, secret: secret, scope: root}, err
 }
 
-// In returns the same store, whose writers encrypt for this scope. Without encryption, that and the other methods on scopes do nothing.
+// In returns a view of the store whose writers encrypt for this scope. Without encryption, In and the other methods on scopes have no effect.
 func (s *Store) In(scope string) *Store {
 	view := *s
 	view.scope = cmp.Or(scope, s.scope)
@@ -81,7 +81,7 @@ func (s *Store) ShredAll(ctx context.Context, prefix string) error {
 	return err
 }
 
-// Shredded reports whether a scope's key is gone from the store. This process may still have a copy, if another destroyed it.
+// Shredded reports whether a scope's key is gone from the store. If another process destroyed the key, this process may still have a copy.
 func (s *Store) Shredded(ctx context.Context, scope string) (bool, error) {
 	if s.keys == nil {
 		return false, nil
@@ -90,7 +90,7 @@ func (s *Store) Shredded(ctx context.Context, scope string) (bool, error) {
 	return err == nil && !slices.Contains(scopes, scope), err
 }
 
-// ScopeOf returns that of a manifest, or nothing if there is none.
+// ScopeOf returns the scope that a manifest is encrypted for, or "" if the manifest is missing or not encrypted.
 func (s *Store) ScopeOf(ctx context.Context, name string) (string, error) {
 	if s.keys == nil {
 		return "", nil
@@ -125,13 +125,13 @@ func (s *Store) openChunk(id ID, stored []byte) ([]byte, error) {
 	}
 	compressed, err := aead.New(s.secret, "chunk "+id.String()).Open(nil, nil, stored, nil)
 	if err != nil {
-		// Its ID must not reach a log.
+		// The error gives the chunk's name, since its ID must not reach a log.
 		return nil, fmt.Errorf("%s is %w", s.chunkName(id), ErrCorrupt)
 	}
 	return compressed, nil
 }
 
-// sealManifest binds it to its object's name, so that whoever can write the store cannot pass one off for another.
+// sealManifest encrypts a manifest and binds it to its object's name. So someone who can write to the store cannot swap one manifest for another.
 func (s *Store) sealManifest(ctx context.Context, object string, encoded []byte) ([]byte, error) {
 	if s.keys == nil {
 		return encoded, nil
@@ -154,7 +154,7 @@ func (s *Store) openManifest(ctx context.Context, object string, stored []byte) 
 		return nil, fmt.Errorf("its encryption was %w", jsonfile.ErrNewer)
 	}
 	key, err := s.keys.Get(ctx, string(header[2]))
-	// What can be had again goes with its key. Anything else is still wanted, and its key may come back from a backup.
+	// A pin or a cached manifest counts as gone with its key. Any other manifest is still wanted, and its key may come back from a backup.
 	if errors.Is(err, fs.ErrNotExist) && path.Dir(object) != pinsFolder && !IsCached(strings.TrimPrefix(object, manifestsFolder+"/")) {
 		return nil, fmt.Errorf("%w: the key of %s is gone", ErrCorrupt, header[2])
 	} else if err != nil {

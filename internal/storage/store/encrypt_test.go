@@ -34,8 +34,8 @@ func (f fixture) in(scope string) fixture {
 	return f
 }
 
-// tells reports whether an object has this in its name, or in its content as stored or decompressed.
-func (f fixture) tells(secret []byte) bool {
+// reveals reports whether any object has the secret in its name, or in its content as stored or decompressed.
+func (f fixture) reveals(secret []byte) bool {
 	for _, name := range f.names(".") {
 		stored, err := f.objects.Get(f.t.Context(), name)
 		require.NoError(f.t, err)
@@ -47,40 +47,40 @@ func (f fixture) tells(secret []byte) bool {
 	return false
 }
 
-func TestAnEncryptedStoreTellsNeitherContentNorIDs(t *testing.T) {
+func TestAnEncryptedStoreRevealsNeitherContentNorIDs(t *testing.T) {
 	content := bytes.Repeat([]byte("a marker "), 100)
 	for plain, f := range map[bool]fixture{true: newPlain(t, backend.Disk(t.TempDir())), false: newEncrypted(t)} {
 		f.write("m", content)
-		require.Equal(t, plain, f.tells([]byte("a marker a marker")))
-		require.Equal(t, plain, f.tells([]byte(store.Sum(content).String())))
+		require.Equal(t, plain, f.reveals([]byte("a marker a marker")))
+		require.Equal(t, plain, f.reveals([]byte(store.Sum(content).String())))
 	}
 }
 
 func TestShreddingAScopeLeavesWhatOthersShare(t *testing.T) {
 	ctx, f := t.Context(), newEncrypted(t)
-	doomed, spared := f.in("doomed"), f.in("spared")
+	batch, surviving := f.in("batch"), f.in("surviving")
 	shared, cached := noise(1000), store.Cached("steps", store.ID{})
-	doomed.write("own", noise(1000))
-	doomed.write(cached, noise(1000))
-	doomed.write("first", shared)
-	_, added := spared.write("second", shared)
+	batch.write("own", noise(1000))
+	batch.write(cached, noise(1000))
+	batch.write("first", shared)
+	_, added := surviving.write("second", shared)
 	require.Zero(t, added)
 
-	require.NoError(t, f.Shred(ctx, "doomed"))
-	spared.holds("second", shared)
+	require.NoError(t, f.Shred(ctx, "batch"))
+	surviving.holds("second", shared)
 	_, err := f.Manifest(ctx, cached)
 	require.ErrorIs(t, err, fs.ErrNotExist)
 	checked, err := f.Check(ctx)
 	require.NoError(t, err)
 	require.Len(t, checked.Damaged, 2)
-	require.ErrorContains(t, checked.Damaged["own"], "the key of doomed is gone")
+	require.ErrorContains(t, checked.Damaged["own"], "the key of batch is gone")
 	_, err = f.Collect(ctx)
 	require.ErrorIs(t, err, store.ErrCorrupt, "the key may only have been mislaid")
 
 	require.NoError(t, f.Remove(ctx, "own"))
 	require.NoError(t, f.Remove(ctx, "first"))
 	require.Equal(t, 2, f.collect())
-	spared.holds("second", shared)
+	surviving.holds("second", shared)
 }
 
 func TestAnEncryptedManifestCannotBeForgedOrMoved(t *testing.T) {

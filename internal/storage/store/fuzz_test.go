@@ -64,7 +64,7 @@ func FuzzChunk(f *testing.F) {
 	})
 }
 
-func TestAFrameIsNotBelievedAboutItsSize(t *testing.T) {
+func TestTheSizeThatAFrameStatesIsNotTrusted(t *testing.T) {
 	for _, size := range []uint64{backend.MaxObject, backend.MaxObject + 1, math.MaxUint64} {
 		frame := append(binary.LittleEndian.AppendUint64([]byte("\x28\xb5\x2f\xfd\xc0\x00"), size), 1, 0, 0)
 		fuzztest.Within(t, 64<<10, func() {

@@ -11,7 +11,7 @@ import (
 	"mitos.run/mitos/internal/util/jsonfile"
 )
 
-// Version is the format of the manifests that this release writes. It reads every earlier one.
+// Version is the format of the manifests that this release writes. It reads every earlier format too.
 const Version = 1
 
 const (
@@ -22,18 +22,18 @@ const (
 // Manifest is a set of files made of chunks. It keeps those chunks in the store.
 type Manifest struct {
 	Version int `json:"version"`
-	// Meta is for whoever wrote it.
+	// Meta is JSON that belongs to the manifest's writer. The store does not interpret it.
 	Meta  json.RawMessage `json:"meta,omitempty"`
 	Files map[string]File `json:"files,omitempty"`
-	// Partial says that its chunks need not all be there, as while they are being fetched.
+	// Partial says that some of the chunks may be missing, for instance while they are being fetched.
 	Partial bool `json:"partial,omitempty"`
 }
 
-// File is zeros wherever it has no chunk.
+// File is one file of a manifest. It is zeros wherever it has no chunk.
 type File struct {
 	Size   int64 `json:"size"`
 	Chunks []Ref `json:"chunks,omitempty"`
-	// Index says that the file is a run of IDs, whose chunks the manifest keeps as well.
+	// Index says that the file's content is a list of IDs. The manifest keeps those chunks too.
 	Index bool `json:"index,omitempty"`
 }
 
@@ -67,7 +67,7 @@ func SumOf(values ...any) ID {
 	return Sum(text)
 }
 
-// IDs lists each chunk of the files once, in order of their names and offsets.
+// IDs lists each chunk of the files once, ordered by file name and then by offset.
 func (m Manifest) IDs() (ids []ID) {
 	seen := map[ID]bool{}
 	for _, name := range slices.Sorted(maps.Keys(m.Files)) {
@@ -90,7 +90,7 @@ func (m Manifest) Encode() ([]byte, error) {
 	return Compress(text), err
 }
 
-// DecodeManifest trusts nothing in what it reads.
+// DecodeManifest reads what Encode returned. It trusts nothing in its input.
 func DecodeManifest(encoded []byte) (m Manifest, _ error) {
 	text, err := Expand(encoded, backend.MaxObject)
 	if err != nil {
@@ -118,7 +118,8 @@ func DecodeManifest(encoded []byte) (m Manifest, _ error) {
 	return m, nil
 }
 
-// tooDense counts files and chunks. A real chunk takes a hundred bytes, and empty ones would take far more memory than text.
+// tooDense reports whether JSON has more files and chunks than a real manifest of its size could have.
+// A real chunk takes a hundred bytes of text. Empty entries would take far more memory to decode than their text does.
 func tooDense(text []byte) bool {
 	const filesDepth = 2
 	room := len(text)/64 + maxMeta/64

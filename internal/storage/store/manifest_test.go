@@ -9,7 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-// It has more chunks than a manifest of any size is allowed.
+// The manifest has more chunks than the fixed allowance, so it passes only by the allowance that grows with its size.
 func TestTheDensestRealManifestIsNotTooDense(t *testing.T) {
 	shortest, err := json.Marshal(Ref{Length: 1})
 	require.NoError(t, err)

@@ -8,7 +8,7 @@ import (
 	"mitos.run/mitos/internal/storage/store/backend"
 )
 
-// Ahead yields chunks in the order of ids, and fetches the next ones meanwhile. It ends with ctx.
+// Ahead returns a function that gives the chunks in the order of ids, while later chunks are fetched in the background. Fetching ends with ctx.
 func (s *Store) Ahead(ctx context.Context, ids []ID) (next func() ([]byte, error)) {
 	type fetched struct {
 		content []byte
@@ -50,7 +50,7 @@ func (s *Store) Open(ctx context.Context, file File) io.ReadCloser {
 	return &reader{File: file, next: s.Ahead(ctx, ids), cancel: cancel}
 }
 
-// ReadAll returns a file that is small enough to hold.
+// ReadAll returns the content of a file that is small enough to hold in memory.
 func (s *Store) ReadAll(ctx context.Context, file File) ([]byte, error) {
 	if file.Size > 2*backend.MaxObject {
 		return nil, fmt.Errorf("%w: a list of %d bytes", ErrCorrupt, file.Size)
@@ -60,7 +60,7 @@ func (s *Store) ReadAll(ctx context.Context, file File) ([]byte, error) {
 	return io.ReadAll(r)
 }
 
-// reader drops each of the file's chunks as it comes to it.
+// reader reads a File. It removes each chunk from the front of Chunks when it reaches that chunk.
 type reader struct {
 	File
 	next    func() ([]byte, error)

@@ -1,5 +1,7 @@
 package store
 
+// This file cuts files into chunks.
+
 import (
 	"bytes"
 	"context"
@@ -14,22 +16,22 @@ import (
 )
 
 const (
-	// The polynomial is irreducible. Changing it, or a size, would lose only the sharing with what was stored before.
+	// The chunker needs an irreducible polynomial. Changing it, or a size, breaks nothing, but new chunks would not be shared with old ones.
 	polynomial  = 0x3DA3358B4DC173
 	minChunk    = 128 << 10
 	averageBits = 18
 
-	// window is small, since a guest changes its memory a page here and a page there.
+	// window is the chunk size of SplitInPlace. It is small, since a guest changes scattered pages of its memory.
 	window = 32 << 10
 )
 
-// Sink takes a chunk, and returns its ID. It must not keep content.
+// Sink takes a chunk's content, and returns its ID. It must not keep a reference to content.
 type Sink func(content []byte) (ID, error)
 
-// Hash is the Sink that stores nothing.
+// Hash is a Sink that only computes IDs, and stores nothing.
 func Hash(content []byte) (ID, error) { return Sum(content), nil }
 
-// isZero compares each byte with the next, which is the quickest way.
+// isZero reports whether content is all zeros. Comparing it with itself, shifted by one byte, is the quickest way.
 func isZero(content []byte) bool {
 	return content[0] == 0 && bytes.Equal(content[1:], content[:len(content)-1])
 }
@@ -43,30 +45,31 @@ func (f *File) add(sink Sink, offset int64, content []byte) error {
 	return err
 }
 
-// Split cuts a stream where its content says, so that an insertion changes few chunks.
+// Split cuts a stream at boundaries that its content determines, so that an insertion changes few chunks.
 func Split(ctx context.Context, r io.Reader, sink Sink) (file File, _ error) {
-	cutter := chunker.NewWithBoundaries(whole{r}, polynomial, minChunk, MaxChunk)
+	cutter := chunker.NewWithBoundaries(strictReader{r}, polynomial, minChunk, MaxChunk)
 	cutter.SetAverageBits(averageBits)
 	for buffer := make([]byte, MaxChunk); ; {
 		chunk, err := cutter.Next(buffer)
-		if err == io.EOF { //nolint:errorlint // one that is wrapped is a stream that was cut short
+		if err == io.EOF { //nolint:errorlint // a wrapped EOF means that the stream was cut short
 			return file, nil
 		}
 		if err = errors.Join(err, ctx.Err()); err == nil {
 			err = file.add(sink, file.Size, chunk.Data)
 		}
-		if file.Size += int64(chunk.Length); err != nil {
+		file.Size += int64(chunk.Length)
+		if err != nil {
 			return file, err
 		}
 	}
 }
 
-// whole hides io.ErrUnexpectedEOF from the chunker, which would take it for the end.
-type whole struct{ io.Reader }
+// strictReader wraps io.ErrUnexpectedEOF, which the chunker would otherwise take for the end of the stream.
+type strictReader struct{ io.Reader }
 
-func (w whole) Read(p []byte) (int, error) {
+func (w strictReader) Read(p []byte) (int, error) {
 	n, err := w.Reader.Read(p)
-	if err == io.ErrUnexpectedEOF { //nolint:errorlint // only the bare one misleads
+	if err == io.ErrUnexpectedEOF { //nolint:errorlint // only the unwrapped error misleads the chunker
 		err = errors.Join(err)
 	}
 	return n, err
@@ -74,9 +77,12 @@ func (w whole) Read(p []byte) (int, error) {
 
 // SplitInPlace cuts a sparse file at fixed offsets. That suits memory and disks, in which nothing ever shifts.
 func SplitInPlace(ctx context.Context, source *os.File, sink Sink) (file File, err error) {
-	extents, unread := sparse.Extents(source)
-	if file.Size, err = source.Seek(0, io.SeekEnd); errors.Join(unread, err) != nil {
-		return file, errors.Join(unread, err)
+	extents, err := sparse.Extents(source)
+	if err != nil {
+		return file, err
+	}
+	if file.Size, err = source.Seek(0, io.SeekEnd); err != nil {
+		return file, err
 	}
 	buffer, offset := make([]byte, window), int64(0)
 	for _, extent := range extents {
@@ -93,11 +99,14 @@ func SplitInPlace(ctx context.Context, source *os.File, sink Sink) (file File, e
 	return file, nil
 }
 
-// Verify gives ErrCorrupt unless a file on disk is what it describes.
+// Verify returns ErrCorrupt unless the file on disk has the content that f describes.
 func (f File) Verify(ctx context.Context, actual *os.File) error {
 	data, err := sparse.Extents(actual)
-	size, unmeasured := actual.Seek(0, io.SeekEnd)
-	if err = errors.Join(err, unmeasured); err != nil {
+	if err != nil {
+		return err
+	}
+	size, err := actual.Seek(0, io.SeekEnd)
+	if err != nil {
 		return err
 	} else if size != f.Size {
 		return fmt.Errorf("%w: it has %d bytes, and had %d", ErrCorrupt, size, f.Size)

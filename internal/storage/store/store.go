@@ -1,5 +1,8 @@
-// Package store keeps content as compressed chunks, which are named by their SHA-256 and held by manifests.
-// docs/formats.md describes it.
+// Package store is the chunk store, which holds templates, build steps and workspace revisions.
+//
+// Content is cut into compressed chunks, each named by its SHA-256. A manifest lists the chunks of some files, and keeps those chunks
+// from being collected. A pin is a temporary manifest that does the same for a Writer at work.
+// docs/formats.md gives the layout.
 package store
 
 import (
@@ -23,13 +26,13 @@ const (
 	corruptFolder   = "corrupt"
 )
 
-// parallelism is how many objects are read or written at once. It hides a disk's syncs, and a network's delay.
+// parallelism is how many objects are read or written at once. It hides the latency of a disk's syncs, or of a network.
 const parallelism = 16
 
-// Store is safe for concurrent use, also by several daemons.
+// Store is a chunk store. It is safe for concurrent use, also by several daemons.
 type Store struct {
 	backend backend.Backend
-	// keys is nil without encryption. With it, secret is the root scope's key, and scope the one that writers encrypt for.
+	// keys is nil without encryption. With encryption, secret is the root scope's key, and scope is the scope that writers encrypt for.
 	keys   Keys
 	secret []byte
 	scope  string
@@ -38,7 +41,7 @@ type Store struct {
 // New returns the store that a backend holds.
 func New(b backend.Backend) *Store { return &Store{backend: b} }
 
-// Has reports whether a chunk is there. It does not read it.
+// Has reports whether a chunk exists, without reading it.
 func (s *Store) Has(ctx context.Context, id ID) (bool, error) {
 	_, err := s.backend.Stat(ctx, s.chunkName(id))
 	if errors.Is(err, fs.ErrNotExist) {
@@ -47,13 +50,13 @@ func (s *Store) Has(ctx context.Context, id ID) (bool, error) {
 	return err == nil, err
 }
 
-// Chunk returns a chunk's content, or fs.ErrNotExist, or ErrCorrupt. A corrupt one is set aside, so that it can be written again.
+// Chunk returns a chunk's content, or fs.ErrNotExist, or ErrCorrupt. A corrupt chunk is moved aside, so that it can be written again.
 func (s *Store) Chunk(ctx context.Context, id ID) ([]byte, error) {
 	content, _, err := s.read(ctx, id)
 	return content, err
 }
 
-// Compressed is Chunk for one that is to be moved.
+// Compressed is like Chunk, but returns the compressed form, for sending elsewhere.
 func (s *Store) Compressed(ctx context.Context, id ID) ([]byte, error) {
 	_, compressed, err := s.read(ctx, id)
 	return compressed, err
@@ -77,7 +80,7 @@ func (s *Store) read(ctx context.Context, id ID) (content, compressed []byte, er
 // Damaged reports whether an error says that something stored is missing or corrupt.
 func Damaged(err error) bool { return errors.Is(err, fs.ErrNotExist) || errors.Is(err, ErrCorrupt) }
 
-// Manifest reads one, or gives fs.ErrNotExist. To be sure that its chunks stay meanwhile, use a Writer's Hold.
+// Manifest reads a manifest, or returns fs.ErrNotExist. To keep its chunks from being collected meanwhile, use Writer.Hold.
 func (s *Store) Manifest(ctx context.Context, name string) (Manifest, error) {
 	return s.readManifest(ctx, path.Join(manifestsFolder, name))
 }
@@ -107,7 +110,7 @@ func (s *Store) writeManifest(ctx context.Context, object string, m Manifest) er
 	return s.backend.Put(ctx, object, stored)
 }
 
-// Remove deletes a manifest, if it is there. Its chunks go with the next Collect.
+// Remove deletes a manifest, if it exists. The next Collect frees the chunks that nothing else keeps.
 func (s *Store) Remove(ctx context.Context, name string) error {
 	return s.backend.Delete(ctx, path.Join(manifestsFolder, name))
 }

@@ -36,7 +36,7 @@ func newPlain(t *testing.T, objects backend.Backend) fixture {
 	return fixture{store.New(objects), t, objects, store.Compress([]byte(`{"version": 2}`))}
 }
 
-// onEachBackend is the suite that every backend passes.
+// onEachBackend runs a test on a disk, on S3 and on an encrypted store.
 func onEachBackend(t *testing.T, test func(*testing.T, fixture)) {
 	inS3, env := testbed.S3(t)
 	for name, value := range env {
@@ -123,7 +123,7 @@ func TestObjects(t *testing.T) {
 		}
 		require.NoError(t, f.objects.Create(ctx, "once", nil))
 
-		many := make([]string, 1100) // over a page of a list in S3
+		many := make([]string, 1100) // more than one page of an S3 listing
 		for i := range many {
 			many[i] = fmt.Sprintf("many/%04d", i)
 		}
@@ -171,7 +171,7 @@ func TestACorruptChunkIsNeverReturned(t *testing.T) {
 
 func TestVerifySetsEveryCorruptChunkAside(t *testing.T) {
 	onEachBackend(t, func(t *testing.T, f fixture) {
-		// They are more than are read at once.
+		// There are more chunks than Verify reads at once.
 		contents, ids := make([][]byte, 50), []store.ID{}
 		for i := range contents {
 			contents[i] = noise(1000)
@@ -227,7 +227,7 @@ func TestCollectRemovesOnlyWhatNothingKeeps(t *testing.T) {
 	})
 }
 
-// Each writer keeps coming back to chunks that are garbage at that moment, which is when a collector could take them from under it.
+// Each writer keeps reusing chunks that are garbage at that moment, which is when a collector could wrongly delete them.
 func TestCollectBesideWriters(t *testing.T) {
 	onEachBackend(t, func(t *testing.T, f fixture) {
 		var writing, collecting sync.WaitGroup
@@ -259,7 +259,7 @@ func TestCollectBesideWriters(t *testing.T) {
 	})
 }
 
-func TestAStreamThatIsCutShortIsNoFile(t *testing.T) {
+func TestSplitFailsOnAStreamThatIsCutShort(t *testing.T) {
 	_, err := store.Split(t.Context(), io.MultiReader(bytes.NewReader(noise(1000)), iotest.ErrReader(io.ErrUnexpectedEOF)), store.Hash)
 	require.ErrorIs(t, err, io.ErrUnexpectedEOF)
 }

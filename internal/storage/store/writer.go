@@ -19,12 +19,12 @@ import (
 
 const (
 	batchBytes = 8 << 20
-	// A pin outlives its writer's crash by pinLife, so a writer must be done well before that.
+	// A pin older than pinLife counts as left by a crash, and is removed. So a writer must finish well before that.
 	pinLife    = 48 * time.Hour
 	writerLife = pinLife / 2
 )
 
-// Writer adds to a store while garbage may be collected. It pins each chunk before it relies on it, until Close.
+// Writer adds to a store while garbage may be collected. It pins each chunk before relying on it, and keeps its pins until Close.
 // It is safe for concurrent use.
 type Writer struct {
 	store *Store
@@ -48,7 +48,7 @@ func (s *Store) NewWriter(ctx context.Context) *Writer {
 	return w
 }
 
-// Add is the Sink that stores a chunk, by the next Flush at the latest.
+// Add is a Sink that stores a chunk. The chunk is written by the next Flush at the latest.
 func (w *Writer) Add(content []byte) (ID, error) {
 	id, kept := Sum(content), bytes.Clone(content)
 	return id, w.Offer(id, len(kept), func() ([]byte, error) { return Compress(kept), nil })
@@ -57,7 +57,7 @@ func (w *Writer) Add(content []byte) (ID, error) {
 // AddStream splits and stores all of r.
 func (w *Writer) AddStream(r io.Reader) (File, error) { return Split(w.ctx, r, w.Add) }
 
-// Offer is Add for a chunk whose compressed form is asked for only if the store lacks it. Size is the memory that this holds meanwhile.
+// Offer is like Add, but calls compressed only if the store lacks the chunk. size is the memory that the offer holds until it is written.
 func (w *Writer) Offer(id ID, size int, compressed func() ([]byte, error)) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -70,7 +70,7 @@ func (w *Writer) Offer(id ID, size int, compressed func() ([]byte, error)) error
 	return w.err()
 }
 
-// Accept is Add for a compressed chunk from elsewhere. It returns ErrCorrupt unless that is what its ID says.
+// Accept is like Add, for a compressed chunk from elsewhere. It returns ErrCorrupt unless the chunk matches its ID.
 func (w *Writer) Accept(id ID, compressed []byte) error {
 	if _, err := Decompress(id, compressed); err != nil {
 		return err
@@ -85,18 +85,19 @@ func (w *Writer) err() error {
 	return context.Cause(w.ctx)
 }
 
+// note keeps the first failure, which every later call reports.
 func (w *Writer) note(err error) {
 	if err != nil {
 		w.failure.CompareAndSwap(nil, &err)
 	}
 }
 
-// send needs the lock.
+// send pins the current batch, and starts writing its chunks. The caller must hold w.mu.
 func (w *Writer) send() {
 	if len(w.batch) == 0 {
 		return
 	}
-	w.note(w.pin(listing(slices.Collect(maps.Keys(w.batch)))))
+	w.note(w.pin(manifestKeeping(slices.Collect(maps.Keys(w.batch)))))
 	for id, compressed := range w.batch {
 		if w.err() == nil {
 			w.putting.Go(func() error { w.note(w.put(id, compressed)); return nil })
@@ -106,8 +107,8 @@ func (w *Writer) send() {
 	w.batched = 0
 }
 
-// listing returns a manifest that does nothing but keep these chunks.
-func listing(ids []ID) Manifest {
+// manifestKeeping returns a manifest whose only purpose is to keep these chunks.
+func manifestKeeping(ids []ID) Manifest {
 	var all File
 	for _, id := range ids {
 		all.Chunks, all.Size = append(all.Chunks, Ref{id, all.Size, 1}), all.Size+1
@@ -115,11 +116,11 @@ func listing(ids []ID) Manifest {
 	return Manifest{Files: map[string]File{"": all}}
 }
 
-// Pin keeps those of these chunks that are there when it returns.
+// Pin protects these chunks from collection. Each chunk that exists when Pin returns stays until Close.
 func (w *Writer) Pin(ids []ID) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	return w.pin(listing(ids))
+	return w.pin(manifestKeeping(ids))
 }
 
 func (w *Writer) put(id ID, compressed func() ([]byte, error)) error {
@@ -134,7 +135,8 @@ func (w *Writer) put(id ID, compressed func() ([]byte, error)) error {
 	return w.store.backend.Put(w.ctx, w.store.chunkName(id), w.store.sealChunk(id, data))
 }
 
-// pin needs the lock. Any sweep that begins later sees the pin, so once the earlier ones are over, what is there stays.
+// pin stores a pin, and waits for the running sweeps. Any later sweep sees the pin, so the chunks that exist by then will stay.
+// The caller must hold w.mu.
 func (w *Writer) pin(m Manifest) error {
 	name := path.Join(pinsFolder, rand.Text())
 	w.pins = append(w.pins, name)
@@ -144,7 +146,7 @@ func (w *Writer) pin(m Manifest) error {
 	return w.store.awaitSweeps(w.ctx)
 }
 
-// Hold reads a manifest, and keeps its chunks even if it is removed.
+// Hold reads a manifest, and keeps its chunks until Close, even if the manifest is removed.
 func (w *Writer) Hold(name string) (Manifest, error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -152,7 +154,7 @@ func (w *Writer) Hold(name string) (Manifest, error) {
 	for err == nil {
 		pinned := SumOf(m.Files)
 		if err = w.pin(Manifest{Files: m.Files}); err == nil {
-			// If it is still there, no sweep can have taken its chunks before the pin.
+			// If the manifest is unchanged, no sweep can have taken its chunks before the pin.
 			if m, err = w.store.Manifest(w.ctx, name); SumOf(m.Files) == pinned {
 				break
 			}
@@ -161,7 +163,7 @@ func (w *Writer) Hold(name string) (Manifest, error) {
 	return m, err
 }
 
-// Flush returns once every chunk so far would outlive a crash.
+// Flush returns once every chunk added so far would survive a crash.
 func (w *Writer) Flush() error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -169,7 +171,7 @@ func (w *Writer) Flush() error {
 	return errors.Join(w.putting.Wait(), w.err())
 }
 
-// Commit writes a manifest, in place of any of that name. Its chunks must have gone through this writer, or be held by it.
+// Commit writes a manifest, replacing any of that name. This writer must have added, pinned or held all of its chunks.
 func (w *Writer) Commit(name string, m Manifest) error {
 	if err := w.Flush(); err != nil {
 		return err
@@ -179,17 +181,17 @@ func (w *Writer) Commit(name string, m Manifest) error {
 	return w.store.writeManifest(w.ctx, path.Join(manifestsFolder, name), m)
 }
 
-// Added returns the bytes that the store has gained.
+// Added returns the compressed bytes that this writer has added to the store.
 func (w *Writer) Added() int64 { return w.added.Load() }
 
-// Close lets go of all that no manifest keeps.
+// Close removes the writer's pins, so that chunks which no manifest keeps can be collected.
 func (w *Writer) Close() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	_ = w.putting.Wait()
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(w.ctx), time.Minute)
 	defer cancel()
-	// A pin that stays only delays the collection of its chunks.
+	// A pin that cannot be removed only delays the collection of its chunks.
 	_ = Each(ctx, w.pins, w.store.backend.Delete)
 	w.pins = nil
 }

@@ -27,7 +27,7 @@ const (
 	maxTail = 20
 )
 
-// Log reports a program's output as progress, and remembers its last lines for an error.
+// Log is a writer that reports a program's output as progress. It keeps the last lines, for use in an error message.
 type Log struct {
 	report  func(line string)
 	partial []byte

@@ -12,8 +12,8 @@ import (
 	"mitos.run/mitos/test/fuzztest"
 )
 
-// counted is what Values must find, by package json's own tokens.
-func counted(decoder *json.Decoder, depth int, into map[[2]int]int) {
+// countValues counts what Values must yield, using the tokens of package json.
+func countValues(decoder *json.Decoder, depth int, into map[[2]int]int) {
 	first, _ := decoder.Token()
 	if open, nests := first.(json.Delim); nests {
 		for decoder.More() {
@@ -21,7 +21,7 @@ func counted(decoder *json.Decoder, depth int, into map[[2]int]int) {
 				_, _ = decoder.Token()
 			}
 			into[[2]int{depth + 1, int(open)}]++
-			counted(decoder, depth+1, into)
+			countValues(decoder, depth+1, into)
 		}
 		_, _ = decoder.Token()
 	}
@@ -40,7 +40,7 @@ func FuzzValues(f *testing.F) {
 		}
 		decoder := json.NewDecoder(bytes.NewReader(text))
 		decoder.UseNumber()
-		counted(decoder, 0, want)
+		countValues(decoder, 0, want)
 		require.Equal(t, want, got)
 	})
 }

@@ -1,4 +1,4 @@
-// Package bounded holds input that is not trusted to the limits of docs/limits.md.
+// Package bounded limits the memory that untrusted input can take. docs/limits.md lists the limits.
 package bounded
 
 import "fmt"

@@ -5,40 +5,43 @@ import (
 	"iter"
 )
 
-// A bound on the size of JSON is none on its memory: two bytes can stand for an element of a hundred.
+// These bound the structure of JSON. A limit on its size is not enough, since two bytes of text can decode to a hundred bytes of memory.
 const (
 	MaxDepth = 64
 	// MaxValues has room for the longest command, given as arguments of one letter.
 	MaxValues = 250_000
 )
 
-// CheckJSON refuses text that nests too deeply, or that has more than most values. It allocates nothing, and leaves the syntax to a decoder.
-func CheckJSON(text []byte, most int) error {
+// CheckJSON refuses text that nests too deeply, or that has more than limit values. It allocates nothing, and leaves the syntax to a decoder.
+func CheckJSON(text []byte, limit int) error {
 	count := 0
 	for depth := range Values(text) {
-		if count++; depth > MaxDepth {
+		count++
+		if depth > MaxDepth {
 			return fmt.Errorf("its JSON is over %d levels deep", MaxDepth)
-		} else if count > most {
-			return fmt.Errorf("its JSON has over %d values", most)
+		} else if count > limit {
+			return fmt.Errorf("its JSON has over %d values", limit)
 		}
 	}
 	return nil
 }
 
-// Values yields the depth of each member and element in JSON, and whether it is an element. That holds until one lies deeper than MaxDepth.
+// Values yields the depth of each object member and array element in JSON, and whether it is in an array.
+// After a value that lies deeper than MaxDepth, inArray is no longer reliable.
 func Values(text []byte) iter.Seq2[int, bool] {
 	return func(yield func(depth int, inArray bool) bool) {
-		// arrays has a bit for each open level, the innermost lowest.
+		// arrays has a bit for each open level, which is set for an array. The lowest bit is the innermost level.
 		var arrays uint64
-		depth, awaited := 0, false
+		depth, expectValue := 0, false
 		for i := 0; i < len(text); i++ {
 			c := text[i]
 			if c <= ' ' {
 				continue
-			} else if awaited && c != ']' && c != '}' && !yield(depth, arrays&1 == 1) {
+			} else if expectValue && c != ']' && c != '}' && !yield(depth, arrays&1 == 1) {
 				return
 			}
-			switch awaited = c == ',' || c == '[' || c == '{'; c {
+			expectValue = c == ',' || c == '[' || c == '{'
+			switch c {
 			case '[':
 				depth, arrays = depth+1, arrays<<1|1
 			case '{':

@@ -1,4 +1,4 @@
-// Package dirtree publishes and measures folders of stored files.
+// Package dirtree syncs, replaces, links and measures folders of stored files.
 package dirtree
 
 import (
@@ -17,7 +17,7 @@ func Sync(root string) error {
 	})
 }
 
-// SyncOne writes one file, or the list of one folder, to disk.
+// SyncOne writes one file, or the entries of one folder, to disk.
 func SyncOne(path string) error {
 	file, err := os.Open(path)
 	if err != nil {

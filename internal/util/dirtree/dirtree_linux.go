@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Publish makes the folder staged durable and puts it at target in one step, in place of any that is there.
+// Publish syncs the folder staged, and moves it to target atomically. It removes any folder that was at target.
 func Publish(staged, target string) error {
 	if err := Sync(staged); err != nil {
 		return err
@@ -22,14 +22,18 @@ func Publish(staged, target string) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(SyncOne(filepath.Dir(target)), os.RemoveAll(staged))
+	if err := SyncOne(filepath.Dir(target)); err != nil {
+		return err
+	}
+	// After an exchange, staged is the old folder. It may go only once the exchange would survive a crash.
+	return os.RemoveAll(staged)
 }
 
-// Uncache gives back the memory that caches those files of a folder which have no link elsewhere. They must be synced.
+// Uncache drops a folder's files from the page cache, except files that have another hard link. The files must have been synced.
 func Uncache(dir string) {
 	entries, _ := os.ReadDir(dir)
 	for _, entry := range entries {
-		// It is only advice, so nothing here is worth an error.
+		// This is only advice to the kernel, so errors are ignored.
 		if file, err := os.Open(filepath.Join(dir, entry.Name())); err == nil {
 			var stat unix.Stat_t
 			if unix.Fstat(int(file.Fd()), &stat) == nil && stat.Nlink == 1 {
@@ -40,14 +44,15 @@ func Uncache(dir string) {
 	}
 }
 
-// Size returns the bytes allocated to the files below root, and to those of them that have no link elsewhere.
+// Size returns the bytes allocated to all files below root, and to only the files that have no hard link outside root.
 func Size(root string) (all, unique int64) {
 	links := map[uint64]uint64{}
 	// Files come and go under a running VM, so one that vanishes simply counts for nothing.
 	_ = filepath.WalkDir(root, func(path string, _ fs.DirEntry, _ error) error {
 		var stat syscall.Stat_t
 		if syscall.Lstat(path, &stat) == nil && stat.Mode&syscall.S_IFMT == syscall.S_IFREG {
-			if links[stat.Ino]++; links[stat.Ino] == 1 {
+			links[stat.Ino]++
+			if links[stat.Ino] == 1 {
 				all += stat.Blocks * 512
 			}
 			if links[stat.Ino] == stat.Nlink {

@@ -9,16 +9,16 @@ import (
 	"syscall"
 )
 
-// Lent is the folder, at the root of a filesystem, that allows others to borrow its files. It holds a folder for each borrower, named
-// after that one's root, with a hard link to each file.
+// Lent is a folder at the root of a filesystem, whose presence lets other filesystems borrow its files. It has a subfolder for each borrowing
+// filesystem, named after the last element of that filesystem's mount point. The subfolder holds a hard link to each borrowed file.
 const Lent = "lent"
 
-// Link shares a file that never changes, and keeps it even if its first name is removed. Where a hard link cannot reach, the file is lent,
-// and the new name is a symlink.
+// Link gives a second name to a file that never changes. The file stays even if its first name is removed. The new name is a hard link if possible.
+// Across filesystems, it is a symlink to a hard link in the Lent folder of the file's own filesystem.
 func Link(from, to string) error {
-	apart := os.Link(from, to)
-	if !errors.Is(apart, syscall.EXDEV) {
-		return apart
+	linkErr := os.Link(from, to)
+	if !errors.Is(linkErr, syscall.EXDEV) {
+		return linkErr
 	}
 	from, err := filepath.EvalSymlinks(from)
 	if err != nil {
@@ -30,7 +30,7 @@ func Link(from, to string) error {
 	}
 	loans := filepath.Join(lender, Lent, filepath.Base(borrower))
 	if err := os.Mkdir(loans, 0o700); errors.Is(err, fs.ErrNotExist) {
-		return apart
+		return linkErr
 	}
 	var stat syscall.Stat_t
 	if err := syscall.Stat(from, &stat); err != nil {

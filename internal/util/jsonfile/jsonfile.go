@@ -1,4 +1,4 @@
-// Package jsonfile stores versioned JSON documents, each replaced whole or not at all.
+// Package jsonfile stores JSON documents that have a format version. Each write replaces a file atomically.
 package jsonfile
 
 import (
@@ -15,7 +15,7 @@ import (
 // ErrNewer marks a document from a later release, which must be left as it is.
 var ErrNewer = errors.New("written by a newer mitos, so upgrade this one")
 
-// Explain words ErrNewer for a caller of the API. Other errors pass through.
+// Explain turns ErrNewer into an API error about what. Other errors pass through.
 func Explain(err error, what string) error {
 	if errors.Is(err, ErrNewer) {
 		return api.NewError(api.CodeIncompatibleSnapshot, "cannot open "+what, err.Error(), "Upgrade mitos. What is stored has not been touched.")
@@ -23,7 +23,7 @@ func Explain(err error, what string) error {
 	return err
 }
 
-// Write replaces the file at path. The change outlives the process but perhaps not the host.
+// Write replaces the file at path. The change survives a crash of the process, but perhaps not a crash of the host.
 func Write(path string, document any) error {
 	data, err := json.MarshalIndent(document, "", "  ")
 	if err != nil {
@@ -37,13 +37,20 @@ func Write(path string, document any) error {
 	return os.Rename(temp, path)
 }
 
-// WriteDurably is Write for a document that must also outlive a crash of the host.
+// WriteDurably is like Write, but the change also survives a crash of the host.
 func WriteDurably(path string, document any) error {
 	staged := path + ".staged"
-	if err := errors.Join(Write(staged, document), dirtree.SyncOne(staged)); err != nil {
+	err := Write(staged, document)
+	if err == nil {
+		err = dirtree.SyncOne(staged)
+	}
+	if err == nil {
+		err = os.Rename(staged, path)
+	}
+	if err != nil {
 		return errors.Join(err, os.RemoveAll(staged))
 	}
-	return errors.Join(os.Rename(staged, path), dirtree.SyncOne(filepath.Dir(path)))
+	return dirtree.SyncOne(filepath.Dir(path))
 }
 
 // Read fills document from a file whose "version" field lies between 1 and newest.
@@ -58,7 +65,7 @@ func Read(path string, newest int, document any) error {
 	return nil
 }
 
-// Decode is Read for a document that is in memory.
+// Decode is like Read, for a document that is in memory.
 func Decode(data []byte, newest int, document any) error {
 	var header struct {
 		Version int `json:"version"`

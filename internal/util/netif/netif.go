@@ -11,7 +11,7 @@ import (
 )
 
 // Every VM has the same addresses, since each link sits in a namespace of its own.
-// Snapshots hold them, so they can never change. The range is never routed (RFC 7335).
+// Snapshots hold these addresses, so they can never change. The range is never routed (RFC 7335).
 const (
 	GatewayIP = "192.0.0.1"
 	GuestIP   = "192.0.0.2"

@@ -1,4 +1,4 @@
-// Package pipe joins what writes a stream to what reads one.
+// Package pipe connects a function that writes a stream to a function that reads it.
 package pipe
 
 import (
@@ -7,7 +7,7 @@ import (
 	"io"
 )
 
-// Run lets read take what write gives, and returns when both have. The first to fail says why.
+// Run runs write and read at the same time, joined by a pipe, and returns when both have finished. It returns the error of the first to fail.
 func Run(write func(io.Writer) error, read func(io.Reader) error) error {
 	r, w := io.Pipe()
 	written := make(chan error, 1)
@@ -18,8 +18,8 @@ func Run(write func(io.Writer) error, read func(io.Reader) error) error {
 	}()
 	err := read(r)
 	r.Close()
-	if unwritten := <-written; !errors.Is(unwritten, io.ErrClosedPipe) {
-		return cmp.Or(unwritten, err)
+	if writeErr := <-written; !errors.Is(writeErr, io.ErrClosedPipe) {
+		return cmp.Or(writeErr, err)
 	}
 	return err
 }

@@ -7,7 +7,7 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// Find returns a program's path. If there is none, the error says what that prevents, and which package has it.
+// Find returns a program's path. If the program is missing, the error says "cannot " and the purpose, and names the package to install.
 func Find(name, purpose, pkg string) (string, error) {
 	for _, folder := range []string{"", "/usr/sbin/", "/sbin/"} {
 		if path, err := exec.LookPath(folder + name); err == nil {

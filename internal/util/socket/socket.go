@@ -1,4 +1,4 @@
-// Package socket is the WebSocket of terminals and tunnels, for both ends: binary messages are data, and text messages are JSON.
+// Package socket is the WebSocket protocol of terminals and tunnels, for both the server and the client. Binary messages are data, and text messages are JSON.
 package socket
 
 import (
@@ -21,10 +21,11 @@ const (
 // ErrHungUp says that the other end has gone.
 var ErrHungUp = errors.New("the connection was closed")
 
-// Socket may be written by several goroutines, and read by one.
+// Socket is one end of a WebSocket. Several goroutines may write to it, and one may read it.
 type Socket struct {
 	conn *websocket.Conn
-	// life is not the context that Serve gives out, since cancelling a read or a write would close the socket before its last words.
+	// life is the context of reads and writes. It outlasts the context that Serve gives out, since cancelling a read or a write
+	// closes the WebSocket, and the final messages would be lost.
 	life context.Context
 }
 
@@ -44,7 +45,7 @@ func Serve(ctx context.Context, conn *websocket.Conn, use func(context.Context, 
 	return use(using, s)
 }
 
-// keepAlive finds a peer that has gone while nothing reads, as when a guest takes no input. It does not insist on answers.
+// keepAlive sends pings, to notice a peer that has gone while nothing is reading, as when a guest takes no input. A missing pong is not an error.
 func (s *Socket) keepAlive(ctx context.Context) error {
 	for {
 		select {
@@ -54,7 +55,8 @@ func (s *Socket) keepAlive(ctx context.Context) error {
 		}
 		waiting, cancel := context.WithTimeout(s.life, pingInterval)
 		err := s.conn.Ping(waiting)
-		if cancel(); err != nil && !errors.Is(err, context.DeadlineExceeded) {
+		cancel()
+		if err != nil && !errors.Is(err, context.DeadlineExceeded) {
 			return ErrHungUp
 		}
 	}
@@ -77,7 +79,7 @@ func (s *Socket) Say(message any) error {
 	return err
 }
 
-// Listen hands on each message until a handler fails or the socket closes, and returns why it stopped.
+// Listen passes each message to a handler, until a handler fails or the socket closes. It returns the reason why it stopped.
 func Listen[Message any](s *Socket, onData func([]byte) error, onMessage func(Message) error) error {
 	for {
 		kind, content, err := s.conn.Read(s.life)
@@ -98,7 +100,7 @@ func Listen[Message any](s *Socket, onData func([]byte) error, onMessage func(Me
 	}
 }
 
-// Conn is a connection whose directions close one by one.
+// Conn is a connection whose two directions can be closed separately.
 type Conn interface {
 	io.ReadWriteCloser
 	CloseWrite() error
@@ -125,7 +127,7 @@ func (s *Socket) Splice(ctx context.Context, conn Conn) error {
 				return api.Invalid("message", "a tunnel takes one eof, and no other text", "Send data in binary messages.")
 			}
 			open = false
-			_ = conn.CloseWrite() // it may be closed already, which the other direction tells
+			_ = conn.CloseWrite() // if conn is closed already, the other direction reports that
 			ended <- nil
 			return nil
 		})

@@ -34,9 +34,9 @@ func Bridge(extents []Extent, gap int64) (joined []Extent) {
 	return joined
 }
 
-// Cover bridges gaps of at least this size, and wider ones as needed to leave no more than most extents.
-func Cover(extents []Extent, gap int64, most int) []Extent {
-	for extents = Bridge(extents, gap); len(extents) > most; extents = Bridge(extents, gap) {
+// Cover is like Bridge, but widens the gap as needed to leave at most limit extents.
+func Cover(extents []Extent, gap int64, limit int) []Extent {
+	for extents = Bridge(extents, gap); len(extents) > limit; extents = Bridge(extents, gap) {
 		gap += gap/4 + 1
 	}
 	return extents

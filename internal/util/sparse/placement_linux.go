@@ -32,7 +32,7 @@ type fiemap struct {
 	}
 }
 
-// Placements lists the blocks that a file has, written or not.
+// Placements lists a file's allocated extents, including any that have not been written.
 func Placements(file *os.File) (placements []Placement, _ error) {
 	for start := int64(0); ; start = placements[len(placements)-1].End() {
 		request := &fiemap{start: uint64(start), length: uint64(math.MaxInt64 - start)}

@@ -1,4 +1,4 @@
-// Package sparse copies files without filling in their holes.
+// Package sparse copies files without filling in their holes, and computes with the extents (byte ranges) of files.
 package sparse
 
 import (
@@ -87,8 +87,8 @@ func Copy(dst, src *os.File) error {
 	return Overlay(dst, src)
 }
 
-// Create makes a file that only the returned handle can write: its mode refuses every later attempt.
-// A VMM of any UID may read it, once it is given a way past the folders above.
+// Create makes a file that only the returned handle can write, since its mode is read-only.
+// The file is readable by all, so that a VMM of any UID can read it once it has access to the folder.
 func Create(path string) (*os.File, error) {
 	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o400)
 	if err != nil {
@@ -106,8 +106,10 @@ func WriteFile(path string, content []byte, size int64) error {
 	if err != nil {
 		return err
 	}
-	_, err = file.Write(content)
-	return errors.Join(err, file.Truncate(max(size, int64(len(content)))), file.Close())
+	if _, err = file.Write(content); err == nil {
+		err = file.Truncate(max(size, int64(len(content))))
+	}
+	return errors.Join(err, file.Close())
 }
 
 // Clone creates path, as Create does, holding a copy of the file at source.

@@ -1,4 +1,4 @@
-// Package textfile reads text as people really save it.
+// Package textfile reads text files in the encodings and with the line ends that editors commonly save.
 package textfile
 
 import (
@@ -38,14 +38,15 @@ func Decode(raw []byte) ([]byte, error) {
 	text = bytes.ReplaceAll(text, []byte("\r"), []byte("\n"))
 	number := 0
 	for line := range bytes.Lines(text) {
-		if number++; !utf8.Valid(line) || bytes.IndexByte(line, 0) >= 0 {
+		number++
+		if !utf8.Valid(line) || bytes.IndexByte(line, 0) >= 0 {
 			return nil, fmt.Errorf("line %d is neither UTF-8 nor UTF-16 text", number)
 		}
 	}
 	return text, nil
 }
 
-// byteOrder knows UTF-16 by its mark, or by the zero half of a first character that is ASCII.
+// byteOrder detects UTF-16 by its byte-order mark, or by the zero byte in a first character that is ASCII.
 func byteOrder(raw []byte) (order unicode.Endianness, wide bool) {
 	switch {
 	case len(raw) < 2:

@@ -35,6 +35,7 @@ func Dial(ctx context.Context, path string) (*net.UnixConn, error) {
 	})
 }
 
+// shortened calls use with a path to the same socket that is short enough for the kernel. For a long path, it goes through /proc/self/fd.
 func shortened[T any](path string, use func(short string) (*T, error)) (*T, error) {
 	if len(path) <= maxPath || runtime.GOOS != "linux" {
 		return use(path)

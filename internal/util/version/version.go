@@ -1,4 +1,4 @@
-// Package version tells which build this is.
+// Package version holds the release number of mitos, and identifies the running build.
 package version
 
 import "runtime/debug"

@@ -1,4 +1,4 @@
-// Package kmstest is the suite that every KMS passes.
+// Package kmstest holds the tests that every implementation of kms.KMS must pass.
 package kmstest
 
 import (
@@ -14,7 +14,7 @@ import (
 	"mitos.run/mitos/internal/storage/store/backend"
 )
 
-// Suite uses a KMS through keyrings that share a folder, as nodes do.
+// Suite tests a KMS through several keyrings that share a folder, as nodes share a store.
 func Suite(t *testing.T, wrapper kms.KMS) {
 	ctx, objects := t.Context(), backend.Disk(t.TempDir())
 	node := func() *kms.Keyring { return kms.NewKeyring(wrapper, objects) }

@@ -12,10 +12,10 @@ import (
 	"mitos.run/mitos/internal/util/dirtree"
 )
 
-// Unfinished is the folder in which a Disk writes an object before it names it. A crash may leave files there.
+// Unfinished is the folder in which a Disk writes an object before moving it into place. A crash may leave files there.
 const Unfinished = "unfinished"
 
-// Disk is a folder, in which each object is a file.
+// Disk is a Backend in a local folder. Each object is a file.
 type Disk string
 
 func (d Disk) path(name string) string { return filepath.Join(string(d), name) }
@@ -32,15 +32,22 @@ func (d Disk) Create(ctx context.Context, name string, data []byte) error {
 
 func (d Disk) write(ctx context.Context, name string, data []byte, place func(staged, target string) error) error {
 	target := d.path(name)
-	if err := errors.Join(ctx.Err(), makeFolder(d.path(Unfinished)), makeFolder(filepath.Dir(target))); err != nil {
+	if err := ctx.Err(); err != nil {
 		return err
+	}
+	for _, folder := range []string{d.path(Unfinished), filepath.Dir(target)} {
+		if err := makeFolder(folder); err != nil {
+			return err
+		}
 	}
 	file, err := os.CreateTemp(d.path(Unfinished), "")
 	if err != nil {
 		return err
 	}
-	_, err = file.Write(data)
-	if err = errors.Join(err, file.Sync(), file.Close()); err == nil {
+	if _, err = file.Write(data); err == nil {
+		err = file.Sync()
+	}
+	if err = errors.Join(err, file.Close()); err == nil {
 		err = place(file.Name(), target)
 	}
 	if err != nil {
@@ -49,7 +56,7 @@ func (d Disk) write(ctx context.Context, name string, data []byte, place func(st
 	return dirtree.SyncOne(filepath.Dir(target))
 }
 
-// makeFolder is os.MkdirAll for a folder that must outlive a crash.
+// makeFolder is like os.MkdirAll, but the new folders survive a crash.
 func makeFolder(path string) error {
 	if _, err := os.Stat(path); !errors.Is(err, fs.ErrNotExist) {
 		return err
@@ -96,7 +103,7 @@ func (d Disk) Delete(_ context.Context, name string) error {
 	return nil
 }
 
-// Erase implements Backend. The name goes first, so that a crash leaves no object with other content.
+// Erase implements Backend. It unlinks the file before overwriting it, so that a crash cannot leave an object with the wrong content.
 func (d Disk) Erase(_ context.Context, name string) error {
 	file, err := os.OpenFile(d.path(name), os.O_WRONLY, 0)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -105,10 +112,14 @@ func (d Disk) Erase(_ context.Context, name string) error {
 		return err
 	}
 	defer file.Close()
-	if err := errors.Join(os.Remove(d.path(name)), dirtree.SyncOne(filepath.Dir(d.path(name)))); err != nil {
+	if err := os.Remove(d.path(name)); err != nil {
 		return err
 	}
-	// A copy that was made by hard link is somebody's backup. A filesystem that is full may refuse the write, and would not make it in place.
+	if err := dirtree.SyncOne(filepath.Dir(d.path(name))); err != nil {
+		return err
+	}
+	// A file with another hard link is somebody's backup, and is left alone.
+	// Errors are ignored: a full filesystem refuses the write only if it would not have overwritten in place anyway.
 	if info, err := file.Stat(); err == nil && info.Sys().(*syscall.Stat_t).Nlink == 0 {
 		_, _ = file.Write(make([]byte, info.Size()))
 		_ = file.Sync()

@@ -23,6 +23,7 @@ const (
 	s3Remedy = "Check the bucket, and AWS_ENDPOINT_URL, AWS_REGION, AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY in the daemon's environment."
 )
 
+// s3 is a Backend in an S3 bucket.
 type s3 struct {
 	client         *minio.Client
 	bucket, prefix string
@@ -31,9 +32,9 @@ type s3 struct {
 func openS3(ctx context.Context, location string) (Backend, error) {
 	bucket, prefix, _ := strings.Cut(strings.TrimPrefix(location, s3Scheme), "/")
 	endpoint, err := url.Parse(cmp.Or(setting("AWS_ENDPOINT_URL_S3"), setting("AWS_ENDPOINT_URL"), "https://s3.amazonaws.com"))
-	// Neither is quoted, since what precedes an @ is a secret.
+	// The error quotes neither the location nor the endpoint, since what precedes an @ is a secret.
 	if err != nil || endpoint.Host == "" || endpoint.User != nil || strings.Contains(bucket, "@") {
-		return nil, api.Invalid("store", "its location or AWS_ENDPOINT_URL is no URL, or holds a password", s3Remedy)
+		return nil, api.Invalid("store", "its location or AWS_ENDPOINT_URL is not a URL, or holds a password", s3Remedy)
 	}
 	client, err := minio.New(endpoint.Host, &minio.Options{
 		Secure: endpoint.Scheme != "http", Region: cmp.Or(setting("AWS_REGION"), setting("AWS_DEFAULT_REGION")), MaxRetries: 5,
@@ -120,6 +121,6 @@ func (b *s3) List(ctx context.Context, folder string, each func(Object) error) e
 			return err
 		}
 	}
-	// The iterator ends in silence when it is cancelled, and a list that is not whole must never pass for one.
+	// A cancelled iterator ends without an error, and a partial list must never pass for a whole list.
 	return context.Cause(ctx)
 }

@@ -54,14 +54,15 @@ func (p *Proxy) newTransport(port uint16) *http.Transport {
 	}
 }
 
+// forward sends a guest's request to the host that it names, and streams the reply back. onFailure, if not nil, rewrites an error for the guest.
 func forward(w http.ResponseWriter, request *http.Request, scheme string, transport http.RoundTripper, onFailure func(error) error) {
 	if request.Method == http.MethodConnect {
 		refuse(w, fmt.Errorf("%w: CONNECT", errDenied))
 		return
 	}
-	_ = http.NewResponseController(w).EnableFullDuplex() // HTTP/1 always can
+	_ = http.NewResponseController(w).EnableFullDuplex() // this cannot fail for HTTP/1
 	(&httputil.ReverseProxy{
-		Transport: transport, FlushInterval: -1, ErrorLog: silence(),
+		Transport: transport, FlushInterval: -1, ErrorLog: discardLog(),
 		Rewrite: func(r *httputil.ProxyRequest) {
 			r.Out.URL.Scheme, r.Out.URL.Host, r.Out.URL.Opaque, r.Out.URL.RawQuery = scheme, hostOf(r.In), "", r.In.URL.RawQuery
 		},
@@ -83,22 +84,22 @@ func refuse(w http.ResponseWriter, err error) {
 	http.Error(w, "mitos: "+err.Error(), status)
 }
 
-func silence() *log.Logger { return log.New(io.Discard, "", 0) }
+func discardLog() *log.Logger { return log.New(io.Discard, "", 0) }
 
-// serveHTTP returns once the connection is closed.
+// serveHTTP serves the HTTP requests of one connection, and returns once the connection is closed.
 func serveHTTP(conn net.Conn, handle http.HandlerFunc) {
 	closed := make(chan struct{})
-	server := &http.Server{Handler: handle, ReadHeaderTimeout: helloTimeout, IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeader, ErrorLog: silence()}
-	_ = server.Serve(&lone{&watched{conn, sync.OnceFunc(func() { close(closed) })}, closed}) // it always ends with an error
+	server := &http.Server{Handler: handle, ReadHeaderTimeout: helloTimeout, IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeader, ErrorLog: discardLog()}
+	_ = server.Serve(&singleConnListener{&closeNotifier{conn, sync.OnceFunc(func() { close(closed) })}, closed}) // it always ends with an error
 }
 
-// lone is a listener with one connection, which ends when that does.
-type lone struct {
+// singleConnListener accepts one connection. The next Accept waits until that connection is closed, and then fails.
+type singleConnListener struct {
 	conn   net.Conn
 	closed <-chan struct{}
 }
 
-func (l *lone) Accept() (net.Conn, error) {
+func (l *singleConnListener) Accept() (net.Conn, error) {
 	if conn := l.conn; conn != nil {
 		l.conn = nil
 		return conn, nil
@@ -107,15 +108,16 @@ func (l *lone) Accept() (net.Conn, error) {
 	return nil, net.ErrClosed
 }
 
-func (*lone) Close() error   { return nil }
-func (*lone) Addr() net.Addr { return &net.TCPAddr{} }
+func (*singleConnListener) Close() error   { return nil }
+func (*singleConnListener) Addr() net.Addr { return &net.TCPAddr{} }
 
-type watched struct {
+// closeNotifier is a connection that calls onClose when it is closed.
+type closeNotifier struct {
 	net.Conn
 	onClose func()
 }
 
-func (w *watched) Close() error {
+func (w *closeNotifier) Close() error {
 	defer w.onClose()
 	return w.Conn.Close()
 }

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
-	"errors"
 	"slices"
 	"strings"
 
@@ -14,12 +13,13 @@ import (
 	"mitos.run/mitos/internal/util/jsonfile"
 )
 
-// In a cluster, several nodes have a copy of one workspace. Revisions are only ever added, so copies merge by union.
+// This file keeps copies of a workspace in step across a cluster's nodes. Revisions are only ever added, so two copies merge by union.
 
 // revisionSeparator joins a workspace's name to one of its revisions.
 const revisionSeparator = ":"
 
-// Digests returns, for each workspace, a text that is the same on two nodes just if a merge would change neither. It begins with the identity and a slash.
+// Digests returns a digest for each workspace. Two nodes have the same digest exactly when a merge would change neither copy.
+// A digest begins with the workspace's identity and a slash.
 func (s *Store) Digests() map[string]string {
 	digests := map[string]string{}
 	for _, r := range s.records() {
@@ -36,7 +36,7 @@ func (r *record) sum() string {
 	return r.ID + "/" + store.SumOf(history, r.Head).String()[:24]
 }
 
-// pushRank is higher for the later news of a push.
+// pushRank orders the states of a revision's push: none, failed, succeeded. A merge keeps the higher.
 func (rev revision) pushRank() int {
 	switch {
 	case rev.Push == nil:
@@ -47,25 +47,25 @@ func (rev revision) pushRank() int {
 	return 2
 }
 
-// IsStale reports whether the name is that of an earlier workspace than the one with this identity.
+// IsStale reports whether this node has a workspace of that name with another identity, left from before the name was reused.
 func (s *Store) IsStale(name, identity string) bool {
 	r, err := s.find(name)
 	return err == nil && r.ID != identity
 }
 
-// Ensure makes an empty copy of a workspace, unless there is one.
+// Ensure makes an empty copy of a workspace, unless this node has a copy.
 func (s *Store) Ensure(ctx context.Context, name, identity string) error {
 	if err := api.CheckName(identity); err != nil {
 		return err
 	}
-	// A shared store would let each copy tidy away what another has just committed.
+	// The copy goes in the node's own store. In a shared store, one node's Tidy could remove what another node has just committed.
 	if _, err := s.create(ctx, name, identity, false); !api.HasCode(err, api.CodeConflict) {
 		return err
 	}
 	return nil
 }
 
-// SetHead is for a store that follows.
+// SetHead makes a revision the head. It is for a Store with Follows set.
 func (s *Store) SetHead(ctx context.Context, name, head string) error {
 	if r, err := s.find(name); err != nil || r.Head == head {
 		return err
@@ -78,7 +78,8 @@ func (s *Store) SetHead(ctx context.Context, name, head string) error {
 	return err
 }
 
-// Lend gives use a workspace's record, as a manifest without files. For NAME:REVISION, it gives that revision.
+// Lend serves a part of a workspace to another node, by calling use with a manifest and a reader for its chunks.
+// The part NAME is the workspace's record, as a manifest without files. The part NAME:REVISION is that revision.
 func (s *Store) Lend(ctx context.Context, part string, use func(store.Manifest, transfer.Reader) error) error {
 	name, rev, isRevision := strings.Cut(part, revisionSeparator)
 	r, err := s.find(name)
@@ -102,7 +103,7 @@ func (s *Store) Lend(ctx context.Context, part string, use func(store.Manifest, 
 	return use(m, chunks.Compressed)
 }
 
-// Merge adds what another node's copy has. open leads to what that node's Lend gives.
+// Merge adds the revisions that another node's copy has. The function open reaches a part that the other node's Lend serves.
 func (s *Store) Merge(ctx context.Context, name string, open func(part string) (transfer.Remote, error)) error {
 	from, err := open(name)
 	if err != nil {
@@ -117,7 +118,7 @@ func (s *Store) Merge(ctx context.Context, name string, open func(part string) (
 	if err = cmp.Or(err, gone); err != nil {
 		return err
 	} else if ours.ID != theirs.ID {
-		return remade()
+		return errRecreated()
 	}
 	ranks := map[string]int{}
 	for _, rev := range ours.Revisions {
@@ -127,9 +128,12 @@ func (s *Store) Merge(ctx context.Context, name string, open func(part string) (
 		if rank, present := ranks[rev.ID]; present && rank >= rev.pushRank() {
 			continue
 		}
+		if err := api.CheckName(rev.ID); err != nil {
+			return err
+		}
 		from, err := open(name + revisionSeparator + rev.ID)
-		if err = cmp.Or(api.CheckName(rev.ID), err); err == nil {
-			err = s.takeIn(ctx, ours, rev, from)
+		if err == nil {
+			err = s.copyRevision(ctx, ours, rev, from)
 		}
 		if err != nil {
 			return err
@@ -138,15 +142,19 @@ func (s *Store) Merge(ctx context.Context, name string, open func(part string) (
 	return nil
 }
 
-func (s *Store) takeIn(ctx context.Context, into *record, rev revision, from transfer.Remote) error {
+// copyRevision fetches a revision from another node, and adds it to this node's copy.
+func (s *Store) copyRevision(ctx context.Context, into *record, rev revision, from transfer.Remote) error {
 	chunks, err := s.chunksOf(into)
-	m, unread := from.Manifest(ctx)
-	if err = cmp.Or(err, unread); err != nil {
+	if err != nil {
+		return err
+	}
+	m, err := from.Manifest(ctx)
+	if err != nil {
 		return err
 	}
 	writer := chunks.NewWriter(ctx)
 	defer writer.Close()
-	// The second list is in the chunks of the first.
+	// The manifest's own chunks come first, since they hold the index that lists the chunks of the files.
 	err = fetch(ctx, chunks, writer, from, m.IDs())
 	if err == nil {
 		var all []store.ID
@@ -159,7 +167,7 @@ func (s *Store) takeIn(ctx context.Context, into *record, rev revision, from tra
 	}
 	_, err = s.change(ctx, into.Name, func(r *record) error {
 		if r.ID != into.ID {
-			return remade()
+			return errRecreated()
 		}
 		r.Revisions = append(slices.DeleteFunc(r.Revisions, func(old revision) bool { return old.ID == rev.ID }), rev)
 		return writer.Commit(r.manifest(rev.ID), m)
@@ -167,12 +175,12 @@ func (s *Store) takeIn(ctx context.Context, into *record, rev revision, from tra
 	return err
 }
 
-// sortRevisions gives every copy the same order.
+// sortRevisions puts the revisions in the same order on every node.
 func (r *record) sortRevisions() {
 	slices.SortFunc(r.Revisions, func(a, b revision) int { return cmp.Or(a.CreatedAt.Compare(b.CreatedAt), cmp.Compare(a.ID, b.ID)) })
 }
 
-// fetch has a writer hold these chunks, and asks the remote for those that the store lacks.
+// fetch pins these chunks with the writer, and asks the remote for the chunks that the store lacks.
 func fetch(ctx context.Context, chunks *store.Store, writer *store.Writer, from transfer.Remote, ids []store.ID) error {
 	if err := writer.Pin(ids); err != nil {
 		return err
@@ -188,5 +196,8 @@ func fetch(ctx context.Context, chunks *store.Store, writer *store.Writer, from 
 	if len(missing) == 0 {
 		return nil
 	}
-	return errors.Join(from.Fetch(ctx, missing, writer.Accept), writer.Flush())
+	if err := from.Fetch(ctx, missing, writer.Accept); err != nil {
+		return err
+	}
+	return writer.Flush()
 }

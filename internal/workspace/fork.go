@@ -8,13 +8,13 @@ import (
 	"mitos.run/mitos/internal/storage/store"
 )
 
-// Branch makes a revision's files the head of a workspace, which may be its own. It copies none of them.
+// Branch makes a revision's files the head of the workspace into, without copying them. That is a fork, or a revert if into is the same workspace.
 func (s *Store) Branch(ctx context.Context, name, rev, into string) (api.Revision, error) {
 	from, err := s.open(name, rev)
 	if err != nil {
 		return api.Revision{}, err
 	}
-	// So that a source which cannot be read leaves no new workspace.
+	// The source is read first, so that an unreadable source leaves no new workspace behind.
 	if _, err := from.chunks.Manifest(ctx, from.of.manifest(from.ID)); err != nil {
 		return api.Revision{}, explain(err)
 	}
@@ -27,7 +27,7 @@ func (s *Store) Branch(ctx context.Context, name, rev, into string) (api.Revisio
 	} else if target.Configured != from.of.Configured {
 		return api.Revision{}, api.NewError(api.CodeConflict, "cannot fork into "+into, "the two workspaces are in different stores", "Fork into a new workspace, or export and import.")
 	}
-	// In the target's scope, so that the hold outlasts the source's key.
+	// The writer uses the target's key, so that its hold on the chunks stays readable even if the source's key is destroyed.
 	writer := from.chunks.In(target.scope()).NewWriter(ctx)
 	defer writer.Close()
 	m, err := writer.Hold(from.of.manifest(from.ID))
@@ -37,9 +37,10 @@ func (s *Store) Branch(ctx context.Context, name, rev, into string) (api.Revisio
 	made := revision{ID: NewID(), Lineage: fromRevision + from.ID, Files: from.Files, SizeBytes: from.SizeBytes, Snapshot: from.Snapshot}
 	r, err := s.change(ctx, into, func(r *record) error {
 		if r.ID != target.ID {
-			return remade()
+			return errRecreated()
 		}
-		if made.Parent, made.CreatedAt = r.Head, time.Now().UTC(); !s.Follows {
+		made.Parent, made.CreatedAt = r.Head, time.Now().UTC()
+		if !s.Follows {
 			r.Head = made.ID
 		}
 		r.Revisions = append(r.Revisions, made)

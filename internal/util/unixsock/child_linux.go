@@ -1,5 +1,7 @@
 package unixsock
 
+// This file connects to a child process, such as a VMM.
+
 import (
 	"context"
 	"fmt"
@@ -8,7 +10,7 @@ import (
 	"syscall"
 )
 
-// DialNoFollow is Dial for a socket in a folder that an untrusted process writes, which could put a link there.
+// DialNoFollow is like Dial, but refuses a symlink. It is for a socket in a folder that an untrusted process can write.
 func DialNoFollow(ctx context.Context, path string) (*net.UnixConn, error) {
 	const pathOnly = 0x200000 // O_PATH
 	node, err := os.OpenFile(path, pathOnly|syscall.O_NOFOLLOW, 0)
@@ -17,7 +19,7 @@ func DialNoFollow(ctx context.Context, path string) (*net.UnixConn, error) {
 	}
 	defer node.Close()
 	if info, err := node.Stat(); err != nil || info.Mode().Type() != os.ModeSocket {
-		return nil, fmt.Errorf("%s is no socket", path)
+		return nil, fmt.Errorf("%s is not a socket", path)
 	}
 	return Dial(ctx, fmt.Sprintf("/proc/self/fd/%d", node.Fd()))
 }
