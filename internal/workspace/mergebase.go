@@ -6,23 +6,12 @@ package workspace
 import (
 	"fmt"
 	"maps"
-	"os"
-	"path/filepath"
-	"regexp"
 	"slices"
 	"strings"
 )
 
-const (
-	// maxLocalCommits bounds the search through a clone's commits for those that the remote has.
-	maxLocalCommits = 20_000
-	// maxParents bounds how many parents of one commit that search follows.
-	maxParents = 64
-	// maxImports bounds how many imports are compared with the remote's history. The newest are taken.
-	maxImports = 8
-)
-
-var pushedRevision = regexp.MustCompile(revisionTrailer + `(rev-\w+)`)
+// maxImports bounds how many imports are compared with the remote's history. The newest are taken.
+const maxImports = 8
 
 // mergeBase is what a revision is compared with, to tell its own changes from those of the remote branch.
 type mergeBase struct {
@@ -54,15 +43,22 @@ type landmarks struct {
 // findMergeBase fetches a ref of the remote, with as much of its history as it takes to find the merge base.
 func (s *Store) findMergeBase(g *git, f folder, remote, ref string) (base mergeBase) {
 	var found landmarks
+	var dropped bool
 	ancestors := s.ancestors(f.opened)
 	// 2147483647 is git's number for the whole history.
 	for _, depth := range []string{"1", "100", "2147483647"} {
 		g.run("fetch", "-q", "--depth="+depth, "--no-tags", "--no-recurse-submodules", "--no-auto-gc", "--", remote, ref)
 		base.tip = g.run("rev-parse", "FETCH_HEAD")
 		var certain bool
-		if found, certain = g.findLandmarks(f, ancestors, base.tip); certain || g.err != nil {
+		found, certain = g.findLandmarks(f, ancestors, base.tip)
+		dropped = g.hasDropped(f, f.clone.Fetched(remote, strings.TrimPrefix(ref, "refs/heads/")), base.tip)
+		if certain && !dropped || g.err != nil {
 			break
 		}
+	}
+	if dropped {
+		g.fail(refusal{describeRef(ref) + " was rewritten, and the workspace's clone still has commits that were dropped from it",
+			"Run `git pull --rebase` in the workspace's clone, and push the new revision. " + whereToPull})
 	}
 	if found.shared == "" {
 		base.files, base.inferred = g.inferBase(ancestors, found.last, base.tip)
@@ -108,70 +104,6 @@ func (g *git) stagePushed(push earlierPush, cloned listing) listing {
 		}
 	}
 	return staged
-}
-
-// fetchedAllSince reports whether the repository has every commit that tip has and oldest lacks. With no oldest, that is the whole history.
-func (g *git) fetchedAllSince(oldest, tip string) bool {
-	text, _ := os.ReadFile(filepath.Join(g.repository(), "shallow")) // the commits whose parents were not fetched
-	edge := strings.Fields(string(text))
-	return !slices.ContainsFunc(strings.Fields(g.commitsSince(oldest, tip)), func(commit string) bool { return slices.Contains(edge, commit) })
-}
-
-// commitsSince lists the commits that tip has and oldest lacks, one to a line, with children before their parents. oldest may be empty.
-func (g *git) commitsSince(oldest, tip string) string {
-	arguments := []string{"rev-list", "--topo-order", tip}
-	if oldest != "" {
-		arguments = append(arguments, "^"+oldest)
-	}
-	return g.pipe("", arguments...)
-}
-
-// sharedCommit returns the newest commit in the history of both tip and the folder's clone, or "".
-func (g *git) sharedCommit(f folder, tip string) string {
-	history := strings.Fields(g.commitsSince("", tip))
-	position := make(map[string]int, len(history))
-	for i, commit := range history {
-		position[commit] = i
-	}
-	newest, seen := len(history), map[string]bool{}
-	for queue := []string{f.clone.Head()}; len(queue) > 0 && len(seen) < maxLocalCommits; queue = queue[1:] {
-		if at, isShared := position[queue[0]]; isShared {
-			newest = min(newest, at)
-		} else if !seen[queue[0]] {
-			seen[queue[0]] = true
-			parents := f.clone.Parents(queue[0])
-			queue = append(queue, parents[:min(len(parents), maxParents)]...)
-		}
-	}
-	g.fail(f.reader.Err())
-	if newest == len(history) {
-		return ""
-	}
-	return history[newest]
-}
-
-// lastPush returns the newest commit in tip's history that was pushed from one of a revision's ancestors.
-// It fails the push if a descendant was pushed after that, since the older files could undo the descendant's changes.
-func (g *git) lastPush(o opened, ancestors []opened, tip string) earlierPush {
-	later := o.descendants()
-	for commit := range strings.SplitSeq(g.pipe("", "rev-list", "--topo-order", "--fixed-strings", "--grep="+revisionTrailer, "--format=%B%x00", tip), "\x00") {
-		id, message, _ := strings.Cut(strings.TrimPrefix(strings.TrimSpace(commit), "commit "), "\n")
-		// A squashed commit names several revisions.
-		var named []string
-		for _, match := range pushedRevision.FindAllStringSubmatch(message, -1) {
-			named = append(named, match[1])
-		}
-		for _, rev := range named {
-			if later[rev] {
-				g.fail(refusal{fmt.Sprintf("the remote already has %s, which is a later revision", rev),
-					"To go back to this revision's files, make them the head with `mitos ws revert`, and push the head."})
-			}
-		}
-		if at := slices.IndexFunc(ancestors, func(a opened) bool { return slices.Contains(named, a.ID) }); at >= 0 {
-			return earlierPush{id, ancestors[at]}
-		}
-	}
-	return earlierPush{}
 }
 
 // inferBase finds the merge base of a workspace that is not a clone of the remote. It begins with the revision that was pushed last, if any.
@@ -220,14 +152,20 @@ func (g *git) versionsSince(oldest, tip string) map[[2]string]bool {
 
 // explain says why the changes to these paths cannot be pushed on top of a ref.
 func (b mergeBase) explain(conflicts []string, ref string) refusal {
-	branch := "the remote's default branch"
-	if name, isBranch := strings.CutPrefix(ref, "refs/heads/"); isBranch {
-		branch = "the branch " + name
-	}
+	branch := describeRef(ref)
 	if b.cloned == nil {
 		return refusal{fmt.Sprintf("the workspace and %s have conflicting versions of %s", branch, namePaths(conflicts)),
 			"Clone that branch, make the changes in the clone, import it with `mitos ws import`, and push the new head. `mitos ws export` gives you this revision's files."}
 	}
 	return refusal{fmt.Sprintf("the workspace and %s have conflicting changes to %s", branch, namePaths(conflicts)),
-		"Pull that branch into the workspace's clone, resolve the conflicts, and push the new revision. Pull in a sandbox, or between `mitos ws export` and `mitos ws import`."}
+		"Pull that branch into the workspace's clone, resolve the conflicts, and push the new revision. " + whereToPull}
+}
+
+const whereToPull = "Pull in a sandbox, or between `mitos ws export` and `mitos ws import`."
+
+func describeRef(ref string) string {
+	if name, isBranch := strings.CutPrefix(ref, "refs/heads/"); isBranch {
+		return "the branch " + name
+	}
+	return "the remote's default branch"
 }

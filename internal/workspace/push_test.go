@@ -192,6 +192,17 @@ func TestAllKindsOfCloneAreUnderstood(t *testing.T) {
 	}
 }
 
+func TestCommitsThatAForcePushDroppedDoNotComeBack(t *testing.T) {
+	b := newPushBed(t)
+	b.colleague("main", "echo > mistake")
+	b.importClone()
+	b.git("branch -f main main^")
+	b.agent("echo > ours; git add ours; git commit -qm ours")
+	require.Contains(t, b.refused(api.Head, "attempt").Remediation, "git pull --rebase")
+	b.agent("git pull -q --rebase")
+	b.push("attempt", "A ours")
+}
+
 func TestASparseCloneCanDeleteItsOwnFiles(t *testing.T) {
 	b := newPushBed(t)
 	b.agent("git clone -q --sparse $REMOTE .; rm b; mkdir outside; echo > outside/new")

@@ -19,6 +19,7 @@ const (
 	maxFile = 32 << 20
 	// maxListing bounds the bytes of all the paths in a commit.
 	maxListing = 128 << 20
+	maxRemotes = 100
 	// idSize is the size of a SHA-1, which names each git object.
 	idSize = 20
 	// treeMode is the mode of a folder within a git tree.
@@ -28,6 +29,7 @@ const (
 var (
 	errUnreadable = errors.New("a git object is missing, malformed or too large")
 	objectID      = regexp.MustCompile(`^[0-9a-f]{40}$`)
+	remoteSetting = regexp.MustCompile(`\[remote "([^"]+)"\][^\[]*?\surl\s*=\s*(\S+)`)
 	sparseSetting = regexp.MustCompile(`(?im)^\s*sparseCheckout\s*(=\s*(true|yes|on|1))?\s*$`)
 )
 
@@ -76,18 +78,38 @@ func (d *Dir) text(name string) string {
 }
 
 // Head returns the id of the commit that is checked out, or "".
-func (d *Dir) Head() string {
-	head := strings.TrimSpace(d.text("HEAD"))
-	if branch, isRef := strings.CutPrefix(head, "ref: "); isRef {
-		head = d.resolve(branch)
+func (d *Dir) Head() string { return d.resolve("HEAD") }
+
+// Fetched returns the commit that a remote's branch was at when the clone last fetched it, or "". The branch may be HEAD.
+func (d *Dir) Fetched(url, branch string) string {
+	for _, remote := range remoteSetting.FindAllStringSubmatch(d.text("config"), maxRemotes) {
+		if repositoryName(remote[2]) == repositoryName(url) {
+			return d.resolve(path.Join("refs/remotes", remote[1], branch))
+		}
 	}
-	if !objectID.MatchString(head) {
-		return ""
-	}
-	return head
+	return ""
 }
 
+// repositoryName returns the last two elements of a remote's URL, such as team/app. They are the same over HTTP and SSH.
+func repositoryName(url string) string {
+	url = strings.TrimRight(strings.TrimSuffix(strings.TrimRight(url, "/"), ".git"), "/")
+	url = strings.ReplaceAll(url, ":", "/")
+	return path.Base(path.Dir(url)) + "/" + path.Base(url)
+}
+
+// resolve returns the id of the commit that a ref leads to, or "".
 func (d *Dir) resolve(ref string) string {
+	id := d.readRef(ref)
+	if target, isSymbolic := strings.CutPrefix(id, "ref: "); isSymbolic {
+		id = d.readRef(target)
+	}
+	if !objectID.MatchString(id) {
+		return ""
+	}
+	return id
+}
+
+func (d *Dir) readRef(ref string) string {
 	if id := strings.TrimSpace(d.text(ref)); id != "" {
 		return id
 	}
