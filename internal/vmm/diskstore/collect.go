@@ -99,10 +99,18 @@ func (s *Store) dropImports() error {
 	stored, err := os.ReadDir(filesDir(s.state))
 	for _, file := range stored {
 		if strings.HasPrefix(file.Name(), importPrefix) {
-			err = errors.Join(err, os.Remove(filepath.Join(filesDir(s.state), file.Name())), os.RemoveAll(s.anchor(file.Name())))
+			err = errors.Join(err, s.removeImport(file.Name()))
 		}
 	}
 	return err
+}
+
+// removeImport removes the anchor last, since it keeps any other file from getting the inode number in the import's name.
+func (s *Store) removeImport(name string) error {
+	if err := os.RemoveAll(filepath.Join(filesDir(s.state), name)); err != nil {
+		return err
+	}
+	return os.RemoveAll(s.anchor(name))
 }
 
 // recount repairs the link counts. A copied state folder may have lost its hard links. A moved state folder has its

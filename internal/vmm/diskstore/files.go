@@ -96,7 +96,7 @@ func (s *Store) importOnce(source string, stat *syscall.Stat_t) (string, error) 
 	if syscall.Stat(stored, &known) == nil && known.Mtim == stat.Mtim {
 		return stored, nil
 	}
-	if err := errors.Join(os.RemoveAll(stored), os.RemoveAll(s.anchor(name))); err != nil {
+	if err := s.removeImport(name); err != nil {
 		return "", err
 	}
 	// The anchor also keeps any other file from getting the inode's number.

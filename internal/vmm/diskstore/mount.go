@@ -120,7 +120,10 @@ func mount(state home.Dir) (_ *space, err error) {
 			return nil, pathError("mount", s.loop.Name(), err)
 		}
 	}
-	if err := errors.Join(os.Chmod(s.dir, 0o700), os.MkdirAll(filesDir(state), 0o700), os.MkdirAll(s.ballastDir(), 0o700)); err != nil {
+	if err := os.Chmod(s.dir, 0o700); err != nil {
+		return nil, err
+	}
+	if err := errors.Join(os.MkdirAll(filesDir(state), 0o700), os.MkdirAll(s.ballastDir(), 0o700)); err != nil {
 		return nil, err
 	}
 	return s, nil

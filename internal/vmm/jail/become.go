@@ -81,7 +81,10 @@ func awaitOrder(socket, ticket string) (o order, descriptors []int, _ error) {
 	if err == nil && len(messages) == 1 {
 		descriptors, err = unix.ParseUnixRights(&messages[0])
 	}
-	if err = errors.Join(err, json.Unmarshal(text[:n], &o)); err != nil || len(descriptors) < 2 || len(o.Argv) == 0 {
+	if err == nil {
+		err = json.Unmarshal(text[:n], &o)
+	}
+	if err != nil || len(descriptors) < 2 || len(o.Argv) == 0 {
 		return o, nil, errors.Join(errors.New("the order from forkd is incomplete"), err)
 	}
 	return o, descriptors, nil

@@ -33,7 +33,7 @@ func (d *disk) shorten(ctx context.Context) error {
 	if err != nil || keep == len(d.layers) {
 		return err
 	}
-	return errors.Join(d.flatten(ctx, keep), d.reconcile())
+	return errors.Join(d.flatten(ctx, keep), d.reconcile()) // reconcile cleans up after a failure too
 }
 
 // layersToKeep returns how many of the lowest layers stay as they are.
