@@ -2,9 +2,9 @@ package api
 
 import "time"
 
-// CheckpointRequest asks for a checkpoint. By default that stays until it is removed.
+// CheckpointRequest asks for a checkpoint. By default a checkpoint stays until it is removed.
 type CheckpointRequest struct {
-	// Ephemeral removes it with the last sandbox that can roll back to it.
+	// Ephemeral removes the checkpoint when the last sandbox that can roll back to it ends.
 	Ephemeral bool     `json:"ephemeral,omitempty"`
 	Metadata  Metadata `json:"metadata,omitempty"`
 }
@@ -19,7 +19,7 @@ type Checkpoint struct {
 	CreatedAt time.Time `json:"created_at"`
 	Ephemeral bool      `json:"ephemeral,omitempty"`
 	Metadata  Metadata  `json:"metadata,omitempty"`
-	// SizeBytes counts only what it shares with nothing else.
+	// SizeBytes counts only the data that the checkpoint shares with nothing else.
 	SizeBytes int64 `json:"size_bytes"`
 }
 
@@ -30,13 +30,13 @@ type CheckpointList struct {
 
 // ResumeRequest asks for a paused sandbox to run again.
 type ResumeRequest struct {
-	// DiscardMemory boots from the stored disks. It is the way to the files of a snapshot whose memory cannot resume.
+	// DiscardMemory boots from the stored disks. Use it to reach the files of a snapshot whose memory cannot be resumed.
 	DiscardMemory bool `json:"discard_memory,omitempty"`
 }
 
-// RollbackRequest asks for a sandbox to go back in place.
+// RollbackRequest asks for a sandbox to return to a checkpoint. The sandbox keeps its id, name and token.
 type RollbackRequest struct {
-	// Checkpoint is the sandbox's newest if left out.
+	// Checkpoint defaults to the sandbox's newest checkpoint.
 	Checkpoint string `json:"checkpoint,omitempty"`
 	ResumeRequest
 }

@@ -15,37 +15,37 @@ type CodeContext struct {
 	Context string `json:"context,omitempty"`
 }
 
-// CodeContextList holds the interpreters that run, oldest first.
+// CodeContextList holds the running interpreters, oldest first.
 type CodeContextList struct {
 	Contexts []CodeContext `json:"contexts"`
 }
 
-// CodeRequest is a cell for an interpreter.
+// CodeRequest asks an interpreter to run a cell of code.
 type CodeRequest struct {
 	Code string `json:"code"`
 	CodeContext
 	// Env is set for this cell only.
 	Env map[string]string `json:"env,omitempty"`
-	// Cwd is where its interpreter starts, if that does not run yet.
+	// Cwd is the folder in which the interpreter starts, if it is not running yet.
 	Cwd string `json:"cwd,omitempty"`
-	// TimeoutMS interrupts the cell. Left out, it is a minute.
+	// TimeoutMS is how long the cell may run before it is interrupted. The default is a minute.
 	TimeoutMS int64 `json:"timeout_ms,omitempty"`
 }
 
-// Display is one form of something that a cell showed.
+// Display is one representation of an object that a cell displayed, such as a table's HTML.
 type Display struct {
 	Mime string `json:"mime"`
 	// Data is text, JSON included, or base64 for a binary type.
 	Data string `json:"data"`
-	// Index is the same for all forms of one thing, and counts from zero.
+	// Index numbers the displayed objects from zero. All representations of one object have the same index.
 	Index int `json:"index"`
 	// Main marks the value of the cell's last expression.
 	Main bool `json:"main,omitempty"`
-	// More says that another form of the same thing follows.
+	// More says that another representation of the same object follows.
 	More bool `json:"more,omitempty"`
 }
 
-// The names of a CodeError that the code itself did not raise.
+// The names of the CodeErrors that mitos reports itself. All other names come from the cell's code.
 const (
 	CodeErrorTimeout = "TimeoutError"
 	CodeErrorDied    = "InterpreterDied"

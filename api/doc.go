@@ -1,4 +1,5 @@
 // Package api holds the types of the /v1 HTTP API and the OpenAPI document that describes it.
+// The server and the Go client share these types, and the SDKs' wire types are generated from the document.
 package api
 
 import _ "embed"

@@ -74,7 +74,7 @@ func (e *Error) Error() string {
 	return fmt.Sprintf("%s: %s", e.Message, e.Cause)
 }
 
-// AsError returns the Error inside err, or describes an unforeseen failure as one.
+// AsError returns the Error inside err. If there is none, it describes err as a disk_full or internal Error.
 func AsError(err error) *Error {
 	if known, ok := errors.AsType[*Error](err); ok {
 		return known
@@ -93,7 +93,7 @@ func HasCode(err error, code Code) bool {
 	return ok && known.Code == code
 }
 
-// Explain writes the error for a terminal.
+// Explain formats the error for a terminal.
 func (e *Error) Explain() string {
 	return fmt.Sprintf("%s (%s)\n  cause: %s\n  fix:   %s", e.Message, e.Code, strings.ReplaceAll(e.Cause, "\n", "\n         "), e.Remediation)
 }

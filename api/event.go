@@ -2,13 +2,13 @@ package api
 
 import "encoding/json"
 
-// EventStream is the media type of a reply that is one Event a line.
+// EventStream is the media type of a streamed reply, which has one Event on each line.
 const EventStream = "application/x-ndjson"
 
 // EventType tells which fields of an Event are set.
 type EventType string
 
-// A stream ends with exactly one exit, result or error event.
+// The event types. A stream ends with exactly one exit, result or error event.
 const (
 	EventStart    EventType = "start"
 	EventStdout   EventType = "stdout"
@@ -25,7 +25,7 @@ const (
 type Event struct {
 	Type EventType `json:"type"`
 
-	// Process and PID are those of the command that started.
+	// Process and PID identify the command in a start event.
 	Process string `json:"process,omitempty"`
 	PID     int    `json:"pid,omitempty"`
 

@@ -16,25 +16,27 @@ type ExecRequest struct {
 	Env  map[string]string `json:"env,omitempty"`
 	Cwd  string            `json:"cwd,omitempty"`
 	User string            `json:"user,omitempty"`
-	// TimeoutMS ends the command and all that it started. Only a blocking exec has a default.
+	// TimeoutMS is how long the command may run. It is then killed, with every process that it started.
+	// Only a blocking exec has a default.
 	TimeoutMS int64 `json:"timeout_ms,omitempty"`
 }
 
-// ProcessRequest describes a command that can be reached while it runs.
+// ProcessRequest describes a command that the caller can interact with while it runs.
 type ProcessRequest struct {
 	ExecRequest
 	// OpenStdin keeps standard input open for later writes.
 	OpenStdin bool `json:"open_stdin,omitempty"`
-	// Terminal runs it on a terminal, whose input stays open and whose output is stdout. With no command, that is a shell.
+	// Terminal runs the command on a terminal. Its input stays open, and all of its output is stdout.
+	// With a terminal, the default command is a shell.
 	Terminal *TerminalSize `json:"terminal,omitempty"`
 }
 
-// StreamRequest describes a command whose output is streamed. Hanging up kills the command, unless it is to Detach.
+// StreamRequest describes a command whose output is streamed. Closing the connection kills the command, unless Detach is set.
 type StreamRequest struct {
 	ProcessRequest
 	// Terminate ends the sandbox when the stream ends, however that happens.
 	Terminate bool `json:"terminate,omitempty"`
-	// Detach leaves it to the background when the stream ends.
+	// Detach leaves the command running in the background when the stream ends.
 	Detach bool `json:"detach,omitempty"`
 }
 
@@ -44,9 +46,10 @@ type Exit struct {
 	ExitCode   int     `json:"exit_code"`
 	DurationMS float64 `json:"duration_ms"`
 	TimedOut   bool    `json:"timed_out"`
-	// Denials is what the sandbox was denied. It is set only if the sandbox ended with the command.
+	// Denials lists the connections that the sandbox was denied. It is set only if the sandbox ended with the command.
 	Denials []Denial `json:"denials,omitempty"`
-	// Commit is then the last one of its workspace, if it had one.
+	// Commit is the last commit of the sandbox's workspace.
+	// It is set only if the sandbox had a workspace and ended with the command.
 	Commit *Commit `json:"commit,omitempty"`
 }
 
@@ -59,11 +62,11 @@ type ExecResult struct {
 	StderrBytes []byte `json:"stderr_base64,omitempty"`
 	Exit
 	Truncated bool `json:"truncated"`
-	// Error is set only if nothing could be launched.
+	// Error is set only if the command could not be launched.
 	Error *Error `json:"error,omitempty"`
 }
 
-// Process is a command that the guest's agent knows.
+// Process describes a command that is running, or that has ended and is still remembered by the guest's agent.
 type Process struct {
 	ID         string    `json:"id"`
 	PID        int       `json:"pid"`
@@ -71,7 +74,7 @@ type Process struct {
 	Cwd        string    `json:"cwd,omitempty"`
 	OnTerminal bool      `json:"on_terminal,omitempty"`
 	StartedAt  time.Time `json:"started_at"`
-	// StdoutBytes and StderrBytes count what it has printed, and so are the offsets of what it prints next.
+	// StdoutBytes and StderrBytes count what the command has printed. They are also the offsets of its next output.
 	StdoutBytes int64 `json:"stdout_bytes"`
 	StderrBytes int64 `json:"stderr_bytes"`
 	// Exit is set once the command has ended.

@@ -13,14 +13,14 @@ type DirEntry struct {
 	ModifiedAt time.Time `json:"modified_at"`
 	// Target is where a symlink points.
 	Target string `json:"target,omitempty"`
-	// Owner and Group are names, or numbers where the guest has none.
+	// Owner and Group are names, or numbers if the guest has no name for them.
 	Owner string `json:"owner"`
 	Group string `json:"group"`
-	// Attributes are its extended ones of the namespace user, without that prefix.
+	// Attributes holds the extended attributes in the user namespace, without the "user." prefix.
 	Attributes map[string]string `json:"attributes,omitempty"`
 }
 
-// Weight estimates the bytes that its texts take in memory.
+// Weight estimates how many bytes of memory the entry's strings take.
 func (e DirEntry) Weight() int {
 	const attributeOverhead = 64
 	weight := len(e.Name) + len(e.Target) + len(e.Owner) + len(e.Group)
@@ -43,18 +43,18 @@ type MoveRequest struct {
 
 // FileChange is something that happened below a watched folder.
 type FileChange struct {
-	// Op is create, write, remove, rename or chmod; or overflow, if changes were lost.
+	// Op is create, write, remove, rename, chmod or overflow. An overflow means that changes were lost.
 	Op string `json:"op"`
-	// Path is relative to the folder. A rename gives the old one, and a create of the new one follows.
+	// Path is relative to the watched folder. A rename has the old path, and is followed by a create with the new path.
 	Path string `json:"path"`
 }
 
 // FileOptions says how a file is written.
 type FileOptions struct {
-	// Mode, if nil, is that of the old file, or 0644.
+	// Mode defaults to the mode of the old file, or to 0644 for a new file.
 	Mode *uint32 `json:"mode,omitempty"`
-	// User owns it if it is new, and any folders that are made for it. By default that is the image's.
+	// User owns the file if it is new, and any parent folders that are created. The default is the image's user.
 	User string `json:"user,omitempty"`
-	// Attributes are those of a DirEntry. The old file's are not kept.
+	// Attributes holds extended attributes, as in DirEntry. The old file's attributes are not kept.
 	Attributes map[string]string `json:"attributes,omitempty"`
 }

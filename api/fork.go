@@ -2,14 +2,14 @@ package api
 
 // ForkRequest asks for live copies of a sandbox.
 type ForkRequest struct {
-	// Replicas is the number of children. Left out, it is one.
+	// Replicas is the number of children. The default is one.
 	Replicas *int `json:"replicas,omitempty"`
-	// AllowSecretInheritance gives them the parent's secrets.
+	// AllowSecretInheritance gives the children the parent's secrets.
 	AllowSecretInheritance bool `json:"allow_secret_inheritance,omitempty"`
-	// TTLSeconds gives them an expiry of their own. Left out, they have the parent's.
+	// TTLSeconds gives the children an expiry of their own. By default they expire with the parent.
 	TTLSeconds int64 `json:"ttl_seconds,omitempty"`
 
-	// IdempotencyKey travels as a header.
+	// IdempotencyKey is sent in the IdempotencyHeader, not in the body.
 	IdempotencyKey string `json:"-"`
 }
 
@@ -21,7 +21,7 @@ func (r ForkRequest) Count() int {
 	return *r.Replicas
 }
 
-// ForkResult holds the children, and how long the parent's workload stood still.
+// ForkResult holds the children, and how long the parent's workload was frozen.
 type ForkResult struct {
 	Sandboxes []Sandbox `json:"sandboxes"`
 	PauseMS   float64   `json:"pause_ms"`

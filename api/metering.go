@@ -1,9 +1,9 @@
 package api
 
-// Usage is what something costs the host, in bytes.
+// Usage is the host memory and disk that one or more sandboxes use, in bytes.
 type Usage struct {
 	UniqueMemoryBytes int64 `json:"unique_memory_bytes"`
-	// GuestMemoryBytes is the part of that which is the guest's own pages. The rest is the VMM's.
+	// GuestMemoryBytes is the part of UniqueMemoryBytes that is the guest's pages. The rest belongs to the VMM.
 	GuestMemoryBytes  int64 `json:"guest_memory_bytes"`
 	SharedMemoryBytes int64 `json:"shared_memory_bytes"`
 	UniqueDiskBytes   int64 `json:"unique_disk_bytes"`
@@ -15,13 +15,13 @@ type SandboxUsage struct {
 	Usage
 }
 
-// Metering is the usage of every sandbox that runs or is paused. A sum counts each shared snapshot once.
+// Metering is the usage of every running or paused sandbox. A total counts each shared snapshot once.
 type Metering struct {
 	Total     Usage          `json:"total"`
 	Sandboxes []SandboxUsage `json:"sandboxes"`
-	// Spares is what pools hold besides. Its shared memory is only what no sandbox maps.
+	// Spares is the usage of the pools' spare sandboxes. Its shared memory counts only snapshots that no other sandbox maps.
 	Spares Usage `json:"spares"`
-	// A sandbox is admitted if CommittedMemoryBytes then stays within BudgetMemoryBytes.
+	// A new sandbox is admitted only if CommittedMemoryBytes would stay within BudgetMemoryBytes.
 	CommittedMemoryBytes int64 `json:"committed_memory_bytes"`
 	BudgetMemoryBytes    int64 `json:"budget_memory_bytes"`
 }

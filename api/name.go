@@ -8,7 +8,7 @@ import (
 
 var dnsLabel = regexp.MustCompile(`^[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?$`)
 
-// CheckName refuses a name that is no DNS label. Names become host names and Kubernetes object names.
+// CheckName returns an error unless name is a DNS label. Names become host names and Kubernetes object names.
 func CheckName(name string) error {
 	if dnsLabel.MatchString(name) {
 		return nil
@@ -17,10 +17,10 @@ func CheckName(name string) error {
 		"Use 1 to 63 lower-case letters, digits and hyphens, with no hyphen at either end.")
 }
 
-// OrgSeparator joins a name to its org, as in app@acme. Only the server's operator meets names in that form.
+// OrgSeparator joins a name to its org, as in app@acme. Only the server's operator sees names in that form.
 const OrgSeparator = "@"
 
-// CheckQualifiedName is CheckName for a name that may have its org.
+// CheckQualifiedName is like CheckName, but also accepts NAME@ORG.
 func CheckQualifiedName(qualified string) error {
 	name, org, found := strings.Cut(qualified, OrgSeparator)
 	if err := CheckName(name); err != nil || !found {

@@ -2,20 +2,21 @@ package api
 
 import "time"
 
-// Network says what a sandbox may reach. All else is denied.
+// Network says what a sandbox may reach. Everything else is denied.
 type Network struct {
 	// Allow holds names, wildcards, addresses and CIDRs, each with an optional port, and presets.
 	Allow []string `json:"allow"`
 }
 
-// TemplateNetwork says what a template's sandboxes may reach, and what its build steps may.
+// TemplateNetwork holds the allowlists of a template's sandboxes and of its build steps.
 type TemplateNetwork struct {
 	Allow []string `json:"allow,omitempty"`
-	// BuildAllow is every public address if it is nil, and nothing if it is empty.
+	// BuildAllow applies to build steps.
+	// If it is nil they may reach every public address, and if it is empty they may reach nothing.
 	BuildAllow []string `json:"build_allow,omitzero" yaml:"build_allow"`
 }
 
-// NetworkStatus is a sandbox's allowlist, and what that has denied.
+// NetworkStatus is a sandbox's allowlist, and the connections that were denied.
 type NetworkStatus struct {
 	Network
 	Denials []Denial `json:"denials"`
@@ -23,11 +24,11 @@ type NetworkStatus struct {
 	Unavailable string `json:"unavailable,omitempty"`
 }
 
-// Denial is something that a guest tried to reach.
+// Denial describes a destination that a guest tried to reach and was denied.
 type Denial struct {
 	Target string `json:"target"`
 	Reason string `json:"reason"`
-	// Rule would allow it. It is empty if none can.
+	// Rule is the allowlist rule that would allow the target. It is empty if no rule can.
 	Rule   string    `json:"rule,omitempty"`
 	Count  int       `json:"count"`
 	LastAt time.Time `json:"last_at"`

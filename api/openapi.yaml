@@ -3,7 +3,7 @@ info:
   title: mitos
   version: v1
   description: |
-    Forkable microVM sandboxes. Wherever a path takes a sandbox's id, its name serves as well.
+    Forkable microVM sandboxes. Wherever a path takes a sandbox's id, it also takes the sandbox's name.
     A request field that the server does not know is an error. Clients must ignore reply fields that they do not know.
   license: {name: Apache-2.0}
 security:
@@ -12,21 +12,21 @@ paths:
   /healthz:
     get:
       operationId: health
-      summary: Whether the server runs
+      summary: Check that the server is running
       security: []
       responses:
         "200": {$ref: "#/components/responses/Healthy"}
   /readyz:
     get:
       operationId: readiness
-      summary: Whether the server takes requests
+      summary: Check that the server is ready for requests
       security: []
       responses:
         "200": {$ref: "#/components/responses/Healthy"}
   /v1/openapi.yaml:
     get:
       operationId: describe
-      summary: This document
+      summary: Get this OpenAPI document
       responses:
         "200":
           description: The document
@@ -35,7 +35,7 @@ paths:
   /metrics:
     get:
       operationId: metrics
-      summary: Prometheus metrics, for the operator alone
+      summary: Get Prometheus metrics. Only the operator may
       responses:
         "200":
           description: Prometheus's text format
@@ -45,7 +45,7 @@ paths:
   /v1/metering:
     get:
       operationId: metering
-      summary: What running sandboxes cost the host
+      summary: Report the host memory and disk that sandboxes use
       responses:
         "200":
           description: Usage in bytes
@@ -81,8 +81,8 @@ paths:
         default: {$ref: "#/components/responses/Error"}
     delete:
       operationId: terminateSandbox
-      summary: End a sandbox, once any workspace of it is committed; its forks run on
-      parameters: [{name: force, in: query, description: Discard what has not been committed, schema: {type: boolean}}]
+      summary: Commit a sandbox's workspace, if it has one, and end the sandbox. Its forks keep running
+      parameters: [{name: force, in: query, description: Discard workspace changes that have not been committed, schema: {type: boolean}}]
       responses:
         "204": {$ref: "#/components/responses/Done"}
         default: {$ref: "#/components/responses/Error"}
@@ -90,7 +90,7 @@ paths:
     parameters: [{$ref: "#/components/parameters/id"}]
     post:
       operationId: finishSandbox
-      summary: End a sandbox, and shape and describe the last commit of its workspace
+      summary: End a sandbox, with options for the last commit of its workspace, and return that commit
       requestBody:
         content: {application/json: {schema: {$ref: "#/components/schemas/TerminateRequest"}}}
       responses:
@@ -102,7 +102,7 @@ paths:
     parameters: [{$ref: "#/components/parameters/id"}]
     post:
       operationId: forkSandbox
-      summary: Copy a running sandbox with its processes, memory and disk; every child is made, or none
+      summary: Copy a running sandbox with its processes, memory and disk. Either every child is created, or none is
       parameters: [{$ref: "#/components/parameters/idempotencyKey"}]
       requestBody:
         content: {application/json: {schema: {$ref: "#/components/schemas/ForkRequest"}}}
@@ -115,7 +115,7 @@ paths:
     parameters: [{$ref: "#/components/parameters/id"}]
     get:
       operationId: sandboxLogs
-      summary: The last 64 KiB of the console
+      summary: Get the last 64 KiB of a sandbox's console
       responses:
         "200":
           description: What the guest's kernel and the VMM printed
@@ -146,17 +146,17 @@ paths:
     parameters: [{$ref: "#/components/parameters/id"}]
     get:
       operationId: getVitals
-      summary: What a guest says of its own load
+      summary: Get the CPU, memory and disk use that the guest reports
       responses:
         "200":
-          description: Its CPU time, memory and disk
+          description: The guest's CPU time, memory and disk
           content: {application/json: {schema: {$ref: "#/components/schemas/Vitals"}}}
         default: {$ref: "#/components/responses/Error"}
   /v1/sandboxes/{id}/network:
     parameters: [{$ref: "#/components/parameters/id"}]
     get:
       operationId: getNetwork
-      summary: What a sandbox may reach, and what it was denied
+      summary: Get a sandbox's allowlist, and the connections that were denied
       responses:
         "200":
           description: The allowlist and the denials
@@ -164,7 +164,7 @@ paths:
         default: {$ref: "#/components/responses/Error"}
     put:
       operationId: setNetwork
-      summary: Replace the allowlist, and cut connections that it does not allow; a sandbox's own token may not
+      summary: Replace the allowlist, and close the connections that it no longer allows. A sandbox's own token may not call this
       requestBody:
         content: {application/json: {schema: {$ref: "#/components/schemas/Network"}}}
       responses:
@@ -176,7 +176,7 @@ paths:
     parameters: [{$ref: "#/components/parameters/id"}]
     post:
       operationId: pauseSandbox
-      summary: Store a sandbox on disk and end its VM; one that is paused stays so
+      summary: Store a sandbox on disk and end its VM. Pausing a paused sandbox does nothing
       responses:
         "200": {$ref: "#/components/responses/Sandbox"}
         default: {$ref: "#/components/responses/Error"}
@@ -184,7 +184,7 @@ paths:
     parameters: [{$ref: "#/components/parameters/id"}]
     post:
       operationId: resumeSandbox
-      summary: Let a paused sandbox carry on; one that runs is left alone
+      summary: Resume a paused sandbox. Resuming a running sandbox does nothing
       requestBody:
         content: {application/json: {schema: {$ref: "#/components/schemas/ResumeRequest"}}}
       responses:
@@ -194,7 +194,7 @@ paths:
     parameters: [{$ref: "#/components/parameters/id"}]
     post:
       operationId: createCheckpoint
-      summary: Store a snapshot of a sandbox, which runs on
+      summary: Store a snapshot of a sandbox. The sandbox keeps running
       requestBody:
         content: {application/json: {schema: {$ref: "#/components/schemas/CheckpointRequest"}}}
       responses:
@@ -204,17 +204,17 @@ paths:
         default: {$ref: "#/components/responses/Error"}
     get:
       operationId: sandboxCheckpoints
-      summary: List what a sandbox can roll back to, oldest first
+      summary: List the checkpoints that a sandbox can roll back to, oldest first
       responses:
         "200":
-          description: Its own checkpoints, and those that it was born with
+          description: The sandbox's own checkpoints, and the checkpoints that it inherited when it was created
           content: {application/json: {schema: {$ref: "#/components/schemas/CheckpointList"}}}
         default: {$ref: "#/components/responses/Error"}
   /v1/sandboxes/{id}/rollback:
     parameters: [{$ref: "#/components/parameters/id"}]
     post:
       operationId: rollback
-      summary: Put back the processes, memory and disk of a checkpoint; the id, name and token stay
+      summary: Restore the processes, memory and disk of a checkpoint. The sandbox keeps its id, name and token
       requestBody:
         content: {application/json: {schema: {$ref: "#/components/schemas/RollbackRequest"}}}
       responses:
@@ -241,7 +241,7 @@ paths:
         default: {$ref: "#/components/responses/Error"}
     delete:
       operationId: removeCheckpoint
-      summary: Delete a checkpoint; sandboxes that came from it run on
+      summary: Delete a checkpoint. Sandboxes that were created from it keep running
       responses:
         "204": {$ref: "#/components/responses/Done"}
         default: {$ref: "#/components/responses/Error"}
@@ -250,7 +250,7 @@ paths:
     parameters: [{$ref: "#/components/parameters/id"}]
     post:
       operationId: runCode
-      summary: Run a cell in a stateful interpreter; hanging up interrupts it
+      summary: Run a cell in a stateful interpreter. Closing the connection interrupts the cell
       requestBody:
         content: {application/json: {schema: {$ref: "#/components/schemas/CodeRequest"}}}
       responses:
@@ -262,19 +262,19 @@ paths:
     parameters: [{$ref: "#/components/parameters/id"}]
     post:
       operationId: runCodeStream
-      summary: runCode, with output as it comes
+      summary: Run a cell as runCode does, and stream its output
       requestBody:
         content: {application/json: {schema: {$ref: "#/components/schemas/CodeRequest"}}}
       responses:
         "200":
-          description: One event a line. stdout, stderr and display, then error, or a result that is the whole CodeResult
+          description: One event per line. First come stdout, stderr and display events. The last event is an error, or a result with the whole CodeResult
           content: {application/x-ndjson: {schema: {$ref: "#/components/schemas/Event"}}}
         default: {$ref: "#/components/responses/Error"}
   /v1/sandboxes/{id}/code/interrupt:
     parameters: [{$ref: "#/components/parameters/id"}]
     post:
       operationId: interruptCode
-      summary: Interrupt the cell that runs, if any; variables are kept
+      summary: Interrupt the running cell, if there is one. Variables are kept
       requestBody:
         content: {application/json: {schema: {$ref: "#/components/schemas/CodeContext"}}}
       responses:
@@ -284,7 +284,7 @@ paths:
     parameters: [{$ref: "#/components/parameters/id"}]
     post:
       operationId: resetCode
-      summary: End an interpreter, if it runs; the next cell starts a new one
+      summary: End an interpreter, if it is running. The next cell starts a new interpreter
       requestBody:
         content: {application/json: {schema: {$ref: "#/components/schemas/CodeContext"}}}
       responses:
@@ -294,7 +294,7 @@ paths:
     parameters: [{$ref: "#/components/parameters/id"}]
     get:
       operationId: listCodeContexts
-      summary: List the interpreters that run
+      summary: List the running interpreters
       responses:
         "200":
           description: The contexts
@@ -314,7 +314,7 @@ paths:
     parameters: [{$ref: "#/components/parameters/id"}]
     post:
       operationId: execStream
-      summary: Run a command and stream its output; hanging up kills it
+      summary: Run a command and stream its output. Closing the connection kills the command
       requestBody: {$ref: "#/components/requestBodies/Stream"}
       responses:
         "200": {$ref: "#/components/responses/Output"}
@@ -322,7 +322,7 @@ paths:
   /v1/exec:
     post:
       operationId: execByToken
-      summary: exec, in the sandbox whose token is sent
+      summary: The same as exec, for the sandbox whose token is sent
       requestBody: {$ref: "#/components/requestBodies/Exec"}
       responses:
         "200": {$ref: "#/components/responses/Exec"}
@@ -330,7 +330,7 @@ paths:
   /v1/exec/stream:
     post:
       operationId: execStreamByToken
-      summary: execStream, in the sandbox whose token is sent
+      summary: The same as execStream, for the sandbox whose token is sent
       requestBody: {$ref: "#/components/requestBodies/Stream"}
       responses:
         "200": {$ref: "#/components/responses/Output"}
@@ -351,7 +351,7 @@ paths:
         default: {$ref: "#/components/responses/Error"}
     get:
       operationId: listProcesses
-      summary: List the commands that run or are remembered, oldest first
+      summary: List the running commands and the ended commands that the guest still remembers, oldest first
       responses:
         "200":
           description: The processes
@@ -361,7 +361,7 @@ paths:
     parameters: [{$ref: "#/components/parameters/id"}, {$ref: "#/components/parameters/process"}]
     delete:
       operationId: removeProcess
-      summary: Forget a command; if it still runs, kill it with all that it started
+      summary: Remove a command from the list. If it is still running, kill it and every process that it started
       responses:
         "204": {$ref: "#/components/responses/Done"}
         default: {$ref: "#/components/responses/Error"}
@@ -369,7 +369,7 @@ paths:
     parameters: [{$ref: "#/components/parameters/id"}, {$ref: "#/components/parameters/process"}]
     get:
       operationId: followProcess
-      summary: Stream a command's output until it ends; hanging up leaves it running
+      summary: Stream a command's output until the command ends. Closing the connection leaves the command running
       parameters:
         - {name: stdout_offset, in: query, schema: {type: integer, format: int64, minimum: 0}}
         - {name: stderr_offset, in: query, schema: {type: integer, format: int64, minimum: 0}}
@@ -380,7 +380,7 @@ paths:
     parameters: [{$ref: "#/components/parameters/id"}, {$ref: "#/components/parameters/process"}]
     post:
       operationId: writeStdin
-      summary: Feed the body, as it arrives, to a command that was started with open_stdin
+      summary: Stream the body to the standard input of a command that was started with open_stdin
       parameters:
         - {name: close, in: query, description: End the input after this body, schema: {type: boolean}}
       requestBody: {$ref: "#/components/requestBodies/Bytes"}
@@ -412,10 +412,11 @@ paths:
     parameters: [{$ref: "#/components/parameters/id"}]
     get:
       operationId: terminal
-      summary: A terminal, over a WebSocket
+      summary: Open a terminal over a WebSocket
       description: |
-        Binary messages carry input and output. Text messages are a SocketMessage from the client, and from
-        the server an Event: start, and at last exit or error. Hanging up kills a command that this route started.
+        Binary messages carry input and output. A text message from the client is a SocketMessage.
+        A text message from the server is an Event: first start, and at the end exit or error.
+        Closing the connection kills the command, if this route started it.
       parameters:
         - {$ref: "#/components/parameters/cols"}
         - {$ref: "#/components/parameters/rows"}
@@ -429,7 +430,7 @@ paths:
   /v1/pty:
     get:
       operationId: terminalByToken
-      summary: terminal, in the sandbox whose token is sent
+      summary: The same as terminal, for the sandbox whose token is sent
       parameters:
         - {$ref: "#/components/parameters/cols"}
         - {$ref: "#/components/parameters/rows"}
@@ -448,7 +449,7 @@ paths:
       - {name: rest, in: path, required: true, description: "The path on the guest's server, with any slashes", schema: {type: string}}
     get:
       operationId: proxyPort
-      summary: HTTP and WebSocket to a server in the guest, with any method
+      summary: Forward an HTTP request with any method, or a WebSocket, to a server in the guest
       responses:
         "200": {description: "Whatever that server answers, with Content-Security-Policy: sandbox"}
         default: {$ref: "#/components/responses/Error"}
@@ -456,7 +457,7 @@ paths:
     parameters: [{$ref: "#/components/parameters/id"}, {$ref: "#/components/parameters/port"}]
     get:
       operationId: tunnelPort
-      summary: A TCP connection to a port of the guest, over a WebSocket
+      summary: Open a TCP connection to a port of the guest, over a WebSocket
       description: |
         Binary messages carry the bytes. A SocketMessage of the type eof, from either side, ends that direction.
       responses:
@@ -466,7 +467,7 @@ paths:
     parameters: [{$ref: "#/components/parameters/id"}]
     post:
       operationId: createPreview
-      summary: Get a URL, with an origin of its own, at which a browser reaches a port
+      summary: Get a URL at which a browser can reach a port. The URL has an origin of its own
       requestBody:
         content: {application/json: {schema: {$ref: "#/components/schemas/PreviewRequest"}}}
       responses:
@@ -479,7 +480,7 @@ paths:
     parameters: [{$ref: "#/components/parameters/id"}, {$ref: "#/components/parameters/path"}]
     get:
       operationId: readFile
-      summary: Read a regular file; the connection is dropped if it cannot be read whole
+      summary: Read a regular file. If the read fails part way, the server drops the connection
       responses:
         "200":
           description: The file
@@ -487,17 +488,17 @@ paths:
         default: {$ref: "#/components/responses/Error"}
     put:
       operationId: writeFile
-      summary: Replace a file whole or not at all, and make its parents
+      summary: Write a file atomically, and create its parent folders
       parameters:
-        - {name: mode, in: query, description: "In octal. By default that of the old file, or 644", schema: {type: string}}
-        - {name: user, in: query, description: Who owns what is new. By default the image's user, schema: {type: string}}
+        - {name: mode, in: query, description: "In octal. By default the mode of the old file, or 644 for a new file", schema: {type: string}}
+        - {name: user, in: query, description: The owner of new files and folders. By default the image's user, schema: {type: string}}
       requestBody: {$ref: "#/components/requestBodies/Bytes"}
       responses:
         "204": {$ref: "#/components/responses/Done"}
         default: {$ref: "#/components/responses/Error"}
     delete:
       operationId: removeFile
-      summary: Delete a file, or a folder with all that it holds
+      summary: Delete a file, or a folder with all its contents
       responses:
         "204": {$ref: "#/components/responses/Done"}
         default: {$ref: "#/components/responses/Error"}
@@ -515,10 +516,10 @@ paths:
         default: {$ref: "#/components/responses/Error"}
     put:
       operationId: makeDir
-      summary: Make a folder and its parents, unless it exists
+      summary: Create a folder and its parents. It is not an error if the folder exists
       parameters:
         - {$ref: "#/components/parameters/path"}
-        - {name: user, in: query, description: Who owns what is new. By default the image's user, schema: {type: string}}
+        - {name: user, in: query, description: The owner of new files and folders. By default the image's user, schema: {type: string}}
       responses:
         "204": {$ref: "#/components/responses/Done"}
         default: {$ref: "#/components/responses/Error"}
@@ -536,7 +537,7 @@ paths:
     parameters: [{$ref: "#/components/parameters/id"}]
     post:
       operationId: move
-      summary: Rename a file or folder, and make the parents of its new path
+      summary: Rename a file or folder, and create the parent folders of its new path
       requestBody:
         content: {application/json: {schema: {$ref: "#/components/schemas/MoveRequest"}}}
       responses:
@@ -546,7 +547,7 @@ paths:
     parameters: [{$ref: "#/components/parameters/id"}, {$ref: "#/components/parameters/path"}]
     get:
       operationId: readArchive
-      summary: Read what a folder holds, as a tar archive; the connection is dropped if it cannot be read whole
+      summary: Read a folder's contents as a tar archive. If the read fails part way, the server drops the connection
       responses:
         "200":
           description: Files, folders and symlinks, with their modes and times
@@ -554,7 +555,7 @@ paths:
         default: {$ref: "#/components/responses/Error"}
     put:
       operationId: writeArchive
-      summary: Unpack a tar archive into a folder, over what is there
+      summary: Unpack a tar archive into a folder, overwriting files of the same name
       requestBody:
         content: {application/x-tar: {}}
       responses:
@@ -569,7 +570,7 @@ paths:
         - {name: recursive, in: query, schema: {type: boolean}}
       responses:
         "200":
-          description: One event a line. start once the watch is in place, then change; result if the folder goes away
+          description: One event per line. A start event says that the watch is in place, and change events follow. A result event says that the folder is gone
           content: {application/x-ndjson: {schema: {$ref: "#/components/schemas/Event"}}}
         default: {$ref: "#/components/responses/Error"}
 
@@ -577,7 +578,7 @@ paths:
     parameters: [{$ref: "#/components/parameters/id"}]
     post:
       operationId: bind
-      summary: Give a sandbox a workspace, for the rest of its life
+      summary: Bind a workspace to a sandbox, for the rest of the sandbox's life
       requestBody:
         content: {application/json: {schema: {$ref: "#/components/schemas/BindRequest"}}}
       responses:
@@ -592,7 +593,7 @@ paths:
         content: {application/json: {schema: {$ref: "#/components/schemas/CommitRequest"}}}
       responses:
         "200":
-          description: The commit, which outlives a crash
+          description: The commit. It is durable, so it survives a crash
           content: {application/json: {schema: {$ref: "#/components/schemas/Commit"}}}
         default: {$ref: "#/components/responses/Error"}
   /v1/workspaces:
@@ -626,7 +627,7 @@ paths:
         default: {$ref: "#/components/responses/Error"}
     delete:
       operationId: removeWorkspace
-      summary: Delete a workspace that no sandbox is bound to, and free what nothing else shares
+      summary: Delete a workspace, and free the data that nothing else shares. No sandbox may be bound to the workspace
       responses:
         "204": {$ref: "#/components/responses/Done"}
         default: {$ref: "#/components/responses/Error"}
@@ -658,8 +659,8 @@ paths:
     parameters: [{$ref: "#/components/parameters/name"}]
     post:
       operationId: importFiles
-      summary: Make the files of an archive the head
-      parameters: [{name: message, in: query, description: What to say of the revision, schema: {type: string}}]
+      summary: Commit the files of a tar archive as the new head
+      parameters: [{name: message, in: query, description: The revision's message, schema: {type: string}}]
       requestBody:
         required: true
         content: {application/x-tar: {}}
@@ -691,7 +692,7 @@ paths:
     get:
       operationId: diffRevision
       summary: Compare a revision with another
-      parameters: [{name: against, in: query, description: By default its parent, schema: {type: string}}]
+      parameters: [{name: against, in: query, description: The revision to compare with. By default the parent revision, schema: {type: string}}]
       responses:
         "200":
           description: The paths
@@ -711,7 +712,7 @@ paths:
     parameters: [{$ref: "#/components/parameters/name"}, {$ref: "#/components/parameters/revision"}]
     post:
       operationId: pushRevision
-      summary: Push a revision to git, or repeat its push that failed
+      summary: Push a revision to git, or retry the revision's failed push
       requestBody:
         content: {application/json: {schema: {$ref: "#/components/schemas/RevisionPushRequest"}}}
       responses:
@@ -723,7 +724,7 @@ paths:
   /v1/templates:
     post:
       operationId: buildTemplate
-      summary: Build a template, with a pool of its name; one of the same name is replaced only on success
+      summary: Build a template, and create a pool with the same name. An existing template of that name is replaced only if the build succeeds
       requestBody:
         required: true
         content: {application/json: {schema: {$ref: "#/components/schemas/TemplateRequest"}}}
@@ -733,7 +734,7 @@ paths:
         default: {$ref: "#/components/responses/Error"}
     get:
       operationId: listTemplates
-      summary: List templates, with those made for images on first use
+      summary: List templates, including the templates that were built automatically when an image was first used
       responses:
         "200":
           description: The templates
@@ -749,20 +750,20 @@ paths:
         default: {$ref: "#/components/responses/Error"}
     delete:
       operationId: removeTemplate
-      summary: Delete a template, with the pool of its name; its sandboxes run on
+      summary: Delete a template and the pool with the same name. Sandboxes of the template keep running
       responses:
         "204": {$ref: "#/components/responses/Done"}
         default: {$ref: "#/components/responses/Error"}
   /v1/contexts:
     post:
       operationId: addContext
-      summary: Upload files for builds to copy from; they stay until no build has used them for a week
+      summary: Upload files for build steps to copy. The files are kept until no build has used them for a week
       requestBody:
         required: true
         content: {application/x-tar: {}}
       responses:
         "201":
-          description: What to give as a template's context
+          description: The digest to send as a template's context
           content: {application/json: {schema: {$ref: "#/components/schemas/BuildContext"}}}
         default: {$ref: "#/components/responses/Error"}
   /v1/templates/{name}/push:
@@ -774,7 +775,7 @@ paths:
         content: {application/json: {schema: {$ref: "#/components/schemas/PushRequest"}}}
       responses:
         "200":
-          description: What moved; or progress, and then that
+          description: A summary of the transfer. In an event stream, progress events come before the summary
           content:
             application/json: {schema: {$ref: "#/components/schemas/Transfer"}}
             application/x-ndjson: {schema: {$ref: "#/components/schemas/Event"}}
@@ -782,14 +783,14 @@ paths:
   /v1/pulls:
     post:
       operationId: pullTemplate
-      summary: Copy a template here, with a pool of its name; one of the same name is replaced only on success
+      summary: Copy a template to this server, and create a pool with the same name. An existing template of that name is replaced only if the pull succeeds
       requestBody:
         required: true
         content: {application/json: {schema: {$ref: "#/components/schemas/PullRequest"}}}
       responses:
         "200": {$ref: "#/components/responses/Progress"}
         "201":
-          description: What moved
+          description: A summary of the transfer
           content: {application/json: {schema: {$ref: "#/components/schemas/Transfer"}}}
         default: {$ref: "#/components/responses/Error"}
 
@@ -804,10 +805,10 @@ paths:
   /v1/store/check:
     post:
       operationId: check
-      summary: Read all that is stored, and mend what can be; for the operator only
+      summary: Verify all stored data, and repair what can be repaired. Only the operator may
       responses:
         "200":
-          description: What was found; or progress, and then that
+          description: The findings. In an event stream, progress events come before the findings
           content:
             application/json: {schema: {$ref: "#/components/schemas/CheckResult"}}
             application/x-ndjson: {schema: {$ref: "#/components/schemas/Event"}}
@@ -815,7 +816,7 @@ paths:
   /v1/store/gc:
     post:
       operationId: collect
-      summary: Remove stored data that nothing needs; for the operator only
+      summary: Remove stored data that nothing needs. Only the operator may
       requestBody:
         content: {application/json: {schema: {$ref: "#/components/schemas/CollectRequest"}}}
       responses:
@@ -827,7 +828,7 @@ paths:
   /v1/pools:
     post:
       operationId: createPool
-      summary: Make a pool; it returns once its template is built, and fills in the background
+      summary: Create a pool. The call returns once the pool's template is built, and the pool fills in the background
       requestBody:
         required: true
         content: {application/json: {schema: {$ref: "#/components/schemas/PoolRequest"}}}
@@ -837,7 +838,7 @@ paths:
         default: {$ref: "#/components/responses/Error"}
     get:
       operationId: listPools
-      summary: List pools, with those made for images and templates
+      summary: List pools, including the pools that were created automatically for images and templates
       responses:
         "200":
           description: The pools
@@ -853,7 +854,7 @@ paths:
         default: {$ref: "#/components/responses/Error"}
     delete:
       operationId: removePool
-      summary: Delete a pool and its spares; its sandboxes run on
+      summary: Delete a pool and its spares. Sandboxes that were taken from the pool keep running
       responses:
         "204": {$ref: "#/components/responses/Done"}
         default: {$ref: "#/components/responses/Error"}
@@ -872,10 +873,10 @@ paths:
     parameters: [{$ref: "#/components/parameters/name"}]
     post:
       operationId: refreshPool
-      summary: Replace a pool's spares, after pulling its image's tag again
+      summary: Pull the pool's image tag again, and replace the pool's spares
       responses:
         "200":
-          description: The pool, or if the request accepts events and there is slow work, progress and then that
+          description: The pool. If the request accepts events and there is slow work, progress events come before the pool
           content:
             application/json: {schema: {$ref: "#/components/schemas/Pool"}}
             application/x-ndjson: {schema: {$ref: "#/components/schemas/Event"}}
@@ -913,7 +914,7 @@ paths:
     parameters: [{$ref: "#/components/parameters/name"}]
     delete:
       operationId: revokeKey
-      summary: Revoke a key, by its id, and with it its sandboxes' tokens; the sandboxes run on
+      summary: Revoke a key by its id. The tokens of the key's sandboxes stop working too, but the sandboxes keep running
       responses:
         "204": {$ref: "#/components/responses/Done"}
         default: {$ref: "#/components/responses/Error"}
@@ -923,30 +924,30 @@ components:
     bearer:
       type: http
       scheme: bearer
-      description: The server's token, an API key, or a sandbox's own for the routes of that sandbox
+      description: The server's token, an API key, or a sandbox's token. A sandbox's token works only on that sandbox's routes
   parameters:
     id: {name: id, in: path, required: true, schema: {type: string}}
     name: {name: name, in: path, required: true, schema: {type: string}}
-    revision: {name: revision, in: path, required: true, description: "An id, the beginning of one, or head", schema: {type: string}}
+    revision: {name: revision, in: path, required: true, description: "A revision's id, a prefix of the id, or the word head", schema: {type: string}}
     process: {name: process, in: path, required: true, schema: {type: string}}
     port: {name: port, in: path, required: true, schema: {type: integer, minimum: 1, maximum: 65535}}
     path:
       name: path
       in: query
       required: true
-      description: A relative path starts at the image's WORKDIR, else at /workspace
+      description: A relative path starts at the image's WORKDIR, or at /workspace if the image has none
       schema: {type: string}
     idempotencyKey:
       name: Idempotency-Key
       in: header
-      description: A random value. A repeat with the same one gets the sandboxes that the first made, for as long as they exist
+      description: A random value. A repeated request with the same value returns the sandboxes that the first request created, for as long as they exist
       schema: {type: string, maxLength: 255}
     cols: {name: cols, in: query, schema: {type: integer, default: 80}}
     rows: {name: rows, in: query, schema: {type: integer, default: 24}}
     command: {name: command, in: query, description: "A shell line. By default bash, or else sh", schema: {type: string}}
     cwd: {name: cwd, in: query, schema: {type: string}}
     user: {name: user, in: query, schema: {type: string}}
-    attach: {name: process, in: query, description: "Attach to this process instead, and leave it running afterwards", schema: {type: string}}
+    attach: {name: process, in: query, description: Attach to this process instead of starting a command. The process keeps running after the connection closes, schema: {type: string}}
   requestBodies:
     Exec:
       required: true
@@ -960,7 +961,7 @@ components:
     Done: {description: Done}
     Socket: {description: A WebSocket}
     Healthy:
-      description: It does
+      description: The check passed
       content: {application/json: {schema: {type: object, properties: {status: {type: string}}}}}
     Error:
       description: What failed, why, and what to do
@@ -978,12 +979,12 @@ components:
       description: The command ran, or could not be launched. A non-zero exit is a normal result
       content: {application/json: {schema: {$ref: "#/components/schemas/ExecResult"}}}
     Output:
-      description: One event a line. A new command's start, then stdout and stderr, then exit or error
+      description: One event per line. A new command begins with a start event. Then come stdout and stderr events, and at the end exit or error
       content: {application/x-ndjson: {schema: {$ref: "#/components/schemas/Event"}}}
     Progress:
       description: |
-        Only if the request accepts application/x-ndjson and there is slow work to tell of.
-        One event a line: progress, then result or error
+        Sent only if the request accepts application/x-ndjson and there is slow work to report.
+        One event per line: progress events, and then a result or an error
       content: {application/x-ndjson: {schema: {$ref: "#/components/schemas/Event"}}}
 
   schemas:
@@ -991,18 +992,18 @@ components:
       description: An amount as Kubernetes writes it, such as "2" or "512Mi"
       oneOf: [{type: string}, {type: number}]
     LeastIsolation:
-      description: A node that offers less answers NoCapacity
+      description: The weakest isolation that is acceptable. A node with weaker isolation answers NoCapacity
       type: string
       enum: [hardware, emulated]
     Metadata:
-      description: The caller's own notes. They are stored in the clear, and never reach the guest
+      description: The caller's own notes. They are stored unencrypted, and never reach the guest
       type: object
       additionalProperties: {type: string}
     MetadataRequest:
       type: object
       required: [metadata]
       properties:
-        metadata: {type: object, additionalProperties: {type: string, nullable: true}, description: null removes a key}
+        metadata: {type: object, additionalProperties: {type: string, nullable: true}, description: A null value removes its key}
     Vitals:
       type: object
       required: [busy_seconds, idle_seconds, memory_bytes, used_memory_bytes, cached_memory_bytes, disk_bytes, used_disk_bytes]
@@ -1029,7 +1030,7 @@ components:
         message: {type: string, minLength: 1}
         cause: {type: string, minLength: 1}
         remediation: {type: string, minLength: 1}
-        context: {type: object, description: "For build_failed: the step's index, kind, exit_code and last output"}
+        context: {type: object, description: "Facts about the failure. For build_failed, these are the step's index, kind, exit_code and last output"}
     ErrorResponse:
       type: object
       required: [error]
@@ -1043,7 +1044,7 @@ components:
         memory: {$ref: "#/components/schemas/Quantity"}
         disk: {$ref: "#/components/schemas/Quantity"}
     CreateRequest:
-      description: At most one of image, template, pool, snapshot and language_pack. With none, the python pack
+      description: Set at most one of image, template, pool, snapshot and language_pack. The default is the python pack
       allOf:
         - {$ref: "#/components/schemas/Idleness"}
         - {$ref: "#/components/schemas/ResumeRequest"}
@@ -1052,19 +1053,19 @@ components:
           properties:
             image: {type: string, description: "A built-in pack, an OCI reference, or an absolute path on the server"}
             template: {type: string}
-            pool: {type: string, description: "Its sandboxes have its size. If it is empty, one is restored on the spot"}
-            snapshot: {type: string, description: "A checkpoint's id. The sandbox has its size, and starts from its env"}
+            pool: {type: string, description: "The sandbox has the pool's size. If the pool has no spare, a sandbox is restored for this request"}
+            snapshot: {type: string, description: "A checkpoint's id. The sandbox has the checkpoint's size, and starts with the checkpoint's env"}
             language_pack: {type: string, description: python or shell}
             name: {type: string, description: "A DNS label, unique among sandboxes"}
             env: {$ref: "#/components/schemas/Env"}
-            secrets: {type: object, additionalProperties: {$ref: "#/components/schemas/Secret"}, description: Each becomes a variable}
+            secrets: {type: object, additionalProperties: {$ref: "#/components/schemas/Secret"}, description: Each secret becomes an environment variable}
             allow_secret_inheritance: {type: boolean, description: "Take the secrets of the checkpoint, or of the workspace's resumable head"}
-            workspace: {type: string, description: "It fills /workspace, and is committed when the sandbox ends"}
+            workspace: {type: string, description: A workspace to copy into /workspace. It is committed when the sandbox ends}
             outputs: {type: array, items: {$ref: "#/components/schemas/Output"}}
             network: {$ref: "#/components/schemas/Network"}
-            replace_network: {type: boolean, description: "network is the whole allowlist, and does not add to the template's or checkpoint's"}
+            replace_network: {type: boolean, description: "Use network as the whole allowlist, instead of adding it to the template's or checkpoint's"}
             ttl_seconds: {type: integer, format: int64, description: Forks expire with their parent}
-            pause_on_expiry: {type: boolean, description: "When its TTL runs out, it is paused and no longer has one"}
+            pause_on_expiry: {type: boolean, description: "When the TTL runs out, pause the sandbox and clear its TTL, instead of terminating it"}
             metadata: {$ref: "#/components/schemas/Metadata"}
             isolation: {$ref: "#/components/schemas/LeastIsolation"}
     Sandbox:
@@ -1073,12 +1074,12 @@ components:
       properties:
         id: {type: string, pattern: "^[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?$"}
         name: {type: string}
-        token: {type: string, description: "Opens this sandbox only. Given once, by the call that made it"}
+        token: {type: string, description: Gives access to this sandbox only. Only the call that created the sandbox returns it}
         phase: {type: string, enum: [Ready, Paused, Lost]}
-        reason: {type: string, description: "Why it was lost, stands still, or was kept after its end"}
+        reason: {type: string, description: "Why the sandbox was lost, is suspended, or was kept after it should have ended"}
         workspace: {type: string}
-        revision: {type: string, description: What its next commit builds on}
-        notice: {type: string, description: Why it did not carry on from a resumable head}
+        revision: {type: string, description: The revision that the sandbox's next commit builds on}
+        notice: {type: string, description: Why the sandbox did not resume from its workspace's resumable head}
         isolation: {type: string, enum: [hardware, emulated]}
         image: {type: string}
         template: {type: string}
@@ -1094,11 +1095,11 @@ components:
         metadata: {$ref: "#/components/schemas/Metadata"}
         idle_timeout_seconds: {type: integer, format: int64}
         on_idle: {type: string, enum: [pause, terminate]}
-        secrets: {type: array, items: {type: string}, description: The names of those that it can use}
+        secrets: {type: array, items: {type: string}, description: The names of the secrets that the sandbox can use}
         org: {type: string}
-        key: {type: string, description: The id of the API key that made it}
+        key: {type: string, description: The id of the API key that created the sandbox}
     Secret:
-      description: With hosts it is brokered. The guest gets a placeholder, which becomes the value in HTTPS headers to those names
+      description: A secret with hosts is brokered. The guest gets a placeholder, and the proxy replaces it with the value in HTTPS headers sent to those hosts
       oneOf:
         - {type: string}
         - type: object
@@ -1112,13 +1113,13 @@ components:
       items: {type: string}
     Network:
       type: object
-      description: In a create, it adds to what the template or the checkpoint allows
+      description: An allowlist. In a create request, it adds to what the template or the checkpoint allows
       required: [allow]
       properties:
         allow: {$ref: "#/components/schemas/Rules"}
     TemplateNetwork:
       type: object
-      description: allow is for its sandboxes. build_allow is for its steps, which by default reach every public address
+      description: allow applies to the template's sandboxes. build_allow applies to its build steps, which by default can reach every public address
       properties:
         allow: {$ref: "#/components/schemas/Rules"}
         build_allow: {$ref: "#/components/schemas/Rules"}
@@ -1136,19 +1137,19 @@ components:
       properties:
         target: {type: string}
         reason: {type: string}
-        rule: {type: string, description: "What would allow it, if anything can"}
+        rule: {type: string, description: The rule that would allow the target. Absent if no rule can}
         count: {type: integer}
         last_at: {type: string, format: date-time}
     Idleness:
       type: object
       properties:
-        idle_timeout_seconds: {type: integer, format: int64, description: Act once no request has used the guest for this long}
-        on_idle: {type: string, enum: [pause, terminate], description: "By default pause, and the next request resumes it"}
+        idle_timeout_seconds: {type: integer, format: int64, description: Apply on_idle once no request has used the guest for this long}
+        on_idle: {type: string, enum: [pause, terminate], description: By default pause. The next request then resumes the sandbox}
     TTLRequest:
       type: object
       required: [ttl_seconds]
       properties:
-        ttl_seconds: {type: integer, format: int64, description: 0 for never}
+        ttl_seconds: {type: integer, format: int64, description: 0 means that the sandbox never expires}
     ResumeRequest:
       type: object
       properties:
@@ -1158,11 +1159,11 @@ components:
         - {$ref: "#/components/schemas/ResumeRequest"}
         - type: object
           properties:
-            checkpoint: {type: string, description: By default the sandbox's newest}
+            checkpoint: {type: string, description: By default the sandbox's newest checkpoint}
     CheckpointRequest:
       type: object
       properties:
-        ephemeral: {type: boolean, description: Remove it with the last sandbox that can roll back to it}
+        ephemeral: {type: boolean, description: Remove the checkpoint when the last sandbox that can roll back to it ends}
         metadata: {$ref: "#/components/schemas/Metadata"}
     Checkpoint:
       type: object
@@ -1176,7 +1177,7 @@ components:
         org: {type: string}
         ephemeral: {type: boolean}
         metadata: {$ref: "#/components/schemas/Metadata"}
-        size_bytes: {type: integer, format: int64, description: What it shares with nothing else}
+        size_bytes: {type: integer, format: int64, description: Counts only the data that the checkpoint shares with nothing else}
     CheckpointList:
       type: object
       required: [checkpoints]
@@ -1192,7 +1193,7 @@ components:
       properties:
         replicas: {type: integer, minimum: 1, maximum: 256, default: 1}
         allow_secret_inheritance: {type: boolean, description: Give the children the parent's secrets}
-        ttl_seconds: {type: integer, format: int64, description: By default they expire with the parent}
+        ttl_seconds: {type: integer, format: int64, description: By default the children expire with the parent}
     ForkResult:
       type: object
       required: [sandboxes, pause_ms]
@@ -1203,9 +1204,9 @@ components:
       type: object
       required: [unique_memory_bytes, guest_memory_bytes, shared_memory_bytes, unique_disk_bytes]
       properties:
-        unique_memory_bytes: {type: integer, format: int64, description: "Pages that the guest wrote, and the VMM's own"}
-        guest_memory_bytes: {type: integer, format: int64, description: The part of that which the guest wrote}
-        shared_memory_bytes: {type: integer, format: int64, description: The snapshot that is mapped. A total counts each once}
+        unique_memory_bytes: {type: integer, format: int64, description: "Pages that the guest wrote, plus the VMM's own memory"}
+        guest_memory_bytes: {type: integer, format: int64, description: The part of unique_memory_bytes that the guest wrote}
+        shared_memory_bytes: {type: integer, format: int64, description: The size of the mapped snapshot. A total counts each snapshot once}
         unique_disk_bytes: {type: integer, format: int64}
     SandboxUsage:
       allOf:
@@ -1221,7 +1222,7 @@ components:
         total: {$ref: "#/components/schemas/Usage"}
         sandboxes: {type: array, items: {$ref: "#/components/schemas/SandboxUsage"}}
         spares: {$ref: "#/components/schemas/Usage"}
-        committed_memory_bytes: {type: integer, format: int64, description: What admission counts as taken}
+        committed_memory_bytes: {type: integer, format: int64, description: The memory that the server counts as taken when it decides whether a new sandbox fits}
         budget_memory_bytes: {type: integer, format: int64}
 
     ExecRequest:
@@ -1236,7 +1237,7 @@ components:
         env: {$ref: "#/components/schemas/Env"}
         cwd: {type: string}
         user: {type: string, description: "A name or number, with an optional :group"}
-        timeout_ms: {type: integer, format: int64, description: "Ends the command and all that it started. 60000 for a blocking exec, else none"}
+        timeout_ms: {type: integer, format: int64, description: "After this long, kill the command and every process that it started. The default is 60000 for a blocking exec, and no limit otherwise"}
     ProcessRequest:
       allOf:
         - {$ref: "#/components/schemas/ExecRequest"}
@@ -1250,15 +1251,15 @@ components:
         - type: object
           properties:
             terminate: {type: boolean, description: "End the sandbox when the stream ends, however that happens"}
-            detach: {type: boolean, description: "When the stream ends, the command becomes a background process, and is not killed"}
+            detach: {type: boolean, description: "When the stream ends, leave the command running in the background instead of killing it"}
     Exit:
       type: object
       required: [exit_code, duration_ms, timed_out]
       properties:
-        exit_code: {type: integer, description: "128 plus the signal's number, if one ended it"}
+        exit_code: {type: integer, description: "If a signal ended the command, 128 plus the signal's number"}
         duration_ms: {type: number}
         timed_out: {type: boolean}
-        denials: {type: array, items: {$ref: "#/components/schemas/Denial"}, description: Only if the sandbox ended with the command}
+        denials: {type: array, items: {$ref: "#/components/schemas/Denial"}, description: Present only if the sandbox ended with the command}
         commit: {$ref: "#/components/schemas/Commit"}
     ExecResult:
       allOf:
@@ -1279,9 +1280,9 @@ components:
         id: {type: string}
         pid: {type: integer}
         argv: {type: array, items: {type: string}, description: Cut at 512 bytes}
-        cwd: {type: string, description: Where it started. Cut at 512 bytes}
+        cwd: {type: string, description: The folder in which the command started. Cut at 512 bytes}
         on_terminal: {type: boolean}
-        stdout_bytes: {type: integer, format: int64, description: "What it has printed, and so the offset of what it prints next"}
+        stdout_bytes: {type: integer, format: int64, description: How much the command has printed. This is also the offset of its next output}
         stderr_bytes: {type: integer, format: int64}
         started_at: {type: string, format: date-time}
         exit: {$ref: "#/components/schemas/Exit"}
@@ -1300,7 +1301,7 @@ components:
       required: [type]
       properties:
         type: {type: string, enum: [start, stdout, stderr, display, change, exit, progress, result, error]}
-        process: {type: string, description: "start: the command's id"}
+        process: {type: string, description: "In a start event, the command's id"}
         pid: {type: integer}
         data: {type: string, format: byte}
         offset: {type: integer, format: int64, description: Where data begins in its stream}
@@ -1312,13 +1313,13 @@ components:
         denials: {type: array, items: {$ref: "#/components/schemas/Denial"}}
         display: {$ref: "#/components/schemas/Display"}
         change: {$ref: "#/components/schemas/FileChange"}
-        message: {type: string, description: "progress: one line"}
+        message: {type: string, description: "In a progress event, one line of text"}
         result: {type: object, description: The body that the call would have had without progress}
         error: {$ref: "#/components/schemas/Error"}
 
     TerminalSize:
       type: object
-      description: A command on a terminal keeps its input open, and all of its output is stdout. With no command it is bash, or else sh
+      description: A command on a terminal keeps its input open, and all of its output is stdout. The default command is bash, or sh if there is no bash
       required: [cols, rows]
       properties:
         cols: {type: integer, minimum: 1, maximum: 10000}
@@ -1339,7 +1340,7 @@ components:
       type: object
       required: [url]
       properties:
-        url: {type: string, description: Whoever has it reaches the port}
+        url: {type: string, description: Anyone who has this URL can reach the port}
 
     CodeContext:
       type: object
@@ -1360,24 +1361,24 @@ components:
           properties:
             code: {type: string}
             env: {$ref: "#/components/schemas/Env"}
-            cwd: {type: string, description: "Where its interpreter starts, if that does not run yet"}
-            timeout_ms: {type: integer, format: int64, default: 60000, description: Interrupts the cell}
+            cwd: {type: string, description: "The folder in which the interpreter starts, if it is not running yet"}
+            timeout_ms: {type: integer, format: int64, default: 60000, description: Interrupt the cell after this long}
     Display:
       type: object
-      description: One form of something that a cell showed
+      description: One representation of an object that a cell displayed
       required: [mime, data, index]
       properties:
         mime: {type: string, example: image/png}
         data: {type: string, description: "Text for text/*, JSON and SVG. Base64 for other images and PDF"}
-        index: {type: integer, description: The same for all forms of one thing}
-        main: {type: boolean, description: It is the value of the last expression}
-        more: {type: boolean, description: Another form of the same thing follows}
+        index: {type: integer, description: All representations of one object have the same index}
+        main: {type: boolean, description: The object is the value of the cell's last expression}
+        more: {type: boolean, description: Another representation of the same object follows}
     CodeError:
       type: object
       nullable: true
       required: [name, value, traceback]
       properties:
-        name: {type: string, description: "The exception's type; or TimeoutError, InterpreterDied, or ExitStatus for a shell"}
+        name: {type: string, description: "The exception's type, TimeoutError, InterpreterDied, or for a shell ExitStatus"}
         value: {type: string}
         traceback: {type: string}
     CodeResult:
@@ -1403,21 +1404,21 @@ components:
         mode: {type: integer, description: "The permission bits, with setuid, setgid and sticky"}
         modified_at: {type: string, format: date-time}
         target: {type: string, description: Where a symlink points}
-        owner: {type: string, description: "A name, or a number where the guest has none"}
+        owner: {type: string, description: "A name, or a number if the guest has no name for it"}
         group: {type: string}
-        attributes: {type: object, additionalProperties: {type: string}, description: "Its extended attributes of the namespace user, without that prefix"}
+        attributes: {type: object, additionalProperties: {type: string}, description: "The extended attributes in the user namespace, without the `user.` prefix"}
     MoveRequest:
       type: object
       required: [from, to]
       properties:
         from: {type: string}
-        to: {type: string, description: The whole new path. A file that is there is replaced}
+        to: {type: string, description: The whole new path. An existing file at that path is replaced}
     FileChange:
       type: object
       required: [op, path]
       properties:
         op: {type: string, enum: [create, write, remove, rename, chmod, overflow], description: overflow says that changes were lost}
-        path: {type: string, description: "Relative to the folder. A rename gives the old one, and a create of the new one follows"}
+        path: {type: string, description: "Relative to the watched folder. A rename has the old path, and is followed by a create with the new path"}
     Dir:
       type: object
       required: [entries]
@@ -1430,20 +1431,20 @@ components:
       properties:
         image: {type: string, description: "A built-in pack, a template, an OCI reference or a file"}
         build_steps: {type: array, items: {$ref: "#/components/schemas/BuildStep"}}
-        dockerfile: {type: string, description: The text of one}
+        dockerfile: {type: string, description: The text of a Dockerfile}
         build_args: {type: object, additionalProperties: {type: string}, description: Not kept with the template}
         target: {type: string, description: "The stage to build, if not the last"}
         context: {type: string, description: The digest of the uploaded files that steps copy from}
-        init: {type: array, items: {type: string}, description: "Shell lines that run after the steps, in the VM of the snapshot"}
-        start: {type: string, description: A shell line that is running in the snapshot}
-        ready: {type: string, description: A shell line that succeeds once that is ready}
+        init: {type: array, items: {type: string}, description: "Shell lines that run after the build steps, in the VM that is then snapshotted"}
+        start: {type: string, description: "A shell line that is started before the snapshot, and so is running in every sandbox"}
+        ready: {type: string, description: A shell line that succeeds once the start command is ready}
         volumes: {type: array, items: {$ref: "#/components/schemas/Volume"}}
         network: {$ref: "#/components/schemas/TemplateNetwork"}
         resources: {$ref: "#/components/schemas/Resources"}
         isolation: {$ref: "#/components/schemas/LeastIsolation"}
     BuildStep:
       type: object
-      description: Exactly one of these
+      description: Set exactly one field
       properties:
         run: {type: string}
         copy: {$ref: "#/components/schemas/CopyStep"}
@@ -1452,7 +1453,7 @@ components:
         user: {type: string}
     CopyStep:
       type: object
-      description: As a Dockerfile's COPY, from the context
+      description: Copies files from the context, as a Dockerfile's COPY does
       required: [src, dest]
       properties:
         src: {type: string}
@@ -1485,10 +1486,10 @@ components:
           required: [name, base, size_bytes, created_at]
           properties:
             name: {type: string}
-            base: {type: string, description: What its last stage is built on}
+            base: {type: string, description: The image that the template's last stage is built on}
             labels: {type: object, additionalProperties: {type: string}}
-            origin: {type: string, description: Where it was pulled from}
-            size_bytes: {type: integer, format: int64, description: "On disk, with what it shares with other templates"}
+            origin: {type: string, description: Where the template was pulled from}
+            size_bytes: {type: integer, format: int64, description: "The size on disk, including data shared with other templates"}
             created_at: {type: string, format: date-time}
     TemplateList:
       type: object
@@ -1497,7 +1498,7 @@ components:
         templates: {type: array, items: {$ref: "#/components/schemas/Template"}}
     RegistryAuth:
       type: object
-      description: Used for this request only. Without it, the operator gets the daemon's Docker credentials and an org none
+      description: Used for this request only. Without it, the operator's requests use the daemon's Docker credentials, and an org's requests use none
       properties:
         username: {type: string}
         password: {type: string}
@@ -1520,9 +1521,9 @@ components:
       required: [template, ref, total_bytes, moved_bytes]
       properties:
         template: {type: string}
-        ref: {type: string, description: "With its digest, where it is a registry's"}
-        total_bytes: {type: integer, format: int64, description: "The template's content, without its zeros"}
-        moved_bytes: {type: integer, format: int64, description: "What had to be sent, compressed"}
+        ref: {type: string, description: "The reference. For a registry, it includes the digest"}
+        total_bytes: {type: integer, format: int64, description: "The size of the template's content, not counting zeros"}
+        moved_bytes: {type: integer, format: int64, description: The compressed size of the data that had to be sent}
     CheckResult:
       type: object
       required: [templates, manifests, chunks, problems]
@@ -1593,7 +1594,7 @@ components:
         revisions: {type: array, items: {$ref: "#/components/schemas/Revision"}}
     Diff:
       type: object
-      description: A folder ends in a slash. A path that is not UTF-8, or begins with a quote, is quoted as in Go
+      description: A folder's path ends in a slash. A path that is not UTF-8, or that begins with a quote, is quoted as a Go string
       required: [added, removed, changed]
       properties:
         added: {type: array, items: {type: string}}
@@ -1601,7 +1602,7 @@ components:
         changed: {type: array, items: {type: string}}
         truncated: {type: boolean, description: A recorded diff had over 2000 paths}
     Output:
-      description: A path narrows the commit, diff records its diff, and git pushes it
+      description: An option for a commit. A path limits the commit to that path, diff records the commit's diff, and git pushes the revision
       oneOf:
         - {type: string}
         - type: object
@@ -1614,13 +1615,13 @@ components:
       required: [remote]
       properties:
         remote: {type: string}
-        branch: {type: string, default: "mitos/{sandbox}", description: "It may hold {sandbox}, {workspace} and {revision}"}
-        base: {type: string, description: "The branch that a new one grows from. By default the remote's default"}
+        branch: {type: string, default: "mitos/{sandbox}", description: "May contain the placeholders {sandbox}, {workspace} and {revision}"}
+        base: {type: string, description: The branch that a new branch starts from. By default the remote's default branch}
         username: {type: string}
         password: {type: string}
     GitPush:
       type: object
-      description: It has a commit or an error
+      description: The outcome of a push, with either a commit or an error
       required: [remote, branch]
       properties:
         remote: {type: string}
@@ -1636,19 +1637,19 @@ components:
       type: object
       properties:
         message: {type: string}
-        outputs: {type: array, items: {$ref: "#/components/schemas/Output"}, description: "They replace the sandbox's of the same kind, and an empty list replaces all"}
-        resumable: {type: boolean, description: "Also take a snapshot, which a new sandbox of the workspace carries on from"}
+        outputs: {type: array, items: {$ref: "#/components/schemas/Output"}, description: These replace the sandbox's outputs of the same kind. An empty list removes all of the sandbox's outputs for this commit}
+        resumable: {type: boolean, description: Also take a snapshot. A new sandbox of the workspace then resumes from it}
     TerminateRequest:
       allOf:
         - {$ref: "#/components/schemas/CommitRequest"}
         - type: object
           properties:
-            force: {type: boolean, description: Discard what has not been committed}
+            force: {type: boolean, description: Discard workspace changes that have not been committed}
     Commit:
       type: object
       properties:
         revision: {$ref: "#/components/schemas/Revision"}
-        unchanged: {type: boolean, description: "No revision was made, and any that is given is the last one"}
+        unchanged: {type: boolean, description: "Nothing had changed, so no revision was made. If revision is present, it is the previous revision"}
         notice: {type: string, description: Set if the revision did not become the head}
     BindRequest:
       type: object
@@ -1661,7 +1662,7 @@ components:
       required: [revision]
       properties:
         revision: {type: string}
-        into: {type: string, description: For a fork only. It is made if need be}
+        into: {type: string, description: "For a fork only. The target workspace, which is created if it does not exist"}
 
     Autoscale:
       type: object
@@ -1674,7 +1675,7 @@ components:
         cooldown_seconds: {type: integer, default: 30, description: How long a surplus must last before it is dropped}
     PoolSize:
       type: object
-      description: At most one of these. With neither, one replica
+      description: Set at most one field. The default is one replica
       properties:
         replicas: {type: integer, minimum: 0, maximum: 1000}
         autoscale: {$ref: "#/components/schemas/Autoscale"}
@@ -1714,7 +1715,7 @@ components:
     Quota:
       type: object
       properties:
-        max_sandboxes: {type: integer, description: Paused ones count}
+        max_sandboxes: {type: integer, description: Paused sandboxes count too}
         max_memory: {$ref: "#/components/schemas/Quantity"}
         requests_per_minute: {type: integer}
     KeyRequest:
@@ -1722,10 +1723,10 @@ components:
         - {$ref: "#/components/schemas/Quota"}
         - type: object
           properties:
-            org: {type: string, description: "A DNS label. By default the caller's own, or for the operator, default"}
+            org: {type: string, description: "A DNS label. By default the caller's org, or `default` if the caller is the operator"}
             name: {type: string}
             email: {type: string}
-            format: {type: string, enum: [e2b], description: Gives the token the form that E2B's older SDKs insist on}
+            format: {type: string, enum: [e2b], description: Gives the token the format that E2B's older SDKs require}
             scopes:
               type: array
               description: By default sandboxes and templates
@@ -1738,7 +1739,7 @@ components:
           required: [id, org, scopes, created_at]
           properties:
             id: {type: string}
-            token: {type: string, description: "Given once, by the call that made it"}
+            token: {type: string, description: Only the call that created the key returns it}
             created_at: {type: string, format: date-time}
             revoked_at: {type: string, format: date-time}
     KeyList:
@@ -1748,6 +1749,6 @@ components:
         keys: {type: array, items: {$ref: "#/components/schemas/Key"}}
     Identity:
       type: object
-      description: The server's operator has no key
+      description: Who the caller is. For the server's operator, key is absent
       properties:
         key: {$ref: "#/components/schemas/Key"}

@@ -52,7 +52,7 @@ func (set schemaSet) propertyTypes(object schema) map[string]string {
 	return types
 }
 
-// jsonType is the type that encoding/json gives a Go type, or "" where several are allowed.
+// jsonType returns the JSON type that encoding/json gives a Go type, or "" if the schema allows several types.
 func jsonType(t reflect.Type) string {
 	if t.Kind() == reflect.Pointer {
 		t = t.Elem()
@@ -74,13 +74,10 @@ func jsonType(t reflect.Type) string {
 func TestSchemasMatchTheTypes(t *testing.T) {
 	all := loadSchemas(t)
 	schemas := maps.Clone(all)
-	delete(schemas, "Quantity")
-	delete(schemas, "Env")
-	delete(schemas, "Metadata")
-	delete(schemas, "Secret")
-	delete(schemas, "Rules")
-	delete(schemas, "Output")
-	delete(schemas, "LeastIsolation")
+	// These schemas are not objects with fixed fields, so there are no fields to compare.
+	for _, name := range []string{"Quantity", "Env", "Metadata", "Secret", "Rules", "Output", "LeastIsolation"} {
+		delete(schemas, name)
+	}
 	for _, value := range []any{
 		Error{}, ErrorResponse{}, Resources{}, CreateRequest{}, Sandbox{}, SandboxList{}, ForkRequest{}, ForkResult{},
 		Usage{}, SandboxUsage{}, Metering{}, ExecRequest{}, ProcessRequest{}, StreamRequest{}, Exit{}, ExecResult{},
@@ -106,7 +103,7 @@ func TestSchemasMatchTheTypes(t *testing.T) {
 		assert.Equal(t, inCode, all.propertyTypes(schemas[goType.Name()]), goType.Name())
 		delete(schemas, goType.Name())
 	}
-	assert.Empty(t, slices.Collect(maps.Keys(schemas)), "schemas with no type")
+	assert.Empty(t, slices.Collect(maps.Keys(schemas)), "these schemas have no Go type in the list above")
 }
 
 func TestEveryErrorCodeIsDocumented(t *testing.T) {

@@ -1,16 +1,16 @@
 package api
 
-// PoolSpec says what a pool holds, and how much of it. Exactly one of Template and Image is set.
+// PoolSpec says which sandboxes a pool holds, and how many. Exactly one of Template and Image is set.
 type PoolSpec struct {
 	Template  string    `json:"template,omitempty"`
 	Image     string    `json:"image,omitempty"`
 	Resources Resources `json:"resources,omitzero"`
-	// Isolation is the least that its sandboxes may have.
+	// Isolation is the weakest isolation that is acceptable for the sandboxes.
 	Isolation Isolation `json:"isolation,omitempty"`
 	PoolSize
 }
 
-// PoolSize is how many spares a pool keeps. At most one field is set; with neither, it is one replica.
+// PoolSize is how many spares a pool keeps. At most one field is set. The default is one replica.
 type PoolSize struct {
 	Replicas  *int       `json:"replicas,omitempty"`
 	Autoscale *Autoscale `json:"autoscale,omitempty"`
@@ -21,7 +21,7 @@ type Autoscale struct {
 	MinWarm     int `json:"min_warm"`
 	MaxWarm     int `json:"max_warm"`
 	TargetSpare int `json:"target_spare"`
-	// CooldownSeconds is how long a surplus must last before it is dropped. Left out, it is 30.
+	// CooldownSeconds is how long the pool must have too many spares before it drops them. The default is 30.
 	CooldownSeconds *int `json:"cooldown_seconds,omitempty"`
 }
 
@@ -34,7 +34,7 @@ type PoolRequest struct {
 // Pool describes a pool of spare sandboxes.
 type Pool struct {
 	PoolRequest
-	// Ready spares are waiting, of the Desired number.
+	// Ready is the number of spares that are waiting. Desired is the number that the pool aims for.
 	Ready   int `json:"ready"`
 	Desired int `json:"desired"`
 	InUse   int `json:"in_use"`

@@ -23,7 +23,7 @@ var quantityUnits = map[string]float64{
 	"Ki": 1 << 10, "Mi": 1 << 20, "Gi": 1 << 30, "Ti": 1 << 40,
 }
 
-// Mebibytes writes a size in the largest binary unit that divides it.
+// Mebibytes returns the Quantity for n MiB. It uses Gi if n is a whole number of gibibytes.
 func Mebibytes(n int) Quantity {
 	if n%1024 == 0 {
 		return Quantity(fmt.Sprintf("%dGi", n/1024))

@@ -2,18 +2,18 @@ package api
 
 import "time"
 
-// DefaultPack is the image of a sandbox whose request names no source.
+// DefaultPack is the image that a sandbox gets when its request names no image, template, pool or snapshot.
 const DefaultPack = "python"
 
-// Phase is where a sandbox stands in its life.
+// Phase is the state of a sandbox's lifecycle.
 type Phase string
 
 const (
 	// PhaseReady means that the sandbox runs and takes requests.
 	PhaseReady Phase = "Ready"
-	// PhasePaused means that it is stored on disk, and has no process.
+	// PhasePaused means that the sandbox is stored on disk, and has no process.
 	PhasePaused Phase = "Paused"
-	// PhaseLost means that its VM ended without being asked to.
+	// PhaseLost means that the sandbox's VM ended without being asked to.
 	PhaseLost Phase = "Lost"
 )
 
@@ -34,7 +34,7 @@ type Resources struct {
 	Disk   Quantity `json:"disk,omitempty"`
 }
 
-// CreateRequest asks for a sandbox. With no source, it gets the python pack.
+// CreateRequest asks for a sandbox. If the request names nothing to start from, the sandbox gets the DefaultPack.
 type CreateRequest struct {
 	Image        string `json:"image,omitempty"`
 	Template     string `json:"template,omitempty"`
@@ -49,27 +49,28 @@ type CreateRequest struct {
 	Name    string            `json:"name,omitempty"`
 	Env     map[string]string `json:"env,omitempty"`
 	Secrets map[string]Secret `json:"secrets,omitempty"`
-	// AllowSecretInheritance gives it the secrets of the checkpoint that it is made from.
+	// AllowSecretInheritance gives the sandbox the secrets of the checkpoint that it is made from.
 	AllowSecretInheritance bool `json:"allow_secret_inheritance,omitempty"`
-	// Workspace fills /workspace, and is committed when the sandbox ends. Outputs shape its commits.
+	// Workspace is copied into /workspace, and is committed when the sandbox ends. Outputs holds the options for its commits.
 	Workspace string   `json:"workspace,omitempty"`
 	Outputs   []Output `json:"outputs,omitempty"`
-	// Network adds to what its template or checkpoint allows, unless ReplaceNetwork makes it the whole list.
+	// Network adds to the allowlist of the template or checkpoint. With ReplaceNetwork, it replaces that allowlist.
 	Network        Network `json:"network,omitzero"`
 	ReplaceNetwork bool    `json:"replace_network,omitempty"`
 	TTLSeconds     int64   `json:"ttl_seconds,omitempty"`
-	// PauseOnExpiry keeps it when its TTL runs out.
+	// PauseOnExpiry pauses the sandbox when its TTL runs out, instead of terminating it.
 	PauseOnExpiry bool `json:"pause_on_expiry,omitempty"`
-	// Isolation is the least that the sandbox may have.
+	// Isolation is the weakest isolation that is acceptable for the sandbox.
 	Isolation Isolation `json:"isolation,omitempty"`
 	Idleness
 	Resources
 
-	// IdempotencyKey travels as a header.
+	// IdempotencyKey is sent in the IdempotencyHeader, not in the body.
 	IdempotencyKey string `json:"-"`
 }
 
-// IdempotencyHeader makes a create or a fork safe to send again: a repeat gets the sandboxes that the first made.
+// IdempotencyHeader makes a create or a fork safe to send again.
+// A repeated request returns the sandboxes that the first request created.
 const IdempotencyHeader = "Idempotency-Key"
 
 // What happens to a sandbox that is idle.
@@ -81,14 +82,14 @@ const (
 // Idleness says what happens when no request has used a sandbox's guest for a time.
 type Idleness struct {
 	IdleTimeoutSeconds int64 `json:"idle_timeout_seconds,omitempty"`
-	// OnIdle is pause if left out. The next request then resumes it.
+	// OnIdle defaults to OnIdlePause. The next request then resumes the sandbox.
 	OnIdle string `json:"on_idle,omitempty"`
 }
 
-// MaxTTL bounds every TTL and timeout.
+// MaxTTL is the upper limit of every TTL and timeout.
 const MaxTTL = 365 * 24 * time.Hour
 
-// CheckSeconds refuses a TTL or a timeout that is out of range.
+// CheckSeconds returns an error if a TTL or a timeout is out of range.
 func CheckSeconds(field string, seconds int64) error {
 	if seconds < 0 || seconds > int64(MaxTTL.Seconds()) {
 		return Invalid(field, "it is negative, or over a year", "Give a number of seconds, or 0 for no limit.")
@@ -105,10 +106,10 @@ type TTLRequest struct {
 type Sandbox struct {
 	ID   string `json:"id"`
 	Name string `json:"name,omitempty"`
-	// Token opens this sandbox only. It is given once, by the call that made the sandbox.
+	// Token gives access to this sandbox only. Only the call that created the sandbox returns it.
 	Token string `json:"token,omitempty"`
 	Phase Phase  `json:"phase"`
-	// Reason says why a sandbox was lost, stands still, or was kept after its end.
+	// Reason says why the sandbox was lost, is suspended, or was kept after it should have ended.
 	Reason    string    `json:"reason,omitempty"`
 	Isolation Isolation `json:"isolation"`
 	Image     string    `json:"image"`
@@ -122,17 +123,17 @@ type Sandbox struct {
 	CreatedAt time.Time `json:"created_at"`
 	ExpiresAt time.Time `json:"expires_at,omitzero"`
 	Metadata  Metadata  `json:"metadata,omitempty"`
-	// PauseOnExpiry says that it is kept when its TTL runs out.
+	// PauseOnExpiry says that the sandbox is paused, not terminated, when its TTL runs out.
 	PauseOnExpiry bool `json:"pause_on_expiry,omitempty"`
 	Idleness
-	// Revision is the one of its Workspace that its next commit builds on.
+	// Workspace is the bound workspace. Revision is the revision that the sandbox's next commit builds on.
 	Workspace string `json:"workspace,omitempty"`
 	Revision  string `json:"revision,omitempty"`
-	// Notice says why it did not carry on from a resumable head.
+	// Notice says why the sandbox did not resume from its workspace's resumable head.
 	Notice string `json:"notice,omitempty"`
-	// Secrets holds the names of those that it can use.
+	// Secrets holds the names of the secrets that the sandbox can use.
 	Secrets []string `json:"secrets,omitempty"`
-	// Org and Key say whose it is. Both are empty for the operator's.
+	// Org and Key identify the sandbox's owner. Both are empty if the operator created it.
 	Org string `json:"org,omitempty"`
 	Key string `json:"key,omitempty"`
 }

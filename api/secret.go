@@ -9,14 +9,16 @@ import (
 	"log/slog"
 )
 
-// Secret is a value that is never logged, and never stored in the clear. In JSON, a string is short for one without hosts.
+// Secret is a value that is never logged, and never stored unencrypted.
+// In JSON, a plain string stands for a secret without hosts.
 type Secret struct {
 	Value string `json:"value"`
-	// Hosts makes it a brokered secret: the guest gets a placeholder, which becomes the value in HTTPS headers to these names.
+	// Hosts makes the secret a brokered secret.
+	// The guest gets a placeholder, and the proxy replaces it with the value in HTTPS headers sent to these hosts.
 	Hosts []string `json:"hosts,omitzero"`
 }
 
-// UnmarshalJSON never quotes its input.
+// UnmarshalJSON accepts a string or an object. Its error never quotes the input, which may hold a secret.
 func (s *Secret) UnmarshalJSON(text []byte) error {
 	type fields Secret
 	decoder := json.NewDecoder(bytes.NewReader(text))
@@ -33,5 +35,5 @@ func (Secret) Format(f fmt.State, _ rune) { _, _ = io.WriteString(f, Redacted) }
 // LogValue hides the value.
 func (Secret) LogValue() slog.Value { return slog.StringValue(Redacted) }
 
-// Redacted stands where a secret would.
+// Redacted is printed in place of a secret's value.
 const Redacted = "[secret]"

@@ -5,23 +5,25 @@ const PeerScheme = "mitos://"
 
 // PushRequest asks for a template to be copied elsewhere.
 type PushRequest struct {
-	// Ref is an OCI reference, a node's, or a name in the server's store. Left out, it is the template's name there.
+	// Ref is an OCI reference, mitos://HOST:PORT/NAME for another node, or a name in the server's store.
+	// By default the template goes to the store under its own name.
 	Ref         string        `json:"ref,omitempty"`
 	Credentials *RegistryAuth `json:"credentials,omitempty"`
 }
 
-// PullRequest asks for a template from elsewhere. It replaces one of the same name only if it succeeds.
+// PullRequest asks for a template to be copied to this server.
+// An existing template of the same name is replaced only if the pull succeeds.
 type PullRequest struct {
 	Ref string `json:"ref"`
-	// Name is the last part of Ref, without its tag, if left out.
+	// Name defaults to the last part of Ref, without its tag.
 	Name        string        `json:"name,omitempty"`
 	Credentials *RegistryAuth `json:"credentials,omitempty"`
 
-	// Edition is as in a TemplateRequest.
+	// Edition has the same meaning as TemplateRequest.Edition.
 	Edition string `json:"-"`
 }
 
-// RegistryAuth is what `docker login` keeps.
+// RegistryAuth holds the credentials for a registry, with the fields that `docker login` stores.
 type RegistryAuth struct {
 	Username      string `json:"username,omitempty"`
 	Password      string `json:"password,omitempty"`
@@ -29,17 +31,17 @@ type RegistryAuth struct {
 	RegistryToken string `json:"registry_token,omitempty"`
 }
 
-// Transfer describes a push or a pull that is done.
+// Transfer describes a finished push or pull.
 type Transfer struct {
 	Template string `json:"template"`
-	// Ref has its digest, where it is a registry's.
+	// Ref includes the digest if it refers to a registry.
 	Ref string `json:"ref"`
-	// TotalBytes is the template's content, and MovedBytes what had to be sent, compressed.
+	// TotalBytes is the size of the template's content. MovedBytes is the compressed size of the data that had to be sent.
 	TotalBytes int64 `json:"total_bytes"`
 	MovedBytes int64 `json:"moved_bytes"`
 }
 
-// CheckResult is what a check of stored data has read, and what it found.
+// CheckResult counts the stored items that a check has read, and lists the problems that it found.
 type CheckResult struct {
 	Templates int       `json:"templates"`
 	Manifests int       `json:"manifests"`
@@ -47,18 +49,18 @@ type CheckResult struct {
 	Problems  []Problem `json:"problems"`
 }
 
-// Problem is something stored that was not whole.
+// Problem describes stored data that was damaged or missing.
 type Problem struct {
 	What  string `json:"what"`
 	Cause string `json:"cause"`
-	// Repaired says that nothing is left to do. Otherwise Remediation says what.
+	// Repaired says that the check has fixed the problem. Otherwise Remediation says what to do.
 	Repaired    bool   `json:"repaired"`
 	Remediation string `json:"remediation,omitempty"`
 }
 
 // CollectRequest asks for garbage to be removed.
 type CollectRequest struct {
-	// All empties the build cache too. Otherwise that keeps what was used in the last week.
+	// All empties the build cache too. Otherwise the cache keeps what was used in the last week.
 	All bool `json:"all,omitempty"`
 }
 

@@ -8,7 +8,7 @@ type TemplateSpec struct {
 	Image      string      `json:"image,omitempty"`
 	BuildSteps []BuildStep `json:"build_steps,omitempty" yaml:"build_steps"`
 
-	// Dockerfile is the text of one.
+	// Dockerfile is the text of a Dockerfile.
 	Dockerfile string `json:"dockerfile,omitempty"`
 	// BuildArgs are not kept with the template.
 	BuildArgs map[string]string `json:"build_args,omitempty" yaml:"build_args"`
@@ -18,16 +18,18 @@ type TemplateSpec struct {
 	// Context is the digest of the uploaded files that steps copy from.
 	Context string `json:"context,omitempty"`
 
-	// Init holds shell lines that run after the steps, in the VM of the snapshot. What they leave running is in it.
+	// Init holds shell lines that run after the build steps, in the VM that is then snapshotted.
+	// Processes that they leave running are in the snapshot.
 	Init []string `json:"init,omitempty"`
-	// Start is a shell line that is running in the snapshot, and Ready one that succeeds once that is ready.
+	// Start is a shell line that is started before the snapshot, and so is running in every sandbox.
+	// Ready is a shell line that succeeds once the start command is ready.
 	Start string `json:"start,omitempty"`
 	Ready string `json:"ready,omitempty"`
 
 	Volumes   []Volume        `json:"volumes,omitempty"`
 	Resources Resources       `json:"resources,omitzero"`
 	Network   TemplateNetwork `json:"network,omitzero"`
-	// Isolation is the least that its sandboxes may have.
+	// Isolation is the weakest isolation that is acceptable for the sandboxes.
 	Isolation Isolation `json:"isolation,omitempty"`
 }
 
@@ -50,17 +52,17 @@ type CopyStep struct {
 type ForkPolicy string
 
 const (
-	// ForkSnapshot gives it what its parent had, copy-on-write.
+	// ForkSnapshot gives the fork its parent's files, copy-on-write.
 	ForkSnapshot ForkPolicy = "Snapshot"
-	// ForkClone gives it a full copy.
+	// ForkClone gives the fork a full copy of its parent's files.
 	ForkClone ForkPolicy = "Clone"
-	// ForkFresh gives it an empty volume.
+	// ForkFresh gives the fork an empty volume.
 	ForkFresh ForkPolicy = "Fresh"
 	// ForkShare gives every sandbox the template's one copy, read-only.
 	ForkShare ForkPolicy = "Share"
 )
 
-// MaxVolumes is the most that a template may have.
+// MaxVolumes is the largest number of volumes that a template may have.
 const MaxVolumes = 6
 
 // Volume is a folder with a size and a fork policy of its own.
@@ -73,14 +75,15 @@ type Volume struct {
 	ForkPolicy ForkPolicy `json:"fork_policy,omitempty" yaml:"fork_policy"`
 }
 
-// TemplateRequest asks for a build. It replaces a template of the same name only if it succeeds.
+// TemplateRequest asks for a build. An existing template of the same name is replaced only if the build succeeds.
 type TemplateRequest struct {
 	Name string `json:"name"`
 	TemplateSpec
 	// NoCache runs every step again.
 	NoCache bool `json:"no_cache,omitempty"`
 
-	// Edition is how a cluster's controller knows this build on each node. It is no part of the HTTP API.
+	// Edition is the id that a cluster's controller gives this build, to recognise it on each node.
+	// It is not part of the HTTP API.
 	Edition string `json:"-"`
 }
 
@@ -88,10 +91,10 @@ type TemplateRequest struct {
 type Template struct {
 	Name string `json:"name"`
 	TemplateSpec
-	// Base is what its last stage is built on.
+	// Base is the image that the template's last stage is built on.
 	Base   string            `json:"base"`
 	Labels map[string]string `json:"labels,omitempty"`
-	// Origin is where it was pulled from.
+	// Origin is where the template was pulled from.
 	Origin    string    `json:"origin,omitempty"`
 	SizeBytes int64     `json:"size_bytes"`
 	CreatedAt time.Time `json:"created_at"`
@@ -102,7 +105,7 @@ type TemplateList struct {
 	Templates []Template `json:"templates"`
 }
 
-// BuildContext describes uploaded files.
+// BuildContext identifies files that were uploaded for build steps to copy.
 type BuildContext struct {
 	Digest string `json:"digest"`
 }

@@ -1,6 +1,7 @@
 package api
 
-// WebSocket subprotocols. A browser cannot set a header, so it offers both, and its token follows the second in base64url.
+// The WebSocket subprotocols. A browser cannot set an Authorization header on a WebSocket.
+// It offers two subprotocols instead: SocketProtocol, and SocketTokenPrefix followed by its token in base64url.
 const (
 	SocketProtocol    = "mitos"
 	SocketTokenPrefix = "mitos.bearer."
@@ -12,7 +13,7 @@ type TerminalSize struct {
 	Rows int `json:"rows"`
 }
 
-// Check refuses a size that no terminal has.
+// Check returns an error if the columns or the rows are out of range.
 func (s TerminalSize) Check() error {
 	if min(s.Cols, s.Rows) < 1 || max(s.Cols, s.Rows) > 10_000 {
 		return Invalid("terminal size", "cols or rows is out of range", "Give each as a number from 1 to 10000.")
@@ -29,18 +30,18 @@ type SocketMessage struct {
 
 // The types of a SocketMessage.
 const (
-	// SocketResize is for a terminal.
+	// SocketResize changes a terminal's size.
 	SocketResize = "resize"
 	// SocketEOF closes one direction of a tunnel. The server sends it too.
 	SocketEOF = "eof"
 )
 
-// Preview is where a browser reaches a port of a sandbox. Whoever has the URL may use it.
+// Preview is a URL at which a browser can reach a port of a sandbox. Anyone who has the URL can use it.
 type Preview struct {
 	URL string `json:"url"`
 }
 
-// PreviewRequest names the port.
+// PreviewRequest asks for the Preview of a port.
 type PreviewRequest struct {
 	Port int `json:"port"`
 }

@@ -1,8 +1,8 @@
 package api
 
-// Vitals is what a guest says of its own load. Metering has what that costs the host.
+// Vitals is the CPU, memory and disk use that a guest reports. Metering has the host's view of the same sandbox.
 type Vitals struct {
-	// The seconds count from the guest's boot, for all of its CPUs together.
+	// BusySeconds and IdleSeconds count from the guest's boot, summed over all of its CPUs.
 	BusySeconds       float64 `json:"busy_seconds"`
 	IdleSeconds       float64 `json:"idle_seconds"`
 	MemoryBytes       int64   `json:"memory_bytes"`

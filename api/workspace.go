@@ -21,7 +21,7 @@ type WorkspaceRequest struct {
 // Workspace describes versioned files that outlive any sandbox.
 type Workspace struct {
 	Name string `json:"name"`
-	// Head is what a new sandbox begins with. It is empty before the first commit.
+	// Head is the revision that a new sandbox begins with. It is empty before the first commit.
 	Head      string `json:"head,omitempty"`
 	Revisions int    `json:"revisions"`
 	// Resumable says that the head has a snapshot.
@@ -37,11 +37,11 @@ type WorkspaceList struct {
 // The phases of a revision.
 const (
 	RevisionCommitted = "Committed"
-	// RevisionPending is a commit that is under way, or one that failed and whose sandbox is kept for another try.
+	// RevisionPending is a commit that is in progress, or a failed commit whose sandbox is kept for another try.
 	RevisionPending = "Pending"
 )
 
-// Revision describes a workspace's files at one time. They never change.
+// Revision describes a workspace's files at one time. A revision's files never change.
 type Revision struct {
 	ID        string `json:"id"`
 	Workspace string `json:"workspace"`
@@ -50,13 +50,14 @@ type Revision struct {
 	// Lineage is root, fromClaim:SANDBOX or fromWorkspaceRevision:REVISION.
 	Lineage string `json:"lineage"`
 	Message string `json:"message,omitempty"`
-	// Head is false for one whose parent was no longer the head when it was committed, and for any that was superseded.
+	// Head says that this revision is the workspace's head. It is false once a later revision has taken its place.
+	// It is also false if the revision's parent was no longer the head at the time of the commit.
 	Head      bool      `json:"head"`
 	Resumable bool      `json:"resumable"`
 	Files     int       `json:"files"`
 	SizeBytes int64     `json:"size_bytes"`
 	CreatedAt time.Time `json:"created_at"`
-	// Diff is there if the commit recorded it, except in a list.
+	// Diff is set if the commit recorded its diff. A RevisionList leaves it out.
 	Diff *Diff    `json:"diff,omitempty"`
 	Push *GitPush `json:"push,omitempty"`
 }
@@ -66,7 +67,8 @@ type RevisionList struct {
 	Revisions []Revision `json:"revisions"`
 }
 
-// Diff lists files and links, and folders with a final slash. A path that is not UTF-8, or begins with a quote, is quoted as in Go.
+// Diff lists the paths of files, links and folders. A folder's path ends in a slash.
+// A path that is not UTF-8, or that begins with a quote, is quoted as a Go string.
 type Diff struct {
 	Added   []string `json:"added"`
 	Removed []string `json:"removed"`
@@ -75,15 +77,15 @@ type Diff struct {
 	Truncated bool `json:"truncated,omitempty"`
 }
 
-// Output shapes a commit. In JSON, a string is short for one with only a Path.
+// Output is an option for a commit. In JSON, a plain string stands for an Output with only a Path.
 type Output struct {
-	// Path narrows the commit. What lies outside all such paths stays as the parent has it.
+	// Path limits the commit to this path. Files outside all such paths stay as they are in the parent revision.
 	Path string     `json:"path,omitempty"`
 	Diff bool       `json:"diff,omitempty"`
 	Git  *GitOutput `json:"git,omitempty"`
 }
 
-// UnmarshalJSON never quotes its input.
+// UnmarshalJSON accepts a string or an object. Its error never quotes the input, which may hold a secret.
 func (o *Output) UnmarshalJSON(text []byte) error {
 	type fields Output
 	decoder := json.NewDecoder(bytes.NewReader(text))
@@ -94,18 +96,18 @@ func (o *Output) UnmarshalJSON(text []byte) error {
 	return nil
 }
 
-// GitOutput pushes a revision's files as a commit, from the host.
+// GitOutput asks the host to push a revision's files as a git commit.
 type GitOutput struct {
 	Remote string `json:"remote"`
-	// Branch may hold {sandbox}, {workspace} and {revision}. Left out, it is mitos/{sandbox}.
+	// Branch may contain the placeholders {sandbox}, {workspace} and {revision}. The default is mitos/{sandbox}.
 	Branch string `json:"branch,omitempty"`
-	// Base is the branch that a new one grows from. Left out, it is the remote's default.
+	// Base is the branch that a new branch starts from. The default is the remote's default branch.
 	Base     string `json:"base,omitempty"`
 	Username string `json:"username,omitempty"`
 	Password string `json:"password,omitempty"`
 }
 
-// GitPush is how a revision's last push went. It has a Commit or an Error.
+// GitPush is the outcome of a revision's last push. It has either a Commit or an Error.
 type GitPush struct {
 	Remote string `json:"remote"`
 	Branch string `json:"branch"`
@@ -115,7 +117,7 @@ type GitPush struct {
 	Notice string `json:"notice,omitempty"`
 }
 
-// RevisionPushRequest asks for a revision to be pushed. Without Git, it repeats the push that failed.
+// RevisionPushRequest asks for a revision to be pushed. Without Git, it retries the revision's failed push.
 type RevisionPushRequest struct {
 	Git *GitOutput `json:"git,omitempty"`
 }
@@ -123,38 +125,38 @@ type RevisionPushRequest struct {
 // CommitRequest asks for a revision of a sandbox's workspace.
 type CommitRequest struct {
 	Message string `json:"message,omitempty"`
-	// Outputs replace the sandbox's of the same kind, and an empty list replaces all.
+	// Outputs replace the sandbox's outputs of the same kind. An empty list removes all of the sandbox's outputs for this commit.
 	Outputs []Output `json:"outputs,omitzero"`
-	// Resumable also takes a snapshot, which a new sandbox of the workspace carries on from.
+	// Resumable also takes a snapshot. A new sandbox of the workspace then resumes from it.
 	Resumable bool `json:"resumable,omitempty"`
 }
 
-// Commit is what a commit did.
+// Commit is the outcome of a commit.
 type Commit struct {
-	// Revision is the one that the sandbox had before, or none, if nothing has changed.
+	// Revision is the new revision. If nothing has changed, it is the sandbox's previous revision, or nil if there is none.
 	Revision  *Revision `json:"revision,omitempty"`
 	Unchanged bool      `json:"unchanged,omitempty"`
-	// Notice says so if the revision did not become the head.
+	// Notice is set if the revision did not become the head.
 	Notice string `json:"notice,omitempty"`
 }
 
-// TerminateRequest ends a sandbox, after the last commit of any workspace that it has.
+// TerminateRequest ends a sandbox. If the sandbox has a workspace, that is committed first.
 type TerminateRequest struct {
 	CommitRequest
 	// Force discards what has not been committed.
 	Force bool `json:"force,omitempty"`
 }
 
-// BindRequest gives a sandbox a workspace, for the rest of its life.
+// BindRequest binds a workspace to a sandbox, for the rest of the sandbox's life.
 type BindRequest struct {
 	Workspace string `json:"workspace"`
-	// Outputs shape each commit that has none of its own.
+	// Outputs apply to each commit that has no outputs of its own.
 	Outputs []Output `json:"outputs,omitempty"`
 }
 
 // BranchRequest makes a revision's files the head of a workspace.
 type BranchRequest struct {
 	Revision string `json:"revision"`
-	// Into is the other workspace of a fork, which is made if need be.
+	// Into is the target workspace of a fork. It is created if it does not exist.
 	Into string `json:"into,omitempty"`
 }

@@ -13,23 +13,23 @@ func (s *Sandbox) Pause(ctx context.Context) (api.Sandbox, error) {
 	return call[api.Sandbox](ctx, s.client, http.MethodPost, s.path+"/pause", nil)
 }
 
-// Resume lets a paused sandbox carry on.
+// Resume resumes a paused sandbox.
 func (s *Sandbox) Resume(ctx context.Context, request api.ResumeRequest) (api.Sandbox, error) {
 	return call[api.Sandbox](ctx, s.client, http.MethodPost, s.path+"/resume", request)
 }
 
-// Checkpoint stores a snapshot of the sandbox, which runs on.
+// Checkpoint stores a snapshot of the sandbox. The sandbox keeps running.
 func (s *Sandbox) Checkpoint(ctx context.Context, request api.CheckpointRequest) (api.Checkpoint, error) {
 	return call[api.Checkpoint](ctx, s.client, http.MethodPost, s.path+"/checkpoints", request)
 }
 
-// Checkpoints lists what the sandbox can roll back to, oldest first.
+// Checkpoints lists the checkpoints that the sandbox can roll back to, oldest first.
 func (s *Sandbox) Checkpoints(ctx context.Context) ([]api.Checkpoint, error) {
 	list, err := call[api.CheckpointList](ctx, s.client, http.MethodGet, s.path+"/checkpoints", nil)
 	return list.Checkpoints, err
 }
 
-// Rollback puts back the processes, memory and disk of a checkpoint.
+// Rollback restores the processes, memory and disk of a checkpoint.
 func (s *Sandbox) Rollback(ctx context.Context, request api.RollbackRequest) (api.Sandbox, error) {
 	return call[api.Sandbox](ctx, s.client, http.MethodPost, s.path+"/rollback", request)
 }
@@ -38,6 +38,11 @@ func (s *Sandbox) Rollback(ctx context.Context, request api.RollbackRequest) (ap
 func (c *Client) Checkpoints(ctx context.Context) ([]api.Checkpoint, error) {
 	list, err := call[api.CheckpointList](ctx, c, http.MethodGet, "/v1/snapshots", nil)
 	return list.Checkpoints, err
+}
+
+// Checkpoint describes one checkpoint.
+func (c *Client) Checkpoint(ctx context.Context, id string) (api.Checkpoint, error) {
+	return call[api.Checkpoint](ctx, c, http.MethodGet, "/v1/snapshots/"+url.PathEscape(id), nil)
 }
 
 // RemoveCheckpoint deletes a checkpoint.

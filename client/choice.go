@@ -16,36 +16,38 @@ const Local = "local"
 
 // Options says which server to use, and how.
 type Options struct {
-	// URL is http://, https://, unix://PATH or Local. It defaults to MITOS_URL; then to the cluster of the kubeconfig
-	// or the pod, if that serves mitos; and then to Local.
+	// URL is http://, https://, unix://PATH or Local. It defaults to MITOS_URL. If that is not set, the server is
+	// the cluster of the kubeconfig or the pod, provided that the cluster serves mitos. Otherwise it is Local.
 	URL string
-	// Token defaults to MITOS_API_KEY, and then to the credentials file. Those are never sent to a cluster,
-	// which knows the caller by their Kubernetes credentials.
+	// Token defaults to MITOS_API_KEY, and then to the credentials file. Neither default is sent to a cluster,
+	// which identifies the caller by their Kubernetes credentials.
 	Token string
-	// Kubeconfig is a file. It defaults to those of KUBECONFIG; then to the pod's account; and then to ~/.kube/config.
+	// Kubeconfig is a file's path.
+	// It defaults to the files in KUBECONFIG, then to the pod's service account, and then to ~/.kube/config.
 	Kubeconfig string
-	// Namespace defaults to the context's, or the pod's. It is an error with a server that is no cluster.
+	// Namespace defaults to the namespace of the kubeconfig's context or of the pod.
+	// Setting it is an error unless the server is a cluster.
 	Namespace string
-	// AllNamespaces acts as a cluster's operator, to whom names read NAME@NAMESPACE. Other servers are not affected.
+	// AllNamespaces acts as a cluster's operator, who sees names as NAME@NAMESPACE. It has no effect on other servers.
 	AllNamespaces bool
-	// NoStart makes it an error that the local daemon does not run.
+	// NoStart returns an error if the local daemon is not running, instead of starting it.
 	NoStart bool
-	// Progress, if set, is told of slow work, such as building an image on its first use.
+	// Progress, if set, receives reports of slow work, such as building an image on its first use.
 	Progress func(line string)
 }
 
-// Choice is the server that options came to. It stays the same when the kubeconfig's context changes.
+// Choice is the server that Choose selected. It stays the same if the kubeconfig's current context changes later.
 type Choice struct {
 	// One of address and cluster is set.
 	address string
 	cluster *kubeapi.Server
-	// namespace is empty for all of a cluster's.
+	// namespace is empty for the operator, who acts on all of the cluster's namespaces.
 	namespace string
 	token     string
 	noStart   bool
 }
 
-// New returns a client. It starts the local daemon if that is the server and does not run yet.
+// New returns a client. If the server is the local daemon and it is not running, New starts it.
 func New(ctx context.Context, options Options) (*Client, error) {
 	choice, err := Choose(ctx, options)
 	if err != nil {
@@ -54,7 +56,7 @@ func New(ctx context.Context, options Options) (*Client, error) {
 	return choice.Connect(ctx, options.Progress)
 }
 
-// NewForCluster is New for a program that has no use for any other server. It ignores the URL and MITOS_URL.
+// NewForCluster is like New, but the server must be a cluster. It ignores Options.URL and MITOS_URL.
 func NewForCluster(ctx context.Context, options Options) (*Client, error) {
 	cluster, err := kubeapi.Require(options.Kubeconfig, options.Namespace)
 	if err != nil {
@@ -67,7 +69,8 @@ func NewForCluster(ctx context.Context, options Options) (*Client, error) {
 	return choice.Connect(ctx, options.Progress)
 }
 
-// Choose is the first half of New, for a program that connects many times. It may ask a cluster whether that serves mitos.
+// Choose selects a server without connecting to it, for a program that connects many times. New is Choose followed by Connect.
+// Choose may ask a cluster whether it serves mitos.
 func Choose(ctx context.Context, options Options) (*Choice, error) {
 	if address := strings.TrimSpace(cmp.Or(options.URL, os.Getenv("MITOS_URL"))); address != "" {
 		return chooseAddress(address, options, "the server is chosen by its URL")
@@ -111,7 +114,8 @@ func chooseCluster(cluster *kubeapi.Server, options Options) (*Choice, error) {
 	return choice, nil
 }
 
-// Connect is the second half of New. Progress is as in Options.
+// Connect returns a client of the chosen server, and starts the local daemon if needed.
+// The progress callback works as Options.Progress does.
 func (choice *Choice) Connect(ctx context.Context, progress func(line string)) (_ *Client, err error) {
 	if progress == nil {
 		progress = func(string) {}
@@ -127,5 +131,5 @@ func (choice *Choice) Connect(ctx context.Context, progress func(line string)) (
 			return nil, err
 		}
 	}
-	return c, c.aim(address)
+	return c, c.setAddress(address)
 }

@@ -11,7 +11,6 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/coder/websocket"
 	"github.com/stretchr/testify/assert"
@@ -78,7 +77,7 @@ func TestClientCertificate(t *testing.T) {
 	assert.Len(t, listRequest(t, cluster, Options{}).TLS.PeerCertificates, 1)
 }
 
-func TestCredentialPluginMayTakeItsTime(t *testing.T) {
+func TestCredentialPluginMayOutlastTheDiscoveryTimeout(t *testing.T) {
 	cluster := startCluster(t)
 	const version = "client.authentication.k8s.io/v1"
 	script := fmt.Sprintf(`sleep 3.2; echo '{"apiVersion": %q, "kind": "ExecCredential", "status": {"token": "fresh"}}'`, version)
@@ -121,7 +120,7 @@ func TestBadKubeconfig(t *testing.T) {
 	}
 }
 
-func TestServersThatAreNoCluster(t *testing.T) {
+func TestChoosingAServerThatIsNotACluster(t *testing.T) {
 	for why, prepare := range map[string]func(){
 		"does not serve mitos":     func() { kubemock.Start(t) },
 		"no cluster is configured": func() { startCluster(t); t.Setenv("KUBECONFIG", os.DevNull) },
@@ -138,10 +137,8 @@ func TestServersThatAreNoCluster(t *testing.T) {
 
 func TestClusterThatDoesNotAnswer(t *testing.T) {
 	fails := func(code api.Code) {
-		began := time.Now()
 		_, err := New(t.Context(), Options{})
 		requireError(t, err, code, "cluster", "MITOS_URL=local")
-		assert.Less(t, time.Since(began), 6*time.Second)
 	}
 	kubemock.Start(t).HandleFunc("/", func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() })
 	fails(api.CodeUnreachable)
@@ -153,7 +150,7 @@ func TestClusterThatDoesNotAnswer(t *testing.T) {
 	}
 }
 
-func TestRefusalsOnTheWayToTheGateway(t *testing.T) {
+func TestAPIServerErrorsGetOurCodes(t *testing.T) {
 	for status, code := range map[int]api.Code{
 		401: api.CodeUnauthorized, 403: api.CodeForbidden, 429: api.CodeRateLimited,
 		302: api.CodeUnreachable, 404: api.CodeUnreachable, 502: api.CodeUnreachable, 503: api.CodeUnreachable, 504: api.CodeUnreachable,

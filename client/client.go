@@ -1,6 +1,6 @@
 // Package client is the Go client of the mitos API.
 //
-// Every error that it returns is an *api.Error, or that of the caller's context, reader or writer.
+// Every error that it returns is an *api.Error, or an error from the caller's own context, reader or writer.
 package client
 
 import (
@@ -20,17 +20,18 @@ import (
 	"mitos.run/mitos/internal/util/unixsock"
 )
 
-// Client is safe for concurrent use.
+// Client makes requests to one mitos server. It is safe for concurrent use.
 type Client struct {
 	choice Choice
-	// server names a server that is no cluster in errors.
+	// server is the name that errors use for the server. It is empty for a cluster.
 	server   string
 	base     string
 	http     *http.Client
 	progress func(string)
 }
 
-func (c *Client) aim(address string) error {
+// setAddress sets up the HTTP transport for a server that is reached directly, not through a cluster.
+func (c *Client) setAddress(address string) error {
 	transport := &http.Transport{
 		Proxy: http.ProxyFromEnvironment, DialContext: (&net.Dialer{Timeout: 10 * time.Second}).DialContext,
 		MaxIdleConnsPerHost: 32, IdleConnTimeout: time.Minute, TLSHandshakeTimeout: 10 * time.Second,
@@ -43,7 +44,7 @@ func (c *Client) aim(address string) error {
 	}
 	parsed, err := url.Parse(address)
 	if err != nil || parsed.Host == "" || parsed.User != nil || parsed.Scheme != "http" && parsed.Scheme != "https" {
-		return api.Invalid("server URL", "it is not of a known form", "Set --url or MITOS_URL to http://HOST:PORT, https://HOST, unix://PATH or local.")
+		return api.Invalid("server URL", "it is not in a supported format", "Set --url or MITOS_URL to http://HOST:PORT, https://HOST, unix://PATH or local.")
 	}
 	c.server, c.base = address, strings.TrimSuffix(address, "/")
 	return nil
@@ -71,7 +72,8 @@ func (c *Client) authorize(header http.Header) {
 	}
 }
 
-func (c *Client) refusal(ctx context.Context, response *http.Response) error {
+// responseError reads and closes a response that is not a success, and returns its error.
+func (c *Client) responseError(ctx context.Context, response *http.Response) error {
 	defer response.Body.Close()
 	body := kubeapi.ReadRefusal(response)
 	var refusal api.ErrorResponse
@@ -80,10 +82,11 @@ func (c *Client) refusal(ctx context.Context, response *http.Response) error {
 	} else if c.InCluster() {
 		return c.choice.cluster.GatewayRefusal(c.choice.namespace, response.StatusCode, body)
 	}
-	return c.broken(ctx, fmt.Errorf("it answered %s, and not as mitos does", response.Status))
+	return c.connectionError(ctx, fmt.Errorf("it answered %s, but not in the format of the mitos API", response.Status))
 }
 
-func (c *Client) broken(ctx context.Context, err error) error {
+// connectionError explains a connection that failed, or a reply that could not be understood.
+func (c *Client) connectionError(ctx context.Context, err error) error {
 	if c.InCluster() {
 		return c.choice.cluster.Broken(ctx, err)
 	}
@@ -94,8 +97,8 @@ func (c *Client) broken(ctx context.Context, err error) error {
 		err = wrapped.Err
 	}
 	if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); untrusted {
-		return api.NewError(api.CodeUnreachable, "cannot trust "+c.server, err.Error(), "If a private CA signed its certificate, set SSL_CERT_FILE to that CA's.")
+		return api.NewError(api.CodeUnreachable, "cannot trust "+c.server, err.Error(), "If a private CA signed its certificate, set SSL_CERT_FILE to the CA's certificate.")
 	}
-	return api.NewError(api.CodeUnreachable, "no whole answer from "+c.server, err.Error(),
+	return api.NewError(api.CodeUnreachable, "no complete reply from "+c.server, err.Error(),
 		"Check that forkd runs there, or set MITOS_URL=local to use a daemon on this machine.")
 }

@@ -8,8 +8,8 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// RunCode runs a cell in a stateful interpreter. What the code raises is in the result, and is not an error.
-// If handle is set, it gets output and displays as they come.
+// RunCode runs a cell in a stateful interpreter. An exception in the cell is part of the result, not an error.
+// If handle is not nil, it receives output and display events as they arrive.
 func (s *Sandbox) RunCode(ctx context.Context, request api.CodeRequest, handle func(api.Event) error) (result api.CodeResult, err error) {
 	if handle == nil {
 		return call[api.CodeResult](ctx, s.client, http.MethodPost, s.path+"/code", request)
@@ -19,12 +19,12 @@ func (s *Sandbox) RunCode(ctx context.Context, request api.CodeRequest, handle f
 		return result, err
 	}
 	if err := json.Unmarshal(last.Result, &result); err != nil {
-		return result, s.client.broken(ctx, err)
+		return result, s.client.connectionError(ctx, err)
 	}
 	return result, nil
 }
 
-// InterruptCode interrupts the cell that an interpreter runs, if any.
+// InterruptCode interrupts an interpreter's running cell, if there is one.
 func (s *Sandbox) InterruptCode(ctx context.Context, interpreter api.CodeContext) error {
 	return s.client.do(ctx, http.MethodPost, s.path+"/code/interrupt", interpreter)
 }
@@ -34,7 +34,7 @@ func (s *Sandbox) ResetCode(ctx context.Context, interpreter api.CodeContext) er
 	return s.client.do(ctx, http.MethodPost, s.path+"/code/reset", interpreter)
 }
 
-// CodeContexts lists the interpreters that run.
+// CodeContexts lists the running interpreters.
 func (s *Sandbox) CodeContexts(ctx context.Context) ([]api.CodeContext, error) {
 	list, err := call[api.CodeContextList](ctx, s.client, http.MethodGet, s.path+"/code/contexts", nil)
 	return list.Contexts, err

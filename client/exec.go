@@ -11,12 +11,12 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// Exec runs a command and returns its gathered output. A non-zero exit is a result, not an error.
+// Exec runs a command and returns all of its output. A non-zero exit is a result, not an error.
 func (s *Sandbox) Exec(ctx context.Context, request api.ExecRequest) (api.ExecResult, error) {
 	return call[api.ExecResult](ctx, s.client, http.MethodPost, s.path+"/exec", request)
 }
 
-// Stdio connects a streamed command. Any field may be nil.
+// Stdio holds the input and output of a streamed command. Any field may be nil.
 type Stdio struct {
 	// Stdin is read in the background, and may still be blocked in a Read when the command has ended.
 	Stdin          io.Reader
@@ -49,7 +49,7 @@ func (s *Sandbox) stream(ctx context.Context, method, path string, body any, han
 		return api.Exit{}, err
 	}
 	if last.Exit == nil {
-		return api.Exit{}, s.client.broken(ctx, errors.New("the stream ended without an exit"))
+		return api.Exit{}, s.client.connectionError(ctx, errors.New("the stream ended without an exit"))
 	}
 	return *last.Exit, nil
 }
@@ -59,7 +59,7 @@ func (s *Sandbox) Start(ctx context.Context, request api.ProcessRequest) (api.Pr
 	return call[api.Process](ctx, s.client, http.MethodPost, s.path+"/processes", request)
 }
 
-// Processes lists the commands that run or are remembered, oldest first.
+// Processes lists the running commands and the ended commands that the guest still remembers, oldest first.
 func (s *Sandbox) Processes(ctx context.Context) ([]api.Process, error) {
 	list, err := call[api.ProcessList](ctx, s.client, http.MethodGet, s.path+"/processes", nil)
 	return list.Processes, err
@@ -76,23 +76,25 @@ func (s *Sandbox) Process(id string) *Process {
 	return &Process{s, s.path + "/processes/" + url.PathEscape(id)}
 }
 
-// Follow hands on the command's output from an offset, until the command ends or handle fails.
+// Follow calls handle with the command's output, starting at an offset. It returns when the command ends or handle fails.
 func (p *Process) Follow(ctx context.Context, from api.Offsets, handle func(api.Event) error) (api.Exit, error) {
 	return p.sandbox.stream(ctx, http.MethodGet, fmt.Sprintf("%s/output?stdout_offset=%d&stderr_offset=%d", p.path, from.Stdout, from.Stderr), nil, handle)
 }
 
-// WriteStdin feeds the command, and then closes its input if asked to.
+// WriteStdin copies input to the command's standard input, and then closes that if thenClose is set.
 func (p *Process) WriteStdin(ctx context.Context, input io.Reader, thenClose bool) error {
 	return p.sandbox.client.do(ctx, http.MethodPost, fmt.Sprintf("%s/stdin?close=%t", p.path, thenClose), input)
 }
 
-// feed passes on all of input. A command need not read it, but one that would wait for the rest in vain is aborted.
+// feed copies all of input to the command. It is not an error if the command stops reading.
+// But if input fails or the guest stops answering, the command would wait for the rest forever, so feed calls abort.
 func (p *Process) feed(ctx context.Context, input io.Reader, abort func(error)) {
 	if err := p.WriteStdin(ctx, watchedReader{input, abort}, true); api.HasCode(err, api.CodeGuestUnresponsive) {
 		abort(err)
 	}
 }
 
+// watchedReader calls failed when a read returns an error other than io.EOF.
 type watchedReader struct {
 	io.Reader
 	failed func(error)
@@ -111,7 +113,7 @@ func (p *Process) Signal(ctx context.Context, signal string) error {
 	return p.sandbox.client.do(ctx, http.MethodPost, p.path+"/signal", api.SignalRequest{Signal: signal})
 }
 
-// Remove forgets the command. If it still runs, it is killed with all that it started.
+// Remove deletes the command from the list. If it is still running, it is killed with every process that it started.
 func (p *Process) Remove(ctx context.Context) error {
 	return p.sandbox.client.do(ctx, http.MethodDelete, p.path, nil)
 }

@@ -20,18 +20,18 @@ func (s *Sandbox) ReadFile(ctx context.Context, path string, w io.Writer) error 
 	return s.client.download(ctx, s.filePath("/files", path), w)
 }
 
-// WriteFile replaces a file whole or not at all, and makes its parents.
-// A zero mode keeps that of the old file, or gives 0644.
+// WriteFile writes a file atomically, and creates its parent folders.
+// A zero mode keeps the mode of the old file, or gives a new file 0644.
 func (s *Sandbox) WriteFile(ctx context.Context, path string, content io.Reader, mode fs.FileMode) error {
 	target := s.filePath("/files", path)
 	if mode != 0 {
 		target += fmt.Sprintf("&mode=%o", mode.Perm())
 	}
-	// Wrapped, or package http would close it.
+	// The wrapper hides any Close method, which package http would call.
 	return s.client.do(ctx, http.MethodPut, target, struct{ io.Reader }{content})
 }
 
-// Remove deletes a file, or a folder with all that it holds.
+// Remove deletes a file, or a folder with all its contents.
 func (s *Sandbox) Remove(ctx context.Context, path string) error {
 	return s.client.do(ctx, http.MethodDelete, s.filePath("/files", path), nil)
 }
@@ -42,7 +42,7 @@ func (s *Sandbox) ReadDir(ctx context.Context, path string) ([]api.DirEntry, err
 	return dir.Entries, err
 }
 
-// Mkdir makes a folder and its parents, unless it exists.
+// Mkdir creates a folder and its parents. It is not an error if the folder exists.
 func (s *Sandbox) Mkdir(ctx context.Context, path string) error {
 	return s.client.do(ctx, http.MethodPut, s.filePath("/dir", path), nil)
 }
@@ -57,7 +57,7 @@ func (s *Sandbox) Move(ctx context.Context, from, to string) error {
 	return s.client.do(ctx, http.MethodPost, s.path+"/move", api.MoveRequest{From: from, To: to})
 }
 
-// ReadArchive copies what a folder holds to w, as a tar archive.
+// ReadArchive copies a folder's contents to w, as a tar archive.
 func (s *Sandbox) ReadArchive(ctx context.Context, path string, w io.Writer) error {
 	return s.client.download(ctx, s.filePath("/archive", path), w)
 }
@@ -67,7 +67,8 @@ func (s *Sandbox) WriteArchive(ctx context.Context, path string, archive io.Read
 	return s.client.do(ctx, http.MethodPut, s.filePath("/archive", path), struct{ io.Reader }{archive})
 }
 
-// Watch hands on a start event once it watches a folder, and then each change, until the folder goes away or handle fails.
+// Watch calls handle with a start event once the watch is in place, and then with each change in the folder.
+// It returns when the folder is removed or handle fails.
 func (s *Sandbox) Watch(ctx context.Context, path string, recursive bool, handle func(api.Event) error) error {
 	_, err := s.client.stream(ctx, http.MethodGet, fmt.Sprintf("%s&recursive=%t", s.filePath("/watch", path), recursive), nil, handle)
 	return err

@@ -6,9 +6,10 @@ import (
 	"strings"
 )
 
-// ResolveImage turns an image as a user typed it in the folder dir into what a server takes.
-// It is a file if it exists or begins like a path. A folder counts only if it is an OCI layout,
-// so that a project's own python/ does not hide the pack.
+// ResolveImage converts an image name that a user typed in the folder dir to the form that a server takes.
+// The name is made an absolute path if it begins like a path or names an existing file.
+// A folder counts only if it is an OCI layout,
+// so that a project's own python/ folder does not hide the python pack.
 func ResolveImage(image, dir string) (string, error) {
 	if image == "" || filepath.IsAbs(image) {
 		return image, nil

@@ -9,6 +9,7 @@ import (
 	"mitos.run/mitos/internal/telemetry/progress"
 )
 
+// findLocal returns the URL of the local daemon. It starts the daemon if needed, unless Options.NoStart was set.
 func (choice *Choice) findLocal(ctx context.Context, report func(string)) (url string, err error) {
 	state, err := home.Find()
 	if err != nil {

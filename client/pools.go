@@ -31,12 +31,12 @@ func (c *Client) ScalePool(ctx context.Context, name string, size api.PoolSize) 
 	return call[api.Pool](ctx, c, http.MethodPost, poolPath(name)+"/scale", size)
 }
 
-// RefreshPool replaces a pool's spares, after pulling its image's tag again.
+// RefreshPool pulls the pool's image tag again, and replaces the pool's spares.
 func (c *Client) RefreshPool(ctx context.Context, name string) (api.Pool, error) {
 	return call[api.Pool](ctx, c, http.MethodPost, poolPath(name)+"/refresh", nil)
 }
 
-// RemovePool deletes a pool and its spares. Its sandboxes run on.
+// RemovePool deletes a pool and its spares. Sandboxes that were taken from the pool keep running.
 func (c *Client) RemovePool(ctx context.Context, name string) error {
 	return c.do(ctx, http.MethodDelete, poolPath(name), nil)
 }

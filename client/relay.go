@@ -11,10 +11,10 @@ import (
 	"mitos.run/mitos/internal/util/httpserve"
 )
 
-// Relay passes a request for a route of /v1 on to the server, WebSockets included, with this client's credentials in place
-// of its own. The caller must have checked who sent it. Every failure is answered as an error of the API.
+// Relay forwards a /v1 request or WebSocket to the server, and replaces the request's credentials with this client's.
+// The caller must already have authenticated the sender. Relay answers every failure with an api.ErrorResponse.
 func (c *Client) Relay(w http.ResponseWriter, request *http.Request) {
-	target, _ := url.Parse(c.base) // it has been parsed before
+	target, _ := url.Parse(c.base) // c.base was validated when the client was made
 	var refusal error
 	status := http.StatusBadGateway
 	(&httputil.ReverseProxy{
@@ -36,13 +36,13 @@ func (c *Client) Relay(w http.ResponseWriter, request *http.Request) {
 		},
 		ModifyResponse: func(response *http.Response) error {
 			if response.StatusCode >= http.StatusMultipleChoices {
-				status, refusal = max(response.StatusCode, http.StatusBadRequest), c.refusal(request.Context(), response)
+				status, refusal = max(response.StatusCode, http.StatusBadRequest), c.responseError(request.Context(), response)
 			}
 			return refusal
 		},
 		ErrorHandler: func(w http.ResponseWriter, _ *http.Request, err error) {
 			if refusal == nil {
-				err = c.broken(request.Context(), err)
+				err = c.connectionError(request.Context(), err)
 			}
 			httpserve.Fail(w, status, api.AsError(err))
 		},

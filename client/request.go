@@ -14,7 +14,7 @@ import (
 	"mitos.run/mitos/internal/util/version"
 )
 
-// open sends a request, and returns the reply if it is a success. A body that is no io.Reader goes as JSON.
+// open sends a request, and returns the reply if it is a success. The body is sent as JSON, unless it is an io.Reader.
 func (c *Client) open(ctx context.Context, method, path string, body any) (*http.Response, error) {
 	content, isRaw := body.(io.Reader)
 	mediaType := "application/octet-stream"
@@ -40,15 +40,15 @@ func (c *Client) open(ctx context.Context, method, path string, body any) (*http
 	c.authorize(request.Header)
 	response, err := c.http.Do(request)
 	if err != nil {
-		return nil, c.broken(ctx, err)
+		return nil, c.connectionError(ctx, err)
 	}
 	if response.StatusCode < http.StatusMultipleChoices {
 		return response, nil
 	}
-	return nil, c.refusal(ctx, response)
+	return nil, c.responseError(ctx, response)
 }
 
-// call returns the JSON that a request gives, and reports any progress that precedes it.
+// call sends a request and decodes its JSON reply. It reports any progress events that come before the reply.
 func call[Reply any](ctx context.Context, c *Client, method, path string, body any) (reply Reply, err error) {
 	response, err := c.open(ctx, method, path, body)
 	if err != nil {
@@ -67,12 +67,12 @@ func call[Reply any](ctx context.Context, c *Client, method, path string, body a
 		content = bytes.NewReader(last.Result)
 	}
 	if err := json.NewDecoder(content).Decode(&reply); err != nil {
-		return reply, c.broken(ctx, err)
+		return reply, c.connectionError(ctx, err)
 	}
 	return reply, nil
 }
 
-// do is call for a request that gives nothing back.
+// do is like call, for a request whose reply has no body.
 func (c *Client) do(ctx context.Context, method, path string, body any) error {
 	_, err := call[struct{}](ctx, c, method, path, body)
 	return err
@@ -88,12 +88,12 @@ func (c *Client) stream(ctx context.Context, method, path string, body any, hand
 	return c.events(ctx, response.Body, handle)
 }
 
-// events hands on each event of a stream but the last, which it returns.
+// events calls handle with each event of a stream except the last, which it returns.
 func (c *Client) events(ctx context.Context, stream io.Reader, handle func(api.Event) error) (api.Event, error) {
 	for decoder := json.NewDecoder(stream); ; {
 		var event api.Event
 		if err := decoder.Decode(&event); err != nil {
-			return event, c.broken(ctx, err)
+			return event, c.connectionError(ctx, err)
 		}
 		if event.Error != nil {
 			return event, event.Error
@@ -115,12 +115,13 @@ func (c *Client) download(ctx context.Context, path string, w io.Writer) error {
 	}
 	defer response.Body.Close()
 	if _, err = io.Copy(w, response.Body); errors.Is(err, io.ErrUnexpectedEOF) {
-		return c.broken(ctx, err)
+		return c.connectionError(ctx, err)
 	}
 	return err
 }
 
-// idempotencyKey gives every create and fork a key. With one, package http sends it again if a kept connection turns out dead.
+// idempotencyKey returns the key for a create or a fork, and "" for any other request.
+// Package http resends a request that has a key if a reused connection turns out to be dead.
 func idempotencyKey(body any) string {
 	switch request := body.(type) {
 	case api.CreateRequest:

@@ -26,7 +26,7 @@ func (c *Client) List(ctx context.Context) ([]api.Sandbox, error) {
 	return list.Sandboxes, err
 }
 
-// Metering reports what sandboxes cost the host.
+// Metering reports the host memory and disk that sandboxes use.
 func (c *Client) Metering(ctx context.Context) (api.Metering, error) {
 	return call[api.Metering](ctx, c, http.MethodGet, "/v1/metering", nil)
 }
@@ -46,12 +46,22 @@ func (s *Sandbox) Fork(ctx context.Context, request api.ForkRequest) (api.ForkRe
 	return call[api.ForkResult](ctx, s.client, http.MethodPost, s.path+"/fork", request)
 }
 
-// SetTTL makes the sandbox expire this many seconds from now, or never if that is zero.
+// SetTTL makes the sandbox expire this many seconds from now, or never if seconds is zero.
 func (s *Sandbox) SetTTL(ctx context.Context, seconds int64) (api.Sandbox, error) {
 	return call[api.Sandbox](ctx, s.client, http.MethodPost, s.path+"/ttl", api.TTLRequest{TTLSeconds: &seconds})
 }
 
-// Network returns the sandbox's allowlist, and what that has denied.
+// SetMetadata changes some keys of the sandbox's metadata. A nil value removes its key.
+func (s *Sandbox) SetMetadata(ctx context.Context, request api.MetadataRequest) (api.Sandbox, error) {
+	return call[api.Sandbox](ctx, s.client, http.MethodPatch, s.path+"/metadata", request)
+}
+
+// Vitals returns the CPU, memory and disk use that the sandbox's guest reports.
+func (s *Sandbox) Vitals(ctx context.Context) (api.Vitals, error) {
+	return call[api.Vitals](ctx, s.client, http.MethodGet, s.path+"/vitals", nil)
+}
+
+// Network returns the sandbox's allowlist, and the connections that were denied.
 func (s *Sandbox) Network(ctx context.Context) (api.NetworkStatus, error) {
 	return call[api.NetworkStatus](ctx, s.client, http.MethodGet, s.path+"/network", nil)
 }
@@ -61,7 +71,7 @@ func (s *Sandbox) SetNetwork(ctx context.Context, allow ...string) (api.NetworkS
 	return call[api.NetworkStatus](ctx, s.client, http.MethodPut, s.path+"/network", api.Network{Allow: append([]string{}, allow...)})
 }
 
-// Terminate ends the sandbox, once any workspace of it is committed. Finish also tells how that went.
+// Terminate commits the sandbox's workspace, if it has one, and ends the sandbox. Use Finish to get that commit.
 func (s *Sandbox) Terminate(ctx context.Context) error {
 	return s.client.do(ctx, http.MethodDelete, s.path, nil)
 }

@@ -21,17 +21,17 @@ func (c *Client) withSocket(ctx context.Context, path string, use func(context.C
 	c.authorize(header)
 	conn, response, err := websocket.Dial(ctx, c.base+path, &websocket.DialOptions{HTTPClient: c.http, HTTPHeader: header})
 	if err != nil && response != nil && response.StatusCode >= http.StatusMultipleChoices {
-		return c.refusal(ctx, response)
+		return c.responseError(ctx, response)
 	} else if err != nil {
-		return c.broken(ctx, err)
+		return c.connectionError(ctx, err)
 	}
 	if err = socket.Serve(ctx, conn, use); errors.Is(err, socket.ErrHungUp) {
-		return c.broken(ctx, err)
+		return c.connectionError(ctx, err)
 	}
 	return err
 }
 
-// Terminal describes a terminal, and connects it.
+// Terminal holds the command, size, input and output for Sandbox.Terminal.
 type Terminal struct {
 	// Command is a shell line. If it is empty, a shell runs.
 	Command, Cwd, User string
@@ -40,12 +40,13 @@ type Terminal struct {
 
 	Size    api.TerminalSize
 	Resizes <-chan api.TerminalSize
-	// Keys is read in the background, and may still be blocked in a Read when the command has ended. Its end is Ctrl-D.
+	// Keys is read in the background, and may still be blocked in a Read when the command has ended.
+	// When Keys reaches its end, Ctrl-D is typed.
 	Keys   io.Reader
 	Screen io.Writer
 }
 
-// Terminal runs a command on a terminal, until that ends. If ctx ends first, the command is killed.
+// Terminal runs a command on a terminal, until the command ends. If ctx ends first, the command is killed.
 func (s *Sandbox) Terminal(ctx context.Context, t Terminal) (exit api.Exit, err error) {
 	query := url.Values{"command": {t.Command}, "cwd": {t.Cwd}, "user": {t.User}, "process": {t.Process}}
 	if t.Size != (api.TerminalSize{}) {
@@ -53,9 +54,9 @@ func (s *Sandbox) Terminal(ctx context.Context, t Terminal) (exit api.Exit, err 
 	}
 	errExited := errors.New("the command has ended")
 	err = s.client.withSocket(ctx, s.path+"/pty?"+query.Encode(), func(ctx context.Context, line *socket.Socket) error {
-		// A write that fails shows in Listen.
+		// These goroutines ignore write errors, because Listen reports a broken connection.
 		go func() {
-			// Again and again, since a shell loses one that is typed before it reads.
+			// Ctrl-D is repeated, because a shell loses a Ctrl-D that is typed before it starts reading.
 			for _, err := io.Copy(line, t.Keys); err == nil; time.Sleep(time.Second) {
 				_, err = line.Write([]byte("\x04"))
 			}
@@ -86,7 +87,7 @@ func (s *Sandbox) Terminal(ctx context.Context, t Terminal) (exit api.Exit, err 
 	return exit, err
 }
 
-// Conn is a connection whose directions close one by one, such as a *net.TCPConn.
+// Conn is a connection whose two directions can be closed separately, such as a *net.TCPConn.
 type Conn = socket.Conn
 
 // Tunnel joins conn to a TCP port of the sandbox, until both directions have ended. It closes conn.
@@ -97,7 +98,7 @@ func (s *Sandbox) Tunnel(ctx context.Context, port int, conn Conn) error {
 	})
 }
 
-// Preview returns a URL at which a browser reaches a port of the sandbox. Whoever has it may use it.
+// Preview returns a URL at which a browser can reach a port of the sandbox. Anyone who has the URL can use it.
 func (s *Sandbox) Preview(ctx context.Context, port int) (string, error) {
 	preview, err := call[api.Preview](ctx, s.client, http.MethodPost, s.path+"/previews", api.PreviewRequest{Port: port})
 	return preview.URL, err

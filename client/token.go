@@ -13,8 +13,8 @@ import (
 	"mitos.run/mitos/internal/util/textfile"
 )
 
-// FindToken returns the token that a client would send to a server that is no cluster.
-// Its errors quote neither that nor the file that holds it.
+// FindToken returns the token that a client sends to any server other than a cluster.
+// Its errors never quote the token or the contents of the credentials file.
 func FindToken(explicit string) (string, error) {
 	token := cmp.Or(explicit, os.Getenv("MITOS_API_KEY"))
 	if token == "" {
@@ -34,10 +34,10 @@ func cleanToken(token string) (string, error) {
 	return token, nil
 }
 
-// CredentialsVersion is the format that a login writes.
+// CredentialsVersion is the version of the credentials file that `mitos auth login` writes.
 const CredentialsVersion = 1
 
-// Credentials is what a login stores.
+// Credentials is the content of the credentials file.
 type Credentials struct {
 	// Version is 1 if left out, as in a file that was written by hand.
 	Version int    `json:"version,omitempty"`
@@ -46,7 +46,7 @@ type Credentials struct {
 	Org     string `json:"org,omitempty"`
 }
 
-// CredentialsFile returns where they are, or nothing for a user who has no home.
+// CredentialsFile returns the path of the credentials file, or "" if the user has no home folder.
 func CredentialsFile() string {
 	dir := os.Getenv("MITOS_CONFIG_DIR")
 	if dir == "" {
