@@ -31,6 +31,7 @@ dist: ## Build the packages into dist/
 generate: ## Rewrite every generated file. deploy/mitos.yaml needs helm
 	go run ./hack/rpcstubs
 	$(CONTROLLER_GEN) output:crd:dir=deploy/crds
+	go run ./hack/sdktypes
 	hack/generate-deploy.sh
 
 deps: ## Install the system packages that are missing
@@ -91,6 +92,7 @@ lint: lint-go lint-others ## Run all the linters
 # CI runs lint-go while the tests run. So it must install no system package, and write nothing that the tests read.
 lint-go: ## Run the linters for Go, and check that generated files are up to date
 	go run ./hack/rpcstubs -check
+	go run ./hack/sdktypes -check
 	go run $(GOLANGCI_LINT) run --build-tags sdk,kvm,cluster,console,dist,soak
 	go mod tidy -diff
 	cd test/tools && go run $(GOLANGCI_LINT) run && go mod tidy -diff
