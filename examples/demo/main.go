@@ -18,7 +18,7 @@ import (
 	"mitos.run/mitos/client"
 )
 
-// worker holds data that exists nowhere but in its memory, and answers one question about it.
+// worker is a Python program whose data exists only in its memory. It answers one question about that data.
 const worker = `
 import numpy as np
 rolls = np.random.default_rng().integers(1, 7, size=(4_000_000, 2), dtype=np.int32)
@@ -83,11 +83,12 @@ func run(ctx context.Context) error {
 	var group errgroup.Group
 	for i, child := range fork.Sandboxes {
 		group.Go(func() (err error) {
-			// The process carried on in each child, under the same id.
+			// The process keeps running in each child, under the same id.
 			copied := server.Sandbox(child.ID).Process(process.ID)
-			if err = copied.WriteStdin(ctx, strings.NewReader(questions()[i]), true); err == nil {
-				answers[i], err = readLine(ctx, copied, len(loaded)+1)
+			if err := copied.WriteStdin(ctx, strings.NewReader(questions()[i]), true); err != nil {
+				return err
 			}
+			answers[i], err = readLine(ctx, copied, len(loaded)+1)
 			return err
 		})
 	}
@@ -108,13 +109,16 @@ func step(began *time.Time, format string, args ...any) {
 
 var errWholeLine = errors.New("a whole line has come")
 
-// readLine follows a process's output from an offset, to the end of that line.
+// readLine reads one line of a process's output, starting at an offset.
 func readLine(ctx context.Context, process *client.Process, offset int) (string, error) {
 	var stdout, stderr []byte
 	exit, err := process.Follow(ctx, api.Offsets{Stdout: int64(offset)}, func(event api.Event) error {
 		if event.Type == api.EventStderr {
 			stderr = append(stderr, event.Data...)
-		} else if stdout = append(stdout, event.Data...); bytes.HasSuffix(stdout, []byte("\n")) {
+			return nil
+		}
+		stdout = append(stdout, event.Data...)
+		if bytes.HasSuffix(stdout, []byte("\n")) {
 			return errWholeLine
 		}
 		return nil

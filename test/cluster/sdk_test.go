@@ -26,7 +26,7 @@ func TestSDKs(t *testing.T) {
 	key, err := s.CreateKey(t.Context(), api.KeyRequest{Scopes: []api.Scope{api.ScopeSandboxes, api.ScopeTemplates, api.ScopePrivateNetwork}})
 	require.NoError(t, err)
 	// No gateway has a part in that one.
-	byKey := sdkbed.Target{URL: s.gateway(), APIKey: key.Token, Host: cluster.Address, Bin: cluster.Bed.Bin, Without: []string{"local_daemon"}}
+	byKey := sdkbed.Target{URL: s.gateway(), APIKey: key.Token, Host: cluster.Address, Bin: cluster.Bed.Bin, Without: sdkbed.NeedSingleNode}
 
 	t.Run("Python from a kubeconfig", func(t *testing.T) { installed.RunPython(t, byCertificate, "-k", "not async", "--durations=8") })
 	t.Run("TypeScript with a key", func(t *testing.T) { installed.RunTypeScript(t, byKey) })

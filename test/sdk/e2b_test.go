@@ -22,7 +22,7 @@ func TestE2B(t *testing.T) {
 	sdks := sdkbed.Bed(t.TempDir())
 	require.NoError(t, sdks.InstallE2B(t.Context()))
 
-	join := sealedNetwork(t)
+	join := loopbackOnlyNetwork(t)
 	state, tokenFile := newHome(t), filepath.Join(t.TempDir(), "token")
 	require.NoError(t, os.WriteFile(tokenFile, []byte(serverToken), 0o600))
 	forkd := bed.Daemon(state, "--addr", "127.0.0.1:0", "--token-file", tokenFile)

@@ -20,7 +20,8 @@ import (
 	"mitos.run/mitos/test/testbed"
 )
 
-// TestAWSKMS runs against moto, an independent implementation of that service. It is here because that is a Python package.
+// TestAWSKMS tests the KMS client against moto, an independent implementation of AWS KMS.
+// It is in this tier because moto is a Python package.
 func TestAWSKMS(t *testing.T) {
 	dir := t.TempDir()
 	python := filepath.Join(dir, "venv", "bin", "python")

@@ -37,18 +37,19 @@ func newHome(t *testing.T) home.Dir {
 	return state
 }
 
-// serve starts a forkd on loopback, for an org, which may do less than its operator.
-// The target's MITOS_HOME is a second state folder, whose local daemon does not run yet.
+// serve starts a forkd on loopback. The target uses an org's key, because an org may do less than the operator.
+// The target's MITOS_HOME is a second state folder, whose local daemon is not running yet.
 func serve(t *testing.T) sdkbed.Target {
 	t.Helper()
 	state, tokenFile := newHome(t), filepath.Join(t.TempDir(), "token")
 	require.NoError(t, os.WriteFile(tokenFile, []byte(serverToken), 0o600))
-	daemon, err := testbed.Start(bed.Daemon(state, "--addr", "127.0.0.1:0", "--token-file", tokenFile, "--default-spares", "1"), state)
+	daemon, err := testbed.Start(bed.Daemon(state, "--addr", "127.0.0.1:0", "--token-file", tokenFile, "--default-spares", "1",
+		"--store", t.TempDir()), state)
 	require.NoError(t, err)
 	t.Cleanup(func() { daemon.Stop(syscall.SIGTERM) })
 
 	key, err := bed.Command(t.Context(), state, "mitos", "--url", daemon.URL, "--token", serverToken,
-		"auth", "keys", "create", "--org", "acme", "--scope", "sandboxes,templates,private-network").Output()
+		"auth", "keys", "create", "--org", "acme", "--scope", "sandboxes,templates,keys,private-network").Output()
 	require.NoError(t, err)
 	env := bed.Command(t.Context(), newHome(t), "mitos").Env
 	return sdkbed.Target{URL: daemon.URL, APIKey: strings.TrimSpace(string(key)), Bin: bed.Bin, Env: env}
@@ -62,7 +63,7 @@ func checkout(t *testing.T, name string) string {
 	return path
 }
 
-// run runs a program that must succeed, and returns what it printed. A nil env is the test's own.
+// run runs a program that must succeed, and returns what it printed. A nil env means the test's own environment.
 func run(t *testing.T, dir string, env []string, argv ...string) string {
 	t.Helper()
 	cmd := exec.CommandContext(t.Context(), argv[0], argv[1:]...)

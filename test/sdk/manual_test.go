@@ -22,7 +22,8 @@ import (
 	"mitos.run/mitos/test/sdkbed"
 )
 
-// A server that an example runs in the foreground is as if in another terminal.
+// shellPrelude comes before each shell example.
+// It runs forkd in the background, as if the reader had started it in another terminal.
 const shellPrelude = `set -eo pipefail
 forkd() {
   mitos daemon stop
@@ -31,13 +32,13 @@ forkd() {
 }
 `
 
-// A block may await at its top level, as in a notebook.
+// pythonRunner runs a Python example, which may use await at its top level, as in a notebook.
 const pythonRunner = `import ast, asyncio, sys
 waiting = eval(compile(sys.argv[1], "example", "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT), {"__name__": "__main__"})
 if waiting: asyncio.run(waiting)`
 
-// reader follows one page, with a folder and a local daemon of its own, in a network that has only loopback.
-type reader struct {
+// pageRunner runs the examples of one page. It has its own folder and local daemon, in a network that has only loopback.
+type pageRunner struct {
 	dir, python string
 	env, enter  []string
 }
@@ -55,11 +56,11 @@ func TestTheManualsExamples(t *testing.T) {
 		}
 		t.Run(filepath.Base(page), func(t *testing.T) {
 			t.Parallel()
-			r := reader{dir: t.TempDir(), python: python, enter: sealedNetwork(t), env: bed.Command(t.Context(), newHome(t), "mitos").Env}
+			r := pageRunner{dir: t.TempDir(), python: python, enter: loopbackOnlyNetwork(t), env: bed.Command(t.Context(), newHome(t), "mitos").Env}
 			r.env = append(r.env, "PATH="+bed.Bin+":"+os.Getenv("PATH"), "MITOS_ALLOW_EMULATION=true", "no_proxy=*")
 			require.NoError(t, os.Symlink(filepath.Join(sdks.Project(), "node_modules"), filepath.Join(r.dir, "node_modules")))
 			for _, example := range examples {
-				t.Run(fmt.Sprint("line ", example.Line), func(t *testing.T) { r.follow(t, example) })
+				t.Run(fmt.Sprint("line ", example.Line), func(t *testing.T) { r.runExample(t, example) })
 			}
 		})
 	}
@@ -67,7 +68,7 @@ func TestTheManualsExamples(t *testing.T) {
 
 var fileName = regexp.MustCompile(`^# (\S+)\n`)
 
-func (r reader) follow(t *testing.T, example manual.Example) {
+func (r pageRunner) runExample(t *testing.T, example manual.Example) {
 	var check, start []string
 	switch example.Language {
 	case "sh":
@@ -88,7 +89,7 @@ func (r reader) follow(t *testing.T, example manual.Example) {
 			}
 			require.ErrorIs(t, err, io.EOF)
 		}
-		// One that begins with its name is saved, for a later block to use.
+		// A block whose first line is a comment with a file's name is saved as that file, for a later block to use.
 		if name := fileName.FindStringSubmatch(example.Code); name != nil {
 			require.NoError(t, os.WriteFile(filepath.Join(r.dir, name[1]), []byte(example.Code), 0o600))
 		}
@@ -110,8 +111,8 @@ var (
 	longFlag   = regexp.MustCompile(` (--[a-z-]+)`)
 )
 
-// checkFlags also covers the examples that cannot be run.
-func (r reader) checkFlags(t *testing.T, script string) {
+// checkFlags checks each long flag in a script against the command's help. This also covers examples that cannot be run.
+func (r pageRunner) checkFlags(t *testing.T, script string) {
 	for _, found := range ourCommand.FindAllStringSubmatch(strings.ReplaceAll(script, "mitos daemon start --", "forkd"), -1) {
 		words := strings.Fields(found[1])
 		if flags := longFlag.FindAllStringSubmatch(found[2], -1); flags != nil && (len(words) > 1 || words[0] != "mitos") {

@@ -17,17 +17,17 @@ from mcp.client.streamable_http import streamable_http_client
 
 from mitos import AgentRun
 
-# No scenario may find the cluster of whoever runs it.
+# Keep the scenarios from using the developer's own cluster.
 if not os.environ.get("MITOS_TEST_IN_POD"):
     os.environ["KUBECONFIG"] = os.environ.get("MITOS_TEST_KUBECONFIG") or os.devnull
     os.environ.pop("KUBERNETES_SERVICE_HOST", None)
 
-# Through a kubeconfig, the token only guards the HTTP server of mitos-mcp.
+# When the server is reached through a kubeconfig, this token is used only by the HTTP server of mitos-mcp.
 TOKEN = os.environ["MITOS_API_KEY"] = os.environ.get("MITOS_API_KEY") or "the-token-of-this-test"
 HOST = os.environ.get("MITOS_TEST_HOST") or "127.0.0.1"
 HOST_IN_GUEST = "host.mitos.internal" if HOST == "127.0.0.1" else HOST
 SERVER = AgentRun()
-PATIENCE = 240
+TEST_TIMEOUT = 240
 TTL = 8
 
 
@@ -68,7 +68,7 @@ def http_server(*flags, **env):
 @asynccontextmanager
 async def over_http(url, **options):
     async with (
-        httpx2.AsyncClient(headers=bearer(TOKEN), trust_env=False, timeout=PATIENCE) as http,
+        httpx2.AsyncClient(headers=bearer(TOKEN), trust_env=False, timeout=TEST_TIMEOUT) as http,
         Client(streamable_http_client(url, http_client=http, **options)) as client,
     ):
         yield client
@@ -150,7 +150,7 @@ async def check_code(box):
     assert "\ufffd" not in output
 
     plot = "import matplotlib.pyplot as plt; plt.plot([1, 4, 9]); plt.savefig('plot.png');"
-    _, image = (await box.ok("run_code", code=plot, timeout_seconds=PATIENCE)).content
+    _, image = (await box.ok("run_code", code=plot, timeout_seconds=TEST_TIMEOUT)).content
     expect_png(image)
 
 
@@ -230,7 +230,7 @@ def handshake(url, headers):
     client = {"name": "test", "version": "1"}
     params = {"protocolVersion": "2025-11-25", "capabilities": {}, "clientInfo": client}
     message = {"jsonrpc": "2.0", "id": 1, "method": "initialize", "params": params}
-    return httpx2.post(url, headers=headers, json=message, trust_env=False, timeout=PATIENCE)
+    return httpx2.post(url, headers=headers, json=message, trust_env=False, timeout=TEST_TIMEOUT)
 
 
 async def http_guards():
@@ -246,7 +246,7 @@ async def http_guards():
         expect(handshake(url, {"Host": "rebound.example"}).status_code, 403)
 
     exposed = ["mitos-mcp", "--http", "0.0.0.0:0"]
-    refusal = subprocess.run(exposed, env=os.environ | {"MITOS_API_KEY": ""}, capture_output=True, timeout=PATIENCE)
+    refusal = subprocess.run(exposed, env=os.environ | {"MITOS_API_KEY": ""}, capture_output=True, timeout=TEST_TIMEOUT)
     expect_in(refusal.stderr.decode(), "invalid_input", "there is no token")
 
     Path("credentials.json").write_text(json.dumps({"token": TOKEN}))
@@ -297,7 +297,7 @@ async def client_goes_during_a_create():
             call = asyncio.create_task(client.call_tool("create_sandbox", arguments, progress_callback=on_progress))
             await building.wait()
         await asyncio.gather(call, return_exceptions=True)
-        # This waits for the same build, so the first create has had its chance.
+        # This create waits for the same build, so by its end the first create would have made its sandbox.
         async with over_http(url) as client:
             box = await Tools(client).create(**arguments)
             await until(lambda: on_server("sandboxes") == {box.id})
@@ -336,7 +336,7 @@ async def kill_leaves_sandboxes_to_expire():
 
 @asynccontextmanager
 async def greeter():
-    """Serves HTTP, and gives the port."""
+    """Serves HTTP, and yields the port."""
 
     async def greet(reader, writer):
         await reader.readuntil(b"\r\n\r\n")
@@ -408,7 +408,7 @@ async def daemon_starts_on_first_use():
         box = await tools.create(image="shell")
         expect(await box.text("exec", command="true"), "exit code: 0\n")
 
-        # This daemon would open any path for its caller.
+        # The local daemon opens any path for its caller, so mitos-mcp itself must refuse paths.
         Path("root.ext4").touch()
         for path in (os.path.abspath("root.ext4"), "./root.ext4"):
             refusal = await tools.result("create_sandbox", image=path)
@@ -416,4 +416,4 @@ async def daemon_starts_on_first_use():
 
 
 if __name__ == "__main__":
-    asyncio.run(asyncio.wait_for(globals()[sys.argv[1]](), PATIENCE))
+    asyncio.run(asyncio.wait_for(globals()[sys.argv[1]](), TEST_TIMEOUT))

@@ -11,8 +11,9 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-// sealedNetwork makes a network namespace that has loopback and nothing else. It returns a command that runs its arguments there.
-func sealedNetwork(t *testing.T) (enter []string) {
+// loopbackOnlyNetwork makes a network namespace that has loopback and nothing else.
+// It returns a command that runs its arguments in that namespace.
+func loopbackOnlyNetwork(t *testing.T) (enter []string) {
 	t.Helper()
 	seal, enter := []string{"--net"}, []string{"nsenter", "--net"}
 	if os.Geteuid() != 0 {

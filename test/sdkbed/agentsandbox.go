@@ -16,7 +16,8 @@ func (b Bed) InstallAgentSandbox(ctx context.Context) error {
 	return in.err
 }
 
-// RunAgentSandbox runs those, which need both a kubeconfig and a URL with a key. Call it only where no route leads out.
+// RunAgentSandbox runs the scenarios that InstallAgentSandbox installed. The target needs both a kubeconfig and a URL with a key.
+// Call it only in a network with no route to the outside.
 func (b Bed) RunAgentSandbox(t *testing.T, target Target, args ...string) {
 	t.Helper()
 	t.Log(run(t, t.TempDir(), target, b.python("agent-sandbox"), append([]string{b.path("agent-sandbox", "agent_sandbox_scenarios.py")}, args...)...))

@@ -23,21 +23,22 @@ func (b Bed) InstallE2B(ctx context.Context) error {
 	return in.err
 }
 
-// E2B runs E2B's SDKs against a server. Their defaults point at public hosts, so they must be in a network with no way out.
+// E2B runs E2B's SDKs against a server.
+// Their defaults point at public hosts, so they must run in a network with no route to the outside.
 type E2B struct {
 	Bed         Bed
 	URL, APIKey string
-	// Enter is a command that runs its arguments in that network. It is empty if this process is in it.
+	// Enter is a command that runs its arguments in that network. It is empty if this process is already in the network.
 	Enter []string
 }
 
-// RunPython takes pytest's flags.
+// RunPython runs the tests of E2B's Python SDKs. The flags are pytest's.
 func (e E2B) RunPython(t *testing.T, flags ...string) {
 	t.Helper()
 	e.run(t, append([]string{e.Bed.python("e2b"), "-B", "-m", "pytest", "-p", "no:cacheprovider", "-ra", "--durations=5", "test_e2b.py"}, flags...))
 }
 
-// RunJavaScript takes node's flags.
+// RunJavaScript runs the tests of E2B's JavaScript SDKs. The flags are node's.
 func (e E2B) RunJavaScript(t *testing.T, flags ...string) {
 	t.Helper()
 	e.run(t, slices.Concat([]string{e.Bed.path("e2b", "node"), "--test", "--test-reporter=spec"}, flags, []string{"e2b.test.mjs"}))

@@ -18,7 +18,7 @@ const mcpClient = "mcp==2.4.0"
 // Bed is the absolute path of a folder for the SDKs and their suites. Installing a part again replaces it.
 type Bed string
 
-// Install installs everything.
+// Install installs both SDKs and the MCP client, with their suites.
 func (b Bed) Install(ctx context.Context) error {
 	for _, install := range []func(context.Context) error{b.InstallPython, b.InstallTypeScript, b.InstallMCP} {
 		if err := install(ctx); err != nil {
@@ -36,14 +36,14 @@ func (b Bed) InstallPython(ctx context.Context) error {
 	return in.err
 }
 
-// InstallPlainPython installs the wheel with nothing that it does not ask for, and returns the python that has it.
+// InstallPlainPython installs the wheel with only its required dependencies, and returns the path of that python.
 func (b Bed) InstallPlainPython(ctx context.Context) (string, error) {
 	in := b.begin(ctx, "plain-python")
 	in.wheel("")
 	return b.python("plain-python"), in.err
 }
 
-// InstallMCP installs the official MCP client and the scenarios, which look at the server through the Python SDK.
+// InstallMCP installs the official MCP client and the scenarios, which inspect the server through the Python SDK.
 func (b Bed) InstallMCP(ctx context.Context) error {
 	in := b.begin(ctx, "mcp")
 	in.wheel("", mcpClient)
@@ -66,14 +66,14 @@ func (b Bed) InstallTypeScript(ctx context.Context) error {
 	return in.err
 }
 
-// Project is the folder of a Node project that has the TypeScript SDK.
+// Project returns the folder of a Node project in which the TypeScript SDK is installed.
 func (b Bed) Project() string { return b.path("typescript") }
 
 func (b Bed) python(part string) string { return b.path(part, "venv", "bin", "python") }
 
 func (b Bed) path(names ...string) string { return filepath.Join(string(b), filepath.Join(names...)) }
 
-// installation fills one folder of a bed. It does nothing more after its first error.
+// installation installs one part into its folder of a Bed. After the first error, its methods do nothing.
 type installation struct {
 	ctx      context.Context
 	dir      string
@@ -100,7 +100,7 @@ func (in *installation) source(name string) string { return filepath.Join(in.che
 func (in *installation) wheel(extras string, others ...string) {
 	pip := filepath.Join(in.dir, "venv", "bin", "pip")
 	in.run(in.dir, "python3", "-m", "venv", "venv")
-	// The suites bring their own programs.
+	// The test bed builds mitos's programs, so the wheel does not need them.
 	in.run(in.dir, "env", "MITOS_WHEEL_PROGRAMS=none", pip, "wheel", "--no-deps", in.source("sdk/python"))
 	in.run(in.dir, pip, append([]string{"install", in.built("mitos-*.whl") + extras}, others...)...)
 }
@@ -111,7 +111,7 @@ func (in *installation) built(pattern string) string {
 		return matches[0]
 	}
 	if in.err == nil {
-		in.err = fmt.Errorf("%s holds %d of %s, and not one", in.dir, len(matches), pattern)
+		in.err = fmt.Errorf("%s has %d files that match %s, but should have one", in.dir, len(matches), pattern)
 	}
 	return ""
 }

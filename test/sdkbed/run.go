@@ -9,17 +9,18 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-// mcpScenarios are those of mcp_scenarios.py. Some are left out together with a scenario of the SDKs.
-var mcpScenarios = []struct{ name, goesWith string }{
+// mcpScenarios lists the scenarios in mcp_scenarios.py.
+// A scenario is skipped if the target leaves out the SDK scenario that skipWith names.
+var mcpScenarios = []struct{ name, skipWith string }{
 	{name: "every_tool_over_stdio"},
 	{name: "http_clients_are_apart"},
 	{name: "http_guards"},
-	{name: "wrong_token", goesWith: "token_order"},
+	{name: "wrong_token", skipWith: "token_order"},
 	{name: "http_session_times_out"},
 	{name: "client_goes_during_a_create"},
 	{name: "signal_ends_sandboxes"},
 	{name: "kill_leaves_sandboxes_to_expire"},
-	{name: "daemon_starts_on_first_use", goesWith: "local_daemon"},
+	{name: "daemon_starts_on_first_use", skipWith: "local_daemon"},
 	{name: "operator_allows_hosts"},
 	{name: "workspaces_outlive_sessions"},
 }
@@ -40,7 +41,7 @@ func (b Bed) RunTypeScript(t *testing.T, target Target, flags ...string) {
 	t.Log(run(t, b.Project(), target, "node", slices.Concat([]string{"--test", "--test-reporter=spec"}, flags, files)...))
 }
 
-// RunMCP has the official Python client drive mitos-mcp, in a subtest for each scenario, or each that is named.
+// RunMCP drives mitos-mcp with the official Python client. It runs a subtest for each named scenario, or by default for all.
 // The target's org or namespace must hold no sandbox, checkpoint or workspace, and have no other user meanwhile.
 func (b Bed) RunMCP(t *testing.T, target Target, only ...string) {
 	t.Helper()
@@ -50,8 +51,8 @@ func (b Bed) RunMCP(t *testing.T, target Target, only ...string) {
 			continue
 		}
 		t.Run(scenario.name, func(t *testing.T) {
-			if slices.Contains(target.Without, scenario.goesWith) {
-				t.Skipf("left out with %s", scenario.goesWith)
+			if slices.Contains(target.Without, scenario.skipWith) {
+				t.Skipf("left out with %s", scenario.skipWith)
 			}
 			run(t, dir, target, b.python("mcp"), b.path("mcp", "mcp_scenarios.py"), scenario.name)
 		})

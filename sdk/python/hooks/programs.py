@@ -1,7 +1,8 @@
 """Puts mitos's programs into the wheel, so that pip installs them beside `python`.
 
-MITOS_WHEEL_PROGRAMS is `none` for a wheel without them, or a folder whose bin/ holds them and whose share/ goes along.
-By default they are compiled, if this is the repository, on Linux for x86-64.
+Set MITOS_WHEEL_PROGRAMS to `none` for a wheel without the programs. Or set it to a folder whose bin/ holds them.
+That folder's share/ then goes into the wheel too.
+By default the programs are compiled, if the build runs in the repository on x86-64 Linux.
 """
 
 import os
@@ -16,7 +17,7 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 VARIABLE = "MITOS_WHEEL_PROGRAMS"
 PROGRAMS = ("mitos", "forkd", "mitos-agent", "mitos-mcp")
-# They are static, so they ask nothing of the C library.
+# The programs are statically linked, so they work with any C library.
 TAG = "py3-none-manylinux_2_17_x86_64"
 CLIENT_ONLY = f"Or set {VARIABLE}=none to install the SDK alone, for a server that runs elsewhere."
 
@@ -55,4 +56,4 @@ def compile_programs(repository: Path, folder: Path) -> None:
     command = [go, "build", "-trimpath", "-buildvcs=false", "-o", f"{folder}/", *(f"./cmd/{name}" for name in PROGRAMS)]
     env = {**os.environ, "CGO_ENABLED": "0", "GOOS": "linux", "GOARCH": "amd64", "GOWORK": "off"}
     if subprocess.run(command, cwd=repository, env=env).returncode != 0:
-        raise SystemExit(f"mitos: Go could not build the programs. Mend what it says above.\n{CLIENT_ONLY}")
+        raise SystemExit(f"mitos: Go could not build the programs. Fix the error that it printed above.\n{CLIENT_ONLY}")

@@ -18,7 +18,7 @@ def background_loop():
 
 
 class Awaiting:
-    """Stands in for a part of the async client, and awaits on a loop whatever that returns."""
+    """Wraps an object of the async client, and runs the coroutines that it returns on a background event loop."""
 
     def __init__(self, target, loop):
         self._target = target

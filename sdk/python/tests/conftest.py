@@ -9,10 +9,10 @@ import pytest
 
 import mitos
 from adapter import Awaiting, background_loop
-from bed import WITHOUT
-from support import PATIENCE, Relay
+from environment import WITHOUT
+from support import TEST_TIMEOUT, Relay
 
-# No test may find the cluster of whoever runs it.
+# Keep the tests from using the developer's own cluster.
 if not os.environ.get("MITOS_TEST_IN_POD"):
     os.environ["KUBECONFIG"] = os.environ.get("MITOS_TEST_KUBECONFIG") or os.devnull
     os.environ.pop("KUBERNETES_SERVICE_HOST", None)
@@ -55,13 +55,13 @@ def python(run):
 @pytest.fixture(scope="session")
 def pandas_parent():
     with mitos.AgentRun() as client, client.sandbox() as sandbox:
-        assert sandbox.run_code("import pandas as pd, matplotlib.pyplot as plt", timeout=PATIENCE).error is None
+        assert sandbox.run_code("import pandas as pd, matplotlib.pyplot as plt", timeout=TEST_TIMEOUT).error is None
         yield sandbox
 
 
 @pytest.fixture
 def pandas(run, pandas_parent):
-    """A fork, so that the slow imports are made once."""
+    """A fork of a sandbox that has imported pandas, so that the slow imports happen only once."""
     with run.from_name(pandas_parent.name).fork()[0] as sandbox:
         yield sandbox
 
@@ -73,7 +73,7 @@ def relay():
 
 
 @pytest.fixture
-def meanwhile():
+def in_background():
     """Starts a call in another thread, and returns its future."""
     pool = ThreadPoolExecutor()
     yield pool.submit

@@ -1,4 +1,4 @@
-"""A stand-in for a Kubernetes API server, and the files that lead to it."""
+"""A stand-in for a Kubernetes API server, and the certificates and kubeconfigs for reaching it."""
 
 import base64
 import json
@@ -70,7 +70,7 @@ class _Handler(BaseHTTPRequestHandler):
     do_POST = do_GET
 
     def do_CONNECT(self):
-        """As a proxy, it sends every tunnel to one port of loopback."""
+        """Acts as a proxy, and connects every tunnel to the loopback port `server.onward`."""
         self.server.seen.append(SimpleNamespace(path=self.path, headers=self.headers))
         self.close_connection = True
         with socket.create_connection(("127.0.0.1", self.server.onward)) as onward:

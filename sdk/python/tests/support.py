@@ -1,4 +1,4 @@
-"""What several tests need."""
+"""Helpers that several test files share."""
 
 import socket
 import threading
@@ -10,8 +10,8 @@ import pytest
 
 from mitos import AgentRunError
 
-# Guests may be emulated, on a busy machine.
-PATIENCE = 120
+# This is generous, because guests may be emulated on a busy machine.
+TEST_TIMEOUT = 120
 
 
 @contextmanager
@@ -24,7 +24,7 @@ def fails_with(code):
 
 
 def eventually(condition):
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TEST_TIMEOUT
     while not condition():
         assert time.monotonic() < deadline, "the condition never held"
         time.sleep(0.1)
@@ -32,7 +32,7 @@ def eventually(condition):
 
 @contextmanager
 def closed_port(host="127.0.0.1"):
-    """The URL of a port that is ours, so that nothing else can listen on it."""
+    """Yields the URL of a port that is bound but not listening, so that connections to it are refused."""
     with socket.socket() as reserved:
         reserved.bind((host, 0))
         yield f"http://{host}:{reserved.getsockname()[1]}"

@@ -3,7 +3,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
-from bed import HOST, HOST_IN_GUEST
+from environment import HOST, HOST_IN_GUEST
 from mitos import Secret
 from support import fails_with
 
@@ -66,10 +66,26 @@ def test_secrets(run):
     with run.sandbox("shell", secrets={"BROKERED": secret}) as sandbox:
         assert sandbox.exec("echo $BROKERED").stdout.startswith("mitos-placeholder-")
 
-    # With no hosts it must not pass for a held one.
+    # A secret with an empty list of hosts must not be treated as a secret that the guest may hold.
     with fails_with("invalid_input") as failure:
         run.sandbox("shell", secrets={"BROKERED": Secret(BROKERED, hosts=[])})
     assert BROKERED not in repr(failure.value)
+
+
+def test_keys(sdk, run):
+    key = run.create_key("reader", scopes=["read"], max_sandboxes=2, max_memory="1Gi")
+    assert (key.name, key.org, key.scopes) == ("reader", run.whoami().org, ("read",))
+    assert key.token not in repr(key)
+    assert [listed.token for listed in run.list_keys() if listed.id == key.id] == [None]
+
+    with sdk.AgentRun(api_key=key.token) as reader:
+        me = reader.whoami()
+        assert (me.id, me.max_sandboxes, me.max_memory) == (key.id, 2, "1Gi")
+        with fails_with("forbidden"):
+            reader.sandbox("shell")
+        run.revoke_key(key)
+        with fails_with("unauthorized"):
+            reader.whoami()
 
 
 def test_a_sandbox_with_no_client_takes_rules_and_secrets(sdk):

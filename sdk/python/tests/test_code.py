@@ -1,7 +1,7 @@
 import threading
 
 from mitos import CodeContext
-from support import PATIENCE, fails_with
+from support import TEST_TIMEOUT, fails_with
 
 
 def test_code_state(python):
@@ -18,7 +18,7 @@ def test_code_state(python):
     assert python.run_code("import os; os.environ['WORD']", env={"WORD": "here"}).text == "'here'"
 
 
-def test_code_errors(python, meanwhile):
+def test_code_errors(python, in_background):
     error = python.run_code("x = 1\nraise ValueError('no good')").error
     assert (error.name, error.value) == ("ValueError", "no good")
     assert "raise ValueError" in error.traceback
@@ -28,22 +28,22 @@ def test_code_errors(python, meanwhile):
     assert python.eval("x") == "1"
 
     started = threading.Event()
-    endless = meanwhile(python.run_code, "print()\nwhile True: pass", on_stdout=lambda _: started.set())
-    assert started.wait(PATIENCE)
+    endless = in_background(python.run_code, "print()\nwhile True: pass", on_stdout=lambda _: started.set())
+    assert started.wait(TEST_TIMEOUT)
     python.interrupt()
     assert endless.result().error.name == "KeyboardInterrupt"
     assert python.eval("x") == "1"
 
 
 def test_code_rich_results(pandas, tmp_path):
-    table = pandas.run_code("pd.DataFrame({'n': [1.5, float('nan')]})", timeout=PATIENCE)
+    table = pandas.run_code("pd.DataFrame({'n': [1.5, float('nan')]})", timeout=TEST_TIMEOUT)
     forms = {result.mime: result for result in table.results}
     assert "<table" in forms["text/html"].data
     assert forms["application/json"].json()["data"] == [[1.5], [None]]
     assert table._repr_html_().startswith('<iframe sandbox=""')
 
     streamed = []
-    plot = pandas.run_code("plt.plot([1, 4, 9]);", on_result=streamed.append, timeout=PATIENCE)
+    plot = pandas.run_code("plt.plot([1, 4, 9]);", on_result=streamed.append, timeout=TEST_TIMEOUT)
     assert streamed == plot.results
     [png] = [result for result in plot.results if result.mime == "image/png"]
     png.save(tmp_path / "plot.png")

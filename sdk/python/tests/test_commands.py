@@ -3,7 +3,7 @@ import threading
 
 import pytest
 
-from support import PATIENCE, fails_with
+from support import TEST_TIMEOUT, fails_with
 
 
 def test_exec(shell):
@@ -26,15 +26,15 @@ def test_exec(shell):
         shell.exec("true", timeout=0)
 
 
-def test_exec_streaming(shell, meanwhile):
+def test_exec_streaming(shell, in_background):
     chunks, heard = [], threading.Event()
-    running = meanwhile(
+    running = in_background(
         shell.exec,
         "echo first; until [ -e go ]; do sleep 0.1; done; echo second >&2",
         on_stdout=lambda _: heard.set(),
         on_stderr=chunks.append,
     )
-    assert heard.wait(PATIENCE)
+    assert heard.wait(TEST_TIMEOUT)
     shell.files.write("go", "")
     assert (running.result().stdout, running.result().stderr, chunks) == ("first\n", "second\n", [b"second\n"])
 
@@ -82,16 +82,20 @@ def test_background_process(sdk, shell):
     with fails_with("not_found"):
         shell.process("unknown")
 
+    sleeper = shell.exec_background("sleep 600")
+    sleeper.remove()
+    assert sleeper.id not in [listed.id for listed in shell.processes()]
+
 
 def read_until(pty, expected):
     seen = b""
     while expected not in seen:
-        data = pty.read(timeout=PATIENCE)
+        data = pty.read(timeout=TEST_TIMEOUT)
         assert data, f"it ended after {seen!r}"
         seen += data
 
 
-def test_terminal(shell, meanwhile):
+def test_terminal(shell, in_background):
     with shell.create_pty(cols=80, rows=24) as pty:
         pty.write("stty size\n")
         read_until(pty, b"24 80")
@@ -106,16 +110,16 @@ def test_terminal(shell, meanwhile):
         read_until(pty, b"ready\r\n")
         with fails_with("timeout"):
             pty.read(timeout=0.2)
-        rest = meanwhile(b"".join, pty)
+        rest = in_background(b"".join, pty)
         pty.write(b"\x03")
-        assert pty.wait(timeout=PATIENCE).exit_code == 130
-        assert b"ready" not in rest.result(PATIENCE)
+        assert pty.wait(timeout=TEST_TIMEOUT).exit_code == 130
+        assert b"ready" not in rest.result(TEST_TIMEOUT)
 
     with shell.create_pty("echo ready; sleep 600") as pty:
         read_until(pty, b"ready\r\n")
-        rest = meanwhile(list, pty)
+        rest = in_background(list, pty)
         shell.exec("sleep 0.5")
-    assert rest.result(PATIENCE) == []
+    assert rest.result(TEST_TIMEOUT) == []
     assert pty.id not in [process.id for process in shell.processes()]
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import mitos
-from bed import WITHOUT
+from environment import WITHOUT
 
 TESTS = Path(__file__).parent
 
@@ -18,6 +18,6 @@ def test_every_scenario_has_a_test():
 
 
 @pytest.mark.parametrize("name", [name.removeprefix("Async") for name in mitos.__all__ if name.startswith("Async")])
-def test_a_sync_class_has_all_that_its_twin_has(name):
+def test_a_sync_class_has_every_member_of_its_async_class(name):
     public = {member for member in dir(getattr(mitos, f"Async{name}")) if not member.startswith("_")}
     assert public - set(dir(getattr(mitos, name))) == set()

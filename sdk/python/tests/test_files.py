@@ -2,7 +2,7 @@ import os
 import stat
 
 from mitos import FileChange
-from support import PATIENCE, fails_with
+from support import TEST_TIMEOUT, fails_with
 
 
 def test_files(shell, tmp_path):
@@ -50,7 +50,7 @@ def test_folders(shell, tmp_path):
     (source / "bin/greet").write_text("#!/bin/sh\necho hello\n")
     (source / "bin/greet").chmod(0o755)
     (source / "link").symlink_to("bin/greet")
-    (source / "blank").touch()
+    (source / "empty-file").touch()
     (source / ("long€" * 30)).write_bytes(os.urandom(600_001))
 
     shell.files.upload(source, "project")
@@ -60,14 +60,14 @@ def test_folders(shell, tmp_path):
         assert contents(tmp_path / name) == contents(source)
 
 
-def test_watch(shell, meanwhile):
+def test_watch(shell, in_background):
     shell.files.mkdir("watched/inner")
     with shell.files.watch("watched", recursive=True) as watch:
         shell.exec("touch watched/inner/new")
         assert next(watch) == FileChange("create", "inner/new")
-        rest = meanwhile(list, watch)
+        rest = in_background(list, watch)
         shell.exec("sleep 0.5")
-    assert all(change.path == "inner/new" for change in rest.result(PATIENCE))
+    assert all(change.path == "inner/new" for change in rest.result(TEST_TIMEOUT))
 
     with shell.files.watch("watched/inner") as watch:
         shell.files.remove("watched")

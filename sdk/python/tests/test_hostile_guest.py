@@ -62,7 +62,7 @@ class Page(HTMLParser):
         self.elements.append((tag, dict(attributes)))
 
 
-def test_nothing_of_a_guest_becomes_markup_in_a_notebook():
+def test_no_guest_output_becomes_markup_in_a_notebook():
     markup = '"\'></pre></iframe><script onload="x">'
     mimes = ["text/plain", "text/html", "image/png", "image/svg+xml", f"image/{markup}"]
     results = [Result(mime, markup, index, False) for index, mime in enumerate(mimes)]

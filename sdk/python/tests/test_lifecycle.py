@@ -1,6 +1,7 @@
 import secrets
 import subprocess
 
+from mitos import Autoscale
 from support import eventually, fails_with
 
 
@@ -74,10 +75,56 @@ def test_by_name(sdk, run):
             run.from_name(gone)
 
 
+def test_metadata(run):
+    with run.sandbox("shell", metadata={"task": "42", "stage": "plan", "draft": "yes"}) as sandbox:
+        assert sandbox.info().metadata == {"task": "42", "stage": "plan", "draft": "yes"}
+        assert sandbox.set_metadata({"stage": "test", "draft": None}) == {"task": "42", "stage": "test"}
+        assert sandbox.info().metadata == {"task": "42", "stage": "test"}
+        with fails_with("invalid_input"):
+            sandbox.set_metadata({"": "no key"})
+
+        checkpoint = sandbox.checkpoint(metadata={"tests": "green"})
+        assert run.checkpoint_info(checkpoint.id).metadata == {"tests": "green"}
+        assert len({checkpoint, sandbox.info()}) == 2, "both can still be hashed"
+        run.remove_checkpoint(checkpoint)
+        assert sandbox.set_metadata({"task": None, "stage": None}) == {}
+
+
+def test_usage_and_logs(run, shell):
+    vitals = shell.vitals()
+    assert 0 < vitals.used_memory_bytes < vitals.memory_bytes
+    assert vitals.used_disk_bytes < vitals.disk_bytes
+
+    metering = run.metering()
+    assert 0 < metering.sandboxes[shell.id].unique_memory_bytes <= metering.total.unique_memory_bytes
+
+    shell.exec("echo '<2>a line for the console' > /dev/kmsg")
+    eventually(lambda: "a line for the console" in shell.logs())
+
+
+def test_pools(run):
+    created = run.create_pool("py-spares", 0, image="shell", memory="192Mi")
+    assert (created.name, created.image, created.replicas, created.desired) == ("py-spares", "shell", 0, 0)
+    assert "py-spares" in [pool.name for pool in run.list_pools()]
+
+    autoscale = Autoscale(max_warm=2, min_warm=1, cooldown=5)
+    assert run.scale_pool("py-spares", autoscale).autoscale == autoscale
+    assert run.scale_pool("py-spares", 1).replicas == 1
+    eventually(lambda: run.pool_info("py-spares").ready == 1)
+    assert run.refresh_pool("py-spares").error is None
+
+    with run.sandbox(pool="py-spares") as sandbox:
+        assert sandbox.info().memory == "192Mi"
+        run.remove_pool("py-spares")
+        assert sandbox.exec("echo alive").stdout == "alive\n"
+    with fails_with("not_found"):
+        run.pool_info("py-spares")
+
+
 def test_default_pool(run, shell):
     assert shell.info().pool == "mitos-default-shell"
 
-    # Default pools are shared, and an org can name only its own.
+    # Default pools are shared by all orgs, and an org can name only its own pools. So the test creates a pool.
     subprocess.run(["mitos", "pool", "create", "py-pool", "--image", "shell"], check=True)
     try:
         with run.sandbox("python", pool="py-pool") as sandbox:
@@ -85,6 +132,6 @@ def test_default_pool(run, shell):
     finally:
         subprocess.run(["mitos", "pool", "rm", "py-pool"], check=True)
 
-    for _ in range(2):  # the second would find a pool that the first had made
+    for _ in range(2):  # the second try shows that the first did not create the pool
         with fails_with("not_found"):
             run.sandbox("shell", pool="absent")

@@ -119,7 +119,7 @@ def test_a_rate_limit_is_waited_out(sdk, server, tmp_path):
         run.sandbox()
     assert server.limits == []
 
-    # A stream cannot be sent again, and a guest's own 429 was served.
+    # Neither of these is retried. A stream cannot be sent again, and a guest's own 429 is not the API's rate limit.
     server.limits = [limit]
     with fails_with("rate_limited"):
         sandbox.files.upload(tmp_path, "folder")
@@ -142,7 +142,7 @@ def test_a_failed_commit_is_raised_on_leaving_the_scope(sdk, server):
         (200, "application/x-ndjson", '{"type": "progress", "message": "and no more"}\n'),
     ],
 )
-def test_a_reply_that_makes_no_sense_is_unreachable(sdk, server, reply):
+def test_a_malformed_reply_is_unreachable(sdk, server, reply):
     server.reply = reply
     with fails_with("unreachable"):
         sdk.AgentRun(server.url).list()

@@ -2,7 +2,7 @@ import os
 
 import httpx
 
-from bed import WITHOUT
+from environment import WITHOUT
 from support import eventually, fails_with
 
 ECHO = """#!/bin/sh
@@ -28,7 +28,7 @@ def test_ports(shell):
 
     if "preview" in WITHOUT:
         return
-    # A name under localhost stands for the server's own machine.
+    # The preview's host name ends in localhost, which means the server's machine. So connect to the server's address.
     host = httpx.URL(os.environ["MITOS_URL"]).host
     preview = httpx.URL(shell.preview_url(8000))
     page = httpx.get(preview.copy_with(host=host), headers={"Host": preview.netloc.decode()}, trust_env=False)

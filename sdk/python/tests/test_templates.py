@@ -78,9 +78,34 @@ def test_template_spec(sdk, run, tmp_path, monkeypatch):
         assert sandbox.exec("cat /note; echo $mountPath").stdout == "copied €\n"
 
 
+def test_template_catalog(sdk, run):
+    built = sdk.Template().from_image("shell").env("A", "1").build("py-listed")
+    assert "py-listed" in [template.name for template in run.list_templates()]
+    assert run.template_info("py-listed").created_at == built.created_at
+    run.remove_template("py-listed")
+    with fails_with("not_found"):
+        run.template_info("py-listed")
+
+
+def test_template_store(sdk, run):
+    sdk.Template().from_image("shell").env("WORD", "stored").build("py-pushed")
+    pushed = run.push_template("py-pushed", "py-stored", credentials={"identity_token": "unused"})
+    assert (pushed.template, pushed.total_bytes > 0) == ("py-pushed", True)
+
+    assert run.pull_template("py-stored", name="py-pulled").template == "py-pulled"
+    with run.sandbox(template="py-pulled") as sandbox:
+        assert sandbox.exec("echo $WORD").stdout == "stored\n"
+
+    run.unpublish_template("py-stored")
+    with fails_with("not_found"):
+        run.pull_template("py-stored")
+    for name in ("py-pushed", "py-pulled"):
+        run.remove_template(name)
+
+
 @pytest.fixture
 def uploads(monkeypatch):
-    """The names in each archive that a stand-in for the server was sent."""
+    """Starts a mock server, and yields a list with the names in each archive that is uploaded to it."""
     received = []
 
     class Handler(BaseHTTPRequestHandler):

@@ -2,7 +2,7 @@ import secrets
 
 import pytest
 
-from bed import HOST
+from environment import HOST
 from support import closed_port, fails_with
 
 PASSWORD = "the-git-password"

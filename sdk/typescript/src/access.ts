@@ -1,16 +1,16 @@
-import type * as wire from "./wire.js";
+import type * as wire from "./wire.generated.js";
 
-/** The guest gets a placeholder, which becomes the value in HTTPS headers to these hosts. */
+/** The guest gets a placeholder. The proxy replaces it with the value in HTTPS headers sent to these hosts. */
 export interface BrokeredSecret {
   value: string;
   hosts: string[];
 }
 
-/** Something that a guest tried to reach. */
+/** A destination that a guest tried to reach and was denied. */
 export interface Denial {
   target: string;
   reason: string;
-  /** What would allow it, if anything can. */
+  /** The rule that would allow the target, if any rule can. */
   rule?: string;
   count: number;
   lastAt: Date;
@@ -20,7 +20,7 @@ export interface NetworkStatus {
   allow: string[];
   /** Oldest first. */
   denials: Denial[];
-  /** Why its node gives sandboxes no network at all. */
+  /** Set if the sandbox's node gives its sandboxes no network at all. It says why. */
   unavailable?: string;
 }
 

@@ -1,10 +1,10 @@
 import { AgentRunError } from "./errors.js";
-import { Execution, Result } from "./execution.js";
+import { Execution, Result } from "./code-result.js";
 import { bytesOf, decoding, type OutputCallbacks } from "./output.js";
-import { DEFAULT_TIMEOUT, PATIENCE, timeoutMs } from "./time.js";
+import { DEFAULT_TIMEOUT, MAX_SILENCE, timeoutMs } from "./time.js";
 import type { Resource } from "./transport/resource.js";
 import type { Abortable } from "./transport/server.js";
-import type * as wire from "./wire.js";
+import type * as wire from "./wire.generated.js";
 
 export type Language = "python" | "javascript" | "shell";
 
@@ -18,7 +18,7 @@ export interface CodeContext {
 
 /** Aborting, or a callback that throws, interrupts the cell. */
 export interface CodeOptions extends Partial<CodeContext>, OutputCallbacks<string>, Abortable {
-  /** Lasts for this cell. */
+  /** Environment variables for this cell only. */
   env?: Record<string, string>;
   /** Seconds after which the cell is interrupted. By default 60. */
   timeout?: number;
@@ -28,11 +28,11 @@ export interface CodeOptions extends Partial<CodeContext>, OutputCallbacks<strin
 export async function runCode(sandbox: Resource, code: string, options: CodeOptions): Promise<Execution> {
   const { language, context, env, timeout = DEFAULT_TIMEOUT, signal, onResult } = options;
   const { onStdout, onStderr } = decoding(options);
-  const json = { code, language, context, env, timeout_ms: timeoutMs(timeout) };
-  const call = { json, signal, patience: timeout + PATIENCE };
-  if (!onStdout && !onStderr && !onResult) return new Execution(await sandbox.call("POST", "/code", call));
+  const json: wire.CodeRequest = { code, language, context, env, timeout_ms: timeoutMs(timeout) };
+  const call = { json, signal, maxSilence: timeout + MAX_SILENCE };
+  if (!onStdout && !onStderr && !onResult) return new Execution(await sandbox.call("runCode", call));
 
-  const reply = await sandbox.open("POST", "/code/stream", call);
+  const reply = await sandbox.open("runCodeStream", call);
   const { result } = await reply.until("result", async (event) => {
     if (event.type === "stdout") await onStdout?.(bytesOf(event));
     if (event.type === "stderr") await onStderr?.(bytesOf(event));

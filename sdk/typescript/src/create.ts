@@ -1,16 +1,16 @@
 import type { BrokeredSecret } from "./access.js";
 import { runCode } from "./code.js";
 import { type Output, terminate } from "./commits.js";
-import { tolerate } from "./errors.js";
+import { ignoring } from "./errors.js";
 import { resolveImage } from "./image.js";
 import { type Checkpoint, checkpointId, type Isolation } from "./info.js";
-import { LONG_PATIENCE, wholeSeconds } from "./time.js";
+import { LONG_MAX_SILENCE, wholeSeconds } from "./time.js";
 import type { Resource } from "./transport/resource.js";
 import type { Abortable } from "./transport/server.js";
-import type * as wire from "./wire.js";
+import type * as wire from "./wire.generated.js";
 import { type Workspace, workspaceName } from "./workspace.js";
 
-/** At most one of `pool`, `template` and `snapshot` is given, and it takes the image's place. Times are seconds. */
+/** Give at most one of `pool`, `template` and `snapshot`. It replaces the image. Times are in seconds. */
 export interface SandboxOptions extends Abortable {
   pool?: string;
   template?: string;
@@ -20,33 +20,35 @@ export interface SandboxOptions extends Abortable {
   /** A DNS label, unique among sandboxes. */
   name?: string;
   env?: Record<string, string>;
-  /** Adds to what its template or snapshot lets it reach: names, wildcards, addresses, CIDRs and presets. */
+  /** Your own notes on the sandbox. They are stored unencrypted, and never reach the guest. */
+  metadata?: Record<string, string>;
+  /** Adds to the allowlist of the template or snapshot: names, wildcards, addresses, CIDRs and presets. */
   allow?: string[];
-  /** Each becomes a variable. */
+  /** Each secret becomes an environment variable. */
   secrets?: Record<string, string | BrokeredSecret>;
   /** Takes the secrets of the snapshot, or of the workspace's resumable head. */
   allowSecretInheritance?: boolean;
   /** Fills /workspace, and is committed when the sandbox ends. */
   workspace?: Workspace | string;
-  /** Shape the workspace's commits. */
+  /** Options for the workspace's commits. */
   outputs?: Output[];
   cpu?: number | string;
   /** Bytes, or a quantity such as "512Mi". */
   memory?: number | string;
   disk?: number | string;
-  /** The least that the sandbox may have. */
+  /** The weakest isolation that is acceptable. */
   isolation?: Isolation;
   /** Terminates the sandbox after this long. */
   ttl?: number;
-  /** Acts once nothing has used the sandbox for this long. */
+  /** Applies `onIdle` once nothing has used the sandbox for this long. */
   idleTimeout?: number;
-  /** By default `pause`, and the next use resumes it. */
+  /** By default `pause`. The next use then resumes the sandbox. */
   onIdle?: "pause" | "terminate";
   /** Also waits until the Python interpreter answers, if the image has one. */
   ready?: boolean;
 }
 
-/** Sorts out the arguments of a call whose first, the sandbox's source, may be left out. */
+/** Separates the arguments of a call whose first argument, the image or template, is optional. */
 export function sourceAndOptions<T extends object>(first?: string | T, second?: T): [string | undefined, Partial<T>] {
   return typeof first === "string" ? [first, second ?? {}] : [undefined, first ?? second ?? {}];
 }
@@ -58,15 +60,15 @@ export async function createSandbox(
 ): Promise<wire.Sandbox> {
   const { signal } = options;
   const json = createRequest(image, options);
-  const patience = options.workspace ? Infinity : LONG_PATIENCE;
-  const created = await api.make<wire.Sandbox>("/sandboxes", { json, signal, patience });
-  if (options.ready) await awaitInterpreter(api.item("/sandboxes", created.id), signal);
+  const maxSilence = options.workspace ? Infinity : LONG_MAX_SILENCE;
+  const created = await api.callIdempotently("createSandbox", { json, signal, maxSilence });
+  if (options.ready) await awaitInterpreter(api.child("id", created.id), signal);
   return created;
 }
 
-function createRequest(image: string | undefined, options: SandboxOptions): object {
+function createRequest(image: string | undefined, options: SandboxOptions): wire.CreateRequest {
   const { pool, template, snapshot, name, env, allow, secrets, cpu, memory, disk, isolation, workspace } = options;
-  // A resumable head has an image of its own.
+  // With a workspace, the server picks the default, because a resumable head has an image of its own.
   if (!workspace) image ??= "python";
   return {
     image: pool || template || snapshot ? undefined : image && resolveImage(image),
@@ -88,14 +90,15 @@ function createRequest(image: string | undefined, options: SandboxOptions): obje
     ttl_seconds: wholeSeconds("ttl", options.ttl),
     idle_timeout_seconds: wholeSeconds("idleTimeout", options.idleTimeout),
     on_idle: options.onIdle,
+    metadata: options.metadata,
   };
 }
 
 async function awaitInterpreter(sandbox: Resource, signal: AbortSignal | undefined): Promise<void> {
   try {
-    await tolerate("KernelUnavailable", runCode(sandbox, "", { signal }));
+    await ignoring("KernelUnavailable", runCode(sandbox, "", { signal }));
   } catch (error) {
-    // The caller gets no handle with which to end it.
+    // The caller never gets a handle with which to end the sandbox.
     await terminate(sandbox, { force: true }).catch(() => undefined);
     throw error;
   }

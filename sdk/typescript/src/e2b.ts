@@ -1,4 +1,4 @@
-// E2B's names for what this package does, so that simple programs switch by their import.
+// E2B's names and defaults, so that simple E2B programs work after a change of import.
 
 import type { SandboxOptions } from "./create.js";
 import { exec, type LaunchOptions } from "./exec.js";
@@ -7,7 +7,7 @@ import { type Process, startProcess } from "./process.js";
 import type { Resource } from "./transport/resource.js";
 import type { ClientOptions } from "./transport/server.js";
 
-/** Programs for E2B often leave it to this to end a sandbox. */
+/** Programs written for E2B often rely on this default lifetime to end their sandboxes. */
 const DEFAULT_LIFETIME_MS = 300_000;
 
 const PACKS = new Map([
@@ -20,17 +20,17 @@ const PACKS = new Map([
 export interface CreateOptions extends ClientOptions, SandboxOptions {
   /** The same as `env`. */
   envs?: Record<string, string>;
-  /** `ttl`, in milliseconds. By default 5 minutes, and 0 is never. */
+  /** The same as `ttl`, but in milliseconds. The default is 5 minutes, and 0 means no limit. */
   timeoutMs?: number;
 }
 
 export interface RunOptions extends OutputCallbacks<string> {
-  /** Returns a handle at once, and not the result. */
+  /** Returns a handle at once, instead of waiting for the result. */
   background?: boolean;
   envs?: Record<string, string>;
   cwd?: string;
   user?: string;
-  /** Kills the command after this long, or never if it is 0. By default a minute, and never in the background. */
+  /** Kills the command after this long. The default is a minute, or no limit in the background. 0 means no limit. */
   timeoutMs?: number;
 }
 
@@ -74,7 +74,7 @@ export class CommandHandle {
     this.pid = process.pid;
     this.#process = process;
     if (callbacks.onStdout ?? callbacks.onStderr) this.#followed = process.wait(callbacks);
-    // A failure is for `wait` to tell. It is usual to end the sandbox without ever calling that.
+    // `wait` reports any failure. Programs often end the sandbox without calling `wait`, and that must not crash them.
     this.#followed?.catch(() => undefined);
   }
 

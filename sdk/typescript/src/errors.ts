@@ -1,34 +1,7 @@
+import type * as wire from "./wire.generated.js";
+
 /** The stable part of an error, which programs match on. A newer server may give others. */
-export type ErrorCode =
-  | "invalid_input"
-  | "unauthorized"
-  | "forbidden"
-  | "not_found"
-  | "conflict"
-  | "incompatible_snapshot"
-  | "sandbox_lost"
-  | "sandbox_paused"
-  | "build_failed"
-  | "commit_failed"
-  | "push_failed"
-  | "corrupt"
-  | "boot_failed"
-  | "launch_failed"
-  | "pull_failed"
-  | "setup_failed"
-  | "port_closed"
-  | "KernelUnavailable"
-  | "SecretInheritanceDenied"
-  | "NoCapacity"
-  | "quota_exceeded"
-  | "rate_limited"
-  | "guest_unresponsive"
-  | "disk_full"
-  | "unreachable"
-  | "internal"
-  | "timeout"
-  | "code_failed"
-  | (string & {});
+export type ErrorCode = wire.Error["code"] | "timeout" | "code_failed" | (string & {});
 
 export interface Failure {
   code: ErrorCode;
@@ -65,8 +38,8 @@ export function codeOf(error: unknown): unknown {
   return (error as { code?: unknown } | null | undefined)?.code;
 }
 
-/** Gives undefined in place of a failure with this code. */
-export async function tolerate<T>(code: ErrorCode, work: Promise<T>): Promise<T | undefined> {
+/** Returns undefined if the work fails with this code. */
+export async function ignoring<T>(code: ErrorCode, work: Promise<T>): Promise<T | undefined> {
   try {
     return await work;
   } catch (error) {

@@ -1,12 +1,12 @@
 import { AgentRunError } from "./errors.js";
 import { ExecResult, type OutputCallbacks } from "./output.js";
-import { DEFAULT_TIMEOUT, PATIENCE, timeoutMs } from "./time.js";
-import { Transcript } from "./transcript.js";
+import { DEFAULT_TIMEOUT, MAX_SILENCE, timeoutMs } from "./time.js";
+import { OutputCollector } from "./output-collector.js";
 import type { Resource } from "./transport/resource.js";
 import type { Abortable } from "./transport/server.js";
-import type * as wire from "./wire.js";
+import type * as wire from "./wire.generated.js";
 
-/** A line for /bin/sh, or an argv. */
+/** A line for /bin/sh, or an array of a program and its arguments. */
 export type Command = string | readonly string[];
 
 export interface LaunchOptions {
@@ -16,7 +16,10 @@ export interface LaunchOptions {
   cwd?: string;
   /** A name or number, with an optional `:group`. */
   user?: string;
-  /** Seconds after which the command is killed, with all that it started. 60 for `exec`, else none. */
+  /**
+   * Seconds after which the command is killed, with every process that it started.
+   * The default is 60 for `exec`, and no limit otherwise.
+   */
   timeout?: number;
 }
 
@@ -25,20 +28,21 @@ export interface ExecOptions extends LaunchOptions, OutputCallbacks, Abortable {
 
 export async function exec(sandbox: Resource, command: Command, options: ExecOptions): Promise<ExecResult> {
   const { timeout = DEFAULT_TIMEOUT, signal } = options;
-  const call = { json: launchRequest(command, { ...options, timeout }), signal, patience: timeout + PATIENCE };
+  const call = { json: launchRequest(command, { ...options, timeout }), signal, maxSilence: timeout + MAX_SILENCE };
   if (options.onStdout ?? options.onStderr) {
-    return new Transcript().finish(await sandbox.open("POST", "/exec/stream", call), options);
+    return new OutputCollector().finish(await sandbox.open("execStream", call), options);
   }
-  const result = await sandbox.call<wire.ExecResult>("POST", "/exec", call);
+  const result = await sandbox.call("exec", call);
   if (result.error) throw new AgentRunError(result.error);
   const stdout = exactBytes(result.stdout, result.stdout_base64);
   const stderr = exactBytes(result.stderr, result.stderr_base64);
   return new ExecResult(result, stdout, stderr, result.truncated);
 }
 
-export function launchRequest(command: Command | undefined, { stdin, env, cwd, user, timeout }: LaunchOptions): object {
+export function launchRequest(command: Command | undefined, options: LaunchOptions): wire.ExecRequest {
+  const { stdin, env, cwd, user, timeout } = options;
   return {
-    [typeof command === "string" ? "command" : "argv"]: command,
+    ...(typeof command === "string" ? { command } : { argv: command as string[] | undefined }),
     stdin_base64: stdin && Buffer.from(stdin).toString("base64"),
     env,
     cwd,

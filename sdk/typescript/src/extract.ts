@@ -1,4 +1,4 @@
-// The guest is not trusted. No name that it sends may leave the target, and no link is ever followed.
+// Unpacking an archive from a guest, which is not trusted. No name may leave the target, and no link is followed.
 
 import { lstat, mkdir, symlink, unlink, utimes, writeFile } from "node:fs/promises";
 import { isAbsolute, join, normalize, sep } from "node:path";
@@ -6,11 +6,11 @@ import { Readable } from "node:stream";
 
 import * as tar from "tar-stream";
 
-import { AgentRunError, invalid, tolerate } from "./errors.js";
+import { AgentRunError, invalid, ignoring } from "./errors.js";
 
 type Entry = AsyncIterable<Buffer> & { header: tar.Header };
 
-/** Unpacks a tar archive into a folder, over what is there. */
+/** Unpacks a tar archive into a folder, overwriting files of the same name. */
 export async function extract(archive: AsyncIterable<Buffer>, target: string): Promise<void> {
   await mkdir(target, { recursive: true });
   const entries = tar.extract();
@@ -19,7 +19,7 @@ export async function extract(archive: AsyncIterable<Buffer>, target: string): P
   try {
     for await (const entry of entries) {
       await place(entry as Entry, target);
-      // A folder or a link may claim a body too, and the parser would wait for that to be read.
+      // An entry for a folder or a link may have a body too, and the parser waits until that is read.
       entry.resume();
     }
   } catch (error) {
@@ -39,40 +39,41 @@ async function place(entry: Entry, target: string): Promise<void> {
   if (type === "directory") {
     if (leaf) await ensureFolder(join(parent, leaf), (mode & 0o777) | 0o700);
   } else if (leaf && type === "symlink" && linkname) {
-    await symlink(linkname, await vacate(join(parent, leaf)));
+    await symlink(linkname, await removeExisting(join(parent, leaf)));
   } else if (leaf && type === "file") {
-    const path = await vacate(join(parent, leaf));
+    const path = await removeExisting(join(parent, leaf));
     await writeFile(path, entry, { mode: mode & 0o777, flag: "wx" });
     await utimes(path, mtime, mtime);
   } else {
-    throw refused(`${JSON.stringify(name)} is no file, folder or symlink`);
+    throw badArchive(`${JSON.stringify(name)} is not a file, a folder or a symlink`);
   }
 }
 
-/** The target itself has no parts. */
+/** Splits an entry's name into path segments. The name of the target folder itself has none. */
 function partsOf(name: string): string[] {
   const parts = normalize(name).split(sep);
-  if (isAbsolute(name) || parts.includes("..")) throw refused(`${JSON.stringify(name)} lies outside the folder`);
+  if (isAbsolute(name) || parts.includes("..")) throw badArchive(`${JSON.stringify(name)} lies outside the folder`);
   return parts.filter((part) => part !== "" && part !== ".");
 }
 
 async function ensureFolder(path: string, mode: number): Promise<void> {
-  const present = await tolerate("ENOENT", lstat(path));
+  const present = await ignoring("ENOENT", lstat(path));
   if (!present) await mkdir(path, { mode });
-  else if (!present.isDirectory()) throw refused(`it needs a folder at ${JSON.stringify(path)}, which is not one`);
+  else if (!present.isDirectory())
+    throw badArchive(`it needs a folder at ${JSON.stringify(path)}, and something else is there`);
 }
 
-/** Writing over a link would write to where that points. */
-async function vacate(path: string): Promise<string> {
-  await tolerate("ENOENT", unlink(path));
+/** Removes what is at the path, because writing over a link would change the link's target. */
+async function removeExisting(path: string): Promise<string> {
+  await ignoring("ENOENT", unlink(path));
   return path;
 }
 
-/** A failure of the local disk stays as it is. Whatever else went wrong, the archive is to blame. */
+/** Passes on an error of the local disk. Any other error means that the archive is malformed. */
 function explain(error: NodeJS.ErrnoException): Error {
-  return error instanceof AgentRunError || error.syscall ? error : refused(`it is malformed (${error.message})`);
+  return error instanceof AgentRunError || error.syscall ? error : badArchive(`it is malformed (${error.message})`);
 }
 
-function refused(cause: string): AgentRunError {
+function badArchive(cause: string): AgentRunError {
   return invalid("archive", cause, "Download into an empty folder. If that fails too, do not trust this sandbox.");
 }

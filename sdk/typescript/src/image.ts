@@ -1,13 +1,13 @@
 import { statSync } from "node:fs";
 import { isAbsolute, join, resolve } from "node:path";
 
-/** Turns an image as a user typed it into what a server takes. It is a file if it begins like a path, or exists. */
+/** Returns the absolute path if the image begins like a path or is an existing file. Other names are unchanged. */
 export function resolveImage(image: string): string {
   if (image === "" || isAbsolute(image)) return image;
   return /^\.\.?\//.test(image) || existsAsImage(image) ? resolve(image) : image;
 }
 
-/** A folder counts only if it is an OCI layout, so that a project's own python/ does not hide the pack. */
+/** A folder counts only if it is an OCI layout, so that a project's own python/ folder does not hide the pack. */
 function existsAsImage(path: string): boolean {
   try {
     if (statSync(path).isDirectory()) statSync(join(path, "index.json"));

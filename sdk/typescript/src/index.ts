@@ -2,7 +2,7 @@
 
 export { AgentRun } from "./client.js";
 export { AgentRunError, type ErrorCode } from "./errors.js";
-export { type ForkOptions, type RestoreOptions, Sandbox } from "./sandbox.js";
+export { type CheckpointOptions, type ForkOptions, type RestoreOptions, Sandbox } from "./sandbox.js";
 export { type BuildOptions, Template, type UploadOptions } from "./template/template.js";
 export { type ImportOptions, Workspace } from "./workspace.js";
 
@@ -12,13 +12,17 @@ export type { BindOptions, CommitOptions, GitOutput, Output, TerminateOptions } 
 export type { SandboxOptions } from "./create.js";
 export type { CommandHandle, Commands, CreateOptions, RunOptions } from "./e2b.js";
 export type { Command, ExecOptions, LaunchOptions } from "./exec.js";
-export type { CodeError, Execution, Result } from "./execution.js";
+export type { CodeError, Execution, Result } from "./code-result.js";
 export type { Files, WatchOptions, WriteOptions } from "./files.js";
 export type { Checkpoint, FileInfo, Isolation, SandboxInfo, TemplateInfo } from "./info.js";
+export type { ApiKey, KeyOptions, Scope } from "./keys.js";
 export type { ExecResult, OutputCallbacks } from "./output.js";
+export type { Autoscale, PoolInfo, PoolOptions } from "./pools.js";
 export type { Process, WaitOptions } from "./process.js";
 export type { Pty, PtyOptions } from "./pty.js";
 export type { Commit, Diff, GitPush, Revision, WorkspaceInfo } from "./revisions.js";
+export type { PullOptions, PushOptions, RegistryAuth, Transfer } from "./template/distribution.js";
 export type { BuildStep, SandboxPool, TemplateSpec, VolumeOptions } from "./template/spec.js";
 export type { Abortable, ClientOptions } from "./transport/server.js";
+export type { Metering, Usage, Vitals } from "./usage.js";
 export type { FileChange, Watch } from "./watch.js";

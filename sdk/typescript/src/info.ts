@@ -1,14 +1,14 @@
-import type * as wire from "./wire.js";
+import type * as wire from "./wire.generated.js";
 
-/** What separates a guest from its host. Emulation is the weaker. */
+/** What separates a guest from its host. Emulation is weaker than hardware virtualisation. */
 export type Isolation = "hardware" | "emulated";
 
 export interface SandboxInfo {
   id: string;
-  /** The name that it was given, else its id. */
+  /** The sandbox's name, or its id if it was given no name. */
   name: string;
-  phase: "Ready" | "Paused" | "Lost";
-  /** Why it was lost. */
+  phase: wire.Sandbox["phase"];
+  /** Why the sandbox was lost, is suspended, or was kept after it should have ended. */
   reason?: string;
   isolation: Isolation;
   image: string;
@@ -23,14 +23,15 @@ export interface SandboxInfo {
   expiresAt?: Date;
   idleTimeout?: number;
   onIdle?: "pause" | "terminate";
-  /** The names of those that it can use. */
+  /** The names of the secrets that the sandbox can use. */
   secrets: string[];
   org?: string;
   workspace?: string;
-  /** The one that its next commit builds on. */
+  /** The revision that the sandbox's next commit builds on. */
   revision?: string;
-  /** Why it did not carry on from a resumable head. */
+  /** Why the sandbox did not resume from its workspace's resumable head. */
   notice?: string;
+  metadata?: Record<string, string>;
 }
 
 /** A stored snapshot. It stays until it is removed, also after its sandbox has ended. */
@@ -39,13 +40,14 @@ export interface Checkpoint {
   sandbox: string;
   image: string;
   createdAt: Date;
-  /** Counts only what it shares with nothing else. */
+  /** Counts only the data that the checkpoint shares with nothing else. */
   sizeBytes: number;
+  metadata?: Record<string, string>;
 }
 
 export interface TemplateInfo {
   name: string;
-  /** What it is built on. */
+  /** The image that the template is built on. */
   base: string;
   createdAt: Date;
   sizeBytes: number;
@@ -61,7 +63,7 @@ export interface FileInfo {
   target?: string;
 }
 
-/** Names each field, so that a token in the reply goes no further. */
+/** Copies the fields one by one, so that the token in a reply is not exposed. */
 export function toSandboxInfo(sandbox: wire.Sandbox): SandboxInfo {
   return {
     id: sandbox.id,
@@ -74,8 +76,8 @@ export function toSandboxInfo(sandbox: wire.Sandbox): SandboxInfo {
     pool: sandbox.pool,
     parent: sandbox.parent,
     cpu: sandbox.cpu,
-    memory: sandbox.memory,
-    disk: sandbox.disk,
+    memory: String(sandbox.memory),
+    disk: String(sandbox.disk),
     createdAt: new Date(sandbox.created_at),
     expiresAt: sandbox.expires_at === undefined ? undefined : new Date(sandbox.expires_at),
     idleTimeout: sandbox.idle_timeout_seconds,
@@ -85,11 +87,12 @@ export function toSandboxInfo(sandbox: wire.Sandbox): SandboxInfo {
     workspace: sandbox.workspace,
     revision: sandbox.revision,
     notice: sandbox.notice,
+    metadata: sandbox.metadata,
   };
 }
 
-export function toCheckpoint({ id, sandbox, image, created_at, size_bytes }: wire.Checkpoint): Checkpoint {
-  return { id, sandbox, image, createdAt: new Date(created_at), sizeBytes: size_bytes };
+export function toCheckpoint({ id, sandbox, image, created_at, size_bytes, metadata }: wire.Checkpoint): Checkpoint {
+  return { id, sandbox, image, createdAt: new Date(created_at), sizeBytes: size_bytes, metadata };
 }
 
 export function toTemplateInfo({ name, base, created_at, size_bytes }: wire.Template): TemplateInfo {

@@ -1,4 +1,5 @@
-// A notebook's page can run code on the user's machine, so nothing that a guest wrote may become its markup.
+// Displaying results in a notebook.
+// A notebook's page can run code on the user's machine, so a guest's output is always escaped.
 
 import { stripVTControlCharacters } from "node:util";
 
@@ -15,7 +16,7 @@ interface Form {
 /** Inside an img, an SVG runs no script. */
 const IMAGE_TYPES = ["image/png", "image/jpeg", "image/gif", "image/svg+xml"];
 
-/** The frame's sandbox stops scripts, and this stops requests. */
+/** The iframe's sandbox attribute blocks scripts, and this policy blocks requests. */
 const FRAME_HEAD =
   `<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">` +
   "<style>body{font:13px sans-serif}table{border-collapse:collapse}td,th{padding:2px 8px}</style>";
@@ -27,7 +28,7 @@ export function showText(...texts: string[]): MediaBundle {
   return joinBundles(shown.map((text) => ({ "text/plain": text, "text/html": `<pre>${escapeHtml(text)}</pre>` })));
 }
 
-/** Shows one thing, in the richest of its forms. */
+/** Shows one object, in the richest of its representations. */
 export function showForms(forms: readonly Form[]): MediaBundle {
   const find = (...types: string[]) => forms.find((form) => types.includes(form.mime));
   const text = find("text/plain") ?? find("text/markdown", "text/latex", "application/json");

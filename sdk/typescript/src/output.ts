@@ -1,7 +1,7 @@
 import { type MediaBundle, notebookDisplay, showText } from "./notebook.js";
-import type * as wire from "./wire.js";
+import type * as wire from "./wire.generated.js";
 
-/** Each is awaited, so a slow reader holds back the output. */
+/** Each callback is awaited, so a slow callback slows the stream down. */
 export interface OutputCallbacks<Chunk = Buffer> {
   onStdout?: (chunk: Chunk) => unknown;
   onStderr?: (chunk: Chunk) => unknown;
@@ -11,10 +11,10 @@ export interface OutputCallbacks<Chunk = Buffer> {
 export class ExecResult {
   readonly stdout: string;
   readonly stderr: string;
-  /** 128 plus the signal's number, if one ended it. */
+  /** If a signal ended the command, this is 128 plus the signal's number. */
   readonly exitCode: number;
   readonly timedOut: boolean;
-  /** Some output is missing here. */
+  /** True if some output was too long to keep. */
   readonly truncated: boolean;
   /** In seconds. */
   readonly duration: number;
@@ -51,7 +51,7 @@ export function bytesOf(event: { data?: string }): Buffer {
   return Buffer.from(event.data ?? "", "base64");
 }
 
-/** Feeds bytes to callbacks that take text. A character that two chunks share comes whole. */
+/** Wraps text callbacks so that they take bytes. A character that spans two chunks arrives in one piece. */
 export function decoding({ onStdout, onStderr }: OutputCallbacks<string>): OutputCallbacks {
   const decode = (callback: (text: string) => unknown) => {
     const decoder = new TextDecoder("utf-8", { ignoreBOM: true });

@@ -7,7 +7,7 @@ import * as tar from "tar-stream";
 
 type Names = Iterable<string> | AsyncIterable<string>;
 
-/** Streams what a folder holds, or only `names`, as a tar archive. Whatever is no file, folder or symlink is left out. */
+/** Streams a folder's contents, or only `names`, as a tar archive. Only files, folders and symlinks are included. */
 export async function* pack(folder: string, names: Names = walk(folder, "")): AsyncGenerator<Buffer, void> {
   const archive = tar.pack();
   addEntries(archive, folder, names).then(

@@ -2,8 +2,8 @@ import { invalid } from "./errors.js";
 import type { Reply } from "./transport/reply.js";
 import type { Resource } from "./transport/resource.js";
 
-/** How long a guest's server may take to begin its reply. It is what `fetch` allows. */
-const GUEST_PATIENCE = 300;
+/** How long a guest's server may take to begin its reply. This is the same limit as in `fetch`. */
+const GUEST_MAX_SILENCE = 300;
 
 const BODILESS_STATUSES = [204, 205, 304];
 
@@ -15,17 +15,18 @@ export async function requestPort(sandbox: Resource, port: number, path: string,
     throw invalid("Authorization header", "it carries the API's own token, and never reaches the guest", remedy);
   }
   const { pathname, search } = new URL(request.url);
-  const reply = await sandbox.item("/ports", String(port)).send(request.method, pathname + search, {
+  const target = sandbox.child("port", String(port)).path("proxyPort", { rest: pathname.slice(1) + search });
+  const reply = await sandbox.send(request.method, target, {
     headers: Object.fromEntries(request.headers),
-    // Whole, since many small servers read no body whose length is not given.
+    // The body is read into memory first, because many small servers need a Content-Length.
     body: request.body ? new Uint8Array(await request.arrayBuffer()) : undefined,
     signal: init.signal ?? undefined,
-    patience: GUEST_PATIENCE,
+    maxSilence: GUEST_MAX_SILENCE,
     openEnded: true,
   });
 
   const { status, headers } = reply;
-  if (!reply.cameFromGuest) return reply.refuse();
+  if (!reply.cameFromGuest) return reply.throwError();
   if (!BODILESS_STATUSES.includes(status)) return new Response(bodyOf(reply), { status, headers });
   await reply.bytes();
   return new Response(null, { status, headers });
@@ -40,9 +41,9 @@ function bodyOf(reply: Reply): ReadableStream<Uint8Array> {
         if (next.done) stream.close();
         else stream.enqueue(next.value);
       },
-      cancel: () => reply.hangUp(),
+      cancel: () => reply.close(),
     },
-    // Reading ahead frees the connection of a small reply whose body is never asked for.
+    // Reading ahead frees the connection even if the caller never reads a small reply's body.
     new ByteLengthQueuingStrategy({ highWaterMark: 1 << 20 }),
   );
 }

@@ -2,13 +2,13 @@ import { AgentRunError } from "./errors.js";
 import { type Command, type LaunchOptions, launchRequest } from "./exec.js";
 import type { ExecResult, OutputCallbacks } from "./output.js";
 import { timerMs } from "./time.js";
-import { Transcript } from "./transcript.js";
+import { OutputCollector } from "./output-collector.js";
 import type { Reply } from "./transport/reply.js";
-import type { Call, Resource } from "./transport/resource.js";
+import type { Call, Operation, Resource } from "./transport/resource.js";
 import type { Abortable } from "./transport/server.js";
-import type * as wire from "./wire.js";
+import type * as wire from "./wire.generated.js";
 
-/** Giving up, by a timeout or a signal, leaves the command running. */
+/** A timeout or an abort signal ends the wait, and leaves the command running. */
 export interface WaitOptions extends OutputCallbacks, Abortable {
   /** Seconds after which the wait throws `timeout`. */
   timeout?: number;
@@ -23,7 +23,7 @@ export class Process {
   /** Set if the command had ended when this handle was made. */
   readonly exitCode?: number;
   readonly #self: Resource;
-  readonly #transcript = new Transcript();
+  readonly #collector = new OutputCollector();
   #lastInput: Promise<unknown> = Promise.resolve();
 
   constructor(sandbox: Resource, process: wire.Process) {
@@ -32,61 +32,66 @@ export class Process {
     this.argv = process.argv;
     this.startedAt = new Date(process.started_at);
     this.exitCode = process.exit?.exit_code;
-    this.#self = sandbox.item("/processes", process.id);
+    this.#self = sandbox.child("process", process.id);
   }
 
-  /** Feeds standard input, and waits while the command does not read. Writes keep their order, awaited or not. */
+  /** Writes to standard input, and waits while the command is not reading. Writes keep their order, awaited or not. */
   write(data: string | Uint8Array, { signal }: Abortable = {}): Promise<void> {
-    return this.inTurn("/stdin", { body: Buffer.from(data), signal, patience: Infinity });
+    return this.doInOrder("writeStdin", { body: Buffer.from(data), signal, maxSilence: Infinity });
   }
 
   /** Ends standard input, after the writes that are under way. */
   closeStdin(): Promise<void> {
-    return this.inTurn("/stdin", { query: { close: true } });
+    return this.doInOrder("writeStdin", { query: { close: true } });
   }
 
   /** Sends a signal, such as "TERM" or "SIGINT", to the command's process group. */
   signal(signal: string): Promise<void> {
-    return this.#self.do("POST", "/signal", { json: { signal } });
+    return this.#self.do("signalProcess", { json: { signal } });
   }
 
   kill(): Promise<void> {
     return this.signal("KILL");
   }
 
-  /** Waits for the command's end. Callbacks carry on where an earlier wait left off, and the result holds it all. */
+  /** Removes the command from `processes()`. If it is still running, kills it and every process that it started. */
+  remove(): Promise<void> {
+    return this.#self.do("removeProcess");
+  }
+
+  /** Waits for the command to end. Callbacks continue where an earlier wait stopped, and the result has all output. */
   async wait(options: WaitOptions = {}): Promise<ExecResult> {
     const { timeout = Infinity } = options;
     const deadline = new AbortController();
     const timer = Number.isFinite(timeout) && setTimeout(() => deadline.abort(stillRuns(timeout)), timerMs(timeout));
     const signal = options.signal ? AbortSignal.any([options.signal, deadline.signal]) : deadline.signal;
     try {
-      const reply = await this.follow({ query: this.#transcript.offsets, signal });
-      return await this.#transcript.finish(reply, options);
+      const reply = await this.follow({ query: this.#collector.offsets, signal });
+      return await this.#collector.finish(reply, options);
     } finally {
       if (timer) clearTimeout(timer);
     }
   }
 
-  protected follow(call: Call): Promise<Reply> {
-    return this.#self.open("GET", "/output", { ...call, patience: Infinity });
+  protected follow(call: Call<"followProcess">): Promise<Reply> {
+    return this.#self.open("followProcess", { ...call, maxSilence: Infinity });
   }
 
-  /** Requests that ran side by side could overtake each other. */
-  protected async inTurn(route: string, call: Call): Promise<void> {
-    const sent = this.#lastInput.then(() => this.#self.do("POST", route, call));
+  /** Sends a request after the previous one has finished. Concurrent requests could arrive out of order. */
+  protected async doInOrder<Name extends Operation>(operation: Name, call: Call<Name>): Promise<void> {
+    const sent = this.#lastInput.then(() => this.#self.do(operation, call));
     this.#lastInput = sent.catch(() => undefined);
     await sent;
   }
 }
 
 export async function startProcess(sandbox: Resource, command: Command, options: LaunchOptions): Promise<Process> {
-  const json = { ...launchRequest(command, options), open_stdin: options.stdin === undefined };
-  return new Process(sandbox, await sandbox.call("POST", "/processes", { json }));
+  const json: wire.ProcessRequest = { ...launchRequest(command, options), open_stdin: options.stdin === undefined };
+  return new Process(sandbox, await sandbox.call("startProcess", { json }));
 }
 
 export async function listProcesses(sandbox: Resource): Promise<Process[]> {
-  const { processes } = await sandbox.call<{ processes: wire.Process[] }>("GET", "/processes");
+  const { processes } = await sandbox.call("listProcesses");
   return processes.map((process) => new Process(sandbox, process));
 }
 
@@ -96,7 +101,7 @@ export async function findProcess(sandbox: Resource, id: string): Promise<Proces
   throw new AgentRunError({
     code: "not_found",
     message: "no such process",
-    cause: `the sandbox remembers none with the id "${id}"`,
+    cause: `the sandbox has no process with the id "${id}"`,
     remediation: "Take an id from processes().",
   });
 }
@@ -104,8 +109,8 @@ export async function findProcess(sandbox: Resource, id: string): Promise<Proces
 function stillRuns(seconds: number): AgentRunError {
   return new AgentRunError({
     code: "timeout",
-    message: "the wait ran out",
-    cause: `the command still runs after ${seconds} s`,
+    message: "the wait timed out",
+    cause: `the command is still running after ${seconds} s`,
     remediation: "Wait again, or kill it.",
   });
 }

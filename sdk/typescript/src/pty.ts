@@ -2,9 +2,10 @@ import { type Command, type LaunchOptions, launchRequest } from "./exec.js";
 import { bytesOf } from "./output.js";
 import { Process } from "./process.js";
 import type { Resource } from "./transport/resource.js";
+import type * as wire from "./wire.generated.js";
 
 export interface PtyOptions extends Omit<LaunchOptions, "stdin"> {
-  /** By default bash, or else sh. */
+  /** By default bash, or sh if there is no bash. */
   command?: Command;
   /** By default 80. */
   cols?: number;
@@ -12,12 +13,12 @@ export interface PtyOptions extends Omit<LaunchOptions, "stdin"> {
   rows?: number;
 }
 
-/** A command on a terminal. Iterating gives its output until it ends, and carries on where an earlier loop left off. */
+/** A command on a terminal. Iterating yields its output until it ends. A new loop continues where the last stopped. */
 export class Pty extends Process implements AsyncIterable<Buffer> {
   #offset = 0;
 
   resize(cols: number, rows: number): Promise<void> {
-    return this.inTurn("/resize", { json: { cols, rows } });
+    return this.doInOrder("resizeTerminal", { json: { cols, rows } });
   }
 
   /** Types Ctrl-D, which is how a terminal ends its input. */
@@ -38,6 +39,6 @@ export class Pty extends Process implements AsyncIterable<Buffer> {
 
 export async function startPty(sandbox: Resource, options: PtyOptions): Promise<Pty> {
   const { command, cols = 80, rows = 24 } = options;
-  const json = { ...launchRequest(command, options), terminal: { cols, rows } };
-  return new Pty(sandbox, await sandbox.call("POST", "/processes", { json }));
+  const json: wire.ProcessRequest = { ...launchRequest(command, options), terminal: { cols, rows } };
+  return new Pty(sandbox, await sandbox.call("startProcess", { json }));
 }

@@ -1,5 +1,5 @@
 import { AgentRunError } from "./errors.js";
-import type * as wire from "./wire.js";
+import type * as wire from "./wire.generated.js";
 
 export interface WorkspaceInfo {
   name: string;
@@ -10,16 +10,16 @@ export interface WorkspaceInfo {
   createdAt: Date;
 }
 
-/** Paths. A folder's ends in a slash. */
+/** The paths that differ between two revisions. A folder's path ends in a slash. */
 export interface Diff {
   added: string[];
   removed: string[];
   changed: string[];
-  /** A recorded diff had more paths. */
+  /** True if a recorded diff had more paths than are listed. */
   truncated: boolean;
 }
 
-/** How a push went. It has a `commit` or an `error`. */
+/** The outcome of a push to git. It has either a `commit` or an `error`. */
 export interface GitPush {
   remote: string;
   branch: string;
@@ -42,16 +42,16 @@ export interface Revision {
   files: number;
   sizeBytes: number;
   createdAt: Date;
-  /** The one that its commit recorded. A log leaves it out. */
+  /** The diff that the commit recorded, if it recorded one. `log()` leaves it out. */
   diff?: Diff;
   push?: GitPush;
 }
 
 export interface Commit {
-  /** If nothing had changed, the one that was there before, if any. */
+  /** The new revision. If nothing had changed, this is the previous revision, if there is one. */
   revision?: Revision;
   unchanged: boolean;
-  /** Says so if the revision did not become the head. */
+  /** Set if the revision did not become the head. */
   notice?: string;
 }
 

@@ -3,9 +3,9 @@ import { type CodeContext, type CodeOptions, evaluate, runCode } from "./code.js
 import { type BindOptions, commit, type CommitOptions, terminate, type TerminateOptions } from "./commits.js";
 import { createSandbox, sourceAndOptions } from "./create.js";
 import { Commands, type CreateOptions, translateCreate } from "./e2b.js";
-import { tolerate } from "./errors.js";
+import { ignoring } from "./errors.js";
 import { type Command, exec, type ExecOptions, type LaunchOptions } from "./exec.js";
-import type { Execution } from "./execution.js";
+import type { Execution } from "./code-result.js";
 import { Files } from "./files.js";
 import { type Checkpoint, checkpointId, type SandboxInfo, toCheckpoint, toSandboxInfo } from "./info.js";
 import type { ExecResult } from "./output.js";
@@ -13,15 +13,21 @@ import { requestPort } from "./ports.js";
 import { findProcess, listProcesses, type Process, startProcess } from "./process.js";
 import { type Pty, type PtyOptions, startPty } from "./pty.js";
 import type { Commit } from "./revisions.js";
-import { LONG_PATIENCE, wholeSeconds } from "./time.js";
+import { LONG_MAX_SILENCE, wholeSeconds } from "./time.js";
 import { Resource } from "./transport/resource.js";
 import { type Abortable, Server } from "./transport/server.js";
-import type * as wire from "./wire.js";
+import { toVitals, type Vitals } from "./usage.js";
+import type * as wire from "./wire.generated.js";
 import { type Workspace, workspaceName } from "./workspace.js";
 
 export interface ForkOptions extends Abortable {
-  /** Gives the children this sandbox's secrets. Without it, one that holds a secret cannot fork. */
+  /** Gives the children this sandbox's secrets. Without it, a sandbox whose guest holds a secret cannot fork. */
   allowSecretInheritance?: boolean;
+}
+
+export interface CheckpointOptions extends Abortable {
+  /** Your own notes on the checkpoint. They are stored unencrypted. */
+  metadata?: Record<string, string>;
 }
 
 export interface RestoreOptions extends Abortable {
@@ -32,15 +38,15 @@ export interface RestoreOptions extends Abortable {
 /** A handle on one microVM. `await using` terminates it at the end of the scope. */
 export class Sandbox implements AsyncDisposable {
   readonly id: string;
-  /** The name that it was given, else its id. */
+  /** The sandbox's name, or its id if it was given no name. */
   readonly name: string;
   readonly files: Files;
-  /** Commands in the shape of E2B's. */
+  /** Runs commands with the same interface as E2B's SDK. */
   readonly commands: Commands;
   readonly #api: Resource;
   readonly #self: Resource;
 
-  /** Makes a sandbox with no client, as E2B does: from a pack or a template, and for 5 minutes by default. */
+  /** Makes a sandbox from a pack or a template without an AgentRun, as E2B does. It lasts 5 minutes by default. */
   static create(template?: string, options?: CreateOptions): Promise<Sandbox>;
   static create(options: CreateOptions): Promise<Sandbox>;
   static async create(first?: string | CreateOptions, second?: CreateOptions): Promise<Sandbox> {
@@ -54,7 +60,7 @@ export class Sandbox implements AsyncDisposable {
     this.id = id;
     this.name = name;
     this.#api = api;
-    this.#self = api.item("/sandboxes", id);
+    this.#self = api.child("id", id);
     this.files = new Files(this.#self);
     this.commands = new Commands(this.#self);
   }
@@ -65,7 +71,22 @@ export class Sandbox implements AsyncDisposable {
   }
 
   async info(): Promise<SandboxInfo> {
-    return toSandboxInfo(await this.#self.call("GET", ""));
+    return toSandboxInfo(await this.#self.call("getSandbox"));
+  }
+
+  /** Changes some keys of the sandbox's metadata, and returns all of the metadata. A null value removes its key. */
+  async setMetadata(changes: Record<string, string | null>): Promise<Record<string, string>> {
+    return (await this.#self.call("setMetadata", { json: { metadata: changes } })).metadata ?? {};
+  }
+
+  /** Returns the CPU, memory and disk use that the guest reports. */
+  async vitals(): Promise<Vitals> {
+    return toVitals(await this.#self.call("getVitals"));
+  }
+
+  /** Returns the last 64 KiB of the sandbox's console, and the connections that were denied. */
+  async logs(): Promise<string> {
+    return (await (await this.#self.open("sandboxLogs")).bytes()).toString();
   }
 
   /** Runs a command to its end. A non-zero exit and a timeout are results, not errors. */
@@ -78,12 +99,12 @@ export class Sandbox implements AsyncDisposable {
     return startProcess(this.#self, command, options);
   }
 
-  /** The commands that run or are remembered, oldest first. */
+  /** Lists the running commands and the ended commands that the guest remembers, oldest first. */
   processes(): Promise<Process[]> {
     return listProcesses(this.#self);
   }
 
-  /** Reattaches to a command. A fork's children have their parent's, under the same ids. */
+  /** Reattaches to a command. A fork has its parent's commands, under the same ids. */
   process(id: string): Promise<Process> {
     return findProcess(this.#self, id);
   }
@@ -93,7 +114,7 @@ export class Sandbox implements AsyncDisposable {
     return startPty(this.#self, options);
   }
 
-  /** Runs a cell in an interpreter that keeps its variables. What the cell raises is the result's `error`. */
+  /** Runs a cell in an interpreter that keeps its variables. An exception in the cell is the result's `error`. */
   runCode(code: string, options: CodeOptions = {}): Promise<Execution> {
     return runCode(this.#self, code, options);
   }
@@ -103,19 +124,19 @@ export class Sandbox implements AsyncDisposable {
     return evaluate(this.#self, expression, options);
   }
 
-  /** Interrupts the cell that runs, if any. Variables are kept. */
+  /** Interrupts the running cell, if there is one. Variables are kept. */
   interrupt({ language, context }: Partial<CodeContext> = {}): Promise<void> {
-    return this.#self.do("POST", "/code/interrupt", { json: { language, context } });
+    return this.#self.do("interruptCode", { json: { language, context } });
   }
 
-  /** Ends an interpreter. The next cell starts a new one. */
+  /** Ends an interpreter. The next cell starts a new interpreter. */
   resetContext({ language, context }: Partial<CodeContext> = {}): Promise<void> {
-    return this.#self.do("POST", "/code/reset", { json: { language, context } });
+    return this.#self.do("resetCode", { json: { language, context } });
   }
 
-  /** The interpreters that run. */
+  /** Lists the running interpreters. */
   async contexts(): Promise<CodeContext[]> {
-    return (await this.#self.call<{ contexts: CodeContext[] }>("GET", "/code/contexts")).contexts;
+    return (await this.#self.call("listCodeContexts")).contexts as CodeContext[];
   }
 
   /** Like `fetch`, to a server in the guest. Redirects are not followed. */
@@ -123,25 +144,25 @@ export class Sandbox implements AsyncDisposable {
     return requestPort(this.#self, port, path, init);
   }
 
-  /** A URL at which a browser reaches a port. Whoever has it may use it. */
+  /** Returns a URL at which a browser can reach a port. Anyone who has the URL can use it. */
   async previewUrl(port: number): Promise<string> {
-    return (await this.#self.call<{ url: string }>("POST", "/previews", { json: { port } })).url;
+    return (await this.#self.call("createPreview", { json: { port } })).url;
   }
 
-  /** What the sandbox may reach, and what it was denied. */
+  /** Returns the sandbox's allowlist, and the connections that were denied. */
   async network(): Promise<NetworkStatus> {
-    return toNetworkStatus(await this.#self.call("GET", "/network"));
+    return toNetworkStatus(await this.#self.call("getNetwork"));
   }
 
-  /** Replaces the allowlist, and cuts the connections that the new one does not allow. */
+  /** Replaces the allowlist, and closes the connections that it no longer allows. */
   async setNetwork(allow: string[]): Promise<NetworkStatus> {
-    return toNetworkStatus(await this.#self.call("PUT", "/network", { json: { allow } }));
+    return toNetworkStatus(await this.#self.call("setNetwork", { json: { allow } }));
   }
 
-  /** Gives the sandbox a workspace, for the rest of its life. */
+  /** Binds a workspace to the sandbox, for the rest of the sandbox's life. */
   async bind(workspace: Workspace | string, { outputs, signal }: BindOptions = {}): Promise<void> {
-    const json = { workspace: workspaceName(workspace), outputs };
-    await this.#self.call("POST", "/workspace", { json, signal, patience: Infinity });
+    const json: wire.BindRequest = { workspace: workspaceName(workspace), outputs };
+    await this.#self.call("bind", { json, signal, maxSilence: Infinity });
   }
 
   /** Makes a revision of the sandbox's workspace. */
@@ -149,55 +170,62 @@ export class Sandbox implements AsyncDisposable {
     return commit(this.#self, options);
   }
 
-  /** Makes live copies, with this sandbox's processes, memory and disk. All are made, or none. */
+  /** Makes live copies, with this sandbox's processes, memory and disk. Either all copies are made, or none is. */
   async fork(replicas = 1, { allowSecretInheritance, signal }: ForkOptions = {}): Promise<Sandbox[]> {
-    const json = { replicas, allow_secret_inheritance: allowSecretInheritance };
-    const call = { json, signal, patience: LONG_PATIENCE };
-    const { sandboxes } = await this.#self.make<{ sandboxes: wire.Sandbox[] }>("/fork", call);
+    const json: wire.ForkRequest = { replicas, allow_secret_inheritance: allowSecretInheritance };
+    const call = { json, signal, maxSilence: LONG_MAX_SILENCE };
+    const { sandboxes } = await this.#self.callIdempotently("forkSandbox", call);
     return sandboxes.map((child) => new Sandbox(this.#api, child));
   }
 
   /** Stores the sandbox on disk, and ends its VM. */
   pause({ signal }: Abortable = {}): Promise<void> {
-    return this.#self.do("POST", "/pause", { signal, patience: LONG_PATIENCE });
+    return this.#self.do("pauseSandbox", { signal, maxSilence: LONG_MAX_SILENCE });
   }
 
   resume({ discardMemory, signal }: RestoreOptions = {}): Promise<void> {
-    const json = { discard_memory: discardMemory };
-    return this.#self.do("POST", "/resume", { json, signal, patience: LONG_PATIENCE });
+    const json: wire.ResumeRequest = { discard_memory: discardMemory };
+    return this.#self.do("resumeSandbox", { json, signal, maxSilence: LONG_MAX_SILENCE });
   }
 
-  /** Stores a snapshot of the sandbox, which runs on. */
-  async checkpoint({ signal }: Abortable = {}): Promise<Checkpoint> {
-    return toCheckpoint(await this.#self.call("POST", "/checkpoints", { signal, patience: LONG_PATIENCE }));
+  /** Stores a snapshot of the sandbox. The sandbox keeps running. */
+  async checkpoint({ metadata, signal }: CheckpointOptions = {}): Promise<Checkpoint> {
+    const json = metadata && { metadata };
+    return toCheckpoint(await this.#self.call("createCheckpoint", { json, signal, maxSilence: LONG_MAX_SILENCE }));
   }
 
-  /** What the sandbox can roll back to, oldest first. */
+  /** Lists the checkpoints that the sandbox can roll back to, oldest first. */
   async checkpoints(): Promise<Checkpoint[]> {
-    const { checkpoints } = await this.#self.call<{ checkpoints: wire.Checkpoint[] }>("GET", "/checkpoints");
+    const { checkpoints } = await this.#self.call("sandboxCheckpoints");
     return checkpoints.map(toCheckpoint);
   }
 
-  /** Puts back the processes, memory and disk of a checkpoint, by default the newest. */
+  /** Restores the processes, memory and disk of a checkpoint, by default the newest. */
   rollback(checkpoint?: Checkpoint | string, { discardMemory, signal }: RestoreOptions = {}): Promise<void> {
-    const json = { checkpoint: checkpoint && checkpointId(checkpoint), discard_memory: discardMemory };
-    return this.#self.do("POST", "/rollback", { json, signal, patience: LONG_PATIENCE });
+    const json: wire.RollbackRequest = {
+      checkpoint: checkpoint && checkpointId(checkpoint),
+      discard_memory: discardMemory,
+    };
+    return this.#self.do("rollback", { json, signal, maxSilence: LONG_MAX_SILENCE });
   }
 
-  /** Makes the sandbox expire this many seconds from now, or never if that is 0. */
+  /** Makes the sandbox expire this many seconds from now, or never if `seconds` is 0. */
   async setTtl(seconds: number): Promise<void> {
-    await this.#self.do("POST", "/ttl", { json: { ttl_seconds: wholeSeconds("ttl", seconds) } });
+    await this.#self.do("setTTL", { json: { ttl_seconds: wholeSeconds("ttl", seconds) } });
   }
 
-  /** Ends the sandbox, and gives the last commit of any workspace. If that fails, it is kept. Its forks run on. */
+  /**
+   * Ends the sandbox, and returns the last commit of its workspace, if it has one.
+   * If that commit fails, the sandbox is kept. The sandbox's forks keep running.
+   */
   terminate(options: TerminateOptions = {}): Promise<Commit | undefined> {
     return terminate(this.#self, options);
   }
 
-  /** Ends the sandbox, unless it has ended already, and says whether it was there. */
+  /** Terminates the sandbox. Returns false if it had already ended. */
   async kill(): Promise<boolean> {
     const killed = this.terminate().then(() => true);
-    return (await tolerate("not_found", killed)) ?? false;
+    return (await ignoring("not_found", killed)) ?? false;
   }
 
   async [Symbol.asyncDispose](): Promise<void> {

@@ -1,4 +1,4 @@
-/** Knows UTF-16 by its mark, or by the zero half of a first character that is ASCII. The decoder drops any mark. */
+/** Detects UTF-16 by its byte-order mark, or by the zero byte in an ASCII first character. The mark is dropped. */
 export function decodeText(raw: Buffer, options?: { fatal: boolean }): string {
   const [first, second] = raw;
   if (first === 0xff || second === 0) return new TextDecoder("utf-16le", options).decode(raw);

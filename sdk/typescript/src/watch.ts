@@ -1,14 +1,14 @@
+import type { Event } from "./transport/events.js";
 import type { Reply } from "./transport/reply.js";
-import type { Event } from "./wire.js";
 
 export interface FileChange {
   /** `overflow` says that changes were lost. */
   op: "create" | "write" | "remove" | "rename" | "chmod" | "overflow";
-  /** Relative to the folder. A rename gives the old one, and a create of the new one follows. */
+  /** Relative to the watched folder. A rename has the old path, and is followed by a create with the new path. */
   path: string;
 }
 
-/** The changes in a folder, until it goes away or the watch is closed. Leaving a loop over it closes it. */
+/** The changes in a folder, until the folder is removed or the watch is closed. Leaving a loop over it closes it. */
 export class Watch implements AsyncIterableIterator<FileChange>, Disposable {
   readonly #reply: Reply;
   readonly #events: AsyncGenerator<Event, unknown>;
@@ -29,7 +29,7 @@ export class Watch implements AsyncIterableIterator<FileChange>, Disposable {
   /** Also ends a loop that is waiting for a change. */
   close(): void {
     this.#closed = true;
-    this.#reply.hangUp();
+    this.#reply.close();
   }
 
   async next(): Promise<IteratorResult<FileChange, undefined>> {

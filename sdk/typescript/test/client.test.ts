@@ -1,4 +1,4 @@
-// What the client does by itself, against servers that the tests play.
+// What the client does by itself, against mock servers.
 
 import assert from "node:assert/strict";
 import { execFile } from "node:child_process";
@@ -15,7 +15,7 @@ import { inspect, promisify } from "node:util";
 import { AgentRun } from "@mitos/sdk";
 
 import { fakeSandbox } from "./fake.js";
-import { failure, latch, scratch, serve, setEnv, SLOW } from "./support.js";
+import { failure, latch, scratch, serve, setEnv, TEST_TIMEOUT } from "./support.js";
 
 const NO_SANDBOXES = '{"sandboxes": []}';
 const EXIT = '{"type": "exit", "exit_code": 0}\n';
@@ -36,7 +36,7 @@ test("an idle client lets the process end", async (t) => {
     console.log(await new AgentRun({ url: "${url}" }).list());
     setTimeout(() => console.log("still alive"), 1000).unref();`;
   const { stdout } = await promisify(execFile)(process.execPath, ["--input-type=module", "-e", program], {
-    timeout: SLOW * 1000,
+    timeout: TEST_TIMEOUT * 1000,
   });
   assert.equal(stdout, "[]\n");
 });
@@ -117,7 +117,7 @@ test("a command is never sent twice", async (t) => {
   assert.equal(received, 1);
 });
 
-test("a server that does not answer as mitos does is unreachable", async (t) => {
+test("a reply that is not in the API's format is unreachable", async (t) => {
   const sandbox = await fakeSandbox(t, (route, response) => {
     if (route === "stream") response.end('{"type": "start"}\n');
     else response.writeHead(502).end("<h1>Bad Gateway</h1>");
@@ -138,7 +138,7 @@ test("a signal ends a call that gets no answer, and hangs up", async (t) => {
   await hungUp;
 });
 
-test("input that would be lost on the way is refused", async (t) => {
+test("input that the server would never see is refused", async (t) => {
   const sandbox = await fakeSandbox(t, (route) => assert.fail(`${route} was sent`));
   await failure("invalid_input", sandbox.exec("true", { timeout: 0 }));
   await failure("invalid_input", sandbox.runCode("1", { timeout: NaN }));
@@ -146,7 +146,7 @@ test("input that would be lost on the way is refused", async (t) => {
   await failure("invalid_input", sandbox.request(80, "/", { headers: { Authorization: "Basic mine" } }));
 });
 
-test("text callbacks get a character whole, though two chunks share it", async (t) => {
+test("text callbacks get a whole character when it spans two chunks", async (t) => {
   const sandbox = await fakeSandbox(t, (_, response) => {
     response.end(output(0, [0xe2, 0x82]) + output(2, [0xac]) + EXIT);
   });
@@ -155,7 +155,7 @@ test("text callbacks get a character whole, though two chunks share it", async (
   assert.deepEqual(texts, ["€"]);
 });
 
-test("a wait carries on where the last left off, and flags a gap", async (t) => {
+test("a wait continues where the last wait stopped, and flags a gap", async (t) => {
   const sandbox = await fakeSandbox(t, (route, response, request) => {
     if (route === "processes") response.end('{"id": "p"}');
     else if (request.url?.includes("stdout_offset=0")) response.write(output(0, "one "));
@@ -185,7 +185,7 @@ test("a rate limit is waited out", async (t) => {
   await failure("rate_limited", sandbox.pause());
   assert.equal(limits, 0);
 
-  // A stream cannot be sent again, and a guest's own 429 was served.
+  // Neither of these is retried. A stream cannot be sent again, and a guest's own 429 is not the API's rate limit.
   limits = 1;
   await failure("rate_limited", sandbox.files.write("note", Readable.from([Buffer.from("text")])));
   [limits, headers] = [1, { ...headers, "content-security-policy": "sandbox" }];

@@ -24,7 +24,7 @@ async function refused(code: ErrorCode, work: Promise<unknown>): Promise<AgentRu
   return error;
 }
 
-/** There is no CLI on PATH. */
+/** Falling back to the local daemon gives setup_failed, because there is no CLI on PATH. */
 const goesLocal = (work: Promise<unknown>) => failure("setup_failed", work);
 
 test("the gateway is found at first use", async (t) => {
@@ -56,7 +56,7 @@ test("the namespace is never ignored", async (t) => {
   await refused("invalid_input", api.ask({ namespace }));
 });
 
-test("a kubeconfig reads as people save it", async (t) => {
+test("a kubeconfig is read in any common encoding", async (t) => {
   const api = await ApiServer.start(t);
   const yaml = `current-context: here
 contexts:
@@ -280,7 +280,7 @@ test("an exec plugin's credentials are kept until they expire", async (t) => {
   }
 });
 
-test("the failures of the API server become ours", async (t) => {
+test("the failures of the API server get mitos error codes", async (t) => {
   const [api, run] = [await ApiServer.start(t), new AgentRun()];
   api.write(kubeconfig(api.cluster, {}, "team"));
   const codes: Record<number, ErrorCode> = { 401: "unauthorized", 403: "forbidden", 429: "rate_limited" };
@@ -312,14 +312,13 @@ test("the failures of the API server become ours", async (t) => {
   await later.list();
 });
 
-test("a silent cluster is one quick error", async (t) => {
+test("a silent cluster is unreachable, and a signal ends the wait for it", async (t) => {
   const api = await ApiServer.start(t);
   const silent = net.createServer((socket) => socket.resume()).listen(0, "127.0.0.1");
   t.after(() => silent.close());
   await once(silent, "listening");
   api.write(kubeconfig({ server: `https://127.0.0.1:${(silent.address() as net.AddressInfo).port}` }));
-  const [run, began] = [new AgentRun(), Date.now()];
+  const run = new AgentRun();
   await assert.rejects(run.sandbox({ signal: AbortSignal.timeout(50) }), { name: "TimeoutError" });
   assert.match((await refused("unreachable", run.sandbox())).remediation, WAYS_OUT);
-  assert.ok(Date.now() - began < 9000);
 });

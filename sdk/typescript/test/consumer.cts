@@ -1,4 +1,4 @@
-// A CommonJS user of the package. That it compiles shows that the types arrive, and are not `any`.
+// A CommonJS user of the package. Compiling it shows that the package's types are found, and are not `any`.
 
 import { AgentRun } from "@mitos/sdk";
 

@@ -5,7 +5,7 @@ import { AgentRun, type Sandbox } from "@mitos/sdk";
 
 import { serve } from "./support.js";
 
-/** A sandbox whose routes a test answers by itself. `route` is the last part of the path. */
+/** Returns a sandbox on a mock server, whose requests the test answers. `route` is the last segment of the path. */
 export async function fakeSandbox(
   t: TestContext,
   handle: (route: string, response: ServerResponse, request: IncomingMessage) => unknown,

@@ -1,4 +1,4 @@
-// A stand-in for a Kubernetes API server, and the files that lead to it.
+// A stand-in for a Kubernetes API server, and the certificates and kubeconfigs for reaching it.
 
 import { execFileSync } from "node:child_process";
 import { once } from "node:events";
@@ -64,7 +64,7 @@ export class ApiServer {
     readonly home: string,
   ) {}
 
-  /** Also leaves nothing else to find: no URL, no token, no kubeconfig and no CLI. */
+  /** Starts the server, and hides any real URL, token, kubeconfig and CLI until the test ends. */
   static async start(t: TestContext): Promise<ApiServer> {
     const home = await scratch(t);
     setEnv(t, { MITOS_URL: "", MITOS_API_KEY: "", KUBECONFIG: "", HOME: home, PATH: home, MITOS_CONFIG_DIR: home });
@@ -97,7 +97,7 @@ export class ApiServer {
     return path;
   }
 
-  /** Makes one call, by default with a new client, and gives the request that arrived. */
+  /** Makes one call, by default with a new client, and returns the request that the API server received. */
   async ask(client: ClientOptions | AgentRun = {}): Promise<Seen> {
     await (client instanceof AgentRun ? client : new AgentRun(client)).list();
     const last = this.seen.at(-1);

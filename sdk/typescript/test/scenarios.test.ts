@@ -4,7 +4,7 @@ import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { test, type TestContext } from "node:test";
 
-import { WITHOUT } from "./bed.js";
+import { WITHOUT } from "./environment.js";
 import * as access from "./scenarios/access.js";
 import * as clients from "./scenarios/clients.js";
 import * as code from "./scenarios/code.js";
@@ -13,7 +13,7 @@ import * as files from "./scenarios/files.js";
 import * as lifecycle from "./scenarios/lifecycle.js";
 import * as templates from "./scenarios/templates.js";
 import * as workspaces from "./scenarios/workspaces.js";
-import { SLOW } from "./support.js";
+import { TEST_TIMEOUT } from "./support.js";
 
 const scenarios: Record<string, (t: TestContext) => Promise<void>> = {
   ...commands,
@@ -34,5 +34,5 @@ test("every scenario of the shared list has a test", () => {
 
 for (const [name, scenario] of Object.entries(scenarios)) {
   const skip = WITHOUT.includes(name) && "left out by MITOS_TEST_WITHOUT";
-  test(name, { timeout: 2 * SLOW * 1000, skip }, scenario);
+  test(name, { timeout: 2 * TEST_TIMEOUT * 1000, skip }, scenario);
 }

@@ -10,10 +10,10 @@ import { setTimeout as sleep } from "node:timers/promises";
 
 import { AgentRunError, type ErrorCode } from "@mitos/sdk";
 
-import "./bed.js";
+import "./environment.js";
 
-/** Guests may be emulated, on a busy machine. */
-export const SLOW = 180;
+/** This is generous, because guests may be emulated on a busy machine. */
+export const TEST_TIMEOUT = 180;
 
 export async function failure(code: ErrorCode, work: Promise<unknown>): Promise<AgentRunError> {
   const error = await work.then(
@@ -27,7 +27,7 @@ export async function failure(code: ErrorCode, work: Promise<unknown>): Promise<
 }
 
 export async function eventually<T>(attempt: () => Promise<T>): Promise<T> {
-  const deadline = Date.now() + SLOW * 1000;
+  const deadline = Date.now() + TEST_TIMEOUT * 1000;
   for (;;) {
     try {
       return await attempt();

@@ -1,4 +1,4 @@
-// Uploads and downloads that go wrong, against a server that the tests play.
+// Uploads and downloads that go wrong, against a mock server.
 
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";

@@ -1,4 +1,4 @@
-// E2B's official JavaScript SDKs, as they are, against mitos.
+// E2B's official JavaScript SDKs, unmodified, against mitos.
 import assert from "node:assert/strict";
 import { mkdtemp, writeFile } from "node:fs/promises";
 import { tmpdir } from "node:os";
@@ -8,7 +8,7 @@ import { test } from "node:test";
 import { Sandbox as Interpreter } from "@e2b/code-interpreter";
 import { CommandExitError, FileNotFoundError, Sandbox, Template } from "e2b";
 
-// No measure of speed: the first use builds a template, perhaps under emulation.
+// This is not a test of speed. The first use builds a template, perhaps under emulation.
 const patience = 600_000;
 const patient = { timeoutMs: 3_600_000, requestTimeoutMs: patience };
 const untimed = { timeoutMs: 0 };
@@ -52,7 +52,7 @@ test("commands, terminals and files", async (t) => {
   await assert.rejects(files.read("missing"), FileNotFoundError);
 });
 
-test("a sandbox's life", async (t) => {
+test("a sandbox's lifecycle", async (t) => {
   const metadata = { "run é": `${crypto.randomUUID()} & more` };
   const sandbox = await create(t, Sandbox, { metadata, ...patient });
   await sandbox.files.write("state", "kept");

@@ -1,4 +1,4 @@
-"""E2B's official Python SDKs, as they are, against mitos."""
+"""E2B's official Python SDKs, unmodified, against mitos."""
 
 import asyncio
 import base64
@@ -32,24 +32,24 @@ from e2b import (
     wait_for_file,
 )
 
-# No measure of speed: the first use builds a template, perhaps under emulation.
-PATIENCE = 600
-PATIENT = {"timeout": 3600, "request_timeout": PATIENCE}
+# This is not a test of speed. The first use builds a template, perhaps under emulation.
+TEST_TIMEOUT = 600
+PATIENT = {"timeout": 3600, "request_timeout": TEST_TIMEOUT}
 
 
 def eventually(check):
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TEST_TIMEOUT
     while not check():
         assert time.monotonic() < deadline
         time.sleep(0.2)
 
 
 def out(sandbox, line, **options):
-    return sandbox.commands.run(line, timeout=PATIENCE, **options).stdout
+    return sandbox.commands.run(line, timeout=TEST_TIMEOUT, **options).stdout
 
 
 def by_host_name(sandbox, port, headers=()):
-    """Asks as wildcard DNS would have it arrive."""
+    """Sends a request with the Host header that it would have if wildcard DNS pointed at the server."""
     connection = http.client.HTTPConnection(os.environ["E2B_SANDBOX_URL"].removeprefix("http://"))
     connection.request("GET", "/page", headers={"Host": sandbox.get_host(port), **dict(headers)})
     reply = connection.getresponse()
@@ -148,7 +148,7 @@ def test_watch(shared):
 def test_signed_urls(shared):
     headers = {"Content-Type": "application/octet-stream"}
     urllib.request.urlopen(urllib.request.Request(shared.upload_url("signed"), b"text", headers)).close()
-    url = shared.download_url("signed", use_signature_expiration=PATIENCE)
+    url = shared.download_url("signed", use_signature_expiration=TEST_TIMEOUT)
     assert urllib.request.urlopen(url).read() == b"text"
     for refused in (
         url.replace("signed", "other"),
@@ -162,10 +162,10 @@ def test_signed_urls(shared):
 
 def test_async(shared):
     async def watch_a_command():
-        sandbox, events = await AsyncSandbox.connect(shared.sandbox_id, request_timeout=PATIENCE), asyncio.Queue()
+        sandbox, events = await AsyncSandbox.connect(shared.sandbox_id, request_timeout=TEST_TIMEOUT), asyncio.Queue()
         watch = await sandbox.files.watch_dir("/tmp", events.put_nowait, include_entry=True, timeout=0)
-        await sandbox.commands.run("touch /tmp/made", timeout=PATIENCE)
-        event = await asyncio.wait_for(events.get(), PATIENCE)
+        await sandbox.commands.run("touch /tmp/made", timeout=TEST_TIMEOUT)
+        event = await asyncio.wait_for(events.get(), TEST_TIMEOUT)
         await watch.stop()
         return event.type, event.entry.path
 
@@ -260,7 +260,7 @@ def test_template_builds(tmp_path):
         .set_start_cmd("touch /tmp/ready; sleep infinity", wait_for_file("/tmp/ready"))
     )
     log = []
-    built = Template.build(template, "My_App:v1", memory_mb=384, on_build_logs=log.append, request_timeout=PATIENCE)
+    built = Template.build(template, "My_App:v1", memory_mb=384, on_build_logs=log.append, request_timeout=TEST_TIMEOUT)
     assert any("built by user" in entry.message for entry in log)
     assert Template.exists("My_App:v1")
     assert not Template.exists("My_App")
@@ -282,7 +282,7 @@ def test_template_builds(tmp_path):
     assert Sandbox.delete_snapshot(built.template_id)
 
 
-def test_refusals():
+def test_errors():
     with pytest.raises(AuthenticationException):
         Sandbox.create(api_key="e2b_" + "0" * 40)
     with pytest.raises(SandboxException, match=r"404: template .nothing. not found"):

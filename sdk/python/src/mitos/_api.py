@@ -8,11 +8,12 @@ import ssl
 import sys
 from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import httpx
 
-from ._call import Call, Json
+from . import _wire_generated as wire
+from ._call import Call
 from ._callbacks import OnText, notify
 from ._choice import Choice, Direct
 from ._daemon import start_daemon
@@ -33,11 +34,15 @@ _LONGEST_RATE_LIMIT_WAIT = 60
 
 @dataclass(frozen=True)
 class _Link:
+    """An endpoint and its pool of connections."""
+
     endpoint: Endpoint
     transport: httpx.AsyncBaseTransport
 
 
 class Api:
+    """Sends calls to one server, and retries the calls that are safe to send again."""
+
     def __init__(
         self,
         runtime: Runtime,
@@ -48,7 +53,7 @@ class Api:
         self.runtime = runtime
         self.choice = choice
         self._on_progress = on_progress or _print_progress
-        # Streams stay open for long, so with a cap on connections they could starve every other call.
+        # Streams stay open for a long time, so a limit on connections could block every other call.
         self._limits = httpx.Limits(max_connections=None, max_keepalive_connections=kept_connections)
         self._link: _Link | None = None
 
@@ -58,14 +63,14 @@ class Api:
             await link.transport.aclose()
 
     async def send(self, call: Call) -> None:
-        """Make a call that gives nothing back."""
+        """Make a call, and discard the body of the reply."""
         async with await self.open(call) as reply:
             await reply.read()
 
     async def fetch(
-        self, call: Call, parse: Callable[[Json], T], on_event: Callable[[Json], Awaitable[None]] | None = None
+        self, call: Call, parse: Callable[[Any], T], on_event: Callable[[wire.Event], Awaitable[None]] | None = None
     ) -> T:
-        """Make a call that gives JSON, and hand on any events that precede it."""
+        """Make a call and parse its JSON reply. Events that come before the reply go to `on_event`."""
         async with await self.open(call) as reply:
             if reply.headers.get("Content-Type") == EVENT_STREAM:
                 while (event := await reply.event())["type"] != "result":
@@ -76,10 +81,10 @@ class Api:
             with reply.parsing():
                 return parse(body)
 
-    async def fetch_idempotently(self, call: Call, parse: Callable[[Json], T]) -> T:
-        """Like `fetch`, but try again if the answer is lost. The key keeps the server from doing the work twice."""
+    async def fetch_idempotently(self, call: Call, parse: Callable[[Any], T]) -> T:
+        """Like `fetch`, but retry if the reply is lost. An idempotency key keeps the work from being done twice."""
         call = replace(call, headers={"Idempotency-Key": secrets.token_urlsafe()})
-        await self.choice.server(self.runtime)  # a cluster that is not there is a quick error
+        await self.choice.server(self.runtime)  # outside the retry loop, so that an unreachable cluster fails at once
         for delay in _RETRY_DELAYS:
             with ignoring("unreachable"):
                 return await self.fetch(call, parse)
@@ -87,17 +92,20 @@ class Api:
         return await self.fetch(call, parse)
 
     async def open(self, call: Call) -> Reply:
-        """Make a call, and return its reply unread if that is a success."""
+        """Make a call. Return the unread reply if it is a success, and raise its error otherwise."""
         reply = await self.exchange(
             replace(call, headers={"Accept": f"application/json, {EVENT_STREAM}", **call.headers})
         )
         if reply.status >= 300:
             async with reply:
-                raise await reply.refusal()
+                raise await reply.error()
         return reply
 
     async def exchange(self, call: Call) -> Reply:
-        """Make a call, and return its reply unread, whatever that is. Wait out a rate limit if it can be resent."""
+        """Make a call, and return the unread reply, whatever its status.
+
+        After a rate limit, wait and retry, unless the body is a stream.
+        """
         for _ in range(0 if isinstance(call.content, Iterator) else _RATE_LIMIT_RETRIES):
             reply = await self._deliver(call)
             if (seconds := reply.retry_after) is None:
@@ -116,7 +124,7 @@ class Api:
         except AgentRunError as error:
             if server.url != LOCAL or not isinstance(error.__cause__, httpx.ConnectError):
                 raise
-        # The local daemon has gone. Nothing was sent, so any call may be made again.
+        # The local daemon has stopped, so start it again. Nothing was sent, so any call is safe to repeat.
         if self._link is link:
             await self.close()
         return await self._exchange(self._link or await self._connect(server), call)
@@ -126,9 +134,9 @@ class Api:
         reply = await self._exchange(self._link_to(gateway), call)
         if reply.status != 401 or reply.from_guest:
             return reply
-        # The credentials may have been replaced before their time. The call was not served, so it may be made again.
+        # The credentials may have been rotated before they expired. The call was not served, so it is safe to repeat.
         async with reply:
-            refusal = await reply.refusal()
+            refusal = await reply.error()
         renewed = await cluster.gateway(self.runtime, refused=gateway)
         if renewed is gateway or isinstance(call.content, Iterator):
             raise refusal
@@ -140,10 +148,10 @@ class Api:
             url, notes = await self.runtime.offload(start_daemon)
             for note in notes:
                 await notify(self._on_progress, note)
-        return self._link or self._link_to(Endpoint(url, server.token))  # another task may have been quicker
+        return self._link or self._link_to(Endpoint(url, server.token))  # another task may have connected first
 
     def _link_to(self, endpoint: Endpoint) -> _Link:
-        """A link that is replaced is not closed, since streams may be using it. It goes with the last of them."""
+        """Do not close the old link, because streams may be using it. It is freed when the last stream ends."""
         link = self._link
         if link is None or link.endpoint is not endpoint:
             link = self._link = _Link(endpoint, self.runtime.transport(limits=self._limits, **endpoint.options))
@@ -158,22 +166,22 @@ class Api:
 
     def _request(self, endpoint: Endpoint, call: Call) -> httpx.Request:
         headers, content = httpx.Headers(call.headers), call.content
-        headers.pop("Authorization", None)  # one that is meant for a guest would be taken for ours
+        headers.pop("Authorization", None)  # the server would read a guest's credentials as the API token
         headers.update(endpoint.headers)
         if call.json is not None:
             headers["Content-Type"] = "application/json"
             content = json.dumps({name: value for name, value in call.json.items() if value is not None}).encode()
-        patience = call.patience if call.patience < _LONGEST_SOCKET_TIMEOUT else None
+        max_silence = call.max_silence if call.max_silence < _LONGEST_SOCKET_TIMEOUT else None
         return httpx.Request(
             call.method,
             endpoint.base + call.path,
             params=call.query,
             headers=headers,
             content=self.runtime.body(content) if isinstance(content, Iterator) else content,
-            extensions={"timeout": httpx.Timeout(patience, connect=_CONNECT_TIMEOUT).as_dict()},
+            extensions={"timeout": httpx.Timeout(max_silence, connect=_CONNECT_TIMEOUT).as_dict()},
         )
 
-    async def _report(self, event: Json) -> None:
+    async def _report(self, event: wire.Event) -> None:
         if event["type"] == "progress":
             await notify(self._on_progress, event["message"])
 

@@ -1,4 +1,4 @@
-"""Folders as tar archives."""
+"""Packing a folder into a tar archive, and unpacking an archive safely."""
 
 import os
 import shutil
@@ -19,7 +19,7 @@ def pack(folder: Path) -> Iterator[bytes]:
 
 
 def pack_entries(folder: Path, names: Iterable[str]) -> Iterator[bytes]:
-    """Like `pack`, for only these. A folder's name does not stand for what it holds."""
+    """Like `pack`, but only for the given names. Naming a folder does not include its contents."""
     for name in names:
         path = folder / name
         status = path.lstat()
@@ -64,17 +64,17 @@ def unpack(archive: IO[bytes], folder: Path) -> None:
             for member in tar:
                 _extract(tar, member, folder)
     except (tarfile.TarError, ValueError, OverflowError) as error:
-        raise _refusal(str(error)) from error
+        raise _bad_archive(str(error)) from error
 
 
 def _extract(tar: tarfile.TarFile, member: tarfile.TarInfo, folder: Path) -> None:
     name = Path(member.name)
     if name.anchor or ".." in name.parts or not (name.parts or member.isdir()):
-        raise _refusal(f"{member.name!r} is not inside the folder")
+        raise _bad_archive(f"{member.name!r} is not inside the folder")
     if not name.parts:
         return
     if any((folder / parent).is_symlink() for parent in name.parents[:-1]):
-        raise _refusal(f"{member.name!r} lies behind a symlink")
+        raise _bad_archive(f"{member.name!r} lies behind a symlink")
 
     path = folder / name
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -91,8 +91,8 @@ def _extract(tar: tarfile.TarFile, member: tarfile.TarInfo, folder: Path) -> Non
         path.chmod(member.mode & 0o777)
         os.utime(path, (member.mtime, member.mtime))
     else:
-        raise _refusal(f"{member.name!r} is no file, folder or symlink")
+        raise _bad_archive(f"{member.name!r} is not a file, a folder or a symlink")
 
 
-def _refusal(cause: str) -> AgentRunError:
+def _bad_archive(cause: str) -> AgentRunError:
     return invalid("archive from the sandbox", cause, "Distrust this sandbox, or download its files one by one.")

@@ -1,4 +1,4 @@
-"""How a sync class borrows the methods of its async twin, with their signatures and docstrings."""
+"""How a sync class reuses the methods of its async counterpart, with their signatures and docstrings."""
 
 from __future__ import annotations
 
@@ -12,25 +12,27 @@ if TYPE_CHECKING:
 P = ParamSpec("P")
 T = TypeVar("T")
 Wrapped = TypeVar("Wrapped")
-Twin = TypeVar("Twin")
-Twin_co = TypeVar("Twin_co", covariant=True)
+Inner = TypeVar("Inner")
+Inner_co = TypeVar("Inner_co", covariant=True)
 
 
-class Facade(Generic[Twin_co]):
-    _twin: Twin_co
+class Facade(Generic[Inner_co]):
+    """The base of every sync class. It wraps an object of the async counterpart."""
+
+    _inner: Inner_co
 
     @classmethod
-    def _of(cls, twin: Any) -> Self:
+    def _of(cls, inner: Any) -> Self:
         facade = cls.__new__(cls)
-        facade._twin = twin
+        facade._inner = inner
         return facade
 
     def __repr__(self) -> str:
-        return repr(self._twin)
+        return repr(self._inner)
 
 
 def finish(coroutine: Coroutine[Any, Any, T]) -> T:
-    """Run a coroutine of the blocking runtime, which never suspends."""
+    """Run a coroutine to its end with no event loop. On the blocking runtime, a coroutine never suspends."""
     try:
         coroutine.send(None)
         coroutine.throw(TypeError("a callback that awaits needs the async client"))
@@ -40,18 +42,18 @@ def finish(coroutine: Coroutine[Any, Any, T]) -> T:
 
 
 def blocking(
-    method: Callable[Concatenate[Twin, P], Coroutine[Any, Any, T]],
-) -> Callable[Concatenate[Facade[Twin], P], T]:
+    method: Callable[Concatenate[Inner, P], Coroutine[Any, Any, T]],
+) -> Callable[Concatenate[Facade[Inner], P], T]:
     return blocking_as(lambda result: result, method)
 
 
 def blocking_as(
-    wrap: Callable[[T], Wrapped], method: Callable[Concatenate[Twin, P], Coroutine[Any, Any, T]]
-) -> Callable[Concatenate[Facade[Twin], P], Wrapped]:
-    """Like `blocking`, for a method whose result is itself async."""
+    wrap: Callable[[T], Wrapped], method: Callable[Concatenate[Inner, P], Coroutine[Any, Any, T]]
+) -> Callable[Concatenate[Facade[Inner], P], Wrapped]:
+    """Like `blocking`, for a method that returns an async object. `wrap` makes that object's sync counterpart."""
 
     @functools.wraps(method)
-    def call(self: Facade[Twin], /, *args: P.args, **kwargs: P.kwargs) -> Wrapped:
-        return wrap(finish(method(self._twin, *args, **kwargs)))
+    def call(self: Facade[Inner], /, *args: P.args, **kwargs: P.kwargs) -> Wrapped:
+        return wrap(finish(method(self._inner, *args, **kwargs)))
 
     return call

@@ -1,4 +1,4 @@
-"""A template's spec, made call by call."""
+"""The builder that Template and AsyncTemplate share."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class Builder:
-    """Describes a template. Each call changes it and returns it. Steps copy from the folder `context`."""
+    """Describes a template. Each setter changes the template and returns it. Steps copy from the folder `context`."""
 
     def __init__(self, context: str | os.PathLike[str] = ".") -> None:
         self._folder = Path(os.path.abspath(context))
@@ -31,11 +31,11 @@ class Builder:
         return self._step(workdir=path)
 
     def copy(self, src: str | os.PathLike[str], dest: str) -> Self:
-        """Copy a file, what a folder holds, or what a wildcard matches, as a Dockerfile's COPY does."""
+        """Copy a file, a folder's contents or a wildcard's matches, as a Dockerfile's COPY does."""
         return self._step(copy={"src": source_name(self._folder, os.fspath(src)), "dest": dest})
 
     def env(self, name: str, value: str) -> Self:
-        """Set a variable for later steps and for sandboxes. It is kept with the template, so it is not for secrets."""
+        """Set a variable for later steps and for sandboxes. The template stores it, so it is not for secrets."""
         return self._step(env={name: value})
 
     def run(self, command: str) -> Self:
@@ -46,7 +46,10 @@ class Builder:
         return self._step(user=name)
 
     def set_start(self, command: str, ready: str | None = None) -> Self:
-        """Have a shell line running in every sandbox. The snapshot waits until the shell line `ready` succeeds."""
+        """Start a shell line before the snapshot, so that it is running in every sandbox.
+
+        The snapshot waits until the shell line `ready` succeeds.
+        """
         self._spec.update(start=command, ready=ready)
         return self
 
@@ -58,13 +61,13 @@ class Builder:
         mount_path: str | None = None,
         fork_policy: Literal["Snapshot", "Clone", "Fresh", "Share"] | None = None,
     ) -> Self:
-        """Add a folder with a size and a fork policy of its own. It is by default /NAME."""
+        """Add a folder with a size and a fork policy of its own. `mount_path` defaults to /NAME."""
         volume = {"name": name, "size": size, "mountPath": mount_path, "forkPolicy": fork_policy}
-        self._spec.setdefault("volumes", []).append(_given(volume))
+        self._spec.setdefault("volumes", []).append(_without_none(volume))
         return self
 
     def allow(self, *rules: str) -> Self:
-        """Add to what its sandboxes may reach."""
+        """Add rules to the allowlist of the template's sandboxes."""
         self._spec.setdefault("network", {"allow": []})["allow"].extend(rules)
         return self
 
@@ -78,8 +81,8 @@ class Builder:
         return self._resource(disk=size)
 
     def to_spec(self) -> Json:
-        """Give the spec of a SandboxTemplate, which `mitos template build --spec` also takes. Nothing is sent."""
-        return deepcopy(_given(self._spec))
+        """Return the spec of a SandboxTemplate, which `mitos template build --spec` also takes. Nothing is sent."""
+        return deepcopy(_without_none(self._spec))
 
     def _step(self, **step: object) -> Self:
         self._spec.setdefault("buildSteps", []).append(step)
@@ -90,5 +93,5 @@ class Builder:
         return self
 
 
-def _given(fields: Json) -> Json:
+def _without_none(fields: Json) -> Json:
     return {name: value for name, value in fields.items() if value is not None}

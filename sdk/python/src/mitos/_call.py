@@ -1,4 +1,4 @@
-"""Requests, before they are sent."""
+"""A request before it is sent, and helpers that convert arguments to its fields."""
 
 from __future__ import annotations
 
@@ -6,19 +6,19 @@ import base64
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
-from urllib.parse import quote
+from typing import Any, overload
 
+from . import _wire_generated as wire
 from ._errors import invalid
 
 Json = dict[str, Any]
 Content = bytes | Iterator[bytes]
 
 DEFAULT_TIMEOUT = 60.0
-# The server gives up on a silent guest after a minute, and may have had to resume it first.
-PATIENCE = 120.0
-# For calls that write or read all of a sandbox's memory.
-SNAPSHOT_PATIENCE = 600.0
+# How long the server may be silent. It waits up to a minute for a guest, and may have to resume the guest first.
+MAX_SILENCE = 120.0
+# The same limit for calls that write or read all of a sandbox's memory.
+SNAPSHOT_MAX_SILENCE = 600.0
 _LONGEST_TIMEOUT = 365 * 24 * 3600
 
 
@@ -26,23 +26,13 @@ _LONGEST_TIMEOUT = 365 * 24 * 3600
 class Call:
     method: str
     path: str
-    json: Json | None = field(default=None, repr=False)
-    """Fields that are None are left out. It may hold secrets."""
+    json: Mapping[str, object] | None = field(default=None, repr=False)
+    """The body. Fields that are None are left out. It is not printed, because it may hold secrets."""
     query: Mapping[str, str | int] | None = None
     content: Content | None = None
     headers: Mapping[str, str] = field(default_factory=dict)
-    patience: float = PATIENCE
+    max_silence: float = MAX_SILENCE
     """For how many seconds the server may be silent."""
-
-
-def create_call(body: Json) -> Call:
-    # The first use of an image pulls or builds it, which takes as long as it takes.
-    return Call("POST", "/v1/sandboxes", body, patience=math.inf)
-
-
-def segment(name: str) -> str:
-    """Quote a name so that it stays one segment of a path, even if it is `..`."""
-    return quote(name, safe="").replace(".", "%2E")
 
 
 def as_bytes(data: str | bytes) -> bytes:
@@ -58,12 +48,16 @@ def time_limit(timeout: float | None) -> float:
 
 
 def timeout_ms(timeout: float | None) -> int:
-    """No limit is sent as the longest one, since to the server no value may mean a minute."""
+    """Send "no limit" as the longest timeout, because the server may read a missing timeout as one minute."""
     return math.ceil(min(time_limit(timeout), _LONGEST_TIMEOUT) * 1000)
 
 
+@overload
+def whole_seconds(seconds: float) -> int: ...
+@overload
+def whole_seconds(seconds: None) -> None: ...
 def whole_seconds(seconds: float | None) -> int | None:
-    """Round away from zero, which means never."""
+    """Round away from zero, because zero means "never" to the server."""
     if seconds is None:
         return None
     return math.ceil(seconds) if seconds > 0 else math.floor(seconds)
@@ -75,7 +69,7 @@ def command_fields(
     env: Mapping[str, str] | None,
     cwd: str | None,
     user: str | None,
-) -> Json:
+) -> wire.ProcessRequest:
     return {
         "command": command if isinstance(command, str) else None,
         "argv": None if command is None or isinstance(command, str) else list(command),

@@ -17,7 +17,7 @@ async def notify(callback: Callable[[T], object] | None, value: T) -> None:
 
 
 def decoding(callback: OnText | None) -> OnBytes | None:
-    """Give a callback text. A character may be split between two chunks, so all go through one decoder."""
+    """Wrap a text callback so that it takes bytes. One decoder sees all chunks, as a character may span two."""
     if callback is None:
         return None
     decoder = codecs.getincrementaldecoder("utf-8")(errors="replace")

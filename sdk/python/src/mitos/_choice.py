@@ -1,4 +1,4 @@
-"""Which server to use."""
+"""Choosing the server: a URL, a cluster or the local daemon."""
 
 from __future__ import annotations
 
@@ -10,20 +10,24 @@ from ._endpoint import LOCAL, checked_url
 from ._errors import invalid
 from ._kube.cluster import Cluster, find_cluster
 from ._runtime import Runtime
-from ._shared import Shared
+from ._single_flight import SingleFlight
 from ._token import checked_token, find_token
 
 
 @dataclass(frozen=True)
 class Direct:
-    """A server that is called with a mitos token."""
+    """A server that is reached directly with a mitos token, not through a cluster."""
 
     url: str
     token: str = field(repr=False)
 
 
 class Choice:
-    """A server that is named is known at once. Otherwise the first use looks for a cluster, until that succeeds."""
+    """Selects the server.
+
+    A server that is given by URL is known at once.
+    Otherwise each use looks for a cluster, until one search ends without an error.
+    """
 
     def __init__(
         self,
@@ -36,7 +40,7 @@ class Choice:
         if url := url or os.environ.get("MITOS_URL"):
             self._server = _direct(checked_url(url), api_key, namespace, "url or MITOS_URL names the server")
         path = os.path.abspath(os.path.expanduser(kubeconfig)) if kubeconfig else None
-        self._search = Shared(partial(_search, checked_token(api_key or ""), namespace, path))
+        self._search = SingleFlight(partial(_search, checked_token(api_key or ""), namespace, path))
 
     def __str__(self) -> str:
         return self._server.url if self._server else "the cluster or the local daemon"
@@ -56,7 +60,7 @@ def _direct(url: str, api_key: str | None, namespace: str | None, why: str) -> D
     if namespace:
         raise invalid(
             "namespace",
-            f"it applies only through a kubeconfig or in a pod, and {why}",
+            f"it applies only to a cluster that is reached through a kubeconfig or from a pod, and {why}",
             "Leave namespace out, or use the kubeconfig of a cluster that runs mitos, with no url or MITOS_URL.",
         )
     return Direct(url, find_token(api_key))

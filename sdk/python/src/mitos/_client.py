@@ -3,34 +3,51 @@
 from __future__ import annotations
 
 import builtins
+import math
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import ClassVar, Literal
 
+from . import _wire_generated as wire
 from ._access import Secret, network_fields, secret_fields
 from ._api import Api
-from ._call import Call, create_call, segment, whole_seconds
+from ._call import whole_seconds
 from ._callbacks import OnText
 from ._choice import Choice
 from ._commits import Output, output_fields
+from ._distribution import RegistryAuth, Transfer, parse_transfer
 from ._errors import AgentRunError, ignoring
 from ._image import resolve_image
-from ._models import Checkpoint, checkpoint_id, parse_checkpoints, parse_sandbox, parse_sandboxes
+from ._keys import ApiKey, Scope, key_id, parse_identity, parse_key, parse_keys
+from ._models import (
+    Checkpoint,
+    TemplateInfo,
+    checkpoint_id,
+    parse_checkpoint,
+    parse_checkpoints,
+    parse_sandbox,
+    parse_sandboxes,
+    parse_template,
+    parse_templates,
+)
+from ._pools import Autoscale, PoolInfo, parse_pool, parse_pools, resource_fields, size_fields
+from ._resource import Resource
 from ._revisions import parse_workspace
 from ._runtime import Asyncio, Runtime
 from ._sandbox import AsyncSandbox
+from ._usage import Metering, parse_metering
 from ._workspace import AsyncWorkspace, Named, workspace_name
 
 
 class AsyncAgentRun:
     """Makes and finds sandboxes. Closing it drops its connections, and leaves the sandboxes running.
 
-    `url` is by default MITOS_URL, or else the cluster of `kubeconfig`, KUBECONFIG, this pod or ~/.kube/config if that
-    serves mitos, or else "local": a daemon on this machine, started on first use.
-    `api_key` is by default MITOS_API_KEY, or else that of the credentials file. A cluster is sent neither default.
-    `namespace` is by default the context's or the pod's. It is an error with any server but such a cluster.
-    `on_progress` is told of slow work, such as building an image. By default that goes to stderr.
+    `url` defaults to MITOS_URL. If that is not set, the client looks for a cluster that serves mitos, in `kubeconfig`,
+    KUBECONFIG, this pod or ~/.kube/config. Otherwise it uses "local", a daemon on this machine that starts on demand.
+    `api_key` defaults to MITOS_API_KEY, and then to the credentials file. Neither default is sent to a cluster.
+    `namespace` defaults to the namespace of the context or the pod. It is an error unless the server is a cluster.
+    `on_progress` receives reports of slow work, such as building an image. By default they go to stderr.
     """
 
     _runtime: ClassVar[Runtime] = Asyncio()
@@ -58,6 +75,8 @@ class AsyncAgentRun:
     async def close(self) -> None:
         await self._api.close()
 
+    # Sandboxes
+
     async def sandbox(
         self,
         image: str | os.PathLike[str] | None = None,
@@ -81,19 +100,20 @@ class AsyncAgentRun:
         on_idle: Literal["pause", "terminate"] | None = None,
         discard_memory: bool = False,
         ready: bool = False,
+        metadata: Mapping[str, str] | None = None,
     ) -> AsyncSandbox:
         """Make a sandbox from an image (by default "python"), a pool, a template or a checkpoint.
 
-        It is usable on return. With `ready`, its Python interpreter has also answered, if it has one.
-        `allow` adds to what its template or checkpoint lets it reach. Each of `secrets` becomes a variable.
-        It gets a checkpoint's secrets only with `allow_secret_inheritance`.
-        A `workspace` fills /workspace, and is committed when the sandbox ends. `outputs` shape its commits.
+        The sandbox is usable on return. With `ready`, its Python interpreter has also answered, if it has one.
+        `allow` adds to the allowlist of the template or checkpoint. Each of `secrets` becomes an environment variable.
+        The sandbox gets a checkpoint's secrets only with `allow_secret_inheritance`.
+        A `workspace` fills /workspace, and is committed when the sandbox ends. `outputs` apply to its commits.
         """
-        body = {
+        body: wire.CreateRequest = {
             "image": resolve_image(os.fspath(image)) if image and not pool else None,
             "pool": pool,
             "template": template,
-            "snapshot": snapshot and checkpoint_id(snapshot),
+            "snapshot": None if snapshot is None else checkpoint_id(snapshot),
             "name": name,
             "env": dict(env) if env else None,
             "network": network_fields(allow) if allow else None,
@@ -109,44 +129,176 @@ class AsyncAgentRun:
             "idle_timeout_seconds": whole_seconds(idle_timeout),
             "on_idle": on_idle,
             "discard_memory": discard_memory,
+            "metadata": dict(metadata) if metadata else None,
         }
-        sandbox = AsyncSandbox(self._api, await self._api.fetch_idempotently(create_call(body), parse_sandbox))
+        # The first use of an image pulls or builds it, which can take any length of time.
+        call = Resource().call("createSandbox", body, max_silence=math.inf)
+        sandbox = AsyncSandbox(self._api, await self._api.fetch_idempotently(call, parse_sandbox))
         if ready:
             await _wait_for_interpreter(sandbox)
         return sandbox
 
     async def from_name(self, name: str) -> AsyncSandbox:
         """Find a sandbox by its name or id."""
-        info = await self._api.fetch(Call("GET", f"/v1/sandboxes/{segment(name)}"), parse_sandbox)
+        info = await self._api.fetch(Resource(id=name).call("getSandbox"), parse_sandbox)
         return AsyncSandbox(self._api, info)
 
     async def list(self) -> builtins.list[AsyncSandbox]:
         """List every sandbox, oldest first."""
-        infos = await self._api.fetch(Call("GET", "/v1/sandboxes"), parse_sandboxes)
+        infos = await self._api.fetch(Resource().call("listSandboxes"), parse_sandboxes)
         return [AsyncSandbox(self._api, info) for info in infos]
+
+    async def metering(self) -> Metering:
+        """Report the host memory and disk that sandboxes use."""
+        return await self._api.fetch(Resource().call("metering"), parse_metering)
+
+    # Checkpoints
 
     async def checkpoints(self) -> builtins.list[Checkpoint]:
         """List every checkpoint, oldest first."""
-        return await self._api.fetch(Call("GET", "/v1/snapshots"), parse_checkpoints)
+        return await self._api.fetch(Resource().call("listCheckpoints"), parse_checkpoints)
+
+    async def checkpoint_info(self, id: Checkpoint | str) -> Checkpoint:
+        return await self._api.fetch(Resource(name=checkpoint_id(id)).call("getCheckpoint"), parse_checkpoint)
 
     async def remove_checkpoint(self, id: Checkpoint | str) -> None:
-        """Delete a checkpoint. Sandboxes that came from it run on."""
-        await self._api.send(Call("DELETE", f"/v1/snapshots/{segment(checkpoint_id(id))}"))
+        """Delete a checkpoint. Sandboxes that were created from it keep running."""
+        await self._api.send(Resource(name=checkpoint_id(id)).call("removeCheckpoint"))
+
+    # Workspaces
 
     async def create_workspace(self, name: str) -> AsyncWorkspace:
         """Make an empty workspace."""
-        info = await self._api.fetch(Call("POST", "/v1/workspaces", {"name": name}), parse_workspace)
+        call = Resource().call("createWorkspace", wire.WorkspaceRequest(name=name))
+        info = await self._api.fetch(call, parse_workspace)
         return self.workspace(info.name)
 
     def workspace(self, name: str) -> AsyncWorkspace:
-        """Return a handle on a workspace, with no call."""
+        """Return a handle on a workspace. This makes no request."""
         return AsyncWorkspace(self._api, name)
 
     async def list_workspaces(self) -> builtins.list[AsyncWorkspace]:
-        """List every workspace, by name."""
+        """List every workspace, sorted by name."""
         return await self._api.fetch(
-            Call("GET", "/v1/workspaces"), lambda body: [self.workspace(each["name"]) for each in body["workspaces"]]
+            Resource().call("listWorkspaces"),
+            lambda body: [self.workspace(each["name"]) for each in body["workspaces"]],
         )
+
+    # Templates. The Template class builds them.
+
+    async def list_templates(self) -> builtins.list[TemplateInfo]:
+        """List templates, sorted by name."""
+        return await self._api.fetch(Resource().call("listTemplates"), parse_templates)
+
+    async def template_info(self, name: str) -> TemplateInfo:
+        return await self._api.fetch(Resource(name=name).call("getTemplate"), parse_template)
+
+    async def remove_template(self, name: str) -> None:
+        """Delete a template and the pool with the same name. Sandboxes of the template keep running."""
+        await self._api.send(Resource(name=name).call("removeTemplate"))
+
+    async def push_template(
+        self, name: str, ref: str | None = None, *, credentials: RegistryAuth | None = None
+    ) -> Transfer:
+        """Copy a template to a registry, to another node or, by default, to the server's store."""
+        body: wire.PushRequest = {"ref": ref, "credentials": credentials}
+        return await self._api.fetch(
+            Resource(name=name).call("pushTemplate", body, max_silence=math.inf), parse_transfer
+        )
+
+    async def pull_template(
+        self, ref: str, *, name: str | None = None, credentials: RegistryAuth | None = None
+    ) -> Transfer:
+        """Copy a template to this server. `name` defaults to the last part of `ref`, without its tag."""
+        body: wire.PullRequest = {"ref": ref, "name": name, "credentials": credentials}
+        return await self._api.fetch(Resource().call("pullTemplate", body, max_silence=math.inf), parse_transfer)
+
+    async def unpublish_template(self, name: str) -> None:
+        """Delete a template from the server's store."""
+        await self._api.send(Resource(name=name).call("unpublishTemplate"))
+
+    # Pools
+
+    async def create_pool(
+        self,
+        name: str,
+        size: int | Autoscale = 1,
+        *,
+        image: str | os.PathLike[str] | None = None,
+        template: str | None = None,
+        cpu: int | str | None = None,
+        memory: int | str | None = None,
+        disk: int | str | None = None,
+        isolation: Literal["hardware", "emulated"] | None = None,
+    ) -> PoolInfo:
+        """Create a pool that keeps `size` spare sandboxes of an `image` or a `template`. It fills in the background."""
+        body: wire.PoolRequest = {
+            "name": name,
+            **size_fields(size),
+            "image": resolve_image(os.fspath(image)) if image else None,
+            "template": template,
+            "resources": resource_fields(cpu, memory, disk),
+            "isolation": isolation,
+        }
+        return await self._api.fetch(Resource().call("createPool", body, max_silence=math.inf), parse_pool)
+
+    async def list_pools(self) -> builtins.list[PoolInfo]:
+        """List pools, sorted by name."""
+        return await self._api.fetch(Resource().call("listPools"), parse_pools)
+
+    async def pool_info(self, name: str) -> PoolInfo:
+        return await self._api.fetch(Resource(name=name).call("getPool"), parse_pool)
+
+    async def scale_pool(self, name: str, size: int | Autoscale) -> PoolInfo:
+        """Set how many spares a pool keeps."""
+        return await self._api.fetch(Resource(name=name).call("scalePool", size_fields(size)), parse_pool)
+
+    async def refresh_pool(self, name: str) -> PoolInfo:
+        """Pull the pool's image tag again, and replace the pool's spares."""
+        return await self._api.fetch(Resource(name=name).call("refreshPool", max_silence=math.inf), parse_pool)
+
+    async def remove_pool(self, name: str) -> None:
+        """Delete a pool and its spares. Sandboxes that were taken from the pool keep running."""
+        await self._api.send(Resource(name=name).call("removePool"))
+
+    # API keys
+
+    async def whoami(self) -> ApiKey | None:
+        """Describe this client's key. The server's operator has no key, and gets None."""
+        return await self._api.fetch(Resource().call("whoami"), parse_identity)
+
+    async def create_key(
+        self,
+        name: str | None = None,
+        *,
+        org: str | None = None,
+        email: str | None = None,
+        scopes: Sequence[Scope] | None = None,
+        format: Literal["e2b"] | None = None,
+        max_sandboxes: int | None = None,
+        max_memory: int | str | None = None,
+        requests_per_minute: int | None = None,
+    ) -> ApiKey:
+        """Issue an API key, by default for this client's org. Only this call returns the key's token."""
+        body: wire.KeyRequest = {
+            "name": name,
+            "org": org,
+            "email": email,
+            "scopes": None if scopes is None else builtins.list(scopes),
+            "format": format,
+            "max_sandboxes": max_sandboxes,
+            "max_memory": max_memory,
+            "requests_per_minute": requests_per_minute,
+        }
+        return await self._api.fetch(Resource().call("createKey", body), parse_key)
+
+    async def list_keys(self) -> builtins.list[ApiKey]:
+        """List API keys, oldest first."""
+        return await self._api.fetch(Resource().call("listKeys"), parse_keys)
+
+    async def revoke_key(self, key: ApiKey | str) -> None:
+        """Revoke a key, and the tokens of the sandboxes that it created. Those sandboxes keep running."""
+        await self._api.send(Resource(name=key_id(key)).call("revokeKey"))
 
 
 async def _wait_for_interpreter(sandbox: AsyncSandbox) -> None:
@@ -155,5 +307,5 @@ async def _wait_for_interpreter(sandbox: AsyncSandbox) -> None:
             await sandbox.eval("")
     except BaseException:
         with suppress(AgentRunError):
-            await sandbox.terminate(force=True)  # the caller never gets it, and so could not
+            await sandbox.terminate(force=True)  # the caller never gets a handle with which to end it
         raise

@@ -1,11 +1,11 @@
-"""What shapes a commit."""
+"""The options of a workspace commit."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from typing import TypedDict
 
-from ._call import Json
+from . import _wire_generated as wire
 
 
 class _Remote(TypedDict):
@@ -30,12 +30,15 @@ class _Output(TypedDict, total=False):
 Output = str | _Output
 
 
-def output_fields(outputs: Sequence[Output] | None) -> list[Output] | None:
-    """A lone output is one. Taken apart, its letters or keys would pass for paths, and narrow the commit to nothing."""
+def output_fields(outputs: Sequence[Output] | None) -> list[wire.Output] | None:
+    """Treat a single output as a list of one.
+
+    Iterating over it would give letters or keys. The server would read those as paths, and commit nothing.
+    """
     if isinstance(outputs, str | Mapping):
         return [outputs]
     return None if outputs is None else list(outputs)
 
 
-def commit_fields(message: str | None, outputs: Sequence[Output] | None, resumable: bool) -> Json:
+def commit_fields(message: str | None, outputs: Sequence[Output] | None, resumable: bool) -> wire.CommitRequest:
     return {"message": message, "outputs": output_fields(outputs), "resumable": resumable or None}

@@ -1,4 +1,4 @@
-"""Which files of a folder a build's copy steps need."""
+"""Selecting the files of a context folder that a build's copy steps need."""
 
 from __future__ import annotations
 
@@ -11,11 +11,11 @@ from pathlib import Path
 from ._errors import AgentRunError, invalid
 from ._patterns import IgnoreRules, compile_glob
 
-_MOST_LINKS = 40
+_MAX_SYMLINKS = 40
 
 
 def source_name(folder: Path, src: str) -> str:
-    """Make a source relative. The server would take one that is absolute, or outside, for another that is inside."""
+    """Make a source relative. The server would misread an absolute or outside path as a path inside the context."""
     if not src:
         raise invalid("copy source", "it is empty", 'Name a file or a folder, or "." for the whole context.')
     name = Path(os.path.relpath(folder / src, folder)).as_posix()
@@ -26,9 +26,9 @@ def source_name(folder: Path, src: str) -> str:
 
 
 def select(folder: Path, sources: Iterable[str]) -> list[str]:
-    """List what the server needs to resolve each source, with folders before what they hold."""
+    """List the paths that the server needs to resolve each source. A folder comes before its contents."""
     if not folder.is_dir():
-        raise invalid("context", f"{folder} is no folder", "Give Template the folder that its steps copy from.")
+        raise invalid("context", f"{folder} is not a folder", "Give Template the folder that its steps copy from.")
     context = _Context(folder)
     names = {name for source in sources for match in context.matches(source) for name in context.needs(match)}
     return sorted(names - {"."}, key=lambda name: name.split("/"))
@@ -50,13 +50,13 @@ class _Context:
         return found
 
     def needs(self, match: str) -> list[str]:
-        """List the folders and links on the way to a match, and all that is there."""
+        """List the folders and symlinks that lead to a match, then the match and everything below it."""
         way, at, parts, links = [], ".", match.split("/"), 0
         while parts:
             name = posixpath.normpath(posixpath.join(at, parts.pop(0)))
             path = self._folder / name
             if _is_outside(name):
-                raise self._astray(match)
+                raise self._bad_symlink(match)
             if not os.path.lexists(path):
                 raise self._missing(match, "does not exist")
             way.append(name)
@@ -66,11 +66,11 @@ class _Context:
             if self._rules.ignores(name):
                 raise self._missing(match, "is left out by .dockerignore")
             target, links = os.readlink(path), links + 1
-            if os.path.isabs(target) or links > _MOST_LINKS:
-                raise self._astray(match)
+            if os.path.isabs(target) or links > _MAX_SYMLINKS:
+                raise self._bad_symlink(match)
             parts = target.split("/") + parts
         if not (tree := self._tree(at)):
-            raise self._missing(match, "is left out by .dockerignore, or is no file or folder,")
+            raise self._missing(match, "is left out by .dockerignore, or is not a file or a folder,")
         return way + tree
 
     def _tree(self, name: str) -> list[str]:
@@ -92,7 +92,7 @@ class _Context:
         remedy = "Give a path relative to the context folder, and check its .dockerignore."
         return invalid("copy source", f"{source!r} {why} in {self._folder}", remedy)
 
-    def _astray(self, source: str) -> AgentRunError:
+    def _bad_symlink(self, source: str) -> AgentRunError:
         cause = f"{source!r} goes through a symlink that is absolute, loops, or leaves {self._folder}"
         return invalid("copy source", cause, "Name the link's target, in a context folder that holds it.")
 

@@ -1,4 +1,4 @@
-"""The user's own daemon, which the CLI knows how to start."""
+"""Starting the user's local daemon, by running the CLI."""
 
 import re
 import shutil
@@ -8,12 +8,12 @@ from pathlib import Path
 
 from ._errors import AgentRunError
 
-# The CLI gives up after two minutes, and explains itself better than we could.
-_PATIENCE = 150
+# Longer than the CLI's own limit of two minutes, so that the user gets the CLI's error.
+_TIMEOUT = 150
 
 
 def start_daemon() -> tuple[str, list[str]]:
-    """Start the daemon unless it runs. Return its URL, and any notes for the user."""
+    """Start the daemon unless it is running. Return its URL, and any notes for the user."""
     program = _installed_cli() or shutil.which("mitos")
     if program is None:
         raise _failure(
@@ -27,7 +27,7 @@ def start_daemon() -> tuple[str, list[str]]:
             capture_output=True,
             encoding="utf-8",
             errors="surrogateescape",
-            timeout=_PATIENCE,
+            timeout=_TIMEOUT,
         )
     except (OSError, subprocess.TimeoutExpired) as error:
         raise _failure(str(error)) from error
@@ -38,9 +38,9 @@ def start_daemon() -> tuple[str, list[str]]:
 
 
 def _installed_cli() -> str | None:
-    """The CLI that came in this package's wheel. It is not on PATH while its environment is not activated."""
+    """Find the CLI from this package's wheel. It is not on PATH unless its virtual environment is activated."""
     site = Path(__file__).parent.parent
-    # `pip install --target` moves it there, after recording another path.
+    # `pip install --target` moves the CLI to this folder, but records a different path.
     if moved := shutil.which(f"{site}/bin/mitos"):
         return moved
     for package in metadata.distributions(name="mitos", path=[str(site)]):

@@ -1,17 +1,20 @@
-"""E2B's names and habits, so that simple code written for it switches by its import."""
+"""E2B's names and defaults, so that simple E2B programs work after a change of import."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Literal, TypedDict, overload
 
+from . import _wire_generated as wire
 from ._access import Secret, network_fields, secret_fields
 from ._api import Api
-from ._call import DEFAULT_TIMEOUT, create_call, whole_seconds
+from ._call import DEFAULT_TIMEOUT, whole_seconds
 from ._callbacks import OnText, decoding
 from ._choice import Choice
 from ._models import SandboxInfo, parse_sandbox
 from ._process import AsyncProcess
+from ._resource import Resource
 from ._results import ExecResult
 from ._runtime import Runtime
 
@@ -20,7 +23,7 @@ if TYPE_CHECKING:
 
     from ._sandbox import AsyncSandbox
 
-# E2B's code often leaves it to this to end a sandbox.
+# Programs written for E2B often rely on this default lifetime to end their sandboxes.
 DEFAULT_LIFETIME = 300
 _PACKS = {None: "python", "base": "python", "code-interpreter-v1": "python", "python": "python", "shell": "shell"}
 
@@ -35,16 +38,17 @@ async def create_without_client(
     url: str | None,
     api_key: str | None,
 ) -> tuple[Api, SandboxInfo]:
-    api = Api(runtime, Choice(url, api_key), kept_connections=0)  # there is no client whose close would drop them
-    source = {"image": _PACKS[template]} if template in _PACKS else {"template": template}
-    body = {
-        **source,
+    api = Api(runtime, Choice(url, api_key), kept_connections=0)  # nothing would close idle connections
+    body: wire.CreateRequest = {
+        "image": _PACKS.get(template),
+        "template": None if template in _PACKS else template,
         "ttl_seconds": whole_seconds(timeout),
         "env": dict(envs) if envs else None,
         "network": network_fields(allow) if allow else None,
         "secrets": secret_fields(secrets) if secrets else None,
     }
-    return api, await api.fetch_idempotently(create_call(body), parse_sandbox)
+    call = Resource().call("createSandbox", body, max_silence=math.inf)
+    return api, await api.fetch_idempotently(call, parse_sandbox)
 
 
 class RunOptions(TypedDict, total=False):
@@ -78,7 +82,10 @@ class AsyncCommands:
         on_stderr: OnText | None = None,
         timeout: float | None = None,
     ) -> ExecResult | AsyncCommandHandle:
-        """Run a shell line. Callbacks get text. `timeout` is by default 60, or none in the background; 0 is none."""
+        """Run a shell line.
+
+        Callbacks get text. `timeout` defaults to 60, or to no limit in the background. 0 means no limit.
+        """
         limit = DEFAULT_TIMEOUT if timeout is None and not background else timeout or None
         if background:
             process = await self._sandbox.exec_background(cmd, stdin=b"", env=envs, cwd=cwd, user=user, timeout=limit)
@@ -95,7 +102,7 @@ class AsyncCommands:
 
 
 class AsyncCommandHandle:
-    """A command that `commands.run` started in the background. Its callbacks are called while it is waited for."""
+    """A command that `commands.run` started in the background. Its callbacks run only during `wait`."""
 
     def __init__(self, process: AsyncProcess, on_stdout: OnText | None, on_stderr: OnText | None) -> None:
         self.pid = process.pid

@@ -18,7 +18,7 @@ LOCAL = "local"
 _UNIX = "unix://"
 _LONGEST_SOCKET_PATH = 100
 
-# A peer that has vanished is noticed within a minute, even on a stream that may rightly stay silent.
+# TCP keepalives detect a vanished peer within a minute, even on a stream that is allowed to stay silent.
 _KEEPALIVE = [(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)] + [
     (socket.IPPROTO_TCP, getattr(socket, option), value)
     for option, value in {"TCP_KEEPIDLE": 15, "TCP_KEEPALIVE": 15, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 4}.items()
@@ -39,16 +39,16 @@ def checked_url(server: str) -> str:
         return server
     if is_http_url(server):
         return server.rstrip("/")
-    # It is not quoted, since it may hold a password.
+    # The error does not quote the URL, since it may hold a password.
     raise invalid(
         "server URL",
-        "it is not of a known form",
+        "it is not in a supported format",
         "Set url or MITOS_URL to http://HOST:PORT, https://HOST, unix://PATH or local.",
     )
 
 
 class Endpoint:
-    """A server's URL, as httpx needs it: a base and headers for requests, and the options of a transport."""
+    """What httpx needs to reach a server: a base URL, the headers of each request, and transport options."""
 
     def __init__(self, url: str, token: str = "", proxy: httpx.Proxy | None = None) -> None:
         self.url = url
@@ -68,12 +68,12 @@ class Endpoint:
         """Explain a failure of the connection."""
         return self.unreachable(str(error) or type(error).__name__)
 
-    def foreign(self, status: int, body: bytes) -> AgentRunError:
+    def unexpected_reply(self, status: int, body: bytes) -> AgentRunError:
         """Explain a reply that is not from mitos."""
-        return self.unreachable(f"it answered {status}, and not as mitos does")
+        return self.unreachable(f"it answered {status}, but not in the format of the mitos API")
 
     def _shortened(self, path: str) -> str:
-        """The kernel takes socket paths of 107 bytes at most, so a longer one goes through its open folder."""
+        """The kernel limits a socket's path to 107 bytes. Reach a longer path through a descriptor of its folder."""
         if len(os.fsencode(path)) <= _LONGEST_SOCKET_PATH:
             return path
         folder, name = os.path.split(path)
@@ -93,7 +93,9 @@ def _proxy_for(url: httpx.URL) -> httpx.Proxy | None:
         return httpx.Proxy(proxy if "://" in proxy else f"http://{proxy}")
     except (ValueError, httpx.InvalidURL):
         variable = f"{url.scheme.upper()}_PROXY"
-        raise invalid("proxy", f"{variable} is no proxy's URL", "Set it to http://HOST:PORT, or unset it.") from None
+        raise invalid(
+            "proxy", f"{variable} is not a valid proxy URL", "Set it to http://HOST:PORT, or unset it."
+        ) from None
 
 
 def _is_this_machine(host: str) -> bool:

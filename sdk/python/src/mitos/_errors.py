@@ -1,10 +1,12 @@
-"""The one exception of this package."""
+"""AgentRunError, the only exception type that this package defines."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+
+from . import _wire_generated as wire
 
 
 class AgentRunError(Exception):
@@ -13,7 +15,7 @@ class AgentRunError(Exception):
     def __init__(
         self, code: str, message: str, cause: str, remediation: str, context: dict[str, Any] | None = None
     ) -> None:
-        super().__init__(code, message, cause, remediation, context)  # all of them, so that it can be pickled
+        super().__init__(code, message, cause, remediation, context)  # pickle rebuilds it from these
         self.code = code
         self.message = message
         self.cause = cause
@@ -24,7 +26,7 @@ class AgentRunError(Exception):
         return f"{self.message} ({self.code})\n  cause: {self.cause}\n  fix:   {self.remediation}"
 
 
-def parse_error(error: dict[str, Any]) -> AgentRunError:
+def parse_error(error: wire.Error) -> AgentRunError:
     return AgentRunError(error["code"], error["message"], error["cause"], error["remediation"], error["context"])
 
 
@@ -35,7 +37,7 @@ def invalid(what: str, cause: str, remediation: str) -> AgentRunError:
 def unreachable(server: str, cause: str) -> AgentRunError:
     return AgentRunError(
         "unreachable",
-        f"no whole answer from {server}",
+        f"no complete reply from {server}",
         cause,
         "Check that forkd runs there, or set MITOS_URL=local to use a daemon on this machine.",
     )

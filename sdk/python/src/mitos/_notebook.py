@@ -1,10 +1,10 @@
-"""HTML for notebooks. A notebook's page can run code on the host, so nothing of a guest's becomes markup in it."""
+"""HTML for notebooks. A notebook's page can run code on the host, so a guest's output is always escaped."""
 
 import base64
 from collections.abc import Mapping
 from html import escape
 
-# The frame's sandbox stops scripts. This stops it from loading anything, which would give a guest a way out.
+# The iframe's sandbox attribute blocks scripts. This policy blocks requests, which would let a guest send data out.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _FRAME_HEAD = (
     f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
@@ -22,7 +22,7 @@ def warning(content: str) -> str:
 
 
 def richest(forms: Mapping[str, str]) -> str:
-    """Show one thing, given its data by media type."""
+    """Return HTML for the richest representation of one object. `forms` maps each media type to its data."""
     for mime in ("image/png", "image/jpeg", "image/gif"):
         if mime in forms:
             return _image(mime, forms[mime])

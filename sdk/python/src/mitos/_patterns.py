@@ -14,7 +14,7 @@ _WILDCARDS = {"*": "[^/]*", "?": "[^/]"}
 
 
 def compile_glob(pattern: str, *, deep: bool = False) -> re.Pattern[str]:
-    """Only with `deep` does `**` cross folders."""
+    """Translates a wildcard to a regular expression. `**` crosses folders only if `deep` is set."""
     tokens = _TOKEN.findall(pattern if deep else re.sub(r"(?<!\\)\*+", "*", pattern))
     parts = [_translate(token) for token in tokens]
     if tokens[-1] == "**":
@@ -31,14 +31,14 @@ def _translate(token: str) -> str:
     if token.startswith("**"):
         return "(?:.*/)?"
     if token in ("[", "\\"):
-        return "("  # malformed, and so is this
+        return "("  # an unbalanced "(" makes the malformed pattern fail to compile
     if token.startswith("["):
         return "[" + re.sub(r"\\(.)|([^-^])", lambda found: re.escape(found[1] or found[2]), token[1:-1]) + "]"
     return _WILDCARDS.get(token) or re.escape(token[-1])
 
 
 class IgnoreRules:
-    """The .dockerignore of a folder. The last rule that matches a name, or a folder above it, decides."""
+    """The .dockerignore of a folder. The last rule that matches a name, or one of its parent folders, decides."""
 
     def __init__(self, folder: Path) -> None:
         self._rules: list[tuple[re.Pattern[str], bool]] = []
@@ -57,7 +57,7 @@ class IgnoreRules:
         return next((not keeps for rule, keeps in reversed(self._rules) if any(map(rule.fullmatch, names))), False)
 
     def may_keep_below(self, folder: str) -> bool:
-        """Whether a rule with a ! could bring back something in a folder that is left out."""
+        """Whether a rule that begins with ! could include something inside an ignored folder."""
         return any(
             "**" in pattern
             or all(

@@ -9,6 +9,7 @@ from typing import cast
 
 import httpx
 
+from . import _wire_generated as wire
 from ._call import Json
 from ._endpoint import Endpoint
 from ._errors import AgentRunError, parse_error
@@ -33,7 +34,7 @@ class Reply:
 
     @property
     def from_guest(self) -> bool:
-        """The API marks every reply that it passes on, so one without the mark is its own."""
+        """The API adds this header to every reply from a guest, so a reply without it is the API's own."""
         return "sandbox" in self.headers.get_list("Content-Security-Policy", split_commas=True)
 
     @property
@@ -63,21 +64,22 @@ class Reply:
         with self.parsing():
             return dict(json.loads(body))
 
-    async def refusal(self) -> AgentRunError:
+    async def error(self) -> AgentRunError:
+        """Read a reply that is not a success, and return its error."""
         body = await self.read()
         with suppress(ValueError, KeyError, TypeError):
             return parse_error(json.loads(body)["error"])
-        return self._endpoint.foreign(self.status, body)
+        return self._endpoint.unexpected_reply(self.status, body)
 
-    async def event(self) -> Json:
+    async def event(self) -> wire.Event:
         """Return the next event of a stream, or raise the error that it holds."""
         line = await self._line()
         with self.parsing():
-            event = dict(json.loads(line))
+            event = cast(wire.Event, dict(json.loads(line)))
             if event["type"] == "error":
                 raise parse_error(event["error"])
         if event["type"] in ("exit", "result"):
-            await self.read()  # only a connection whose reply was read to its end is used again
+            await self.read()  # a connection is reused only if its reply was read to the end
         return event
 
     @contextmanager
@@ -85,7 +87,9 @@ class Reply:
         try:
             yield
         except (ValueError, KeyError, TypeError) as error:
-            raise self._endpoint.unreachable(f"it answered {self.status}, and not as mitos does") from error
+            raise self._endpoint.unreachable(
+                f"it answered {self.status}, but not in the format of the mitos API"
+            ) from error
 
     async def _line(self) -> bytes:
         pieces = []

@@ -1,4 +1,4 @@
-"""What commands and cells give."""
+"""The public types for the results of commands and cells, and their parsers."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from . import _notebook
-from ._call import Json
+from . import _wire_generated as wire
 from ._errors import parse_error
 
 
@@ -25,10 +25,10 @@ class ExecResult:
     stdout_bytes: bytes
     stderr_bytes: bytes
     exit_code: int
-    """128 plus the signal's number, if one ended it."""
+    """If a signal ended the command, this is 128 plus the signal's number."""
     timed_out: bool
     truncated: bool
-    """Some output was too long to keep."""
+    """True if some output was too long to keep."""
     duration: float
 
     @cached_property
@@ -49,15 +49,15 @@ class ExecResult:
 
 @dataclass(frozen=True)
 class Result:
-    """One form of something that a cell showed."""
+    """One representation of an object that a cell displayed, such as a table's HTML."""
 
     mime: str
     data: str
     """Text for text, JSON and SVG. Base64 for other images and for PDF."""
     index: int
-    """The same for all forms of one thing."""
+    """All representations of one object have the same index."""
     main: bool
-    """It is the value of the cell's last expression."""
+    """True if the object is the value of the cell's last expression."""
 
     def bytes(self) -> builtins.bytes:
         """Return the data as a file of this type would hold it."""
@@ -82,7 +82,7 @@ class CodeError:
     """Why a cell did not finish."""
 
     name: str
-    """The exception's type; or TimeoutError, InterpreterDied, or ExitStatus for a shell."""
+    """The exception's type, TimeoutError, InterpreterDied, or for a shell ExitStatus."""
     value: str
     traceback: str
 
@@ -92,12 +92,12 @@ class CodeError:
 
 @dataclass(frozen=True)
 class CodeResult:
-    """A cell that ran. What it raised is in `error`."""
+    """A cell that ran. An exception in the cell is in `error`."""
 
     text: str | None
     """The value of the last expression."""
     results: list[Result]
-    """Every form of everything that it showed, in order."""
+    """Every representation of every object that the cell displayed, in order."""
     stdout: str
     stderr: str
     error: CodeError | None
@@ -114,24 +114,23 @@ class CodeResult:
         return "".join(parts)
 
 
-def parse_exec(body: Json) -> ExecResult:
-    def exact(stream: str) -> bytes:
-        return base64.b64decode(body.get(f"{stream}_base64", "")) or body[stream].encode()
-
+def parse_exec(body: wire.ExecResult) -> ExecResult:
     if body.get("error"):
         raise parse_error(body["error"])
-    return parse_exit(body, exact("stdout"), exact("stderr"), body["truncated"])
+    stdout = base64.b64decode(body.get("stdout_base64", "")) or body["stdout"].encode()
+    stderr = base64.b64decode(body.get("stderr_base64", "")) or body["stderr"].encode()
+    return parse_exit(body, stdout, stderr, body["truncated"])
 
 
-def parse_exit(body: Json, stdout: bytes, stderr: bytes, truncated: bool) -> ExecResult:
+def parse_exit(body: wire.ExecResult | wire.Event, stdout: bytes, stderr: bytes, truncated: bool) -> ExecResult:
     return ExecResult(stdout, stderr, body["exit_code"], body["timed_out"], truncated, body["duration_ms"] / 1000)
 
 
-def parse_result(body: Json) -> Result:
+def parse_result(body: wire.Display) -> Result:
     return Result(body["mime"], body["data"], body["index"], body.get("main", False))
 
 
-def parse_cell(body: Json) -> CodeResult:
+def parse_cell(body: wire.CodeResult) -> CodeResult:
     error = body["error"]
     return CodeResult(
         text=body["text"],

@@ -1,4 +1,4 @@
-"""What the server says of workspaces and their revisions."""
+"""The public types for workspaces and their revisions, and their parsers."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal
 
-from ._call import Json
+from . import _wire_generated as wire
 from ._errors import AgentRunError, parse_error
 from ._models import parse_time
 
@@ -23,18 +23,18 @@ class WorkspaceInfo:
 
 @dataclass(frozen=True)
 class Diff:
-    """Paths. A folder's ends in a slash."""
+    """The paths that differ between two revisions. A folder's path ends in a slash."""
 
     added: list[str]
     removed: list[str]
     changed: list[str]
     truncated: bool
-    """A recorded diff had more paths."""
+    """True if a recorded diff had more paths than are listed."""
 
 
 @dataclass(frozen=True)
 class GitPush:
-    """How a push went. It has a `commit` or an `error`."""
+    """The outcome of a push to git. It has either a `commit` or an `error`."""
 
     remote: str
     branch: str
@@ -59,34 +59,34 @@ class Revision:
     size_bytes: int
     created_at: datetime
     diff: Diff | None
-    """The one that its commit recorded. A log leaves it out."""
+    """The diff that the commit recorded, if it recorded one. `log()` leaves it out."""
     push: GitPush | None
 
 
 @dataclass(frozen=True)
 class Commit:
     revision: Revision | None
-    """If nothing had changed, the one that was there before, if any."""
+    """The new revision. If nothing had changed, this is the previous revision, if there is one."""
     unchanged: bool
     notice: str | None
-    """Says so if the revision did not become the head."""
+    """Set if the revision did not become the head."""
 
 
-def parse_workspace(body: Json) -> WorkspaceInfo:
+def parse_workspace(body: wire.Workspace) -> WorkspaceInfo:
     created_at = parse_time(body["created_at"])
     return WorkspaceInfo(body["name"], body.get("head"), body["revisions"], body["resumable"], created_at)
 
 
-def parse_diff(body: Json) -> Diff:
+def parse_diff(body: wire.Diff) -> Diff:
     return Diff(body["added"], body["removed"], body["changed"], body.get("truncated", False))
 
 
-def parse_push(body: Json) -> GitPush:
+def parse_push(body: wire.GitPush) -> GitPush:
     error = parse_error(body["error"]) if "error" in body else None
     return GitPush(body["remote"], body["branch"], body.get("commit"), error, body.get("notice"))
 
 
-def parse_revision(body: Json) -> Revision:
+def parse_revision(body: wire.Revision) -> Revision:
     return Revision(
         id=body["id"],
         workspace=body["workspace"],
@@ -104,17 +104,17 @@ def parse_revision(body: Json) -> Revision:
     )
 
 
-def parse_revisions(body: Json) -> list[Revision]:
+def parse_revisions(body: wire.RevisionList) -> list[Revision]:
     return [parse_revision(revision) for revision in body["revisions"]]
 
 
-def parse_commit(body: Json) -> Commit:
+def parse_commit(body: wire.Commit) -> Commit:
     revision = parse_revision(body["revision"]) if "revision" in body else None
     return Commit(revision, body.get("unchanged", False), body.get("notice"))
 
 
-def parse_last_commit(body: Json) -> Commit | None:
-    """That of a sandbox with no workspace is empty."""
+def parse_last_commit(body: wire.Commit) -> Commit | None:
+    """The server returns an empty commit for a sandbox with no workspace."""
     commit = parse_commit(body)
     return commit if commit.revision or commit.unchanged or commit.notice else None
 

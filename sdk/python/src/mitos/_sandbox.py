@@ -11,16 +11,14 @@ from typing import Any
 import httpx
 
 from . import _e2b, _ports
+from . import _wire_generated as wire
 from ._access import NetworkStatus, Secret, network_fields, parse_network
 from ._api import Api
 from ._call import (
     DEFAULT_TIMEOUT,
-    PATIENCE,
-    SNAPSHOT_PATIENCE,
-    Call,
-    Json,
+    MAX_SILENCE,
+    SNAPSHOT_MAX_SILENCE,
     command_fields,
-    segment,
     time_limit,
     timeout_ms,
     whole_seconds,
@@ -40,24 +38,26 @@ from ._models import (
     parse_sandbox,
     parse_sandboxes,
 )
-from ._output import Transcript, output_of
+from ._output import OutputCollector, output_of
 from ._process import AsyncProcess, AsyncPty
+from ._resource import Resource
 from ._results import CodeResult, ExecResult, Result, parse_cell, parse_exec, parse_result
 from ._revisions import Commit, parse_commit, parse_last_commit
 from ._runtime import Asyncio
+from ._usage import Vitals, parse_vitals
 from ._workspace import Named, workspace_name
 
 
 class AsyncSandbox:
-    """A microVM. Leaving its scope terminates it. All times are in seconds."""
+    """A microVM. Leaving its `with` block terminates it. All times are in seconds."""
 
     def __init__(self, api: Api, info: SandboxInfo) -> None:
         self._api = api
-        self._path = f"/v1/sandboxes/{segment(info.id)}"
+        self._resource = Resource(id=info.id)
         self.id = info.id
         self.name = info.name
-        """The name that it was given, or else its id."""
-        self.files = AsyncFiles(api, self._path)
+        """The sandbox's name, or its id if it was given no name."""
+        self.files = AsyncFiles(api, self._resource)
         self.commands = _e2b.AsyncCommands(self)
 
     def __repr__(self) -> str:
@@ -70,7 +70,21 @@ class AsyncSandbox:
         await self.kill()
 
     async def info(self) -> SandboxInfo:
-        return await self._api.fetch(Call("GET", self._path), parse_sandbox)
+        return await self._api.fetch(self._resource.call("getSandbox"), parse_sandbox)
+
+    async def set_metadata(self, changes: Mapping[str, str | None]) -> dict[str, str]:
+        """Change some keys of the sandbox's metadata, and return all of the metadata. None removes a key."""
+        call = self._resource.call("setMetadata", wire.MetadataRequest(metadata=dict(changes)))
+        return (await self._api.fetch(call, parse_sandbox)).metadata
+
+    async def vitals(self) -> Vitals:
+        """Return the CPU, memory and disk use that the guest reports."""
+        return await self._api.fetch(self._resource.call("getVitals"), parse_vitals)
+
+    async def logs(self) -> str:
+        """Return the last 64 KiB of the sandbox's console, and the connections that were denied."""
+        async with await self._api.open(self._resource.call("sandboxLogs")) as reply:
+            return (await reply.read()).decode(errors="replace")
 
     # Commands
 
@@ -86,16 +100,19 @@ class AsyncSandbox:
         user: str | None = None,
         timeout: float | None = DEFAULT_TIMEOUT,
     ) -> ExecResult:
-        """Run a shell line or an argv. Callbacks get output as it comes, and the result still holds the whole."""
-        body = {**command_fields(command, stdin, env, cwd, user), "timeout_ms": timeout_ms(timeout)}
-        patience = time_limit(timeout) + PATIENCE
+        """Run a shell line or an argv. Callbacks get output as it comes, and the result still holds all of it."""
+        body: wire.ProcessRequest = {
+            **command_fields(command, stdin, env, cwd, user),
+            "timeout_ms": timeout_ms(timeout),
+        }
+        max_silence = time_limit(timeout) + MAX_SILENCE
         if on_stdout is None and on_stderr is None:
-            return await self._api.fetch(self._post("exec", body, patience), parse_exec)
-        transcript = Transcript()
-        async with await self._api.open(self._post("exec/stream", body, patience)) as reply:
-            while transcript.result is None:
-                await transcript.add(await reply.event(), on_stdout, on_stderr)
-        return transcript.result
+            return await self._api.fetch(self._resource.call("exec", body, max_silence=max_silence), parse_exec)
+        collector = OutputCollector()
+        async with await self._api.open(self._resource.call("execStream", body, max_silence=max_silence)) as reply:
+            while collector.result is None:
+                await collector.add(await reply.event(), on_stdout, on_stderr)
+        return collector.result
 
     async def exec_background(
         self,
@@ -108,18 +125,19 @@ class AsyncSandbox:
         timeout: float | None = None,
     ) -> AsyncProcess:
         """Start a shell line or an argv. Without `stdin`, its input stays open for `write`."""
-        body = {
+        body: wire.ProcessRequest = {
             **command_fields(command, stdin, env, cwd, user),
             "timeout_ms": None if timeout is None else timeout_ms(timeout),
             "open_stdin": stdin is None,
         }
-        return await self._api.fetch(self._post("processes", body), partial(AsyncProcess, self._api, self._path))
+        call = self._resource.call("startProcess", body)
+        return await self._api.fetch(call, partial(AsyncProcess, self._api, self._resource))
 
     async def processes(self) -> list[AsyncProcess]:
-        """List the commands that run or are remembered, oldest first."""
+        """List the running commands and the ended commands that the guest remembers, oldest first."""
         return await self._api.fetch(
-            Call("GET", f"{self._path}/processes"),
-            lambda body: [AsyncProcess(self._api, self._path, process) for process in body["processes"]],
+            self._resource.call("listProcesses"),
+            lambda body: [AsyncProcess(self._api, self._resource, process) for process in body["processes"]],
         )
 
     async def process(self, id: str) -> AsyncProcess:
@@ -128,7 +146,10 @@ class AsyncSandbox:
             if process.id == id:
                 return process
         raise AgentRunError(
-            "not_found", "no such process", f"{self.name} remembers none with the id {id!r}", "See processes()."
+            "not_found",
+            "no such process",
+            f"{self.name} has no process with the id {id!r}",
+            "Take an id from processes().",
         )
 
     async def create_pty(
@@ -141,9 +162,13 @@ class AsyncSandbox:
         cwd: str | None = None,
         user: str | None = None,
     ) -> AsyncPty:
-        """Start a command on a terminal: by default bash, or else sh."""
-        body = {**command_fields(command, None, env, cwd, user), "terminal": {"cols": cols, "rows": rows}}
-        return await self._api.fetch(self._post("processes", body), partial(AsyncPty, self._api, self._path))
+        """Start a command on a terminal. The default is bash, or sh if there is no bash."""
+        body: wire.ProcessRequest = {
+            **command_fields(command, None, env, cwd, user),
+            "terminal": {"cols": cols, "rows": rows},
+        }
+        call = self._resource.call("startProcess", body)
+        return await self._api.fetch(call, partial(AsyncPty, self._api, self._resource))
 
     # The interpreter
 
@@ -159,24 +184,28 @@ class AsyncSandbox:
         on_stderr: OnText | None = None,
         on_result: Callable[[Result], object] | None = None,
     ) -> CodeResult:
-        """Run a cell in an interpreter that keeps its variables. What the cell raises is in the result."""
+        """Run a cell in an interpreter that keeps its variables. An exception in the cell is in the result."""
         printers = {"stdout": decoding(on_stdout), "stderr": decoding(on_stderr)}
 
-        async def on_event(event: Json) -> None:
+        async def on_event(event: wire.Event) -> None:
             if event["type"] == "display":
                 await notify(on_result, parse_result(event["display"]))
             else:
                 await notify(printers.get(event["type"]), output_of(event))
 
-        body = {
+        body: wire.CodeRequest = {
             "code": code,
             "language": language,
             "context": context,
             "env": dict(env) if env else None,
             "timeout_ms": timeout_ms(timeout),
         }
-        route = "code/stream" if on_stdout or on_stderr or on_result else "code"
-        return await self._api.fetch(self._post(route, body, time_limit(timeout) + PATIENCE), parse_cell, on_event)
+        max_silence = time_limit(timeout) + MAX_SILENCE
+        if on_stdout or on_stderr or on_result:
+            call = self._resource.call("runCodeStream", body, max_silence=max_silence)
+        else:
+            call = self._resource.call("runCode", body, max_silence=max_silence)
+        return await self._api.fetch(call, parse_cell, on_event)
 
     async def eval(self, expression: str, *, timeout: float | None = DEFAULT_TIMEOUT) -> str | None:
         """Return the text of a Python expression's value. If it fails, raise the code `code_failed`."""
@@ -187,16 +216,16 @@ class AsyncSandbox:
         return cell.text
 
     async def interrupt(self, *, language: str = "python", context: str = "default") -> None:
-        """Interrupt the cell that runs, if any. Variables are kept."""
-        await self._api.send(self._post("code/interrupt", {"language": language, "context": context}))
+        """Interrupt the running cell, if there is one. Variables are kept."""
+        await self._api.send(self._resource.call("interruptCode", wire.CodeContext(language=language, context=context)))
 
     async def reset_context(self, *, language: str = "python", context: str = "default") -> None:
-        """End an interpreter. The next cell starts a new one."""
-        await self._api.send(self._post("code/reset", {"language": language, "context": context}))
+        """End an interpreter. The next cell starts a new interpreter."""
+        await self._api.send(self._resource.call("resetCode", wire.CodeContext(language=language, context=context)))
 
     async def contexts(self) -> list[CodeContext]:
-        """List the interpreters that run."""
-        return await self._api.fetch(Call("GET", f"{self._path}/code/contexts"), parse_contexts)
+        """List the running interpreters."""
+        return await self._api.fetch(self._resource.call("listCodeContexts"), parse_contexts)
 
     # Ports
 
@@ -212,75 +241,83 @@ class AsyncSandbox:
         json: Any = None,
         timeout: float | None = DEFAULT_TIMEOUT,
     ) -> httpx.Response:
-        """Send a request to a server in the guest. Whatever status that answers with is a response, not an error."""
+        """Send an HTTP request to a server in the guest. A reply with an error status is returned, not raised."""
         url = httpx.URL(f"http://localhost:{port}/{path.removeprefix('/')}")
         url = url.copy_merge_params(params) if params else url
         request = httpx.Request(method, url, headers=headers, content=content, json=json)
-        return await _ports.forward(self._api, f"{self._path}/ports/{port}", request, time_limit(timeout))
+        return await _ports.forward(self._api, self._resource.child(port=str(port)), request, time_limit(timeout))
 
     async def preview_url(self, port: int) -> str:
-        """Return a URL at which a browser reaches a port. Whoever has it needs no token."""
-        return await self._api.fetch(self._post("previews", {"port": port}), lambda body: str(body["url"]))
+        """Return a URL at which a browser can reach a port. Anyone who has the URL can use it, without a token."""
+        call = self._resource.call("createPreview", wire.PreviewRequest(port=port))
+        return await self._api.fetch(call, lambda body: str(body["url"]))
 
     # The network
 
     async def network(self) -> NetworkStatus:
-        """Return what it may reach, and what it was denied."""
-        return await self._api.fetch(Call("GET", f"{self._path}/network"), parse_network)
+        """Return the sandbox's allowlist, and the connections that were denied."""
+        return await self._api.fetch(self._resource.call("getNetwork"), parse_network)
 
     async def set_network(self, allow: Sequence[str]) -> NetworkStatus:
-        """Replace its allowlist, and cut the connections that the new one does not allow."""
-        return await self._api.fetch(Call("PUT", f"{self._path}/network", network_fields(allow)), parse_network)
+        """Replace the sandbox's allowlist, and close the connections that it no longer allows."""
+        return await self._api.fetch(self._resource.call("setNetwork", network_fields(allow)), parse_network)
 
     # The workspace
 
     async def bind(self, workspace: Named | str, *, outputs: Sequence[Output] | None = None) -> None:
-        """Give it a workspace, for the rest of its life. `outputs` shape each commit that has none of its own."""
-        body = {"workspace": workspace_name(workspace), "outputs": output_fields(outputs)}
-        await self._api.fetch(self._post("workspace", body, math.inf), parse_sandbox)
+        """Bind a workspace for the rest of the sandbox's life. `outputs` apply to commits that have no outputs."""
+        body: wire.BindRequest = {"workspace": workspace_name(workspace), "outputs": output_fields(outputs)}
+        await self._api.fetch(self._resource.call("bind", body, max_silence=math.inf), parse_sandbox)
 
     async def commit(
         self, *, message: str | None = None, outputs: Sequence[Output] | None = None, resumable: bool = False
     ) -> Commit:
-        """Make a revision of its workspace. With `resumable`, a new sandbox of that carries on with its processes."""
+        """Commit the sandbox's workspace. With `resumable`, a new sandbox of the workspace gets these processes too."""
         body = commit_fields(message, outputs, resumable)
-        return await self._api.fetch(self._post("commit", body, math.inf), parse_commit)
+        return await self._api.fetch(self._resource.call("commit", body, max_silence=math.inf), parse_commit)
 
     # Lifecycle
 
     async def fork(self, n: int = 1, *, allow_secret_inheritance: bool = False) -> list[AsyncSandbox]:
-        """Make `n` live copies, with this sandbox's processes, memory and disk. They outlive it.
+        """Make `n` live copies, with this sandbox's processes, memory and disk. The copies outlive this sandbox.
 
-        They get its secrets only with `allow_secret_inheritance`. Without that, one that holds a secret cannot fork.
+        They get its secrets only with `allow_secret_inheritance`.
+        Without that option, a sandbox whose guest holds a secret cannot fork.
         """
-        body = {"replicas": n, "allow_secret_inheritance": allow_secret_inheritance or None}
-        call = self._post("fork", body, SNAPSHOT_PATIENCE)
+        body: wire.ForkRequest = {"replicas": n, "allow_secret_inheritance": allow_secret_inheritance or None}
+        call = self._resource.call("forkSandbox", body, max_silence=SNAPSHOT_MAX_SILENCE)
         return [AsyncSandbox(self._api, child) for child in await self._api.fetch_idempotently(call, parse_sandboxes)]
 
     async def pause(self) -> None:
-        """Store it on disk, where it holds no process and no memory."""
-        await self._api.send(self._post("pause", None, SNAPSHOT_PATIENCE))
+        """Store the sandbox on disk and end its VM. A paused sandbox uses no memory."""
+        await self._api.send(self._resource.call("pauseSandbox", max_silence=SNAPSHOT_MAX_SILENCE))
 
     async def resume(self, *, discard_memory: bool = False) -> None:
-        """Let it carry on. With `discard_memory` it boots from its disks: files are kept, and processes are not."""
-        await self._api.send(self._post("resume", {"discard_memory": discard_memory}, SNAPSHOT_PATIENCE))
+        """Resume a paused sandbox. With `discard_memory` it boots from its disks, and keeps files but not processes."""
+        body: wire.ResumeRequest = {"discard_memory": discard_memory}
+        await self._api.send(self._resource.call("resumeSandbox", body, max_silence=SNAPSHOT_MAX_SILENCE))
 
-    async def checkpoint(self) -> Checkpoint:
-        """Store its processes, memory and disk. It runs on."""
-        return await self._api.fetch(self._post("checkpoints", None, SNAPSHOT_PATIENCE), parse_checkpoint)
+    async def checkpoint(self, *, metadata: Mapping[str, str] | None = None) -> Checkpoint:
+        """Store the sandbox's processes, memory and disk. The sandbox keeps running."""
+        body = wire.CheckpointRequest(metadata=dict(metadata)) if metadata else None
+        call = self._resource.call("createCheckpoint", body, max_silence=SNAPSHOT_MAX_SILENCE)
+        return await self._api.fetch(call, parse_checkpoint)
 
     async def checkpoints(self) -> list[Checkpoint]:
-        """List what it can roll back to, oldest first."""
-        return await self._api.fetch(Call("GET", f"{self._path}/checkpoints"), parse_checkpoints)
+        """List the checkpoints that the sandbox can roll back to, oldest first."""
+        return await self._api.fetch(self._resource.call("sandboxCheckpoints"), parse_checkpoints)
 
     async def rollback(self, checkpoint: Checkpoint | str | None = None, *, discard_memory: bool = False) -> None:
-        """Put back the state of a checkpoint, by default the newest."""
-        body = {"checkpoint": checkpoint and checkpoint_id(checkpoint), "discard_memory": discard_memory}
-        await self._api.send(self._post("rollback", body, SNAPSHOT_PATIENCE))
+        """Restore the processes, memory and disk of a checkpoint, by default the newest."""
+        body: wire.RollbackRequest = {
+            "checkpoint": None if checkpoint is None else checkpoint_id(checkpoint),
+            "discard_memory": discard_memory,
+        }
+        await self._api.send(self._resource.call("rollback", body, max_silence=SNAPSHOT_MAX_SILENCE))
 
     async def set_ttl(self, seconds: float) -> None:
-        """Make it expire this long from now, or never if that is 0."""
-        await self._api.send(self._post("ttl", {"ttl_seconds": whole_seconds(seconds)}))
+        """Make the sandbox expire this many seconds from now, or never if `seconds` is 0."""
+        await self._api.send(self._resource.call("setTTL", wire.TTLRequest(ttl_seconds=whole_seconds(seconds))))
 
     async def terminate(
         self,
@@ -290,12 +327,15 @@ class AsyncSandbox:
         resumable: bool = False,
         force: bool = False,
     ) -> Commit | None:
-        """End it, and return the last commit of any workspace that it has. Its forks and checkpoints stay.
+        """End the sandbox. Return the last commit of its workspace, or None if it has no workspace.
 
         If that commit fails, the sandbox is kept. `force` discards what has not been committed.
+        The sandbox's forks and checkpoints are not affected.
         """
-        body = {**commit_fields(message, outputs, resumable), "force": force or None}
-        return await self._api.fetch(self._post("terminate", body, math.inf), parse_last_commit)
+        body: wire.TerminateRequest = {**commit_fields(message, outputs, resumable), "force": force or None}
+        return await self._api.fetch(
+            self._resource.call("finishSandbox", body, max_silence=math.inf), parse_last_commit
+        )
 
     # E2B's names
 
@@ -310,7 +350,7 @@ class AsyncSandbox:
         url: str | None = None,
         api_key: str | None = None,
     ) -> AsyncSandbox:
-        """Make a sandbox with no client, from a template or a built-in pack. It expires after `timeout`."""
+        """Make a sandbox from a template or a built-in pack, without an AgentRun. It expires after `timeout`."""
         api, info = await _e2b.create_without_client(Asyncio(), template, timeout, envs, allow, secrets, url, api_key)
         return AsyncSandbox(api, info)
 
@@ -322,11 +362,8 @@ class AsyncSandbox:
         await self.set_ttl(timeout)
 
     async def kill(self) -> bool:
-        """Terminate it unless it has gone already, and say whether it was there."""
+        """Terminate the sandbox. Return False if it had already ended."""
         with ignoring("not_found"):
             await self.terminate()
             return True
         return False
-
-    def _post(self, route: str, body: Json | None, patience: float = PATIENCE) -> Call:
-        return Call("POST", f"{self._path}/{route}", body, patience=patience)

@@ -7,14 +7,16 @@ from contextlib import AbstractAsyncContextManager, nullcontext
 from functools import partial
 from pathlib import Path
 
+from . import _wire_generated as wire
 from ._api import Api
 from ._archive import pack_entries
 from ._builder import Builder
-from ._call import SNAPSHOT_PATIENCE, Call, Json
+from ._call import SNAPSHOT_MAX_SILENCE, Json
 from ._callbacks import OnText, notify
 from ._client import AsyncAgentRun
 from ._context import select
 from ._models import TemplateInfo, parse_template
+from ._resource import Resource
 
 _API_NAMES = {"buildSteps": "build_steps", "mountPath": "mount_path", "forkPolicy": "fork_policy"}
 
@@ -25,20 +27,20 @@ class AsyncTemplate(Builder):
     async def build(
         self, name: str, *, client: AsyncAgentRun | None = None, no_cache: bool = False, on_log: OnText | None = None
     ) -> TemplateInfo:
-        """Build it, however long that takes. Its log goes to `on_log`, or else to the client's `on_progress`."""
+        """Build the template, with no timeout. The log goes to `on_log`, or else to the client's `on_progress`."""
         return await build(self, name, client or AsyncAgentRun, no_cache, on_log)
 
     async def to_pool(self, name: str, replicas: int = 1, *, client: AsyncAgentRun | None = None) -> Json:
-        """Give a SandboxPool object. A server is called only to upload what steps copy."""
+        """Return a SandboxPool object. The server is called only to upload the files that copy steps need."""
         return await to_pool(self, name, replicas, client or AsyncAgentRun)
 
 
-# The caller's client, or the class of one to make for the call.
+# Either the caller's client, or the class from which to make a temporary client.
 _Client = AsyncAgentRun | type[AsyncAgentRun]
 
 
 async def build(builder: Builder, name: str, client: _Client, no_cache: bool, on_log: OnText | None) -> TemplateInfo:
-    async def log(event: Json) -> None:
+    async def log(event: wire.Event) -> None:
         if event["type"] == "progress":
             await notify(on_log, event["message"])
 
@@ -48,7 +50,7 @@ async def build(builder: Builder, name: str, client: _Client, no_cache: bool, on
             spec["context"] = await _upload(run._api, builder._folder, sources)
         volumes = [_for_api(volume) for volume in spec.get("volumes", ())]
         body = {**_for_api(spec), "volumes": volumes or None, "name": name, "no_cache": no_cache}
-        call = Call("POST", "/v1/templates", body, patience=math.inf)
+        call = Resource().call("buildTemplate", body, max_silence=math.inf)
         return await run._api.fetch(call, parse_template, log if on_log else None)
 
 
@@ -80,5 +82,5 @@ def _for_api(fields: Json) -> Json:
 async def _upload(api: Api, folder: Path, sources: list[str]) -> str:
     archive = pack_entries(folder, await api.runtime.offload(partial(select, folder, sources)))
     headers = {"Content-Type": "application/x-tar"}
-    call = Call("POST", "/v1/contexts", content=archive, headers=headers, patience=SNAPSHOT_PATIENCE)
+    call = Resource().call("addContext", content=archive, headers=headers, max_silence=SNAPSHOT_MAX_SILENCE)
     return await api.fetch(call, lambda body: str(body["digest"]))

@@ -1,4 +1,4 @@
-"""Which token to send. No error here quotes a token, or the file that holds one."""
+"""Finding the token to send. No error here quotes a token, or the contents of the credentials file."""
 
 import json
 import os
@@ -38,5 +38,5 @@ def _stored_token() -> str:
             raise invalid("credentials file", f"{path} was written by a newer mitos", "Upgrade this SDK.")
         if isinstance(credentials, dict) and isinstance(token := credentials.get("token") or "", str):
             return token
-        cause = f"{path} is JSON of another shape"
+        cause = f"{path} is not a JSON object whose token is a string"
     raise invalid("credentials file", cause, 'Make it read {"token": "…"}, or delete it.')

@@ -1,4 +1,4 @@
-"""The changes in a folder."""
+"""Watching a folder for changes."""
 
 from __future__ import annotations
 
@@ -8,14 +8,14 @@ from ._reply import Reply
 
 
 class AsyncWatch:
-    """Iterating gives changes, until the watch is closed or its folder goes away."""
+    """Iterating yields changes, until the watch is closed or its folder is removed."""
 
     def __init__(self, reply: Reply) -> None:
         self._reply = reply
         self._closed = False
 
     async def close(self) -> None:
-        """End the watch, also for another thread or task that is waiting on it."""
+        """End the watch. This also wakes another thread or task that is waiting on it."""
         self._closed = True
         await self._reply.close()
 

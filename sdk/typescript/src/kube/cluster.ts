@@ -9,17 +9,17 @@ import { type Link, type Target, unreachable } from "../transport/target.js";
 import { type Context, findContext } from "./config.js";
 import { ANONYMOUS, areSame, type Credentials, impersonation, loadCredentials } from "./credentials.js";
 import { type Dial, dialer, serverUrl } from "./dial.js";
-import { discoveryRefusal, gatewayRefusal, noAnswer } from "./failures.js";
+import { discoveryError, gatewayError, noAnswer } from "./failures.js";
 
-const DISCOVERY_PATIENCE = 3;
+const DISCOVERY_TIMEOUT = 3;
 
-/** The gateway of a namespace, as one set of credentials reaches it. */
+/** The link to one namespace's gateway, for one set of credentials. */
 interface Gateway extends Link {
   credentials: Credentials;
   dial: Dial;
 }
 
-/** Gives the cluster that is configured, unless it does not serve mitos. */
+/** Returns the configured cluster, or undefined if there is none or it does not serve mitos. */
 export async function findCluster(
   kubeconfig: string | undefined,
   wanted: string | undefined,
@@ -35,7 +35,7 @@ export async function findCluster(
   return (await cluster.servesMitos()) ? cluster : undefined;
 }
 
-/** Keeps the caller's credentials fresh. */
+/** A cluster, with credentials that are reloaded when they expire. */
 class Cluster implements Target {
   readonly #context: Context;
   readonly #apiKey: string;
@@ -61,11 +61,11 @@ class Cluster implements Target {
 
   async servesMitos(): Promise<boolean> {
     const gateway = await this.link();
-    const signal = AbortSignal.timeout(DISCOVERY_PATIENCE * 1000);
+    const signal = AbortSignal.timeout(DISCOVERY_TIMEOUT * 1000);
     const [status, body] = await this.#discover(gateway, signal).catch((error: unknown) => {
-      throw unreachable(gateway, signal.aborted ? silence(DISCOVERY_PATIENCE) : error);
+      throw unreachable(gateway, signal.aborted ? silence(DISCOVERY_TIMEOUT) : error);
     });
-    if (status !== 200 && status !== 404) throw discoveryRefusal(this.#name, status, body);
+    if (status !== 200 && status !== 404) throw discoveryError(this.#name, status, body);
     return status === 200;
   }
 
@@ -73,13 +73,14 @@ class Cluster implements Target {
     const socket = await dial(signal);
     const path = `${this.#prefix}/apis/mitos.run/v1alpha1`;
     const request = http.get({ createConnection: () => socket, path, headers, signal });
-    request.on("error", () => undefined); // once the reply has begun, reading it fails too
+    request.on("error", () => undefined); // a later error also fails the read of the reply, below
     const [response] = (await once(request, "response")) as [http.IncomingMessage];
     return [response.statusCode ?? 0, await buffer(response)];
   }
 
   async #renew(): Promise<Gateway> {
-    // kubectl sends none in the clear either. Such a server is usually `kubectl proxy`, which adds its own.
+    // Like kubectl, send no credentials over plain HTTP.
+    // Such a server is usually `kubectl proxy`, which adds its own credentials.
     const credentials = this.#url.protocol === "https:" ? await loadCredentials(this.#context) : ANONYMOUS;
     if (this.#gateway && areSame(this.#gateway.credentials, credentials)) this.#gateway.credentials = credentials;
     else this.#gateway = await this.#open(credentials);
@@ -101,7 +102,7 @@ class Cluster implements Target {
         ...(this.#apiKey && { "x-mitos-token": this.#apiKey }),
       },
       noAnswer: noAnswer(this.#name),
-      explain: (status, body) => gatewayRefusal(this.#name, namespace, status, body),
+      explain: (status, body) => gatewayError(this.#name, namespace, status, body),
     };
   }
 }

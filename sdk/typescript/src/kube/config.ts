@@ -1,4 +1,4 @@
-// Which cluster is configured: by a kubeconfig, or by the pod that this runs in.
+// Finding the configured cluster, in a kubeconfig or from the pod that this program runs in.
 
 import { access, readFile } from "node:fs/promises";
 import { homedir } from "node:os";
@@ -16,7 +16,7 @@ export interface Context {
   namespace: string;
 }
 
-/** A kubeconfig that is given wins over the pod, and the pod over the one in the home folder. */
+/** The order is a kubeconfig from the option or KUBECONFIG, then the pod's service account, then ~/.kube/config. */
 export async function findContext(kubeconfig: string | undefined): Promise<Context | undefined> {
   const listed = process.env.KUBECONFIG;
   const pod = await podContext();
@@ -28,14 +28,14 @@ export async function findContext(kubeconfig: string | undefined): Promise<Conte
   return context ? { ...context, namespace: context.namespace || pod?.namespace || "" } : pod;
 }
 
-/** Of several files, the first to set the current context or to define a name wins. */
+/** As in kubectl, the first file that sets the current context or defines a name wins. */
 function currentContext(files: Section[]): Context | undefined {
   const chooser = files.find((file) => file.text("current-context"));
   if (!chooser) return undefined;
   const named = (kind: string, referrer: Section, field = kind): Section => {
     const entries = files.flatMap((file) => file.sections(`${kind}s`));
     const entry = entries.find((each) => each.text("name") === referrer.text(field));
-    if (!entry) throw referrer.fault(`the ${kind} in use is not defined`);
+    if (!entry) throw referrer.error(`the ${kind} in use is not defined`);
     return entry.section(kind);
   };
   const context = named("context", chooser, "current-context");
@@ -51,14 +51,14 @@ async function read(path: string, required: boolean): Promise<Section> {
   } catch (error) {
     const code = String(codeOf(error));
     if (!required && ["ENOENT", "ENOTDIR"].includes(code)) return empty;
-    throw empty.fault(`it cannot be read (${code})`);
+    throw empty.error(`it cannot be read (${code})`);
   }
   const fields = raw.length > 0 ? await parse(raw) : {};
-  if (!isMapping(fields)) throw empty.fault("it is not a mapping in YAML or JSON");
+  if (!isMapping(fields)) throw empty.error("it is not a mapping in YAML or JSON");
   return new Section(empty.origin, fields);
 }
 
-/** Gives undefined for what makes no sense. The parser's own errors and warnings quote the text. */
+/** Returns undefined if the text cannot be parsed. The parser's errors and warnings would quote its secrets. */
 async function parse(raw: Buffer): Promise<unknown> {
   const yaml = await import("yaml");
   try {

@@ -1,10 +1,10 @@
-// Who the caller is to the cluster.
+// The caller's Kubernetes credentials.
 
 import type { Context } from "./config.js";
 import { runPlugin } from "./plugin.js";
 import type { Section } from "./section.js";
 
-/** For how long what was read from a file is used. Tokens and certificates rotate there. */
+/** How long credentials from a file are used before the file is read again. Such files get rotated. */
 const FILE_LIFETIME_MS = 60_000;
 
 export interface Credentials {
@@ -16,12 +16,12 @@ export interface Credentials {
 
 export const ANONYMOUS: Credentials = { authorization: "", cert: "", key: "", expires: Infinity };
 
-/** As for kubectl, a plugin runs only if the user has nothing else. */
+/** As in kubectl, an exec plugin runs only if the user has no other credentials. */
 export async function loadCredentials({ user, cluster }: Context): Promise<Credentials> {
   if (user.section("auth-provider").names.length > 0) {
     const remedy =
       "Use your provider's exec plugin, such as kubelogin or gke-gcloud-auth-plugin, or set MITOS_URL=local.";
-    throw user.fault("auth-provider is not supported", remedy);
+    throw user.error("auth-provider is not supported", remedy);
   }
   const authorization = bearer(user, (await user.file("tokenFile")) || user.text("token")) || basic(user);
   const [cert, key] = [await user.pem("client-certificate"), await user.pem("client-key")];
@@ -47,7 +47,7 @@ export function impersonation(user: Section): Record<string, string[]> {
   const headers: Record<string, string[]> = {};
   for (const [name, values] of wanted) {
     for (const value of values.filter(Boolean)) {
-      if (/\p{Cc}|^\s|\s$/u.test(value)) throw user.fault("a name to impersonate cannot be sent in a header");
+      if (/\p{Cc}|^\s|\s$/u.test(value)) throw user.error("a name to impersonate cannot be sent in a header");
       // Node writes a header's characters as single bytes.
       (headers[`impersonate-${name}`] ??= []).push(Buffer.from(value).toString("latin1"));
     }
@@ -61,7 +61,7 @@ function escapeName(name: string): string {
 
 function bearer(user: Section, text: string): string {
   const token = text.trim();
-  if (/[^!-~]/.test(token)) throw user.fault("the token is not one word of printable ASCII");
+  if (/[^!-~]/.test(token)) throw user.error("the token is not one word of printable ASCII");
   return token && `Bearer ${token}`;
 }
 

@@ -13,13 +13,13 @@ import type { Section } from "./section.js";
 
 const TUNNEL_TIMEOUT_MS = 10_000;
 
-/** The signal also ends the connection, once that is made. */
+/** Opens a connection. The signal also closes the connection after it has been made. */
 export type Dial = (signal?: AbortSignal) => Promise<net.Socket>;
 
 export function serverUrl(cluster: Section): URL {
   const server = cluster.text("server").trim();
   const url = parseHttpUrl(server.includes("://") ? server : `https://${server}`);
-  if (!url) throw cluster.fault("server is not of the form https://HOST:PORT");
+  if (!url) throw cluster.error("server is not of the form https://HOST:PORT");
   return url;
 }
 
@@ -37,15 +37,15 @@ export async function dialer(context: Context, credentials: Credentials): Promis
 async function tlsOptions(context: Context, { cert, key }: Credentials, name: string): Promise<tls.ConnectionOptions> {
   const { cluster, user } = context;
   const [ca, insecure] = [await cluster.pem("certificate-authority"), cluster.flag("insecure-skip-tls-verify")];
-  if (ca && insecure) throw cluster.fault("insecure-skip-tls-verify and certificate-authority exclude each other");
-  // Node would pass over an authority that it cannot read.
+  if (ca && insecure) throw cluster.error("insecure-skip-tls-verify and certificate-authority exclude each other");
+  // Node would silently ignore a CA certificate that it cannot parse.
   if (ca && !attempt(() => new X509Certificate(ca)))
-    throw cluster.fault("certificate-authority holds no certificate in PEM");
-  // As for kubectl, the authority need not be a root.
+    throw cluster.error("certificate-authority holds no certificate in PEM");
+  // As in kubectl, the CA need not be a root.
   const trust = ca ? { ca, allowPartialTrustChain: true } : {};
   const secureContext = attempt(() => tls.createSecureContext(cert ? { ...trust, cert, key } : trust));
   if (!secureContext || (cert && !key))
-    throw user.fault("the client certificate and key are not a pair in unencrypted PEM");
+    throw user.error("the client certificate and key are not a pair in unencrypted PEM");
   return {
     secureContext,
     rejectUnauthorized: !insecure,
@@ -59,7 +59,7 @@ function proxyUrl(cluster: Section): URL | undefined {
   if (!text) return undefined;
   const url = attempt(() => new URL(text));
   if (url && ["http:", "https:"].includes(url.protocol) && attempt(() => loginOf(url))) return url;
-  throw cluster.fault("proxy-url is not of an HTTP or HTTPS proxy", "Use such a proxy, or set MITOS_URL=local.");
+  throw cluster.error("proxy-url is not of an HTTP or HTTPS proxy", "Use such a proxy, or set MITOS_URL=local.");
 }
 
 function loginOf({ username, password }: URL): string {
@@ -82,7 +82,7 @@ async function tunnel(proxy: URL, server: URL, signal: AbortSignal | undefined):
   }
 }
 
-/** Gives undefined in place of an error, which might quote a credential. */
+/** Returns undefined if the work throws, because the error might quote a credential. */
 function attempt<T>(work: () => T): T | undefined {
   try {
     return work();

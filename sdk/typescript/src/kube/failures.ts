@@ -1,17 +1,21 @@
-// The failures of the API server itself, as our errors.
+// Converting the Kubernetes API server's own failures to AgentRunError.
 
 import { AgentRunError, type Failure } from "../errors.js";
 
 const LOCAL = "or set MITOS_URL=local to use a daemon on this machine.";
-export const WAYS_OUT = `Mend the kubeconfig or the cluster, ${LOCAL}`;
+export const DEFAULT_REMEDY = `Fix the kubeconfig or the cluster, ${LOCAL}`;
 
 const LONGEST_MESSAGE = 500;
 
 export function noAnswer(server: string): Omit<Failure, "cause"> {
-  return { code: "unreachable", message: `no whole answer from the cluster at ${server}`, remediation: WAYS_OUT };
+  return {
+    code: "unreachable",
+    message: `no complete reply from the cluster at ${server}`,
+    remediation: DEFAULT_REMEDY,
+  };
 }
 
-export function discoveryRefusal(server: string, status: number, body: Buffer): AgentRunError {
+export function discoveryError(server: string, status: number, body: Buffer): AgentRunError {
   const cause = causeOf(status, body);
   if (status === 429) {
     const message = `the cluster at ${server} is busy`;
@@ -23,11 +27,11 @@ export function discoveryRefusal(server: string, status: number, body: Buffer): 
     code: status === 401 ? "unauthorized" : "forbidden",
     message,
     cause,
-    remediation: WAYS_OUT,
+    remediation: DEFAULT_REMEDY,
   });
 }
 
-export function gatewayRefusal(server: string, namespace: string, status: number, body: Buffer): AgentRunError {
+export function gatewayError(server: string, namespace: string, status: number, body: Buffer): AgentRunError {
   if (status === 403) {
     return new AgentRunError({
       code: "forbidden",
@@ -36,7 +40,7 @@ export function gatewayRefusal(server: string, namespace: string, status: number
       remediation: `Ask the cluster's administrator for the ClusterRole \`mitos-user\` in the namespace ${namespace}.`,
     });
   }
-  if (![404, 502, 503, 504].includes(status)) return discoveryRefusal(server, status, body);
+  if (![404, 502, 503, 504].includes(status)) return discoveryError(server, status, body);
   return new AgentRunError({
     code: "unreachable",
     message: `the mitos controller is not serving at ${server}`,
@@ -45,7 +49,7 @@ export function gatewayRefusal(server: string, namespace: string, status: number
   });
 }
 
-/** Only a Status is quoted. Other text may be from a proxy that repeats the request's headers. */
+/** Only a Kubernetes Status is quoted. Other text may come from a proxy that echoes the request's headers. */
 function causeOf(status: number, body: Buffer): string {
   const cause = `the API server answered ${status}`;
   try {

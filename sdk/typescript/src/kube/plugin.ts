@@ -1,4 +1,4 @@
-// Exec credential plugins. What one prints holds a credential, so no error quotes it.
+// Running a kubeconfig's exec credential plugin. Its output holds a credential, so no error quotes it.
 
 import { spawn } from "node:child_process";
 import { once } from "node:events";
@@ -6,13 +6,13 @@ import { sep } from "node:path";
 import { isatty } from "node:tty";
 
 import { AgentRunError, codeOf } from "../errors.js";
-import { WAYS_OUT } from "./failures.js";
+import { DEFAULT_REMEDY } from "./failures.js";
 import { Section } from "./section.js";
 
 const VERSIONS = ["client.authentication.k8s.io/v1", "client.authentication.k8s.io/v1beta1"];
 
 /** Long enough for a login in a browser. */
-const PATIENCE = 300;
+const TIMEOUT = 300;
 
 interface Issued {
   token: string;
@@ -23,7 +23,7 @@ interface Issued {
 
 export async function runPlugin(plugin: Section, cluster: Section): Promise<Issued> {
   const apiVersion = plugin.text("apiVersion");
-  if (!VERSIONS.includes(apiVersion)) throw plugin.fault(`the apiVersion of exec is not ${VERSIONS.join(" or ")}`);
+  if (!VERSIONS.includes(apiVersion)) throw plugin.error(`the apiVersion of exec is not ${VERSIONS.join(" or ")}`);
   const interactive = plugin.text("interactiveMode") !== "Never" && isatty(0);
   if (plugin.text("interactiveMode") === "Always" && !interactive) throw failure(plugin, "needs a terminal");
   const spec = { interactive, cluster: plugin.flag("provideClusterInfo") ? await clusterInfo(cluster) : undefined };
@@ -38,10 +38,10 @@ async function run(plugin: Section, request: object, interactive: boolean): Prom
   const args = plugin.texts("args");
   const variables = plugin.sections("env").map((each) => [each.text("name"), each.text("value")] as const);
   const env = { ...process.env, ...Object.fromEntries(variables), KUBERNETES_EXEC_INFO: JSON.stringify(request) };
-  const signal = AbortSignal.timeout(PATIENCE * 1000);
+  const signal = AbortSignal.timeout(TIMEOUT * 1000);
   let why: string;
   try {
-    // It keeps our stderr, where it may ask the user to log in.
+    // The plugin shares our stderr, where it may ask the user to log in.
     const child = spawn(command, args, { env, signal, stdio: [interactive ? "inherit" : "ignore", "pipe", "inherit"] });
     let output = "";
     child.stdout.setEncoding("utf8").on("data", (text: string) => (output += text));
@@ -49,7 +49,7 @@ async function run(plugin: Section, request: object, interactive: boolean): Prom
     if (child.exitCode === 0) return output;
     why = `exited with ${String(child.exitCode ?? child.signalCode)}`;
   } catch (error) {
-    why = signal.aborted ? `did not end within ${PATIENCE} s` : `cannot be started (${String(codeOf(error))})`;
+    why = signal.aborted ? `did not end within ${TIMEOUT} s` : `cannot be started (${String(codeOf(error))})`;
   }
   throw failure(plugin, why);
 }
@@ -82,5 +82,5 @@ async function clusterInfo(cluster: Section): Promise<object> {
 
 function failure(plugin: Section, why: string): AgentRunError {
   const [message, cause] = ["no credentials for the cluster", `the exec plugin of ${plugin.origin} ${why}`];
-  return new AgentRunError({ code: "unauthorized", message, cause, remediation: WAYS_OUT });
+  return new AgentRunError({ code: "unauthorized", message, cause, remediation: DEFAULT_REMEDY });
 }

@@ -3,7 +3,7 @@ import { dirname, resolve } from "node:path";
 
 import { type AgentRunError, codeOf, invalid } from "../errors.js";
 import { decodeText } from "../text.js";
-import { WAYS_OUT } from "./failures.js";
+import { DEFAULT_REMEDY } from "./failures.js";
 
 type Fields = Record<string, unknown>;
 
@@ -27,7 +27,7 @@ export class Section {
     return Object.keys(this.#fields);
   }
 
-  fault(cause: string, remediation = WAYS_OUT): AgentRunError {
+  error(cause: string, remediation = DEFAULT_REMEDY): AgentRunError {
     return invalid("Kubernetes configuration", `${this.origin}: ${cause}`, remediation);
   }
 
@@ -55,26 +55,26 @@ export class Section {
     return this.#items(name, isMapping).map((fields) => new Section(this.origin, fields));
   }
 
-  /** A path starts at the folder of the file that holds it. */
+  /** A relative path starts at the folder of the kubeconfig that holds it. */
   path(name: string): string {
     return resolve(dirname(this.origin), this.text(name));
   }
 
-  /** Reads the file that a field names, if it names one. */
+  /** Reads the file that a field names. The result is empty if the field is not set. */
   async file(name: string): Promise<string> {
     if (!this.text(name)) return "";
     try {
       return decodeText(await readFile(this.path(name)));
     } catch (error) {
-      throw this.fault(`the file of ${name} cannot be read (${String(codeOf(error))})`);
+      throw this.error(`the file of ${name} cannot be read (${String(codeOf(error))})`);
     }
   }
 
-  /** Reads what is given either in NAME-data or as a file. */
+  /** Reads PEM from the field NAME-data, or else from the file that the field NAME names. */
   async pem(name: string): Promise<string> {
     const data = this.text(`${name}-data`);
     if (!data) return this.file(name);
-    if (/[^A-Za-z0-9+/=\s]/.test(data)) throw this.fault(`${name}-data is not PEM in base64`);
+    if (/[^A-Za-z0-9+/=\s]/.test(data)) throw this.error(`${name}-data is not PEM in base64`);
     return decodeText(Buffer.from(data, "base64"));
   }
 
@@ -83,7 +83,7 @@ export class Section {
   }
 
   #typed<T>(name: string, value: unknown, is: (value: unknown) => value is T): T {
-    if (!is(value)) throw this.fault(`${name} has a value of the wrong type`);
+    if (!is(value)) throw this.error(`${name} has a value of the wrong type`);
     return value;
   }
 }

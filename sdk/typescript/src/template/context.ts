@@ -1,15 +1,15 @@
-// Which files of a folder a build's copy steps need.
+// Selecting the files of a context folder that a build's copy steps need.
 
 import type { Stats } from "node:fs";
 import { lstat, readdir, readlink, stat } from "node:fs/promises";
 import { isAbsolute, join, posix, relative, resolve, sep } from "node:path";
 
-import { type AgentRunError, invalid, tolerate } from "../errors.js";
+import { type AgentRunError, invalid, ignoring } from "../errors.js";
 import { compileGlob, IgnoreRules } from "./patterns.js";
 
-const MOST_LINKS = 40;
+const MAX_SYMLINKS = 40;
 
-/** Makes a source relative. The server would take one that is absolute, or outside, for another that is inside. */
+/** Makes a source relative. The server would misread an absolute or outside path as a path inside the context. */
 export function sourceName(folder: string, src: string): string {
   if (!src) throw invalid("copy source", "it is empty", 'Name a file or a folder, or "." for the whole context.');
   const name = relative(folder, resolve(folder, src)).replaceAll(sep, "/") || ".";
@@ -18,10 +18,10 @@ export function sourceName(folder: string, src: string): string {
   throw invalid("copy source", `"${src}" is outside the context ${folder}`, remedy);
 }
 
-/** Lists what the server needs to resolve each source, with folders before what they hold. */
+/** Lists the paths that the server needs to resolve each source. A folder comes before its contents. */
 export async function select(folder: string, sources: string[]): Promise<string[]> {
   if (!(await ifThere(stat(folder)))?.isDirectory()) {
-    throw invalid("context", `${folder} is no folder`, "Give Template the folder that its steps copy from.");
+    throw invalid("context", `${folder} is not a folder`, "Give Template the folder that its steps copy from.");
   }
   const context = new Context(folder, await IgnoreRules.read(folder));
   const names = new Set<string>();
@@ -56,13 +56,13 @@ class Context {
     return kept;
   }
 
-  /** Lists the folders and links on the way to a match, and all that is there. */
+  /** Lists the folders and symlinks that lead to a match, then the match and everything below it. */
   async needs(match: string): Promise<string[]> {
     const [way, parts] = [[] as string[], match.split("/")];
     let [at, links] = [".", 0];
     for (let part; (part = parts.shift()) !== undefined;) {
       const name = posix.join(at, part);
-      if (isOutside(name)) throw this.#astray(match);
+      if (isOutside(name)) throw this.#badSymlink(match);
       const entry = await this.#entry(name);
       if (!entry) throw this.#missing(match, "does not exist");
       way.push(name);
@@ -72,11 +72,11 @@ class Context {
       }
       if (this.#rules.ignores(name)) throw this.#missing(match, "is left out by .dockerignore");
       const target = await readlink(join(this.#folder, name));
-      if (isAbsolute(target) || ++links > MOST_LINKS) throw this.#astray(match);
+      if (isAbsolute(target) || ++links > MAX_SYMLINKS) throw this.#badSymlink(match);
       parts.unshift(...target.split("/"));
     }
     const tree = await this.#tree(at);
-    if (tree.length === 0) throw this.#missing(match, "is left out by .dockerignore, or is no file or folder,");
+    if (tree.length === 0) throw this.#missing(match, "is left out by .dockerignore, or is not a file or a folder,");
     return way.concat(tree);
   }
 
@@ -96,7 +96,7 @@ class Context {
     return (await readdir(join(this.#folder, name))).map((child) => posix.join(name, child));
   }
 
-  /** The context itself may be a link to a folder. */
+  /** Symlinks are not followed, except that the context folder itself may be a symlink. */
   #entry(name: string): Promise<Stats | undefined> {
     return ifThere(name === "." ? stat(this.#folder) : lstat(join(this.#folder, name)));
   }
@@ -106,14 +106,14 @@ class Context {
     return invalid("copy source", `"${source}" ${why} in ${this.#folder}`, remedy);
   }
 
-  #astray(source: string): AgentRunError {
+  #badSymlink(source: string): AgentRunError {
     const cause = `"${source}" goes through a symlink that is absolute, loops, or leaves ${this.#folder}`;
     return invalid("copy source", cause, "Name the link's target, in a context folder that holds it.");
   }
 }
 
 function ifThere(status: Promise<Stats>): Promise<Stats | undefined> {
-  return tolerate("ENOENT", tolerate("ENOTDIR", status));
+  return ignoring("ENOENT", ignoring("ENOTDIR", status));
 }
 
 function isOutside(name: string): boolean {

@@ -3,12 +3,12 @@
 import { readFile } from "node:fs/promises";
 import { join, posix } from "node:path";
 
-import { invalid, tolerate } from "../errors.js";
+import { invalid, ignoring } from "../errors.js";
 import { decodeText } from "../text.js";
 
 const TOKEN = /\*\*\/?|\[(?:\\.|[^\]\\])+\]|\\.|./gsu;
 
-/** Only with `deep` does `**` cross folders. */
+/** Translates a wildcard to a regular expression. `**` crosses folders only if `deep` is set. */
 export function compileGlob(pattern: string, { deep = false } = {}): RegExp {
   const tokens = (deep ? pattern : pattern.replace(/(?<!\\)\*+/g, "*")).match(TOKEN) ?? [];
   const parts = tokens.map(translate);
@@ -26,7 +26,7 @@ function translate(token: string): string {
   if (token.startsWith("**")) return "(?:.*/)?";
   if (token === "*") return "[^/]*";
   if (token === "?") return "[^/]";
-  if (token === "[" || token === "\\") return "("; // malformed, and so is this
+  if (token === "[" || token === "\\") return "("; // an unbalanced "(" makes the malformed pattern fail to compile
   return token.startsWith("[") ? `[${token.slice(1, -1).replace(/\\.|[^-^]/gsu, literal)}]` : literal(token);
 }
 
@@ -35,13 +35,13 @@ function literal(token: string): string {
   return `\\u{${(token.codePointAt(token.startsWith("\\") ? 1 : 0) ?? 0).toString(16)}}`;
 }
 
-/** The .dockerignore of a folder. The last rule that matches a name, or a folder above it, decides. */
+/** The .dockerignore of a folder. The last rule that matches a name, or one of its parent folders, decides. */
 export class IgnoreRules {
   readonly #rules: { pattern: string; regexp: RegExp; keeps: boolean }[] = [];
 
   static async read(folder: string): Promise<IgnoreRules> {
     const path = join(folder, ".dockerignore");
-    const raw = await tolerate("ENOENT", readFile(path));
+    const raw = await ignoring("ENOENT", readFile(path));
     let text;
     try {
       text = raw ? decodeText(raw, { fatal: true }) : "";
@@ -65,7 +65,7 @@ export class IgnoreRules {
     return this.#rules.findLast(({ regexp }) => names.some((above) => regexp.test(above)))?.keeps === false;
   }
 
-  /** Whether a rule with a ! could bring back something in a folder that is left out. */
+  /** Whether a rule that begins with ! could include something inside an ignored folder. */
   mayKeepBelow(folder: string): boolean {
     const parts = folder.split("/");
     const overlaps = (pattern: string) =>

@@ -1,4 +1,6 @@
-// Templates as Kubernetes objects spell them. A size is bytes, or a quantity such as "512Mi".
+// Template specs with the field names of the Kubernetes objects. A size is bytes, or a quantity such as "512Mi".
+
+import type * as wire from "../wire.generated.js";
 
 export type BuildStep =
   | { run: string }
@@ -11,7 +13,7 @@ export interface VolumeOptions {
   size?: number | string;
   /** By default /NAME. */
   mountPath?: string;
-  /** What a fork finds in it. By default `Snapshot`. */
+  /** What a fork finds in the volume. By default `Snapshot`. */
   forkPolicy?: "Snapshot" | "Clone" | "Fresh" | "Share";
 }
 
@@ -34,8 +36,8 @@ export interface SandboxPool {
   spec: { template: TemplateSpec; replicas: number };
 }
 
-/** The same as the HTTP API spells it. */
-export function toWire({ buildSteps, volumes, ...rest }: TemplateSpec): object {
+/** Converts a spec to the field names of the HTTP API. */
+export function toWire({ buildSteps, volumes, ...rest }: TemplateSpec): wire.TemplateSpec {
   return {
     ...rest,
     build_steps: buildSteps,

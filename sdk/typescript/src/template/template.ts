@@ -4,9 +4,9 @@ import { AgentRun, apiOf } from "../client.js";
 import { resolveImage } from "../image.js";
 import { type TemplateInfo, toTemplateInfo } from "../info.js";
 import { pack } from "../pack.js";
-import { LONG_PATIENCE } from "../time.js";
+import { LONG_MAX_SILENCE } from "../time.js";
 import type { Abortable } from "../transport/server.js";
-import type * as wire from "../wire.js";
+import type * as wire from "../wire.generated.js";
 import { select, sourceName } from "./context.js";
 import { type BuildStep, type SandboxPool, type TemplateSpec, toWire, type VolumeOptions } from "./spec.js";
 
@@ -18,11 +18,11 @@ export interface UploadOptions extends Abortable {
 export interface BuildOptions extends UploadOptions {
   /** Runs every step again. */
   noCache?: boolean;
-  /** Gets each line of the build's log, and is awaited. By default those go to the client's `onProgress`. */
+  /** Gets each line of the build's log, and is awaited. By default the lines go to the client's `onProgress`. */
   onLog?: (line: string) => unknown;
 }
 
-/** Describes a template. Each call changes it and returns it. */
+/** Describes a template. Each setter changes the template and returns it. */
 export class Template {
   readonly #folder: string;
   readonly #spec: TemplateSpec = { image: "python" };
@@ -41,12 +41,12 @@ export class Template {
     return this.#step({ workdir: path });
   }
 
-  /** Copies a file, what a folder holds, or what a wildcard matches, as a Dockerfile's COPY does. */
+  /** Copies a file, a folder's contents or a wildcard's matches, as a Dockerfile's COPY does. */
   copy(src: string, dest: string): this {
     return this.#step({ copy: { src: sourceName(this.#folder, src), dest } });
   }
 
-  /** Sets a variable for later steps and for sandboxes. It is kept with the template, so it is not for secrets. */
+  /** Sets a variable for later steps and for sandboxes. The template stores it, so it is not for secrets. */
   env(name: string, value: string): this {
     return this.#step({ env: { [name]: value } });
   }
@@ -60,7 +60,10 @@ export class Template {
     return this.#step({ user: name });
   }
 
-  /** Has a shell line running in every sandbox. The snapshot waits until the shell line `ready` succeeds. */
+  /**
+   * Starts a shell line before the snapshot, so that it is running in every sandbox.
+   * The snapshot waits until the shell line `ready` succeeds.
+   */
   setStart(command: string, ready?: string): this {
     return this.#set({ start: command, ready });
   }
@@ -71,7 +74,7 @@ export class Template {
     return this;
   }
 
-  /** Adds to what its sandboxes may reach. */
+  /** Adds rules to the allowlist of the template's sandboxes. */
   allow(...rules: string[]): this {
     (this.#spec.network ??= { allow: [] }).allow.push(...rules);
     return this;
@@ -89,24 +92,28 @@ export class Template {
     return this.#set({ resources: { ...this.#spec.resources, disk: size } });
   }
 
-  /** The spec of a SandboxTemplate, which `mitos template build --spec` also takes. Nothing is sent. */
+  /** Returns the spec of a SandboxTemplate, which `mitos template build --spec` also takes. Nothing is sent. */
   toSpec(): TemplateSpec {
     // A copy, without the fields that are undefined.
     return JSON.parse(JSON.stringify(this.#spec)) as TemplateSpec;
   }
 
-  /** A SandboxPool object. A server is called only to upload what steps copy. */
+  /** Returns a SandboxPool object. The server is called only to upload the files that copy steps need. */
   async toPool(name: string, replicas = 1, options: UploadOptions = {}): Promise<SandboxPool> {
     const template = await this.#withContext(options);
     return { apiVersion: "mitos.run/v1alpha1", kind: "SandboxPool", metadata: { name }, spec: { template, replicas } };
   }
 
-  /** Builds it, however long that takes. */
+  /** Builds the template. There is no timeout. */
   async build(name: string, options: BuildOptions = {}): Promise<TemplateInfo> {
     const { client = new AgentRun(), noCache, onLog, signal } = options;
-    const json = { ...toWire(await this.#withContext({ client, signal })), name, no_cache: noCache };
-    const call = { json, signal, patience: Infinity };
-    return toTemplateInfo(await apiOf(client).call<wire.Template>("POST", "/templates", call, onLog));
+    const json: wire.TemplateRequest = {
+      ...toWire(await this.#withContext({ client, signal })),
+      name,
+      no_cache: noCache,
+    };
+    const call = { json, signal, maxSilence: Infinity };
+    return toTemplateInfo(await apiOf(client).call("buildTemplate", call, onLog));
   }
 
   async #withContext({ client, signal }: UploadOptions): Promise<TemplateSpec> {
@@ -114,8 +121,8 @@ export class Template {
     const sources = (spec.buildSteps ?? []).flatMap((step) => ("copy" in step ? [step.copy.src] : []));
     if (sources.length === 0) return spec;
     const body = pack(this.#folder, await select(this.#folder, sources));
-    const call = { body, headers: { "content-type": "application/x-tar" }, signal, patience: LONG_PATIENCE };
-    const { digest } = await apiOf(client ?? new AgentRun()).call<{ digest: string }>("POST", "/contexts", call);
+    const call = { body, headers: { "content-type": "application/x-tar" }, signal, maxSilence: LONG_MAX_SILENCE };
+    const { digest } = await apiOf(client ?? new AgentRun()).call("addContext", call);
     return { ...spec, context: digest };
   }
 

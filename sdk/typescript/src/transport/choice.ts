@@ -9,19 +9,22 @@ import { checkedToken, findToken } from "./token.js";
 
 export interface ServerOptions {
   /**
-   * `http://…`, `https://…`, `unix://PATH` or `local`. By default MITOS_URL, then the cluster of the kubeconfig or of
-   * this pod if that serves mitos, and then `local`.
+   * `http://…`, `https://…`, `unix://PATH` or `local`. The default is MITOS_URL. If that is not set, the server is the
+   * cluster of the kubeconfig or of this pod, provided that it serves mitos. Otherwise the server is `local`.
    */
   url?: string;
-  /** By default MITOS_API_KEY, and then the credentials file. A cluster is sent neither default. */
+  /** By default MITOS_API_KEY, and then the credentials file. Neither default is sent to a cluster. */
   apiKey?: string;
   /** A file's path. By default KUBECONFIG, and then ~/.kube/config unless this is a pod. */
   kubeconfig?: string;
-  /** By default the context's or the pod's. It is an error with any server but such a cluster. */
+  /** By default the namespace of the context or the pod. Setting it is an error unless the server is a cluster. */
   namespace?: string;
 }
 
-/** A server that is named is known at once. Otherwise the first use looks for a cluster, until that succeeds. */
+/**
+ * Selects the server. A server that is given by URL is known at once.
+ * Otherwise each use looks for a cluster, until one search ends without an error.
+ */
 export function choose(options: ServerOptions, report: (line: string) => void): () => Promise<Target> {
   const { namespace } = options;
   const url = options.url || process.env.MITOS_URL;
@@ -32,7 +35,11 @@ export function choose(options: ServerOptions, report: (line: string) => void): 
     if (namespace) {
       const remedy =
         "Leave namespace out, or use the kubeconfig of a cluster that runs mitos, with no url or MITOS_URL.";
-      throw invalid("namespace", `it applies only through a kubeconfig or in a pod, and ${why}`, remedy);
+      throw invalid(
+        "namespace",
+        `it applies only to a cluster that is reached through a kubeconfig or from a pod, and ${why}`,
+        remedy,
+      );
     }
     return direct(address === "local" ? new LocalDaemon(report) : parseEndpoint(address), findToken(apiKey));
   };

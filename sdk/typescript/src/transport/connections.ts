@@ -10,7 +10,7 @@ const IDLE_MS = 30_000;
 /** How long a connection is quiet before TCP asks whether its peer is still there. */
 const PROBE_MS = 15_000;
 
-/** The connections to one endpoint. Those that wait for reuse do not keep the process alive. */
+/** The connections to one endpoint. Idle connections do not keep the process alive. */
 export class Connections extends Agent {
   readonly #endpoint: Pick<Endpoint, "connect">;
 
@@ -22,7 +22,7 @@ export class Connections extends Agent {
   override createConnection(_options: unknown, done: (error: Error | null, socket: Duplex) => void): undefined {
     this.#endpoint.connect().then(
       (socket) => {
-        // Node would go on offering a socket that the server has closed, until its own half is shut down too.
+        // Otherwise Node would reuse a socket that the server has closed, until this side is shut down too.
         socket.once("end", () => socket.destroy());
         done(null, socket.setNoDelay().setKeepAlive(true, PROBE_MS));
       },
@@ -31,8 +31,8 @@ export class Connections extends Agent {
   }
 
   /**
-   * Drops the connections that the server closed while this process was busy, since a request that fails on one
-   * cannot always be sent again. It takes two turns of the event loop to be sure that it has polled in between.
+   * Lets Node notice connections that the server closed while this process was busy. A request that fails on such a
+   * connection cannot always be resent. Two turns of the event loop guarantee that Node has polled its sockets.
    */
   async dropClosed(): Promise<void> {
     await setImmediate();

@@ -13,11 +13,11 @@ const LONGEST_SOCKET_PATH = 100;
 
 /** Where a server listens. */
 export interface Endpoint {
-  /** Names it in errors. */
+  /** The name that errors use for the server. */
   readonly name: string;
   /** The Host header. */
   readonly host: string;
-  /** What comes before /v1. */
+  /** The part of the URL's path that comes before /v1. */
   readonly prefix: string;
   connect(): Promise<net.Socket>;
 }
@@ -31,7 +31,7 @@ export function parseEndpoint(address: string): Endpoint {
   if (!url) {
     // The address is not quoted, since it may hold a password.
     const remedy = "Set url or MITOS_URL to http://HOST:PORT, https://HOST, unix://PATH or local.";
-    throw invalid("server URL", "it is not of a known form", remedy);
+    throw invalid("server URL", "it is not in a supported format", remedy);
   }
   const prefix = url.pathname.replace(/\/$/, "");
   return { name: url.origin + prefix, host: url.host, prefix, connect: () => connectTcp(url) };
@@ -41,7 +41,7 @@ export function silence(seconds: number): Error {
   return Object.assign(new Error(`it was silent for ${seconds} s`), { code: "ETIMEDOUT" });
 }
 
-/** Refuses one with a password or a query. */
+/** Returns undefined unless the address is an HTTP or HTTPS URL with no password and no query. */
 export function parseHttpUrl(address: string): URL | undefined {
   const url = URL.canParse(address) ? new URL(address) : undefined;
   return url && ["http:", "https:"].includes(url.protocol) && url.href === url.origin + url.pathname ? url : undefined;

@@ -4,12 +4,12 @@ import type { Socket } from "node:net";
 import { AgentRunError, codeOf, type Failure } from "../errors.js";
 import { type Endpoint, parseEndpoint } from "./endpoint.js";
 
-/** The CLI gives up after two minutes, and says why. */
+/** Longer than the CLI's own limit of two minutes, so that the user gets the CLI's error. */
 const START_TIMEOUT_MS = 150_000;
 
 const EXPLAINED = /^mitos: (?<message>.*) \((?<code>\w+)\)\n {2}cause: (?<cause>[^]*)\n {2}fix: +(?<remediation>.*)/m;
 
-/** The daemon of MITOS_HOME. It is started on first use, and again if it has gone. */
+/** The daemon of MITOS_HOME. It is started on first use, and again if it has stopped. */
 export class LocalDaemon implements Endpoint {
   readonly name = "the local daemon";
   readonly host = "localhost";

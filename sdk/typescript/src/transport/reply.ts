@@ -1,24 +1,24 @@
 import type { IncomingMessage } from "node:http";
 
 import { AgentRunError, type Failure } from "../errors.js";
-import type { Event } from "../wire.js";
+import type { Event } from "./events.js";
 import type { Link } from "./target.js";
 
 export const EVENT_STREAM = "application/x-ndjson";
 
-/** A stream that does not fail ends with one of these. */
+/** The types of event with which a successful stream ends. */
 type Ending = "exit" | "result";
 
-/** A reply whose body is still to be read. To stop reading is to hang up. */
+/** A reply whose body is still to be read. Stopping part way closes the connection. */
 export class Reply {
   readonly #response: IncomingMessage;
-  readonly #blame: (error: unknown) => unknown;
+  readonly #wrapError: (error: unknown) => unknown;
   readonly #explain: Link["explain"];
 
-  /** `blame` turns a failure to read into the error that the caller is to see. */
-  constructor(response: IncomingMessage, blame: (error: unknown) => unknown, explain: Link["explain"]) {
+  /** `wrapError` turns a failure to read into the error that the caller sees. */
+  constructor(response: IncomingMessage, wrapError: (error: unknown) => unknown, explain: Link["explain"]) {
     this.#response = response;
-    this.#blame = blame;
+    this.#wrapError = wrapError;
     this.#explain = explain;
   }
 
@@ -35,7 +35,7 @@ export class Reply {
     return this.#response.headers["content-type"] === EVENT_STREAM;
   }
 
-  /** The API marks what it passes on, and its own errors have no such mark. */
+  /** The API adds this header to every reply from a guest, so a reply without it is the API's own. */
   get cameFromGuest(): boolean {
     return this.headers.get("content-security-policy")?.split(/, */).includes("sandbox") ?? false;
   }
@@ -46,7 +46,7 @@ export class Reply {
     return this.status === 429 && !this.cameFromGuest && /^\d+$/.test(seconds) ? Number(seconds) : undefined;
   }
 
-  hangUp(): void {
+  close(): void {
     this.#response.destroy();
   }
 
@@ -54,7 +54,7 @@ export class Reply {
     try {
       for await (const chunk of this.#response) yield chunk as Buffer;
     } catch (error) {
-      throw this.#blame(error);
+      throw this.#wrapError(error);
     }
   }
 
@@ -68,28 +68,28 @@ export class Reply {
     return this.#parse(await this.bytes());
   }
 
-  /** Reads the reply as the API's error, and throws that. */
-  async refuse(): Promise<never> {
+  /** Reads a reply that is not a success, and throws its error. */
+  async throwError(): Promise<never> {
     const body = await this.bytes();
     const { error } = (parseObject(body) ?? {}) as { error?: Failure };
-    throw error?.code ? new AgentRunError(error) : (this.#explain?.(this.status, body) ?? this.#foreign());
+    throw error?.code ? new AgentRunError(error) : (this.#explain?.(this.status, body) ?? this.#unexpectedReply());
   }
 
-  /** Yields each event before the ending, and returns that. An error event is thrown. */
+  /** Yields each event before the final event, and returns the final event. An error event is thrown. */
   async *events<E extends Ending>(ending: E): AsyncGenerator<Event, Extract<Event, { type: E }>> {
     let last: Event | undefined;
-    // Reading on past the ending leaves the connection fit for reuse.
+    // The loop reads past the final event to the end of the body, so that the connection can be reused.
     for await (const line of lines(this.chunks())) {
       const event = this.#parse(line) as Event;
       if (event.type === "error") throw new AgentRunError(event.error);
       if (event.type === ending) last = event;
       else yield event;
     }
-    if (!last) throw this.#blame(new Error("the stream ended early"));
+    if (!last) throw this.#wrapError(new Error("the stream ended early"));
     return last as Extract<Event, { type: E }>;
   }
 
-  /** Hands on each event before the ending, and returns that. */
+  /** Calls `handle` with each event before the final event, and returns the final event. */
   async until<E extends Ending>(ending: E, handle: (event: Event) => unknown): Promise<Extract<Event, { type: E }>> {
     const events = this.events(ending);
     try {
@@ -99,18 +99,18 @@ export class Reply {
         await handle(next.value);
       }
     } finally {
-      this.hangUp();
+      this.close();
     }
   }
 
   #parse(text: Buffer): object {
     const value = parseObject(text);
-    if (!value) throw this.#foreign();
+    if (!value) throw this.#unexpectedReply();
     return value;
   }
 
-  #foreign(): unknown {
-    return this.#blame(new Error(`it answered ${this.status}, and not as mitos does`));
+  #unexpectedReply(): unknown {
+    return this.#wrapError(new Error(`it answered ${this.status}, but not in the format of the mitos API`));
   }
 }
 

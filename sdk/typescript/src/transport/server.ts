@@ -2,19 +2,19 @@ import { once } from "node:events";
 import http from "node:http";
 import { Readable } from "node:stream";
 
-import { PATIENCE, timerMs } from "../time.js";
+import { MAX_SILENCE, timerMs } from "../time.js";
 import { choose, type ServerOptions } from "./choice.js";
 import { silence } from "./endpoint.js";
 import { Reply } from "./reply.js";
 import { type Link, type Target, unreachable } from "./target.js";
 
 export interface ClientOptions extends ServerOptions {
-  /** Is told of slow work, such as building an image on its first use. By default that goes to stderr. */
+  /** Receives reports of slow work, such as building an image on its first use. By default they go to stderr. */
   onProgress?: (line: string) => void;
 }
 
 export interface Abortable {
-  /** Hangs up. The call rejects with the signal's reason. */
+  /** Aborting closes the connection, and the call rejects with the signal's reason. */
   signal?: AbortSignal;
 }
 
@@ -22,12 +22,12 @@ export interface Message extends Abortable {
   headers?: Record<string, string>;
   body?: Uint8Array | AsyncIterable<Uint8Array>;
   /** The seconds of silence after which the server counts as unreachable. */
-  patience?: number;
-  /** The reply may be silent for any time, once it has begun. */
+  maxSilence?: number;
+  /** Once the reply has begun, it may be silent for any length of time. */
   openEnded?: boolean;
 }
 
-/** A body that is a stream is spent once it has been sent. */
+/** A body that is a stream can be sent only once. */
 export function canResend({ body }: Message): boolean {
   return body === undefined || ArrayBuffer.isView(body);
 }
@@ -42,30 +42,30 @@ export class Server {
     this.#target = choose(options, onProgress);
   }
 
-  /** Settles which server this is. */
+  /** Selects the server, unless that has been done. */
   async choose(signal: AbortSignal | undefined): Promise<void> {
     await unlessAborted(this.#target, signal);
   }
 
-  /** Has one request served at most once, and returns the reply whatever its status. */
+  /** Sends a request so that it is served at most once, and returns the reply whatever its status. */
   async send(method: string, path: string, message: Message): Promise<Reply> {
     const linking = (refused?: Link) => unlessAborted(async () => (await this.#target()).link(refused), message.signal);
     const link = await linking();
     const reply = await this.#exchange(link, method, path, message);
     if (reply.status !== 401 || reply.cameFromGuest) return reply;
 
-    // A cluster's credentials may have been replaced before their time.
+    // A cluster's credentials may have been rotated before they expired.
     const renewed = await linking(link).catch((error: unknown) => {
-      reply.hangUp();
+      reply.close();
       throw error;
     });
     if (renewed === link || !canResend(message)) return reply;
-    reply.hangUp();
+    reply.close();
     return this.#exchange(renewed, method, path, message);
   }
 
   async #exchange(link: Link, method: string, path: string, message: Message): Promise<Reply> {
-    const { body, signal, patience = PATIENCE } = message;
+    const { body, signal, maxSilence = MAX_SILENCE } = message;
     await link.connections.dropClosed();
     signal?.throwIfAborted();
 
@@ -78,25 +78,25 @@ export class Server {
     });
     let response: http.IncomingMessage | undefined;
     request.on("error", (error) => {
-      // Whoever reads the reply would be told only that it was "aborted".
+      // Without this, the reader of the reply would see only the error "aborted".
       if (response && !response.complete) response.destroy(error);
     });
-    request.setTimeout(timerMs(patience), () => request.destroy(silence(patience)));
+    request.setTimeout(timerMs(maxSilence), () => request.destroy(silence(maxSilence)));
     const source = writeBody(request, body);
 
-    const blame = (error: unknown): unknown =>
+    const wrapError = (error: unknown): unknown =>
       signal?.aborted ? signal.reason : (source?.errored ?? unreachable(link, error));
     try {
       [response] = (await once(request, "response", { signal })) as [http.IncomingMessage];
     } catch (error) {
-      throw blame(error);
+      throw wrapError(error);
     }
     if (message.openEnded) request.setTimeout(0);
-    return new Reply(response, blame, link.explain);
+    return new Reply(response, wrapError, link.explain);
   }
 }
 
-/** Stops waiting for the work, which other calls may share. */
+/** Rejects when the signal aborts. The work continues, because other calls may share it. */
 function unlessAborted<T>(work: () => Promise<T>, signal: AbortSignal | undefined): Promise<T> {
   if (!signal) return work();
   return new Promise((resolve, reject) => {
@@ -109,7 +109,10 @@ function unlessAborted<T>(work: () => Promise<T>, signal: AbortSignal | undefine
   });
 }
 
-/** Returns the body's stream, if it has one. `pipeline` would leave no way to tell its errors from the connection's. */
+/**
+ * Sends the body, and returns its stream if it has one.
+ * `pipeline` is not used, because it would mix the body's errors with the connection's.
+ */
 function writeBody(request: http.ClientRequest, body: Message["body"]): Readable | undefined {
   if (body === undefined || ArrayBuffer.isView(body)) {
     request.end(body);
@@ -122,6 +125,6 @@ function writeBody(request: http.ClientRequest, body: Message["body"]): Readable
 }
 
 function printProgress(line: string): void {
-  // An image's build writes some of these lines, and must not drive the terminal.
+  // Some of these lines come from an image's build, so control characters must not reach the terminal.
   console.error("%s", line.replace(/(?![\n\t])\p{Cc}/gu, "\ufffd"));
 }

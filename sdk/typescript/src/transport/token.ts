@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { codeOf, invalid } from "../errors.js";
 import { decodeText } from "../text.js";
 
-/** Returns the token to send, or "" if there is none. Its errors quote neither a token nor the file that holds one. */
+/** Returns the token to send, or "" if there is none. No error quotes a token or the credentials file's text. */
 export function findToken(explicit: string | undefined): string {
   return checkedToken(explicit || process.env.MITOS_API_KEY || storedToken());
 }

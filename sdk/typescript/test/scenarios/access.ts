@@ -4,7 +4,7 @@ import { inspect } from "node:util";
 
 import { AgentRun } from "@mitos/sdk";
 
-import { HOST, HOST_IN_GUEST } from "../bed.js";
+import { HOST, HOST_IN_GUEST } from "../environment.js";
 import { failure, serve } from "../support.js";
 
 const HELD = "the-held-value";
@@ -29,6 +29,25 @@ export async function network(t: TestContext) {
 
   await using allowed = await run.sandbox("shell", { allow: [rule] });
   assert.equal((await allowed.exec(fetch)).stdout, "hello");
+}
+
+export async function keys() {
+  const run = new AgentRun();
+  const key = await run.createKey({ name: "reader", scopes: ["read"], maxSandboxes: 2, maxMemory: "1Gi" });
+  assert.deepEqual([key.name, key.org, key.scopes], ["reader", (await run.whoami())?.org, ["read"]]);
+  assert.ok(key.token && !(inspect(key) + JSON.stringify(key)).includes(key.token));
+  const listed = (await run.listKeys()).filter(({ id }) => id === key.id);
+  assert.deepEqual(
+    listed.map(({ token }) => token),
+    [undefined],
+  );
+
+  const reader = new AgentRun({ apiKey: key.token });
+  const me = await reader.whoami();
+  assert.deepEqual([me?.id, me?.maxSandboxes, me?.maxMemory], [key.id, 2, "1Gi"]);
+  await failure("forbidden", reader.sandbox("shell"));
+  await run.revokeKey(key);
+  await failure("unauthorized", reader.whoami());
 }
 
 export async function secrets() {

@@ -5,7 +5,7 @@ import type { TestContext } from "node:test";
 
 import { AgentRun, type Result } from "@mitos/sdk";
 
-import { displayOf, failure, scratch, SLOW } from "../support.js";
+import { displayOf, failure, scratch, TEST_TIMEOUT } from "../support.js";
 
 export async function code_state() {
   await using sandbox = await new AgentRun().sandbox("python", { ready: true });
@@ -42,7 +42,9 @@ export async function code_errors() {
 
 export async function code_rich_results(t: TestContext) {
   await using sandbox = await new AgentRun().sandbox();
-  const table = await sandbox.runCode("import pandas\npandas.DataFrame({'a': [1.5, float('nan')]})", { timeout: SLOW });
+  const table = await sandbox.runCode("import pandas\npandas.DataFrame({'a': [1.5, float('nan')]})", {
+    timeout: TEST_TIMEOUT,
+  });
   assert.match(form(table.results, "text/html").data, /<table/);
   assert.deepEqual(form(table.results, "application/json").json(), {
     columns: ["a"],
@@ -53,7 +55,7 @@ export async function code_rich_results(t: TestContext) {
 
   const streamed: Result[] = [];
   const plot = await sandbox.runCode("import matplotlib.pyplot as plt\nplt.plot([1, 2]);", {
-    timeout: SLOW,
+    timeout: TEST_TIMEOUT,
     onResult: (result) => streamed.push(result),
   });
   assert.deepEqual(streamed, plot.results);
@@ -70,7 +72,7 @@ function form(results: readonly Result[], mime: string): Result {
 export async function code_contexts() {
   await using sandbox = await new AgentRun().sandbox();
   await sandbox.runCode("x = 1");
-  assert.equal((await sandbox.runCode("x", { context: "other", timeout: SLOW })).error?.name, "NameError");
+  assert.equal((await sandbox.runCode("x", { context: "other", timeout: TEST_TIMEOUT })).error?.name, "NameError");
 
   await sandbox.runCode("cd /etc", { language: "shell" });
   assert.equal((await sandbox.runCode("pwd", { language: "shell" })).stdout, "/etc\n");
@@ -86,5 +88,5 @@ export async function code_contexts() {
 export async function dead_interpreter() {
   await using sandbox = await new AgentRun().sandbox();
   assert.equal((await sandbox.runCode("import os; os._exit(1)")).error?.name, "InterpreterDied");
-  assert.equal((await sandbox.runCode("1 + 1", { timeout: SLOW })).text, "2");
+  assert.equal((await sandbox.runCode("1 + 1", { timeout: TEST_TIMEOUT })).text, "2");
 }

@@ -5,7 +5,7 @@ import { text } from "node:stream/consumers";
 
 import { AgentRun, type Pty } from "@mitos/sdk";
 
-import { WITHOUT } from "../bed.js";
+import { WITHOUT } from "../environment.js";
 import { eventually, failure } from "../support.js";
 
 export async function exec() {
@@ -71,6 +71,10 @@ export async function background_process() {
   await sleeper.kill();
   assert.equal((await sleeper.wait()).exitCode, 137);
   await failure("not_found", sandbox.process("p-none"));
+
+  const removed = await sandbox.execBackground(["sleep", "600"]);
+  await removed.remove();
+  await failure("not_found", sandbox.process(removed.id));
 }
 
 export async function terminal() {
@@ -122,7 +126,7 @@ export async function ports() {
   assert.equal(await browse(new URL("a page.txt", await sandbox.previewUrl(8000))), "hello");
 }
 
-/** A name under localhost stands for the server's own machine. */
+/** The preview's host name ends in localhost, which means the server's machine. So connect to the server's address. */
 function browse({ host, port, pathname }: URL): Promise<string> {
   return new Promise((resolve, reject) => {
     const options = { host: new URL(process.env.MITOS_URL ?? "").hostname, port, path: pathname, headers: { host } };

@@ -43,12 +43,12 @@ export async function folders(t: TestContext) {
   await fs.mkdir(join(up, "deep", "empty"), { recursive: true });
   await fs.writeFile(join(up, "run"), "#!/bin/sh\necho ran\n", { mode: 0o755 });
   await fs.writeFile(join(up, "deep", "€".repeat(60)), randomBytes(1 << 20));
-  await fs.writeFile(join(up, "deep", "blank"), "");
+  await fs.writeFile(join(up, "deep", "empty-file"), "");
   await fs.symlink("../run", join(up, "deep", "link"));
 
   await sandbox.files.upload(up, "project");
   assert.equal((await sandbox.exec("project/deep/link && ln -s project alias")).stdout, "ran\n");
-  // The second goes through a link, and over the first.
+  // The second download goes through a symlink, and overwrites the first download.
   for (const remote of ["project", "alias"]) {
     await sandbox.files.download(remote, join(local, "down"));
     assert.deepEqual(await describe(join(local, "down")), await describe(up));
@@ -79,7 +79,7 @@ export async function watch() {
   const seen = [];
   for await (const change of changes) {
     seen.push(change);
-    // Later, so that the loop is waiting by then.
+    // Close after a delay, so that the loop is waiting for a change at that moment.
     setTimeout(() => changes.close(), 200);
   }
   assert.deepEqual(seen[0], { op: "create", path: "file" });

@@ -87,18 +87,70 @@ export async function by_name() {
   await failure("not_found", other.fromName("by-name"));
 }
 
+export async function metadata() {
+  const run = new AgentRun();
+  await using sandbox = await run.sandbox("shell", { metadata: { task: "42", stage: "plan", draft: "yes" } });
+  assert.deepEqual((await sandbox.info()).metadata, { task: "42", stage: "plan", draft: "yes" });
+  assert.deepEqual(await sandbox.setMetadata({ stage: "test", draft: null }), { task: "42", stage: "test" });
+  assert.deepEqual((await sandbox.info()).metadata, { task: "42", stage: "test" });
+  await failure("invalid_input", sandbox.setMetadata({ "": "no key" }));
+
+  const checkpoint = await sandbox.checkpoint({ metadata: { tests: "green" } });
+  assert.deepEqual((await run.checkpointInfo(checkpoint.id)).metadata, { tests: "green" });
+  await run.removeCheckpoint(checkpoint);
+  assert.deepEqual(await sandbox.setMetadata({ task: null, stage: null }), {});
+}
+
+export async function usage_and_logs() {
+  const run = new AgentRun();
+  await using sandbox = await run.sandbox("shell");
+  const vitals = await sandbox.vitals();
+  assert.ok(0 < vitals.usedMemoryBytes && vitals.usedMemoryBytes < vitals.memoryBytes);
+  assert.ok(vitals.usedDiskBytes < vitals.diskBytes);
+
+  const { sandboxes, total } = await run.metering();
+  const own = sandboxes[sandbox.id]?.uniqueMemoryBytes ?? 0;
+  assert.ok(0 < own && own <= total.uniqueMemoryBytes);
+
+  await sandbox.exec("echo '<2>a line for the console' > /dev/kmsg");
+  await eventually(async () => assert.match(await sandbox.logs(), /a line for the console/));
+}
+
+export async function pools() {
+  const run = new AgentRun();
+  const { name, image, replicas, desired } = await run.createPool("ts-spares", {
+    image: "shell",
+    size: 0,
+    memory: "192Mi",
+  });
+  assert.deepEqual([name, image, replicas, desired], ["ts-spares", "shell", 0, 0]);
+  assert.ok((await run.listPools()).some((pool) => pool.name === name));
+
+  const autoscale = { maxWarm: 2, minWarm: 1, targetSpare: 0, cooldown: 5 };
+  assert.deepEqual((await run.scalePool(name, autoscale)).autoscale, autoscale);
+  assert.equal((await run.scalePool(name, 1)).replicas, 1);
+  await eventually(async () => assert.equal((await run.poolInfo(name)).ready, 1));
+  assert.equal((await run.refreshPool(name)).error, undefined);
+
+  await using sandbox = await run.sandbox({ pool: name });
+  assert.equal((await sandbox.info()).memory, "192Mi");
+  await run.removePool(name);
+  assert.equal((await sandbox.exec("echo alive")).stdout, "alive\n");
+  await failure("not_found", run.poolInfo(name));
+}
+
 export async function default_pool(t: TestContext) {
   const run = new AgentRun();
   await using first = await run.sandbox("shell");
   assert.equal((await first.info()).pool, "mitos-default-shell");
 
-  // Default pools are shared, and an org can name only its own.
+  // Default pools are shared by all orgs, and an org can name only its own pools. So the test creates a pool.
   execFileSync("mitos", ["pool", "create", "ts-pool", "--image", "shell"]);
   t.after(() => execFileSync("mitos", ["pool", "rm", "ts-pool"]));
   await using second = await run.sandbox("python", { pool: "ts-pool" });
   assert.equal((await second.info()).image, "shell");
 
   await failure("not_found", run.sandbox("shell", { pool: "no-such-pool" }));
-  // This would find a pool that the first had made.
+  // This second try shows that the first did not create the pool.
   await failure("not_found", run.sandbox({ pool: "no-such-pool" }));
 }

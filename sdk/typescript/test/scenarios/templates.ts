@@ -85,6 +85,30 @@ export async function template_spec(t: TestContext) {
   assert.equal((await sandbox.exec("cat /note; echo $mountPath")).stdout, "copied €\n");
 }
 
+export async function template_catalog() {
+  const run = new AgentRun();
+  const built = await new Template().fromImage("shell").env("A", "1").build("ts-listed");
+  assert.ok((await run.listTemplates()).some(({ name }) => name === "ts-listed"));
+  assert.deepEqual((await run.templateInfo("ts-listed")).createdAt, built.createdAt);
+  await run.removeTemplate("ts-listed");
+  await failure("not_found", run.templateInfo("ts-listed"));
+}
+
+export async function template_store() {
+  const run = new AgentRun();
+  await new Template().fromImage("shell").env("WORD", "stored").build("ts-pushed");
+  const pushed = await run.pushTemplate("ts-pushed", "ts-stored", { credentials: { identityToken: "unused" } });
+  assert.deepEqual([pushed.template, pushed.totalBytes > 0], ["ts-pushed", true]);
+
+  assert.equal((await run.pullTemplate("ts-stored", { name: "ts-pulled" })).template, "ts-pulled");
+  await using sandbox = await run.sandbox({ template: "ts-pulled" });
+  assert.equal((await sandbox.exec("echo $WORD")).stdout, "stored\n");
+
+  await run.unpublishTemplate("ts-stored");
+  await failure("not_found", run.pullTemplate("ts-stored"));
+  for (const name of ["ts-pushed", "ts-pulled"]) await run.removeTemplate(name);
+}
+
 export async function template_context(t: TestContext) {
   const listed = await readFile(new URL("../../../contexts.json", import.meta.url), "utf8");
   const { files, links, cases } = JSON.parse(listed) as Contexts;

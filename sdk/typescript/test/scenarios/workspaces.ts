@@ -8,7 +8,7 @@ import { inspect } from "node:util";
 
 import { AgentRun } from "@mitos/sdk";
 
-import { HOST } from "../bed.js";
+import { HOST } from "../environment.js";
 import { failure, scratch } from "../support.js";
 
 const PASSWORD = "the-git-password";

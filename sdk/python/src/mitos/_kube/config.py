@@ -1,4 +1,4 @@
-"""Which cluster is configured: by a kubeconfig, or by the pod that this runs in."""
+"""Finding the configured cluster, in a kubeconfig or from the pod that this program runs in."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ class Context:
 
 
 def find_context(kubeconfig: str | None) -> Context | None:
-    """A kubeconfig that is given wins over the pod, and the pod over the one in the home folder."""
+    """The order is a kubeconfig from the option or KUBECONFIG, then the pod's service account, then ~/.kube/config."""
     if kubeconfig:
         return _current([_read(kubeconfig, required=True)]) or _pod()
     if listed := os.environ.get("KUBECONFIG"):
@@ -31,7 +31,7 @@ def find_context(kubeconfig: str | None) -> Context | None:
 
 
 def _current(files: list[Section]) -> Context | None:
-    """Of several files, the first to set the current context or to define a name wins."""
+    """As in kubectl, the first file that sets the current context or defines a name wins."""
     chooser = next((file for file in files if file.text("current-context")), None)
     if chooser is None:
         return None
@@ -41,7 +41,7 @@ def _current(files: list[Section]) -> Context | None:
             for entry in file.sections(f"{kind}s"):
                 if entry.text("name") == referrer.text(field):
                     return entry.section(kind)
-        raise referrer.fault(f"the {kind} in use is not defined")
+        raise referrer.error(f"the {kind} in use is not defined")
 
     context = named("context", chooser, "current-context")
     user = named("user", context, "user") if context.text("user") else Section(context.origin)
@@ -55,15 +55,15 @@ def _read(path: str, required: bool = False) -> Section:
     except OSError as error:
         if isinstance(error, FileNotFoundError | NotADirectoryError) and not required:
             return empty
-        raise empty.fault(f"it cannot be read ({error.strerror})") from None
+        raise empty.error(f"it cannot be read ({error.strerror})") from None
     fields = _parse(raw)
     if not isinstance(fields, dict):
-        raise empty.fault("it is not a mapping in YAML or JSON")
+        raise empty.error("it is not a mapping in YAML or JSON")
     return Section(empty.origin, fields)
 
 
 def _parse(raw: bytes) -> object:
-    """Give None for what makes no sense. The parsers' own errors quote the text."""
+    """Return None if the text cannot be parsed. The parsers' own errors would quote it, and it holds secrets."""
     with suppress(ValueError, RecursionError):
         text = decode_text(raw).strip("\r\n")
         with suppress(ValueError):

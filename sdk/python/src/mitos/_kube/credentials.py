@@ -1,4 +1,4 @@
-"""Who the caller is to the cluster."""
+"""The caller's Kubernetes credentials."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from .config import Context
 from .plugin import run_plugin
 from .section import Section
 
-# For how many seconds what was read from a file is used. Tokens and certificates rotate there.
+# For how many seconds credentials from a file are used before the file is read again. Such files get rotated.
 _FILE_LIFETIME = 60
 
 
@@ -25,11 +25,11 @@ class Credentials:
 
 
 def load_credentials(context: Context) -> Credentials:
-    """As for kubectl, a plugin runs only if the user has nothing else."""
+    """As in kubectl, an exec plugin runs only if the user has no other credentials."""
     user = context.user
     if user.section("auth-provider").fields:
         remedy = "Use your provider's exec plugin, such as kubelogin or gke-gcloud-auth-plugin, or set MITOS_URL=local."
-        raise user.fault("auth-provider is not supported", remedy)
+        raise user.error("auth-provider is not supported", remedy)
     authorization = _bearer(user, user.file("tokenFile") or user.text("token")) or _basic(user)
     certificate, key = user.pem("client-certificate"), user.pem("client-key")
     if authorization or certificate or not user.section("exec").fields:
@@ -47,14 +47,14 @@ def impersonation(user: Section) -> list[tuple[str, str]]:
     for name in extra.fields:
         headers += [(f"Impersonate-Extra-{quote(str(name), safe='')}", value) for value in extra.texts(name)]
     if not all(value.isprintable() and value == value.strip() for _, value in headers):
-        raise user.fault("a name to impersonate cannot be sent in a header")
+        raise user.error("a name to impersonate cannot be sent in a header")
     return [(name, value) for name, value in headers if value]
 
 
 def _bearer(user: Section, token: str) -> str:
     token = token.strip()
     if not re.fullmatch("[!-~]*", token):
-        raise user.fault("the token is not one word of printable ASCII")
+        raise user.error("the token is not one word of printable ASCII")
     return token and f"Bearer {token}"
 
 

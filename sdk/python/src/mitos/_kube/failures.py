@@ -1,4 +1,4 @@
-"""The failures of the API server itself, as our errors."""
+"""Converting the Kubernetes API server's own failures to AgentRunError."""
 
 from __future__ import annotations
 
@@ -8,26 +8,26 @@ from contextlib import suppress
 from .._errors import AgentRunError
 
 _LOCAL = "or set MITOS_URL=local to use a daemon on this machine."
-WAYS_OUT = f"Mend the kubeconfig or the cluster, {_LOCAL}"
+DEFAULT_REMEDY = f"Fix the kubeconfig or the cluster, {_LOCAL}"
 
 _LONGEST_MESSAGE = 500
 
 
 def no_answer(server: str, cause: str) -> AgentRunError:
-    return AgentRunError("unreachable", f"no whole answer from the cluster at {server}", cause, WAYS_OUT)
+    return AgentRunError("unreachable", f"no complete reply from the cluster at {server}", cause, DEFAULT_REMEDY)
 
 
-def discovery_refusal(server: str, status: int, body: bytes) -> AgentRunError:
+def discovery_error(server: str, status: int, body: bytes) -> AgentRunError:
     cause = _cause(status, body)
     if status == 429:
         return AgentRunError("rate_limited", f"the cluster at {server} is busy", cause, "Wait, and try again.")
     if status not in (401, 403):
         return no_answer(server, cause)
     code = "unauthorized" if status == 401 else "forbidden"
-    return AgentRunError(code, f"the cluster at {server} refused your credentials", cause, WAYS_OUT)
+    return AgentRunError(code, f"the cluster at {server} refused your credentials", cause, DEFAULT_REMEDY)
 
 
-def gateway_refusal(server: str, namespace: str, status: int, body: bytes) -> AgentRunError:
+def gateway_error(server: str, namespace: str, status: int, body: bytes) -> AgentRunError:
     if status == 403:
         return AgentRunError(
             "forbidden",
@@ -42,11 +42,11 @@ def gateway_refusal(server: str, namespace: str, status: int, body: bytes) -> Ag
             _cause(status, body),
             f"Check that mitos-controller runs in the cluster, {_LOCAL}",
         )
-    return discovery_refusal(server, status, body)
+    return discovery_error(server, status, body)
 
 
 def _cause(status: int, body: bytes) -> str:
-    """Only a Status is quoted. Other text may be from a proxy that repeats the request's headers."""
+    """Only a Kubernetes Status is quoted. Other text may come from a proxy that echoes the request's headers."""
     cause = f"the API server answered {status}"
     with suppress(ValueError, KeyError, TypeError):
         fields = json.loads(body)

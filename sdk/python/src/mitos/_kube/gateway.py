@@ -1,4 +1,4 @@
-"""The gateway, which the API server passes /v1 on to."""
+"""The mitos gateway, to which the Kubernetes API server forwards /v1 requests."""
 
 from __future__ import annotations
 
@@ -11,13 +11,13 @@ from .._endpoint import Endpoint, is_http_url
 from .._errors import AgentRunError
 from .config import Context
 from .credentials import Credentials, impersonation
-from .failures import gateway_refusal, no_answer
+from .failures import gateway_error, no_answer
 from .section import Section
 from .tls import tls_for
 
 
 class Gateway(Endpoint):
-    """The gateway of a namespace, as one set of credentials reaches it."""
+    """The endpoint of one namespace's gateway, for one set of credentials."""
 
     def __init__(self, context: Context, credentials: Credentials, api_key: str) -> None:
         super().__init__(server_url(context.cluster), proxy=_proxy(context.cluster))
@@ -31,15 +31,15 @@ class Gateway(Endpoint):
     def unreachable(self, cause: str) -> AgentRunError:
         return no_answer(self.url, cause)
 
-    def foreign(self, status: int, body: bytes) -> AgentRunError:
-        return gateway_refusal(self.url, self._namespace, status, body)
+    def unexpected_reply(self, status: int, body: bytes) -> AgentRunError:
+        return gateway_error(self.url, self._namespace, status, body)
 
 
 def server_url(cluster: Section) -> str:
     server = cluster.text("server").strip()
     server = (server if "://" in server else f"https://{server}").rstrip("/")
     if not is_http_url(server) or "?" in server or "#" in server:
-        raise cluster.fault("server is not of the form https://HOST:PORT")
+        raise cluster.error("server is not of the form https://HOST:PORT")
     return server
 
 
@@ -47,7 +47,7 @@ def _proxy(cluster: Section) -> httpx.Proxy | None:
     if not (url := cluster.text("proxy-url")):
         return None
     if url.startswith("socks5") and not find_spec("socksio"):
-        raise cluster.fault("proxy-url is a SOCKS proxy", "Run `pip install 'httpx[socks]'`, or set MITOS_URL=local.")
+        raise cluster.error("proxy-url is a SOCKS proxy", "Run `pip install 'httpx[socks]'`, or set MITOS_URL=local.")
     with suppress(ValueError, httpx.InvalidURL):
         return httpx.Proxy(url)
-    raise cluster.fault("proxy-url is no proxy's URL")
+    raise cluster.error("proxy-url is not a valid proxy URL")

@@ -1,4 +1,4 @@
-"""Exec credential plugins. What one prints holds a credential, so no error quotes it."""
+"""Running a kubeconfig's exec credential plugin. Its output holds a credential, so no error quotes it."""
 
 from __future__ import annotations
 
@@ -12,19 +12,19 @@ from contextlib import suppress
 from .._call import Json
 from .._errors import AgentRunError
 from .._models import parse_time
-from .failures import WAYS_OUT
+from .failures import DEFAULT_REMEDY
 from .section import Section
 
 _VERSIONS = ("client.authentication.k8s.io/v1", "client.authentication.k8s.io/v1beta1")
 # Long enough for a login in a browser.
-_PATIENCE = 300
+_TIMEOUT = 300
 
 
 def run_plugin(plugin: Section, cluster: Section) -> tuple[Section, float]:
-    """Give the status of its ExecCredential, and when that expires."""
+    """Run the plugin. Return the status of its ExecCredential, and the time at which the credential expires."""
     version = plugin.text("apiVersion")
     if version not in _VERSIONS:
-        raise plugin.fault(f"the apiVersion of exec is not {' or '.join(_VERSIONS)}")
+        raise plugin.error(f"the apiVersion of exec is not {' or '.join(_VERSIONS)}")
     interactive = plugin.text("interactiveMode") != "Never" and os.isatty(0)
     if plugin.text("interactiveMode") == "Always" and not interactive:
         raise _failure(plugin, "needs a terminal")
@@ -45,16 +45,16 @@ def _run(plugin: Section, request: Json, interactive: bool) -> bytes:
     command = plugin.text("command")
     env = {variable.text("name"): variable.text("value") for variable in plugin.sections("env")}
     try:
-        # It keeps our stderr, where it may ask the user to log in.
+        # The plugin shares our stderr, where it may ask the user to log in.
         done = subprocess.run(
             [str(plugin.origin.parent / command) if os.sep in command else command, *plugin.texts("args")],
             env={**os.environ, **env, "KUBERNETES_EXEC_INFO": json.dumps(request, default=str)},
             stdin=None if interactive else subprocess.DEVNULL,
             stdout=subprocess.PIPE,
-            timeout=_PATIENCE,
+            timeout=_TIMEOUT,
         )
     except subprocess.TimeoutExpired:
-        why = f"did not end within {_PATIENCE} s"
+        why = f"did not end within {_TIMEOUT} s"
     except OSError as error:
         why = f"cannot be started ({error.strerror})"
     except ValueError:
@@ -79,4 +79,4 @@ def _cluster_info(cluster: Section) -> Json:
 
 def _failure(plugin: Section, why: str) -> AgentRunError:
     cause = f"the exec plugin of {plugin.origin} {why}"
-    return AgentRunError("unauthorized", "no credentials for the cluster", cause, WAYS_OUT)
+    return AgentRunError("unauthorized", "no credentials for the cluster", cause, DEFAULT_REMEDY)

@@ -10,19 +10,19 @@ from typing import Any, TypeVar
 
 from .._errors import AgentRunError, invalid
 from .._text import decode_text
-from .failures import WAYS_OUT
+from .failures import DEFAULT_REMEDY
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Section:
-    """A mapping, and the file that it is from. Paths in it start at that file's folder."""
+    """A mapping in a kubeconfig, and the file that it is from. Relative paths start at that file's folder."""
 
     origin: Path
     fields: dict[str, Any] = field(default_factory=dict, repr=False)
 
-    def fault(self, cause: str, remediation: str = WAYS_OUT) -> AgentRunError:
+    def error(self, cause: str, remediation: str = DEFAULT_REMEDY) -> AgentRunError:
         return invalid("Kubernetes configuration", f"{self.origin}: {cause}", remediation)
 
     def text(self, name: str) -> str:
@@ -41,7 +41,7 @@ class Section:
         return [Section(self.origin, fields) for fields in self._items(name, dict)]
 
     def file(self, name: str) -> str:
-        """Read the file that a field names, if it names one."""
+        """Read the file that a field names. The result is empty if the field is not set."""
         if not (path := self.text(name)):
             return ""
         try:
@@ -50,15 +50,15 @@ class Section:
             why = error.strerror
         except ValueError:
             why = "it is not text"
-        raise self.fault(f"the file of {name} cannot be read ({why})")
+        raise self.error(f"the file of {name} cannot be read ({why})")
 
     def pem(self, name: str) -> str:
-        """Read what is given either in NAME-data or as a file."""
+        """Read PEM from the field NAME-data, or else from the file that the field NAME names."""
         if not (data := self.text(f"{name}-data")):
             return self.file(name)
         with suppress(ValueError):
             return decode_text(base64.b64decode("".join(data.split()), validate=True))
-        raise self.fault(f"{name}-data is not PEM in base64")
+        raise self.error(f"{name}-data is not PEM in base64")
 
     def _items(self, name: str, kind: type[T]) -> list[T]:
         return [self._typed(name, item, kind) for item in self._typed(name, self.fields.get(name), list)]
@@ -67,5 +67,5 @@ class Section:
         if value is None:
             return kind()
         if not isinstance(value, kind):
-            raise self.fault(f"{name} has a value of the wrong type")
+            raise self.error(f"{name} has a value of the wrong type")
         return value

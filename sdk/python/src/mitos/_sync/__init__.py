@@ -1,1 +1,1 @@
-"""The sync client: each class is its async twin, on the blocking runtime."""
+"""The sync client. Each class wraps its async counterpart, and runs it on the blocking runtime."""

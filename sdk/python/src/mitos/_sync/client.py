@@ -33,25 +33,43 @@ class AgentRun(Facade[AsyncAgentRun]):
         kubeconfig: str | os.PathLike[str] | None = None,
         on_progress: OnText | None = None,
     ) -> None:
-        self._twin = _BlockingAgentRun(url, api_key, namespace, kubeconfig=kubeconfig, on_progress=on_progress)
+        self._inner = _BlockingAgentRun(url, api_key, namespace, kubeconfig=kubeconfig, on_progress=on_progress)
 
     def list(self) -> builtins.list[Sandbox]:
         """List every sandbox, oldest first."""
-        return [Sandbox._of(sandbox) for sandbox in finish(self._twin.list())]
+        return [Sandbox._of(sandbox) for sandbox in finish(self._inner.list())]
 
     def workspace(self, name: str) -> Workspace:
-        """Return a handle on a workspace, with no call."""
-        return Workspace._of(self._twin.workspace(name))
+        """Return a handle on a workspace. This makes no request."""
+        return Workspace._of(self._inner.workspace(name))
 
     def list_workspaces(self) -> builtins.list[Workspace]:
-        """List every workspace, by name."""
-        return [Workspace._of(workspace) for workspace in finish(self._twin.list_workspaces())]
+        """List every workspace, sorted by name."""
+        return [Workspace._of(workspace) for workspace in finish(self._inner.list_workspaces())]
 
     sandbox = blocking_as(Sandbox._of, AsyncAgentRun.sandbox)
     from_name = blocking_as(Sandbox._of, AsyncAgentRun.from_name)
     checkpoints = blocking(AsyncAgentRun.checkpoints)
     remove_checkpoint = blocking(AsyncAgentRun.remove_checkpoint)
     create_workspace = blocking_as(Workspace._of, AsyncAgentRun.create_workspace)
+    metering = blocking(AsyncAgentRun.metering)
+    checkpoint_info = blocking(AsyncAgentRun.checkpoint_info)
+    list_templates = blocking(AsyncAgentRun.list_templates)
+    template_info = blocking(AsyncAgentRun.template_info)
+    remove_template = blocking(AsyncAgentRun.remove_template)
+    push_template = blocking(AsyncAgentRun.push_template)
+    pull_template = blocking(AsyncAgentRun.pull_template)
+    unpublish_template = blocking(AsyncAgentRun.unpublish_template)
+    create_pool = blocking(AsyncAgentRun.create_pool)
+    list_pools = blocking(AsyncAgentRun.list_pools)
+    pool_info = blocking(AsyncAgentRun.pool_info)
+    scale_pool = blocking(AsyncAgentRun.scale_pool)
+    refresh_pool = blocking(AsyncAgentRun.refresh_pool)
+    remove_pool = blocking(AsyncAgentRun.remove_pool)
+    whoami = blocking(AsyncAgentRun.whoami)
+    create_key = blocking(AsyncAgentRun.create_key)
+    list_keys = blocking(AsyncAgentRun.list_keys)
+    revoke_key = blocking(AsyncAgentRun.revoke_key)
     close = blocking(AsyncAgentRun.close)
 
     def __enter__(self) -> AgentRun:
@@ -66,9 +84,9 @@ class Template(Builder):
     def build(
         self, name: str, *, client: AgentRun | None = None, no_cache: bool = False, on_log: OnText | None = None
     ) -> TemplateInfo:
-        """Build it, however long that takes. Its log goes to `on_log`, or else to the client's `on_progress`."""
-        return finish(build(self, name, client._twin if client else _BlockingAgentRun, no_cache, on_log))
+        """Build the template, with no timeout. The log goes to `on_log`, or else to the client's `on_progress`."""
+        return finish(build(self, name, client._inner if client else _BlockingAgentRun, no_cache, on_log))
 
     def to_pool(self, name: str, replicas: int = 1, *, client: AgentRun | None = None) -> Json:
-        """Give a SandboxPool object. A server is called only to upload what steps copy."""
-        return finish(to_pool(self, name, replicas, client._twin if client else _BlockingAgentRun))
+        """Return a SandboxPool object. The server is called only to upload the files that copy steps need."""
+        return finish(to_pool(self, name, replicas, client._inner if client else _BlockingAgentRun))

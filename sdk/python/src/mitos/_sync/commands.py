@@ -8,49 +8,50 @@ from typing import TYPE_CHECKING, Literal, TypeVar, overload
 
 from .._blocking import Facade, blocking, finish
 from .._e2b import AsyncCommandHandle, AsyncCommands, RunOptions
-from .._process import AsyncProcess, AsyncPty, Started
+from .._process import AsyncProcess, AsyncPty, BaseProcess
 from .._results import ExecResult
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-StartedTwin = TypeVar("StartedTwin", bound=Started)
+InnerProcess = TypeVar("InnerProcess", bound=BaseProcess)
 
 
-class _Started(Facade[StartedTwin]):
+class _BaseProcess(Facade[InnerProcess]):
     @property
     def id(self) -> str:
-        return self._twin.id
+        return self._inner.id
 
     @property
     def pid(self) -> int:
-        return self._twin.pid
+        return self._inner.pid
 
     @property
     def argv(self) -> list[str]:
-        return self._twin.argv
+        return self._inner.argv
 
     @property
     def started_at(self) -> datetime:
-        return self._twin.started_at
+        return self._inner.started_at
 
     @property
     def exit_code(self) -> int | None:
-        return self._twin.exit_code
+        return self._inner.exit_code
 
-    write = blocking(Started.write)
-    signal = blocking(Started.signal)
-    kill = blocking(Started.kill)
-    wait = blocking(Started.wait)
+    write = blocking(BaseProcess.write)
+    signal = blocking(BaseProcess.signal)
+    kill = blocking(BaseProcess.kill)
+    remove = blocking(BaseProcess.remove)
+    wait = blocking(BaseProcess.wait)
 
 
-class Process(_Started[AsyncProcess]):
+class Process(_BaseProcess[AsyncProcess]):
     __doc__ = AsyncProcess.__doc__
 
     close_stdin = blocking(AsyncProcess.close_stdin)
 
 
-class Pty(_Started[AsyncPty]):
+class Pty(_BaseProcess[AsyncPty]):
     __doc__ = AsyncPty.__doc__
 
     resize = blocking(AsyncPty.resize)
@@ -70,7 +71,7 @@ class CommandHandle(Facade[AsyncCommandHandle]):
 
     @property
     def pid(self) -> int:
-        return self._twin.pid
+        return self._inner.pid
 
     wait = blocking(AsyncCommandHandle.wait)
     kill = blocking(AsyncCommandHandle.kill)
@@ -84,7 +85,10 @@ class Commands(Facade[AsyncCommands]):
     def run(self, cmd: str, background: Literal[True], **options: Unpack[RunOptions]) -> CommandHandle: ...
 
     def run(self, cmd: str, background: bool = False, **options: Unpack[RunOptions]) -> ExecResult | CommandHandle:
-        """Run a shell line. Callbacks get text. `timeout` is by default 60, or none in the background; 0 is none."""
+        """Run a shell line.
+
+        Callbacks get text. `timeout` defaults to 60, or to no limit in the background. 0 means no limit.
+        """
         if background:
-            return CommandHandle._of(finish(self._twin.run(cmd, True, **options)))
-        return finish(self._twin.run(cmd, False, **options))
+            return CommandHandle._of(finish(self._inner.run(cmd, True, **options)))
+        return finish(self._inner.run(cmd, False, **options))

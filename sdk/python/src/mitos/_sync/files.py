@@ -20,7 +20,7 @@ class Watch(Facade[AsyncWatch]):
 
     def __next__(self) -> FileChange:
         try:
-            return finish(self._twin.__anext__())
+            return finish(self._inner.__anext__())
         except StopAsyncIteration:
             raise StopIteration from None
 
@@ -52,11 +52,11 @@ class Workspace(Facade[AsyncWorkspace]):
 
     @property
     def name(self) -> str:
-        return self._twin.name
+        return self._inner.name
 
     def fork(self, rev: Revision | str, into: Named | str) -> Workspace:
-        """Make a revision's files the head of another workspace, which is made if need be, and return that."""
-        return Workspace._of(finish(self._twin.fork(rev, into)))
+        """Make a revision's files the head of the workspace `into`, and return it. It is created if needed."""
+        return Workspace._of(finish(self._inner.fork(rev, into)))
 
     info = blocking(AsyncWorkspace.info)
     log = blocking(AsyncWorkspace.log)

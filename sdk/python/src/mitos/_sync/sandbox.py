@@ -27,9 +27,9 @@ class Sandbox(Facade[AsyncSandbox]):
         url: str | None = None,
         api_key: str | None = None,
     ) -> None:
-        """Make a sandbox with no client, from a template or a built-in pack. It expires after `timeout`."""
+        """Make a sandbox from a template or a built-in pack, without an AgentRun. It expires after `timeout`."""
         creating = create_without_client(Blocking(), template, timeout, envs, allow, secrets, url, api_key)
-        self._twin = AsyncSandbox(*finish(creating))
+        self._inner = AsyncSandbox(*finish(creating))
 
     @classmethod
     def create(
@@ -48,37 +48,41 @@ class Sandbox(Facade[AsyncSandbox]):
 
     @property
     def id(self) -> str:
-        return self._twin.id
+        return self._inner.id
 
     @property
     def sandbox_id(self) -> str:
-        return self._twin.sandbox_id
+        return self._inner.sandbox_id
 
     @property
     def name(self) -> str:
-        return self._twin.name
+        return self._inner.name
 
     @property
     def files(self) -> Files:
-        return Files._of(self._twin.files)
+        return Files._of(self._inner.files)
 
     @property
     def commands(self) -> Commands:
-        return Commands._of(self._twin.commands)
+        return Commands._of(self._inner.commands)
 
     def processes(self) -> list[Process]:
-        """List the commands that run or are remembered, oldest first."""
-        return [Process._of(process) for process in finish(self._twin.processes())]
+        """List the running commands and the ended commands that the guest remembers, oldest first."""
+        return [Process._of(process) for process in finish(self._inner.processes())]
 
     def fork(self, n: int = 1, *, allow_secret_inheritance: bool = False) -> list[Sandbox]:
-        """Make `n` live copies, with this sandbox's processes, memory and disk. They outlive it.
+        """Make `n` live copies, with this sandbox's processes, memory and disk. The copies outlive this sandbox.
 
-        They get its secrets only with `allow_secret_inheritance`. Without that, one that holds a secret cannot fork.
+        They get its secrets only with `allow_secret_inheritance`.
+        Without that option, a sandbox whose guest holds a secret cannot fork.
         """
-        children = finish(self._twin.fork(n, allow_secret_inheritance=allow_secret_inheritance))
+        children = finish(self._inner.fork(n, allow_secret_inheritance=allow_secret_inheritance))
         return [Sandbox._of(child) for child in children]
 
     info = blocking(AsyncSandbox.info)
+    set_metadata = blocking(AsyncSandbox.set_metadata)
+    vitals = blocking(AsyncSandbox.vitals)
+    logs = blocking(AsyncSandbox.logs)
     exec = blocking(AsyncSandbox.exec)
     exec_background = blocking_as(Process._of, AsyncSandbox.exec_background)
     process = blocking_as(Process._of, AsyncSandbox.process)

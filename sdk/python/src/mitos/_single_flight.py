@@ -1,4 +1,4 @@
-"""Slow work that many callers may need at the same moment."""
+"""Sharing one run of slow work among concurrent callers."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ._runtime import Runtime
 T = TypeVar("T")
 
 
-class Shared(Generic[T]):
+class SingleFlight(Generic[T]):
     """Callers that overlap get the outcome of one run, whether that is a result or an error."""
 
     def __init__(self, work: Callable[[], T]) -> None:

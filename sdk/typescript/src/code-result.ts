@@ -1,23 +1,23 @@
 import { writeFile } from "node:fs/promises";
 
 import { joinBundles, type MediaBundle, notebookDisplay, showForms, showText } from "./notebook.js";
-import type * as wire from "./wire.js";
+import type * as wire from "./wire.generated.js";
 
 export interface CodeError {
-  /** The exception's type; or TimeoutError, InterpreterDied, or ExitStatus for a shell. */
+  /** The exception's type, TimeoutError, InterpreterDied, or for a shell ExitStatus. */
   name: string;
   value: string;
   traceback: string;
 }
 
-/** One form of something that a cell showed. */
+/** One representation of an object that a cell displayed, such as a table's HTML. */
 export class Result {
   readonly mime: string;
-  /** Text, JSON and SVG as they are. Other images and PDF in base64. */
+  /** Plain text for text, JSON and SVG. Base64 for other images and for PDF. */
   readonly data: string;
-  /** The same for all forms of one thing. */
+  /** All representations of one object have the same index. */
   readonly index: number;
-  /** It is the value of the last expression. */
+  /** True if the object is the value of the cell's last expression. */
   readonly main: boolean;
 
   constructor({ mime, data, index, main = false }: wire.Display) {
@@ -51,13 +51,13 @@ export class Result {
 export class Execution {
   /** The value of the last expression, if it has one. */
   readonly text: string | null;
-  /** Every form of everything shown, in order. */
+  /** Every representation of every object that the cell displayed, in order. */
   readonly results: readonly Result[];
   readonly stdout: string;
   readonly stderr: string;
   readonly error: CodeError | null;
   readonly timedOut: boolean;
-  /** Some output or results are missing here. */
+  /** True if some output or results were too large to keep. */
   readonly truncated: boolean;
   /** In seconds. */
   readonly duration: number;

@@ -1,4 +1,4 @@
-"""Replies, written to the local disk."""
+"""Downloading a reply's body to the local disk."""
 
 import tempfile
 from functools import partial
@@ -17,7 +17,7 @@ async def save(api: Api, call: Call, file: IO[bytes]) -> None:
 
 
 async def save_folder(api: Api, call: Call, folder: Path) -> None:
-    # By way of a file, so that a transfer that is cut short changes nothing.
+    # Download to a temporary file first, so that an interrupted transfer changes nothing in the folder.
     with tempfile.TemporaryFile() as archive:
         await save(api, call, archive)
         archive.seek(0)
