@@ -8,8 +8,7 @@ import (
 
 // ResolveImage converts an image name that a user typed in the folder dir to the form that a server takes.
 // The name is made an absolute path if it begins like a path or names an existing file.
-// A folder counts only if it is an OCI layout,
-// so that a project's own python/ folder does not hide the python pack.
+// A folder counts only if it is an OCI layout, so that a project's own python/ folder does not hide the python pack.
 func ResolveImage(image, dir string) (string, error) {
 	if image == "" || filepath.IsAbs(image) {
 		return image, nil

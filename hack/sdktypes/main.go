@@ -48,7 +48,7 @@ func run(openAPI []byte, root string, check bool) error {
 		if check {
 			return fmt.Errorf("%s does not match api/openapi.yaml; run `make generate` or `go run ./hack/sdktypes`", output.path)
 		}
-		if err := os.WriteFile(path, []byte(want), 0o644); err != nil { //nolint:gosec // source files are readable by all
+		if err := os.WriteFile(path, []byte(want), 0o644); err != nil {
 			return err
 		}
 	}

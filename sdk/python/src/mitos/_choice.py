@@ -60,7 +60,7 @@ def _direct(url: str, api_key: str | None, namespace: str | None, why: str) -> D
     if namespace:
         raise invalid(
             "namespace",
-            f"it applies only to a cluster that is reached through a kubeconfig or from a pod, and {why}",
+            f"it applies only to the cluster of a kubeconfig or a pod, and {why}",
             "Leave namespace out, or use the kubeconfig of a cluster that runs mitos, with no url or MITOS_URL.",
         )
     return Direct(url, find_token(api_key))

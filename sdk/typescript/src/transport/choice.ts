@@ -37,7 +37,7 @@ export function choose(options: ServerOptions, report: (line: string) => void): 
         "Leave namespace out, or use the kubeconfig of a cluster that runs mitos, with no url or MITOS_URL.";
       throw invalid(
         "namespace",
-        `it applies only to a cluster that is reached through a kubeconfig or from a pod, and ${why}`,
+        `it applies only to the cluster of a kubeconfig or a pod, and ${why}`,
         remedy,
       );
     }
