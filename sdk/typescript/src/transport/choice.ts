@@ -35,11 +35,7 @@ export function choose(options: ServerOptions, report: (line: string) => void): 
     if (namespace) {
       const remedy =
         "Leave namespace out, or use the kubeconfig of a cluster that runs mitos, with no url or MITOS_URL.";
-      throw invalid(
-        "namespace",
-        `it applies only to the cluster of a kubeconfig or a pod, and ${why}`,
-        remedy,
-      );
+      throw invalid("namespace", `it applies only to the cluster of a kubeconfig or a pod, and ${why}`, remedy);
     }
     return direct(address === "local" ? new LocalDaemon(report) : parseEndpoint(address), findToken(apiKey));
   };
