@@ -3,7 +3,6 @@ package server
 import (
 	"context"
 	"io"
-	"log/slog"
 	"net/http"
 	"net/http/httptest"
 	"strings"
@@ -16,9 +15,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/server/keys"
 	"mitos.run/mitos/internal/service"
-	"mitos.run/mitos/internal/telemetry"
 	"mitos.run/mitos/test/fuzztest"
 )
 
@@ -39,14 +36,10 @@ func TestTenLargeBodiesAreNotHeldAtOnce(t *testing.T) {
 	const size = 31 << 20
 	padding := strings.Repeat(" ", 64<<10)
 	synctest.Test(t, func(t *testing.T) {
-		log, backend := slog.New(slog.DiscardHandler), &slowCreates{proceed: make(chan struct{})}
-		observed, err := telemetry.Open(t.Context(), telemetry.Options{Log: log})
-		require.NoError(t, err)
-		known, err := keys.Open(keys.Folder(t.TempDir()), log)
-		require.NoError(t, err)
+		backend := &slowCreates{proceed: make(chan struct{})}
+		handler, known := newHandler(t, backend, Options{Token: "operator"})
 		otherOrg, err := known.Create(api.KeyRequest{Org: "other"}, nil)
 		require.NoError(t, err)
-		handler := New(backend, Options{Token: "operator", Keys: known, Local: true, Telemetry: observed, Log: log})
 
 		var calls sync.WaitGroup
 		create := func(token string, size int64) {
