@@ -1,10 +1,10 @@
 package httpserve
 
 import (
-	"context"
 	"io"
 	"net/http"
 	"strings"
+	"sync"
 	"testing"
 	"testing/iotest"
 	"testing/synctest"
@@ -53,12 +53,14 @@ func TestALargeBodyWaitsForRoom(t *testing.T) {
 func TestOneCallerCannotTakeAllTheRoom(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		b := newBudget(2*mebibyte, mebibyte)
-		defer hold(t, b, "greedy")()
+		hold(t, b, "greedy")
+		var waiting sync.WaitGroup
+		defer waiting.Wait()
 		for range 5 {
-			go func() {
+			waiting.Go(func() {
 				_, _, err := b.Read(t.Context(), "greedy", bodyOf(mebibyte))
-				assert.ErrorIs(t, err, context.Canceled)
-			}()
+				assert.True(t, api.HasCode(err, api.CodeRateLimited), err)
+			})
 		}
 		synctest.Wait()
 		began := time.Now()
