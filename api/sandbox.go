@@ -13,7 +13,7 @@ const (
 	PhaseReady Phase = "Ready"
 	// PhasePaused means that the sandbox is stored on disk, and has no process.
 	PhasePaused Phase = "Paused"
-	// PhaseLost means that the sandbox's VM ended without being asked to.
+	// PhaseLost means that the sandbox's VM ended without being asked to. The sandbox keeps its disks and checkpoints.
 	PhaseLost Phase = "Lost"
 )
 

@@ -16,6 +16,7 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/api/v1alpha1"
 	"mitos.run/mitos/internal/engine"
+	"mitos.run/mitos/internal/engine/admission"
 	"mitos.run/mitos/internal/kube/node"
 	"mitos.run/mitos/internal/kube/nodeagent"
 	"mitos.run/mitos/internal/kube/rpc"
@@ -38,7 +39,7 @@ func (l *clusterLab) simulateNodes(count int) {
 	identity := must(transfer.OpenIdentity(l.forkdIdentity(), node.ForkdName))
 	for i := range count {
 		n := &simulatedNode{name: fmt.Sprint("simulated-", i), holds: engine.Census{
-			Isolation: api.IsolationHardware, Capacity: engine.Capacity{MemoryBudget: 1 << 40, Overcommit: 4, MaxSandboxes: manySandboxes/count + 2},
+			Isolation: api.IsolationHardware, Capacity: admission.Capacity{MemoryBudget: 1 << 40, Overcommit: 4, MaxSandboxes: manySandboxes/count + 2},
 			Sandboxes: map[string]engine.CensusSandbox{}, Pools: map[string]engine.CensusPool{}, Templates: map[string]string{},
 		}}
 		n.reporter = nodeagent.NewReporter(n.census)

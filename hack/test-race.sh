@@ -4,7 +4,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-selected=$(hack/select-packages.sh ./internal/{network/egress,guest,guest/agent,guest/protocol,kube/rpc,storage/store,template/transfer} ./test/soak)
+selected=$(hack/select-packages.sh ./internal/{engine/sandbox,network/egress,guest,guest/agent,guest/protocol,kube/rpc,storage/store,template/transfer} ./test/soak)
 mapfile -t packages < <(grep -vx ./test/soak <<<"$selected")
 
 if ((${#packages[@]})); then

@@ -77,6 +77,8 @@ func main() {
 	flags.IntVar(&config.DefaultSpares, "default-spares", 1, "number of spares in the default pool of each image and template")
 	flags.IntVar(&config.SpareVMMs, "spare-vmms", 16, "most prestarted VMM processes to keep ready for forks")
 	flags.DurationVar(&config.IdleTimeout, "idle-timeout", 5*time.Minute, "shrink a pool to its minimum after this long without use; 0 for never")
+	flags.DurationVar(&config.KeepLost, "keep-lost", 24*time.Hour, "how long to keep the disks of a sandbox whose VM was lost, before its last commit and its removal")
+	flags.StringVar(&config.KeepLostSpace, "keep-lost-space", "", "most disk space for all lost sandboxes; beyond it the oldest are ended (default: a quarter of the disk)")
 	flags.DurationVar(&config.BootTimeout, "boot-timeout", 0, "how long a guest may take to boot and answer (default: 15s with KVM, 90s emulated)")
 
 	usage.Main(command, syscall.SIGINT, syscall.SIGTERM)

@@ -24,7 +24,7 @@ func (a *app) pauseCommand() *cobra.Command {
 
 func (a *app) resumeCommand() *cobra.Command {
 	var request api.ResumeRequest
-	command := a.eachCommand("resume ID...", "Resume paused sandboxes", func(ctx context.Context, server *client.Client, id string) error {
+	command := a.eachCommand("resume ID...", "Resume paused sandboxes, or boot lost ones with --discard-memory", func(ctx context.Context, server *client.Client, id string) error {
 		_, err := server.Sandbox(id).Resume(ctx, request)
 		return err
 	})

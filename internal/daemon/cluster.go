@@ -26,8 +26,8 @@ func (c Config) peerPort() (int, error) {
 }
 
 // serveCluster answers the controller and the kubelet.
-func (c Config) serveCluster(l *listeners, node *engine.Engine, imageDir string) error {
-	husks, clustered := node.Husks.(*nodeagent.Husks)
+func (c Config) serveCluster(l *listeners, node *engine.Engine, options engine.Options, imageDir string) error {
+	husks, clustered := options.Husks.(*nodeagent.Husks)
 	if !clustered {
 		return nil
 	}
@@ -37,11 +37,11 @@ func (c Config) serveCluster(l *listeners, node *engine.Engine, imageDir string)
 	}
 	agent := &nodeagent.Agent{Engine: node, Husks: husks, ImageDir: imageDir, PeerPort: port}
 	if _, err := l.open("the controller", "--cluster-addr", c.ClusterAddr, func(ctx context.Context, listener net.Listener) error {
-		return agent.Serve(ctx, listener, node.Remotes.Identity)
+		return agent.Serve(ctx, listener, options.Remotes.Identity)
 	}); err != nil {
 		return err
 	}
-	plugin := &nodeagent.Plugin{Isolation: node.Host.Platform().Isolation(), Dir: c.DevicePluginDir, HuskDir: husks.Dir, Log: node.Log}
+	plugin := &nodeagent.Plugin{Isolation: options.Host.Platform().Isolation(), Dir: c.DevicePluginDir, HuskDir: husks.Dir, Log: options.Log}
 	l.serving.Go(func() { plugin.Run(l.life) })
 	return nil
 }

@@ -8,10 +8,14 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"time"
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/engine"
+	"mitos.run/mitos/internal/engine/admission"
+	"mitos.run/mitos/internal/engine/pool"
+	"mitos.run/mitos/internal/engine/sandbox"
 	"mitos.run/mitos/internal/network/egress"
 	"mitos.run/mitos/internal/server"
 	"mitos.run/mitos/internal/storage/home"
@@ -53,7 +57,9 @@ type Config struct {
 	MaxSandboxes      int
 	MemoryBudget      string
 	Overcommit        float64
-	engine.Warmth
+	KeepLost          time.Duration
+	KeepLostSpace     string
+	pool.Warmth
 	BootTimeout time.Duration
 	DiskRate    string
 	KSM         bool
@@ -77,10 +83,13 @@ func (c Config) serverOptions(addr address, log *slog.Logger) (options server.Op
 
 func (c Config) engineOptions(ctx context.Context, addr address, state home.Dir, disks *diskstore.Store, log *slog.Logger) (options engine.Options, err error) {
 	options = engine.Options{Options: template.Options{Home: state, Host: &vm.Host{BootTimeout: c.BootTimeout}, Log: log}, Warmth: c.Warmth}
-	if min(c.MaxSandboxes, c.DefaultSpares, c.SpareVMMs, int(c.BootTimeout), int(c.IdleTimeout)) < 0 {
+	if min(c.MaxSandboxes, c.DefaultSpares, c.SpareVMMs, int(c.BootTimeout), int(c.IdleTimeout), int(c.KeepLost)) < 0 {
 		return options, api.Invalid("command line", "a count or a time is negative", "See `forkd --help`.")
 	}
 	if options.Capacity, err = c.capacity(); err != nil {
+		return options, err
+	}
+	if options.Retention, err = c.retention(state); err != nil {
 		return options, err
 	}
 	if options.Mirrors, err = image.ParseMirrors(c.Mirrors); err != nil {
@@ -138,8 +147,8 @@ func (c Config) buildCeiling(presets egress.Presets) (egress.Policy, error) {
 	return egress.Policy{rules}, err
 }
 
-func (c Config) capacity() (engine.Capacity, error) {
-	capacity := engine.Capacity{MaxSandboxes: c.MaxSandboxes, Overcommit: c.Overcommit}
+func (c Config) capacity() (admission.Capacity, error) {
+	capacity := admission.Capacity{MaxSandboxes: c.MaxSandboxes, Overcommit: c.Overcommit}
 	if !(c.Overcommit >= 1) {
 		return capacity, api.Invalid("--overcommit", "it is below 1", "Give 1 to commit each VM its whole size, or more to count on it using less.")
 	}
@@ -154,6 +163,23 @@ func (c Config) capacity() (engine.Capacity, error) {
 	}
 	capacity.MemoryBudget = int64(mebibytes) << 20
 	return capacity, nil
+}
+
+// retention says how long lost sandboxes are kept. By default their disks may take a quarter of the state folder's filesystem.
+func (c Config) retention(state home.Dir) (sandbox.Retention, error) {
+	retention := sandbox.Retention{Time: c.KeepLost}
+	if c.KeepLostSpace == "" {
+		var disk syscall.Statfs_t
+		err := syscall.Statfs(string(state), &disk)
+		retention.Space = int64(disk.Blocks) * disk.Bsize / 4
+		return retention, os.NewSyscallError("statfs", err)
+	}
+	mebibytes, err := api.Quantity(c.KeepLostSpace).MiB()
+	if err != nil {
+		return retention, api.Invalid("--keep-lost-space", api.AsError(err).Cause, "Give a size such as 50Gi.")
+	}
+	retention.Space = int64(mebibytes) << 20
+	return retention, nil
 }
 
 func (c Config) policy(state home.Dir, log *slog.Logger) (jail.Policy, error) {

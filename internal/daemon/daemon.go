@@ -101,7 +101,13 @@ func Run(ctx context.Context, config Config, log *slog.Logger) error {
 	if serverOptions.Previews, err = config.servePreviews(others, addr, node, serverOptions); err != nil {
 		return err
 	}
-	if err := errors.Join(config.serveMetrics(others, observed.Metrics), config.servePeers(others, node), config.serveCluster(others, node, serverOptions.ImageDir)); err != nil {
+	if err := config.serveMetrics(others, observed.Metrics); err != nil {
+		return err
+	}
+	if err := config.servePeers(others, node, engineOptions.Remotes.Identity); err != nil {
+		return err
+	}
+	if err := config.serveCluster(others, node, engineOptions, serverOptions.ImageDir); err != nil {
 		return err
 	}
 	listener, url, err := addr.listen(ctx, secure)

@@ -2,7 +2,6 @@ package daemon
 
 import (
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/engine"
 	"mitos.run/mitos/internal/kube/node"
 	"mitos.run/mitos/internal/template/transfer"
 )
@@ -20,9 +19,9 @@ func (c Config) peerIdentity() (*transfer.Identity, error) {
 	return nil, nil
 }
 
-func (c Config) servePeers(l *listeners, served *engine.Engine) (err error) {
+func (c Config) servePeers(l *listeners, served transfer.Node, identity *transfer.Identity) (err error) {
 	if c.PeerAddr != "" {
-		_, err = l.open("peers", "--peer-addr", c.PeerAddr, l.web(transfer.Handler(served), served.Remotes.Identity.ServerConfig()))
+		_, err = l.open("peers", "--peer-addr", c.PeerAddr, l.web(transfer.Handler(served), identity.ServerConfig()))
 	}
 	return err
 }

@@ -1,173 +1,133 @@
-// Package engine runs the sandboxes of one node. It implements service.Service.
+// Package engine implements service.Service for one node. This package only puts the parts together, and passes requests about
+// templates, workspaces and stored data to their stores. The parts are its subpackages:
+//
+//   - sandbox carries out the operations on sandboxes, by coordinating the next four.
+//   - registry lists the sandboxes, and keeps their records and idempotency receipts.
+//   - lifecycle has a sandbox's phases, the transitions between them, and its timers.
+//   - admission enforces quotas and the memory budget.
+//   - pool keeps spares and prestarted VMMs ready.
+//   - checkpoint and stage store snapshots.
+//   - machine is the boundary with real VMs, and guestapi serves requests to the inside of a VM.
 package engine
 
 import (
-	"cmp"
 	"context"
-	"errors"
-	"maps"
 	"runtime"
-	"slices"
-	"sync"
 	"time"
 
-	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/engine/admission"
+	"mitos.run/mitos/internal/engine/checkpoint"
+	"mitos.run/mitos/internal/engine/machine"
+	"mitos.run/mitos/internal/engine/pool"
+	"mitos.run/mitos/internal/engine/registry"
+	"mitos.run/mitos/internal/engine/sandbox"
+	"mitos.run/mitos/internal/network/egress"
 	"mitos.run/mitos/internal/network/secret"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/telemetry"
 	"mitos.run/mitos/internal/template"
-	"mitos.run/mitos/internal/util/keylock"
+	"mitos.run/mitos/internal/template/transfer"
+	"mitos.run/mitos/internal/util/tasks"
 	"mitos.run/mitos/internal/workspace"
 )
 
 // Options configures an Engine.
 type Options struct {
-	// Its Home is a state folder that this process has claimed.
+	// Options.Home is a state folder that this process has claimed.
 	template.Options
-	// WorkspaceStore is the configured store's part for new workspaces, if there is one. Without encryption, that is all of it.
+	// WorkspaceStore is the part of the configured store that holds new workspaces. It is nil if no store is configured.
 	WorkspaceStore *store.Store
-	// SecretKey encrypts what is stored of secrets.
+	// SecretKey encrypts stored secrets.
 	SecretKey *secret.Key
 	// Husks is nil, except on a node of a cluster.
-	Husks     Husks
+	Husks     machine.Husks
 	Telemetry *telemetry.Telemetry
-	Capacity
-	Warmth
+	Capacity  admission.Capacity
+	Warmth    pool.Warmth
+	Retention sandbox.Retention
 }
 
-// Engine is safe for concurrent use.
+// clustered reports whether a cluster's controller decides which pools the node has, and which revisions are its workspaces' heads.
+func (o Options) clustered() bool { return o.Husks != nil }
+
+// Engine is safe for concurrent use. Each embedded part implements one topic of service.Service.
 type Engine struct {
-	Options
-	templates  *template.Store
-	workspaces *workspace.Store
-	// starting admits as many starts at once as the CPUs can serve.
-	starting   chan struct{}
-	keeper     keeper
-	counters   counters
-	background sync.WaitGroup
-	// changes has a turn for each sandbox, and keys for each idempotency key.
-	changes, keys keylock.Locks
-	// families has the scope of each checkpoint, so that a lookup need not try them all.
-	families sync.Map
-	// fates says, for a time, why each sandbox was ended.
-	fates sync.Map
+	*sandbox.Service
+	poolService
+	templateService
+	workspaceService
+	maintenance
 
-	mu        sync.Mutex
-	sandboxes map[string]*sandbox
-	pools     map[string]*pool
-	blanks    blanks
-	// reservations are sandboxes and spares that are admitted and not yet running.
-	reservations map[*reservation]bool
-	shared       sharedMemory
+	options     Options
+	templates   *template.Store
+	workspaces  *workspace.Store
+	checkpoints *checkpoint.Store
+	tasks       *tasks.Group
 }
 
-var _ service.Service = (*Engine)(nil)
+var (
+	_ service.Service = (*Engine)(nil)
+	_ transfer.Node   = (*Engine)(nil)
+)
 
-// Open adopts the VMs that an earlier engine left running, and removes whatever else it left.
-func Open(options Options) (*Engine, error) {
-	e := &Engine{
-		Options: options, starting: make(chan struct{}, runtime.GOMAXPROCS(0)+1),
-		sandboxes: map[string]*sandbox{}, pools: map[string]*pool{}, reservations: map[*reservation]bool{},
+// Open takes over what an earlier engine left in the state folder. The caller must call Close.
+func Open(options Options) (_ *Engine, err error) {
+	e := &Engine{options: options, tasks: tasks.NewGroup()}
+	allowlists := sandbox.Allowlists{Presets: options.Host.Presets, Upstream: options.Host.Upstream}
+	if allowlists.Upstream == nil {
+		allowlists.Upstream = egress.NewUpstream() // allowlists are still checked and stored, since the next daemon may have a network
 	}
-	err := errors.Join(e.Chunks.Reclaim(context.Background()), e.findCheckpoints())
-	if err != nil {
+	if err := e.openStores(allowlists.Upstream); err != nil {
 		return nil, err
 	}
-	if e.templates, err = template.Open(e.Options.Options); err != nil {
-		return nil, err
+	templates := machine.LocalTemplates{Store: e.templates, VMs: options.Host, Log: options.Log}
+	if options.Scopes.Encrypted() {
+		options.Warmth.SpareVMMs = 0 // a VMM's folder lies in its family's encrypted container, which is not known in advance
 	}
-	e.workspaces, err = workspace.Open(workspace.Options{
-		Home: e.Home, Scopes: e.Scopes, Log: e.Log, Own: e.Chunks, Configured: e.WorkspaceStore, Key: e.SecretKey, Upstream: e.upstream(), Follows: e.clustered(),
-		HasCheckpoint: func(id string) bool { return len(e.remaining([]string{id})) > 0 },
+	e.Service, err = sandbox.Open(sandbox.Options{
+		Host:      &machine.LocalHost{VMs: options.Host, Templates: e.templates, Scopes: options.Scopes, Husks: options.Husks},
+		Templates: templates, Workspaces: e.workspaces, Records: registry.Files{}, Checkpoints: e.checkpoints,
+		Scopes: options.Scopes, PoolsDir: options.Home.Pools(), SecretKey: options.SecretKey, Allowlists: allowlists,
+		Capacity: options.Capacity, Warmth: options.Warmth, Retention: options.Retention, CPUs: runtime.GOMAXPROCS(0),
+		Telemetry: options.Telemetry, Log: options.Log,
 	})
 	if err != nil {
 		return nil, err
 	}
-	e.exposeMetrics()
-	e.keeper.init(func(err error) { e.Log.Error("cannot remove a spare", "error", err) })
-	if err := errors.Join(e.loadPools(), e.recover()); err != nil {
-		return nil, err
+	e.poolService = poolService{pools: e.Pools(), snapshots: templates, templates: e.templates}
+	e.templateService = templateService{options: options, templates: e.templates, pools: e.Pools(), allowlists: allowlists}
+	e.maintenance = maintenance{options: options, templates: e.templates, workspaces: e.workspaces, sandboxes: e.Service}
+	e.workspaceService = workspaceService{options: options, workspaces: e.workspaces, sandboxes: e.Service}
+	exposeNodeMetrics(options, allowlists.Upstream)
+	if err := options.Scopes.Expire(e.tasks.Context(), time.Time{}); err != nil {
+		options.Log.Error("cannot shred a scope", "error", err)
 	}
-	if err := e.Scopes.Expire(e.keeper.life, time.Time{}); err != nil {
-		e.Log.Error("cannot shred a scope", "error", err)
-	}
-	go e.keep()
-	e.background.Go(e.collectNowAndThen)
+	e.tasks.Go(e.collectRegularly)
+	e.tasks.Go(e.releaseHeapWhenEmpty)
 	return e, nil
 }
 
-// Close ends the spares. It lets go of every sandbox, and leaves it running for the next engine.
-func (e *Engine) Close() {
-	e.keeper.stop()
-	e.background.Wait()
-	e.dropWarmth()
-	e.mu.Lock()
-	all := e.sandboxes
-	e.sandboxes = map[string]*sandbox{}
-	e.mu.Unlock()
-	for _, s := range all {
-		if s.stopTimers(); !s.paused() {
-			s.vm.Detach(context.Canceled)
-		}
+func (e *Engine) openStores(upstream *egress.Upstream) (err error) {
+	options := e.options
+	if err := options.Chunks.Reclaim(context.Background()); err != nil {
+		return err
 	}
-}
-
-// Get implements service.Service.
-func (e *Engine) Get(_ context.Context, id string) (api.Sandbox, error) {
-	s, err := e.find(id)
-	if err != nil {
-		return api.Sandbox{}, err
+	if e.checkpoints, err = checkpoint.Open(options.Scopes, options.SecretKey); err != nil {
+		return err
 	}
-	return s.describe(), nil
-}
-
-// List implements service.Service.
-func (e *Engine) List(context.Context) ([]api.Sandbox, error) {
-	list := []api.Sandbox{}
-	for _, s := range e.all() {
-		list = append(list, s.describe())
+	if e.templates, err = template.Open(options.Options); err != nil {
+		return err
 	}
-	return list, nil
-}
-
-// all returns the sandboxes, oldest first.
-func (e *Engine) all() []*sandbox {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	return slices.SortedFunc(maps.Values(e.sandboxes), func(a, b *sandbox) int {
-		return cmp.Or(a.CreatedAt.Compare(b.CreatedAt), cmp.Compare(a.ID, b.ID))
+	e.workspaces, err = workspace.Open(workspace.Options{
+		Home: options.Home, Scopes: options.Scopes, Log: options.Log, Own: options.Chunks, Configured: options.WorkspaceStore,
+		Key: options.SecretKey, Upstream: upstream, Follows: options.clustered(), HasCheckpoint: e.checkpoints.Exists,
 	})
+	return err
 }
 
-func (e *Engine) find(id string) (*sandbox, error) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	if s := e.lookup(id); s != nil {
-		return s, nil
-	}
-	return nil, service.NoSandbox(id)
-}
-
-// lookup needs the lock.
-func (e *Engine) lookup(idOrName string) *sandbox {
-	if s := e.sandboxes[idOrName]; s != nil || idOrName == "" {
-		return s
-	}
-	for _, s := range e.sandboxes {
-		if s.Name == idOrName {
-			return s
-		}
-	}
-	return nil
-}
-
-// running needs the lock.
-func (e *Engine) running() (running []*sandbox) {
-	for _, s := range e.sandboxes {
-		if s.runs() {
-			running = append(running, s)
-		}
-	}
-	return running
+// Close destroys the spares, and leaves every sandbox running for the next engine.
+func (e *Engine) Close() {
+	e.tasks.Stop()
+	e.Service.Close()
 }

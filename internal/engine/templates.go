@@ -6,82 +6,71 @@ import (
 	"io"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/engine/pool"
+	"mitos.run/mitos/internal/engine/sandbox"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/telemetry"
 	"mitos.run/mitos/internal/template"
 )
 
-// BuildTemplate implements service.Service. It leaves a pool of the same name, unless there is one.
-func (e *Engine) BuildTemplate(ctx context.Context, request api.TemplateRequest) (_ api.Template, err error) {
-	defer e.Telemetry.Measure(ctx, telemetry.Build)(&err)
-	if err := e.checkNetwork(ctx, request.TemplateSpec); err != nil {
+// templateService implements service.Templates. It passes requests to the template store, and keeps each template's pools in step.
+type templateService struct {
+	options    Options
+	templates  *template.Store
+	pools      *pool.Set
+	allowlists sandbox.Allowlists
+}
+
+// BuildTemplate implements service.Templates.
+func (s templateService) BuildTemplate(ctx context.Context, request api.TemplateRequest) (_ api.Template, err error) {
+	defer s.options.Telemetry.Measure(ctx, telemetry.Build)(&err)
+	if err := s.checkNetwork(ctx, request.TemplateSpec); err != nil {
 		return api.Template{}, err
 	}
-	built, err := e.templates.Build(ctx, service.CallerOf(ctx).Org, request)
+	built, err := s.templates.Build(ctx, service.CallerOf(ctx).Org, request)
 	if err != nil {
 		return built, err
 	}
-	return built, e.offer(built.Name)
+	return built, s.serveFromPools(built.Name)
 }
 
-func (e *Engine) checkNetwork(ctx context.Context, spec api.TemplateSpec) error {
-	return cmp.Or(e.checkAllow(ctx, spec.Network.Allow), e.checkAllow(ctx, spec.Network.BuildAllow))
+func (s templateService) checkNetwork(ctx context.Context, spec api.TemplateSpec) error {
+	return cmp.Or(s.allowlists.Check(ctx, spec.Network.Allow), s.allowlists.Check(ctx, spec.Network.BuildAllow))
 }
 
-// offer makes the pools of a template that is new serve it.
-func (e *Engine) offer(name string) (err error) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	for _, p := range e.poolsOf(name) {
-		e.emptyPool(p)
+// serveFromPools makes a template's pools serve its new build. Outside a cluster, it also gives the template a pool of its own name.
+func (s templateService) serveFromPools(name string) error {
+	s.pools.RefreshTemplate(name)
+	if s.options.clustered() {
+		return nil
 	}
-	if e.pools[name] == nil && !e.clustered() {
-		_, err = e.storePool(api.PoolRequest{Name: name, PoolSpec: api.PoolSpec{Template: name, PoolSize: e.defaultSize()}})
-	}
-	return err
+	return s.pools.EnsureDefault(name)
 }
 
-// AddContext implements service.Service.
-func (e *Engine) AddContext(ctx context.Context, archive io.Reader) (api.BuildContext, error) {
-	return e.templates.AddContext(ctx, service.CallerOf(ctx).Org, archive)
+// AddContext implements service.Templates.
+func (s templateService) AddContext(ctx context.Context, archive io.Reader) (api.BuildContext, error) {
+	return s.templates.AddContext(ctx, service.CallerOf(ctx).Org, archive)
 }
 
-// GetTemplate implements service.Service.
-func (e *Engine) GetTemplate(_ context.Context, name string) (api.Template, error) {
-	return e.templates.Get(name)
+// HasContext reports whether the caller's org has uploaded the build context with this digest to this node.
+func (s templateService) HasContext(ctx context.Context, digest string) (bool, error) {
+	return s.templates.HasContext(ctx, service.CallerOf(ctx).Org, digest), nil
 }
 
-// ListTemplates implements service.Service.
-func (e *Engine) ListTemplates(context.Context) ([]api.Template, error) {
-	return e.templates.List(), nil
+// GetTemplate implements service.Templates.
+func (s templateService) GetTemplate(_ context.Context, name string) (api.Template, error) {
+	return s.templates.Get(name)
 }
 
-// RemoveTemplate implements service.Service. The pool of the same name goes with it; any other must go first.
-func (e *Engine) RemoveTemplate(ctx context.Context, name string) error {
-	e.mu.Lock()
-	users := e.poolsOf(name)
-	var err error
-	for _, p := range users {
-		if p.Name != name {
-			err = service.TemplateInUse(name, p.Name)
-		}
-	}
-	if err == nil && len(users) > 0 {
-		err = e.removePool(users[0])
-	}
-	e.mu.Unlock()
-	if err != nil {
+// ListTemplates implements service.Templates.
+func (s templateService) ListTemplates(context.Context) ([]api.Template, error) {
+	return s.templates.List(), nil
+}
+
+// RemoveTemplate implements service.Templates. The pool of the same name goes with the template. Any other pool must be removed first.
+func (s templateService) RemoveTemplate(ctx context.Context, name string) error {
+	if err := s.pools.RemoveDefault(name); err != nil {
 		return err
 	}
-	return e.templates.Remove(ctx, name)
-}
-
-// poolsOf needs the lock.
-func (e *Engine) poolsOf(templateName string) (users []*pool) {
-	for _, p := range e.pools {
-		if p.Template == templateName || p.Image != "" && template.DefaultName(p.Image) == templateName {
-			users = append(users, p)
-		}
-	}
-	return users
+	return s.templates.Remove(ctx, name)
 }

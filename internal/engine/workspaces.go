@@ -3,107 +3,124 @@ package engine
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"io"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/service"
+	"mitos.run/mitos/internal/engine/sandbox"
+	"mitos.run/mitos/internal/storage/store"
+	"mitos.run/mitos/internal/template/transfer"
 	"mitos.run/mitos/internal/workspace"
 )
 
-// CreateWorkspace implements service.Service.
-func (e *Engine) CreateWorkspace(ctx context.Context, name string) (api.Workspace, error) {
-	return e.workspaces.Create(ctx, name)
+// workspaceService implements the part of service.Workspaces that involves no guest, by passing requests to the workspace store.
+type workspaceService struct {
+	options    Options
+	workspaces *workspace.Store
+	sandboxes  *sandbox.Service
 }
 
-// GetWorkspace implements service.Service.
-func (e *Engine) GetWorkspace(_ context.Context, name string) (api.Workspace, error) {
-	return e.workspaces.Get(name)
+// CreateWorkspace implements service.Workspaces.
+func (s workspaceService) CreateWorkspace(ctx context.Context, name string) (api.Workspace, error) {
+	return s.workspaces.Create(ctx, name)
 }
 
-// ListWorkspaces implements service.Service.
-func (e *Engine) ListWorkspaces(context.Context) ([]api.Workspace, error) {
-	return e.workspaces.List(), nil
+// GetWorkspace implements service.Workspaces.
+func (s workspaceService) GetWorkspace(_ context.Context, name string) (api.Workspace, error) {
+	return s.workspaces.Get(name)
 }
 
-// RemoveWorkspace implements service.Service.
-func (e *Engine) RemoveWorkspace(ctx context.Context, name string) error {
-	checkpoints, err := e.workspaces.Remove(ctx, name, func(remove func() error) error {
-		// Under the lock, so that no sandbox is bound between the check and the removal.
-		e.mu.Lock()
-		defer e.mu.Unlock()
-		user := ""
-		for r := range e.reservations {
-			if r.workspace == name {
-				user = "that is being made"
-			}
-		}
-		for _, s := range e.sandboxes {
-			if s.Workspace.Name == name && (!s.lost() || len(s.Checkpoints) > 0) { // a rollback would revive it
-				user = s.ID
-			}
-		}
-		if user != "" {
-			return api.NewError(api.CodeConflict, fmt.Sprintf("cannot remove the workspace %q", name), "the sandbox "+user+" is bound to it", "Terminate that first.")
-		}
-		return remove()
-	})
-	if e.dropEphemeral(checkpoints); err != nil {
+// ListWorkspaces implements service.Workspaces.
+func (s workspaceService) ListWorkspaces(context.Context) ([]api.Workspace, error) {
+	return s.workspaces.List(), nil
+}
+
+// RemoveWorkspace implements service.Workspaces.
+func (s workspaceService) RemoveWorkspace(ctx context.Context, name string) error {
+	checkpoints, err := s.workspaces.Remove(ctx, name, func(remove func() error) error { return s.sandboxes.IfWorkspaceUnbound(name, remove) })
+	s.sandboxes.DropUnneededCheckpoints(checkpoints...)
+	if err != nil {
 		return err
 	}
-	for _, chunks := range e.stores() {
+	for _, chunks := range s.options.chunkStores() {
 		if _, err := chunks.Collect(ctx); err != nil {
-			e.Log.Warn("cannot collect garbage", "error", err)
+			s.options.Log.Warn("cannot collect garbage", "error", err)
 		}
 	}
 	return nil
 }
 
-// ListRevisions implements service.Service.
-func (e *Engine) ListRevisions(_ context.Context, name string) ([]api.Revision, error) {
-	return e.workspaces.History(name)
+// ListRevisions implements service.Workspaces.
+func (s workspaceService) ListRevisions(_ context.Context, name string) ([]api.Revision, error) {
+	return s.workspaces.History(name)
 }
 
-// GetRevision implements service.Service.
-func (e *Engine) GetRevision(ctx context.Context, name, revision string) (api.Revision, error) {
-	return e.workspaces.Revision(ctx, name, revision)
+// GetRevision implements service.Workspaces.
+func (s workspaceService) GetRevision(ctx context.Context, name, revision string) (api.Revision, error) {
+	return s.workspaces.Revision(ctx, name, revision)
 }
 
-// DiffRevision implements service.Service.
-func (e *Engine) DiffRevision(ctx context.Context, name, revision, against string) (api.Diff, error) {
-	return e.workspaces.Diff(ctx, name, revision, against)
+// DiffRevision implements service.Workspaces.
+func (s workspaceService) DiffRevision(ctx context.Context, name, revision, against string) (api.Diff, error) {
+	return s.workspaces.Diff(ctx, name, revision, against)
 }
 
-// Branch implements service.Service.
-func (e *Engine) Branch(ctx context.Context, name string, request api.BranchRequest) (api.Revision, error) {
-	return e.workspaces.Branch(ctx, name, request.Revision, cmp.Or(request.Into, name))
+// Branch implements service.Workspaces.
+func (s workspaceService) Branch(ctx context.Context, name string, request api.BranchRequest) (api.Revision, error) {
+	return s.workspaces.Branch(ctx, name, request.Revision, cmp.Or(request.Into, name))
 }
 
-// ImportFiles implements service.Service.
-func (e *Engine) ImportFiles(ctx context.Context, name, message string, archive io.Reader) (api.Commit, error) {
-	return e.workspaces.Import(ctx, name, message, archive)
+// ImportFiles implements service.Workspaces.
+func (s workspaceService) ImportFiles(ctx context.Context, name, message string, archive io.Reader) (api.Commit, error) {
+	return s.workspaces.Import(ctx, name, message, archive)
 }
 
-// ExportFiles implements service.Service.
-func (e *Engine) ExportFiles(ctx context.Context, name, revision string, archive io.Writer) error {
-	return e.workspaces.Export(ctx, name, revision, archive)
+// ExportFiles implements service.Workspaces.
+func (s workspaceService) ExportFiles(ctx context.Context, name, revision string, archive io.Writer) error {
+	return s.workspaces.Export(ctx, name, revision, archive)
 }
 
-// PushRevision implements service.Service.
-func (e *Engine) PushRevision(ctx context.Context, name, revision string, request api.RevisionPushRequest) (pushed api.GitPush, err error) {
+// PushRevision implements service.Workspaces.
+func (s workspaceService) PushRevision(ctx context.Context, name, revision string, request api.RevisionPushRequest) (pushed api.GitPush, err error) {
 	var target *workspace.Target
 	if request.Git != nil {
-		if target, err = e.workspaces.ReadTarget(*request.Git, pusherOf(ctx)); err != nil {
+		if target, err = s.workspaces.ReadTarget(*request.Git, sandbox.PusherOf(ctx)); err != nil {
 			return pushed, err
 		}
 	}
-	if pushed, err = e.workspaces.Push(ctx, name, revision, "", target); pushed.Error != nil {
+	if pushed, err = s.workspaces.Push(ctx, name, revision, "", target); pushed.Error != nil {
 		return pushed, pushed.Error
 	}
 	return pushed, err
 }
 
-func pusherOf(ctx context.Context) workspace.Pusher {
-	caller := service.CallerOf(ctx)
-	return workspace.Pusher{Tenant: caller.Org != "", PublicOnly: caller.PublicOnly}
+// ExportWorkspace implements transfer.Node.
+func (s workspaceService) ExportWorkspace(ctx context.Context, name string, use func(store.Manifest, transfer.Reader) error) error {
+	return s.workspaces.Lend(ctx, name, use)
+}
+
+// MirrorWorkspace makes sure that the node has a workspace of this identity. If a peer is named, it also copies the revisions that the peer has.
+// A workspace of the same name and another identity is removed.
+func (s workspaceService) MirrorWorkspace(ctx context.Context, name, identity, peer string) error {
+	if s.workspaces.IsStale(name, identity) {
+		if err := s.RemoveWorkspace(ctx, name); err != nil {
+			return err
+		}
+	}
+	if err := s.workspaces.Ensure(ctx, name, identity); err != nil || peer == "" {
+		return err
+	}
+	return s.workspaces.Merge(ctx, name, func(part string) (transfer.Remote, error) {
+		return s.options.Remotes.Peer(peer, transfer.Workspaces, part)
+	})
+}
+
+// SetHead makes a revision that this node has the head of its workspace.
+func (s workspaceService) SetHead(ctx context.Context, name, revision string) error {
+	return s.workspaces.SetHead(ctx, name, revision)
+}
+
+// HeadCheckpoint returns the checkpoint that a workspace's head is paired with, if there is one. The checkpoint may be on another node.
+func (s workspaceService) HeadCheckpoint(_ context.Context, name string) (string, error) {
+	_, paired, err := s.workspaces.Start(name)
+	return paired.Checkpoint, err
 }

@@ -33,5 +33,10 @@ func TemplateInUse(template, pool string) error {
 		fmt.Sprintf("Run `mitos pool rm %s` first.", pool))
 }
 
-// LostUncommitted is the notice for terminating a sandbox whose VM was already lost, so that no last commit could be made.
-const LostUncommitted = "The VM was lost, and so were the changes that had not been committed."
+// The notices for terminating a sandbox that is lost.
+const (
+	// CommittedFromDisk is for a sandbox whose disks were kept, and gave its last commit.
+	CommittedFromDisk = "The VM had been lost, so this commit was made from its disk. Writes that the guest had not flushed are missing."
+	// LostUncommitted is for a sandbox whose node is gone, so that no last commit could be made.
+	LostUncommitted = "The VM was lost, and so were the changes that had not been committed."
+)

@@ -157,7 +157,7 @@ func TestEngineALastCommitOutlivesItsCaller(t *testing.T) {
 	require.True(t, b.commit().Revision.Head)
 }
 
-func TestEngineAVMThatDiesInItsLastCommitIsReported(t *testing.T) {
+func TestEngineAVMThatDiesInItsLastCommitIsReportedAndKept(t *testing.T) {
 	t.Parallel()
 	var victim atomic.Int64
 	n := newS3Node(t, func(_ http.ResponseWriter, _ *http.Request, pass func()) {
@@ -168,14 +168,14 @@ func TestEngineAVMThatDiesInItsLastCommitIsReported(t *testing.T) {
 	})
 	b := n.bound()
 	b.sh("echo first > file")
-	first := b.commit().Revision.ID
-	b.sh("echo second > file")
+	b.commit()
+	b.sh("echo second > file; sync")
 	// A commit's first request reads its parent, before the guest is asked.
 	victim.Store(int64(b.pid()))
-	require.Contains(t, requireCode(t, api.CodeCommitFailed, b.api().Terminate(t.Context())).Remediation, "The VM was lost")
-	b.terminate()
+	require.Contains(t, requireCode(t, api.CodeCommitFailed, b.api().Terminate(t.Context())).Remediation, "keeps its disks")
 	require.Len(t, n.history(), 1)
-	require.Equal(t, first, n.history()[0].ID)
+	b.terminate()
+	require.Equal(t, map[string]string{"file": "second"}, n.exported(api.Head, false))
 }
 
 func TestEngineAnOldGitIsRefused(t *testing.T) {

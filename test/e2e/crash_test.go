@@ -136,17 +136,18 @@ func TestEngineStaleRecords(t *testing.T) {
 	for i := range sized(200, 12) {
 		dir := filepath.Join(n.Home.VMs(), fmt.Sprintf("sb-stale%d", i))
 		require.NoError(t, exec.Command("cp", "-a", model, dir).Run())
-		switch i % 4 {
-		case 0:
-			editJSON(t, filepath.Join(dir, "process.json"), func(record map[string]any) { record["pid"] = bystander.Process.Pid })
-		case 1:
-			require.NoError(t, os.WriteFile(filepath.Join(dir, "sandbox.json"), []byte(`{"vers`), 0o600))
+		editJSON(t, filepath.Join(dir, "sandbox.json"), func(record map[string]any) { record["id"] = filepath.Base(dir) })
+		editJSON(t, filepath.Join(dir, "process.json"), func(record map[string]any) { record["pid"] = bystander.Process.Pid })
+		if i%2 == 0 {
+			require.NoError(t, os.Remove(filepath.Join(dir, "sandbox.json")))
 		}
 	}
 
 	n.start(n.Home)
-	n.requireAdoptedOrRemoved()
-	require.Empty(t, n.ids())
+	require.Len(t, n.ids(), sized(100, 6), "a folder with a record is a lost sandbox, and one without is a leftover")
+	require.ElementsMatch(t, n.ids(), names(n.Home.VMs()))
+	n.terminateAll()
+	n.requireClean()
 	var status syscall.WaitStatus
 	ended, err := syscall.Wait4(bystander.Process.Pid, &status, syscall.WNOHANG, nil)
 	require.NoError(t, err)

@@ -106,7 +106,7 @@ func TestVMMDies(t *testing.T) {
 	pid := b.pid()
 	_, err := b.api().Stream(t.Context(), streamOf("echo up; sleep 600"), client.Stdio{Stdout: onWrite(func() { _ = syscall.Kill(pid, syscall.SIGKILL) })})
 	requireCode(t, api.CodeSandboxLost, err)
-	n.requireClean()
+	require.Empty(t, n.vmms())
 
 	described, err := b.api().Get(t.Context())
 	require.NoError(t, err)

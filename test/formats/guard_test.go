@@ -2,6 +2,7 @@ package formats
 
 import (
 	"bytes"
+	"cmp"
 	"compress/gzip"
 	"crypto/sha256"
 	"fmt"
@@ -29,9 +30,9 @@ var sampleOf = map[string]string{
 	"client.CredentialsVersion":  "credentials.json",
 	"audit.lineVersion":          "audit.jsonl",
 	"diskstore.imageFile":        "disk-store.tar.gz",
-	"engine.checkpointVersion":   "records/checkpoint.json",
-	"engine.poolVersion":         "records/pool.json",
-	"engine.recordVersion":       "records/sandbox.json",
+	"checkpoint.recordVersion":   "records/checkpoint.json",
+	"pool.recordVersion":         "records/pool.json",
+	"registry.recordVersion":     "records/sandbox.json",
 	"filetree.listingVersion":    "home.tar.gz",
 	"protocol.Version":           "agent-frames.bin",
 	"guestfiles.manifestVersion": "guest-files.tar.gz",
@@ -56,6 +57,13 @@ var sampleOf = map[string]string{
 	"workspace.recordVersion":    "records/workspace.json",
 }
 
+// renamed maps the name that a constant has in a release's versions.txt to its name in sampleOf, where the two differ.
+var renamed = map[string]string{
+	"engine.checkpointVersion": "checkpoint.recordVersion",
+	"engine.poolVersion":       "pool.recordVersion",
+	"engine.recordVersion":     "registry.recordVersion",
+}
+
 func TestEveryVersionOfEveryFormatHasASample(t *testing.T) {
 	versions, err := Versions("../..")
 	require.NoError(t, err)
@@ -78,7 +86,7 @@ func TestEveryVersionOfEveryFormatHasASample(t *testing.T) {
 // splitVersion splits a line of versions.txt into the constant's key in sampleOf, and its value.
 func splitVersion(line string) (constant, value string) {
 	constant, value, _ = strings.Cut(strings.TrimSpace(line), " = ")
-	return path.Base(constant), value
+	return cmp.Or(renamed[path.Base(constant)], path.Base(constant)), value
 }
 
 func TestSamplesNeverChange(t *testing.T) {

@@ -61,5 +61,5 @@ func versionIn(node ast.Node) string {
 
 func readsUnnamedVersion(node ast.Node) bool {
 	call, calls := node.(*ast.CallExpr)
-	return calls && slices.Contains([]string{"jsonfile.Read", "jsonfile.Decode"}, types.ExprString(call.Fun)) && !versionName.MatchString(types.ExprString(call.Args[1]))
+	return calls && slices.Contains([]string{"jsonfile.Read", "jsonfile.Decode", "readRecord"}, types.ExprString(call.Fun)) && !versionName.MatchString(types.ExprString(call.Args[1]))
 }

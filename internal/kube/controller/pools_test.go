@@ -9,6 +9,7 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/api/v1alpha1"
 	"mitos.run/mitos/internal/engine"
+	"mitos.run/mitos/internal/engine/admission"
 	"mitos.run/mitos/internal/kube/fleet"
 	"mitos.run/mitos/internal/kube/node"
 )
@@ -17,7 +18,7 @@ func TestSparesGoWhereTheSnapshotIs(t *testing.T) {
 	pool := &v1alpha1.SandboxPool{ObjectMeta: metav1.ObjectMeta{Namespace: "n", Name: "p"}}
 	member := func(name, buildID string, room int, stock api.Pool) *fleet.Member {
 		return &fleet.Member{Name: name, Holds: &node.Report{Census: engine.Census{
-			Capacity:  engine.Capacity{MemoryBudget: 1 << 40, Overcommit: 1, MaxSandboxes: room},
+			Capacity:  admission.Capacity{MemoryBudget: 1 << 40, Overcommit: 1, MaxSandboxes: room},
 			Templates: map[string]string{"p@n": buildID}, Pools: map[string]engine.CensusPool{"p@n": {Pool: stock}},
 		}}}
 	}

@@ -10,7 +10,7 @@ import (
 	"io"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/engine"
+	"mitos.run/mitos/internal/engine/sandbox"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/template/image"
 )
@@ -48,7 +48,7 @@ type Sandboxes interface {
 	// ForkHere forks a sandbox, and runs the children on the same node. key is the request's idempotency key.
 	ForkHere(ctx context.Context, id string, request api.ForkRequest, key string) (api.ForkResult, error)
 	// ForkPoint checkpoints a sandbox so that another node can run its children. The caller must remove that checkpoint.
-	ForkPoint(ctx context.Context, id string, request api.ForkRequest) (engine.ForkPoint, error)
+	ForkPoint(ctx context.Context, id string, request api.ForkRequest) (sandbox.ForkPoint, error)
 	// PullCheckpoint copies a checkpoint from the node at the address peer. It returns how many bytes it fetched.
 	PullCheckpoint(ctx context.Context, peer, checkpoint string) (int64, error)
 	// ForkPulled starts the children of a fork point that PullCheckpoint has copied here. key is the request's idempotency key.

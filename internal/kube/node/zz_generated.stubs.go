@@ -8,7 +8,7 @@ import (
 	"syscall"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/engine"
+	"mitos.run/mitos/internal/engine/sandbox"
 	"mitos.run/mitos/internal/kube/rpc"
 	"mitos.run/mitos/internal/template/image"
 )
@@ -97,8 +97,8 @@ func (c client) ForkHere(ctx context.Context, id string, request api.ForkRequest
 	return rpc.Get[api.ForkResult](ctx, c.remote, "ForkHere", id, request, key)
 }
 
-func (c client) ForkPoint(ctx context.Context, id string, request api.ForkRequest) (engine.ForkPoint, error) {
-	return rpc.Get[engine.ForkPoint](ctx, c.remote, "ForkPoint", id, request)
+func (c client) ForkPoint(ctx context.Context, id string, request api.ForkRequest) (sandbox.ForkPoint, error) {
+	return rpc.Get[sandbox.ForkPoint](ctx, c.remote, "ForkPoint", id, request)
 }
 
 func (c client) PullCheckpoint(ctx context.Context, peer string, checkpoint string) (int64, error) {

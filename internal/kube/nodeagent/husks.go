@@ -18,7 +18,7 @@ import (
 	"mitos.run/mitos/internal/vmm/jail"
 )
 
-// Husks implements engine.Husks. For each VM that needs a pod, it puts a request with a secret ticket into the node's report.
+// Husks implements machine.Husks. For each VM that needs a pod, it puts a request with a secret ticket into the node's report.
 // The controller creates the pod. When the pod connects and sends that ticket, Husks gives it to the VM.
 type Husks struct {
 	// Dir is the folder of the socket that husks connect to. The device plugin mounts it into each husk pod.
@@ -140,7 +140,7 @@ func (h *Husks) wanted() (wants map[string]node.Want, changed <-chan struct{}) {
 	return wants, h.changed
 }
 
-// In implements engine.Husks.
+// In implements machine.Husks.
 func (h *Husks) In(namespace string) jail.HuskProvider {
 	return func(ctx context.Context, name string, spec jail.Spec) (*jail.Husk, error) {
 		w := &waiter{Want: h.want(namespace, spec), done: make(chan struct{})}

@@ -1,13 +1,15 @@
-// Package precheck holds the checks of requests that every service.Service makes, before it seeks a node or a VM.
+// Package precheck has the checks that both the engine and the gateway make on a request, before they look for a node or a VM.
 package precheck
 
 import (
 	"cmp"
+	"encoding/json"
 	"fmt"
 	"strings"
 	"time"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/guest/protocol"
 	"mitos.run/mitos/internal/network/secret"
 	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/template/pack"
@@ -16,6 +18,9 @@ import (
 const (
 	// MaxArgument is Linux's MAX_ARG_STRLEN, less a separator and a terminator.
 	MaxArgument = 128<<10 - 2
+
+	// maxSandboxEnv leaves a kibibyte of a call to the agent for the command itself.
+	maxSandboxEnv = protocol.MaxMeta - 1<<10
 
 	maxSpares = 1000
 )
@@ -42,7 +47,7 @@ func Create(request api.CreateRequest) error {
 	case request.Workspace == "" && len(request.Outputs) > 0:
 		return api.Invalid("outputs", "they apply only to a workspace", "Set workspace too, or leave them out.")
 	case strings.HasPrefix(request.Name, service.SandboxIDPrefix):
-		return api.Invalid("name", "ids begin with "+service.SandboxIDPrefix, "Choose a name that does not.")
+		return api.Invalid("name", "only ids may begin with "+service.SandboxIDPrefix, "Choose a name that begins differently.")
 	case request.Name != "":
 		if err := api.CheckQualifiedName(request.Name); err != nil {
 			return err
@@ -50,10 +55,11 @@ func Create(request api.CreateRequest) error {
 	}
 	for name := range request.Secrets {
 		if _, both := request.Env[name]; both {
-			return api.Invalid("request", "a name is in both env and secrets", "Give it in one of them.")
+			return api.Invalid("request", "a name is in both env and secrets", "Give each name in only one of them.")
 		}
 	}
-	return cmp.Or(secret.Check(request.Secrets), api.CheckSeconds("ttl_seconds", request.TTLSeconds), checkIdleness(request.Idleness), Env(request.Env), request.Metadata.Check())
+	return cmp.Or(secret.Check(request.Secrets), api.CheckSeconds("ttl_seconds", request.TTLSeconds), checkIdleness(request.Idleness),
+		Env(request.Env), SandboxEnv(nil, request.Env), request.Metadata.Check())
 }
 
 func checkIdleness(idleness api.Idleness) error {
@@ -64,12 +70,33 @@ func checkIdleness(idleness api.Idleness) error {
 			return api.Invalid("on_idle", "there is no idle timeout", "Set idle_timeout_seconds too.")
 		}
 	default:
-		return api.Invalid("on_idle", "it is neither pause nor terminate", "Give one of those, or leave it out.")
+		return api.Invalid("on_idle", "it is neither pause nor terminate", "Give pause or terminate, or leave it out.")
 	}
 	return api.CheckSeconds("idle_timeout_seconds", idleness.IdleTimeoutSeconds)
 }
 
-// Env quotes neither names nor values, since either may hold a secret by mistake.
+// SandboxEnv refuses an environment that would leave no room for a command in a call to the guest's agent.
+// The image's variables are "NAME=value" entries, and the sandbox's own variables override them.
+func SandboxEnv(image []string, own map[string]string) error {
+	var all []string
+	for _, variable := range image {
+		name, _, _ := strings.Cut(variable, "=")
+		if _, overridden := own[name]; !overridden {
+			all = append(all, variable)
+		}
+	}
+	for name, value := range own {
+		all = append(all, name+"="+value)
+	}
+	encoded, err := json.Marshal(all)
+	if err == nil && len(encoded) > maxSandboxEnv {
+		return api.Invalid("env", fmt.Sprintf("the sandbox's variables and secrets take %d KiB as JSON, and the limit is %d KiB", (len(encoded)+1023)>>10, maxSandboxEnv>>10),
+			"Put large values in files.")
+	}
+	return err
+}
+
+// Env refuses variables that no program could be given. Its errors quote neither names nor values, since either may hold a secret by mistake.
 func Env(env map[string]string) error {
 	for name, value := range env {
 		if len(name)+len(value) > MaxArgument {
@@ -90,7 +117,7 @@ func Pool(request *api.PoolRequest) error {
 	return cmp.Or(api.CheckQualifiedName(request.Name), PoolSize(&request.PoolSize))
 }
 
-// PoolSize is that for a size alone.
+// PoolSize refuses a size that makes no sense. It sets one replica if no size is given.
 func PoolSize(size *api.PoolSize) error {
 	const remedy = "Set replicas, or autoscale with 0 ≤ min_warm ≤ max_warm."
 	if size.Replicas != nil && size.Autoscale != nil {

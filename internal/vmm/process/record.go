@@ -81,12 +81,12 @@ func readGroup(dir string) (cgroup.Group, error) {
 }
 
 // readRecord is jsonfile.Read, but it tells a damaged file (errDamaged) from a failure to read the file.
-func readRecord(path string, newest int, record any) error {
+func readRecord(path string, newestVersion int, record any) error {
 	data, err := os.ReadFile(path)
 	if err != nil {
 		return err
 	}
-	switch err := jsonfile.Decode(data, newest, record); {
+	switch err := jsonfile.Decode(data, newestVersion, record); {
 	case errors.Is(err, jsonfile.ErrNewer):
 		return fmt.Errorf("%s: %w", path, err)
 	case err != nil:
