@@ -184,7 +184,7 @@ paths:
     parameters: [{$ref: "#/components/parameters/id"}]
     post:
       operationId: resumeSandbox
-      summary: Resume a paused sandbox. Resuming a running sandbox does nothing
+      summary: Resume a paused sandbox, or with discard_memory boot a lost one from its disks. Resuming a running sandbox does nothing
       requestBody:
         content: {application/json: {schema: {$ref: "#/components/schemas/ResumeRequest"}}}
       responses:
@@ -1076,7 +1076,7 @@ components:
         name: {type: string}
         token: {type: string, description: Gives access to this sandbox only. Only the call that created the sandbox returns it}
         phase: {type: string, enum: [Ready, Paused, Lost]}
-        reason: {type: string, description: "Why the sandbox was lost, is suspended, or was kept after it should have ended"}
+        reason: {type: string, description: "Why the sandbox was lost, is suspended or out of reach, or was kept after it should have ended"}
         workspace: {type: string}
         revision: {type: string, description: The revision that the sandbox's next commit builds on}
         notice: {type: string, description: Why the sandbox did not resume from its workspace's resumable head}

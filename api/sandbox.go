@@ -109,7 +109,7 @@ type Sandbox struct {
 	// Token gives access to this sandbox only. Only the call that created the sandbox returns it.
 	Token string `json:"token,omitempty"`
 	Phase Phase  `json:"phase"`
-	// Reason says why the sandbox was lost, is suspended, or was kept after it should have ended.
+	// Reason says why the sandbox was lost, is suspended or out of reach, or was kept after it should have ended.
 	Reason    string    `json:"reason,omitempty"`
 	Isolation Isolation `json:"isolation"`
 	Image     string    `json:"image"`

@@ -94,7 +94,7 @@ export interface Sandbox {
   /** Gives access to this sandbox only. Only the call that created the sandbox returns it */
   token?: string;
   phase: "Ready" | "Paused" | "Lost";
-  /** Why the sandbox was lost, is suspended, or was kept after it should have ended */
+  /** Why the sandbox was lost, is suspended or out of reach, or was kept after it should have ended */
   reason?: string;
   workspace?: string;
   /** The revision that the sandbox's next commit builds on */

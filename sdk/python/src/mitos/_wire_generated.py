@@ -108,7 +108,7 @@ class Sandbox(TypedDict):
     # Gives access to this sandbox only. Only the call that created the sandbox returns it
     token: NotRequired[str]
     phase: Literal["Ready", "Paused", "Lost"]
-    # Why the sandbox was lost, is suspended, or was kept after it should have ended
+    # Why the sandbox was lost, is suspended or out of reach, or was kept after it should have ended
     reason: NotRequired[str]
     workspace: NotRequired[str]
     # The revision that the sandbox's next commit builds on
