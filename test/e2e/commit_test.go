@@ -173,7 +173,7 @@ func TestEngineAVMThatDiesInItsLastCommitIsReportedAndKept(t *testing.T) {
 	// A commit's first request reads its parent, before the guest is asked.
 	victim.Store(int64(b.pid()))
 	require.Contains(t, requireCode(t, api.CodeCommitFailed, b.api().Terminate(t.Context())).Remediation, "keeps its disks")
-	require.Len(t, n.history(), 1)
+	require.Equal(t, map[string]string{"file": "first"}, n.exported(api.Head, false))
 	b.terminate()
 	require.Equal(t, map[string]string{"file": "second"}, n.exported(api.Head, false))
 }
