@@ -13,8 +13,8 @@ func TestHTTPAgentSandboxRouter(t *testing.T) {
 	t.Parallel()
 	log := filepath.Join(t.TempDir(), "audit.log")
 	n := newWebNode(t, serverToken, "--audit-log", log)
-	_, key := n.issue(`{"org": "acme"}`)
-	_, rival := n.issue(`{"org": "rival"}`)
+	_, key := n.createKey(`{"org": "acme"}`)
+	_, rival := n.createKey(`{"org": "rival"}`)
 	own := n.expect(201, key, "POST /v1/sandboxes", `{"language_pack": "shell", "name": "box"}`).json["token"].(string)
 	send := func(status int, token, line, body string, headers ...string) reply {
 		t.Helper()

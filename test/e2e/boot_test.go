@@ -17,7 +17,8 @@ func TestCLIAFailedBootQuotesTheConsole(t *testing.T) {
 	term := newTerminal(t)
 	installed, err := kernel.Installed(term.home)
 	require.NoError(t, err)
-	// Only the guest reads a module, so only its console can name this one. The file is a hard link into the seed.
+	// Only the guest reads a kernel module, so an error that names the module must be quoting the console.
+	// The file is a hard link into the seed folder, so it is replaced and not overwritten.
 	module := installed.Modules[0]
 	path := filepath.Join(term.home.Kernel(), module)
 	require.NoError(t, os.Remove(path))
@@ -29,7 +30,7 @@ func TestCLIAFailedBootQuotesTheConsole(t *testing.T) {
 	assert.Regexp(t, `(?s)fail +guest-boot .*`+module+`.*fix: Try another kernel`, doctor.stdout)
 	assert.Empty(t, names(term.home.VMs()))
 
-	// No kernel has been booted at this size.
+	// No kernel has been booted at this memory size yet, so the build has to boot one.
 	term.save("spec.yaml", "image: shell\nresources: {memory: 200Mi}\n")
 	term.try("template", "build", "--name", "app", "--spec", "spec.yaml").requireFailure(t, api.CodeBootFailed, module)
 }

@@ -23,10 +23,10 @@ import (
 	oci "mitos.run/mitos/test/ocitest"
 )
 
-// unique is a word that differs each time that a step really runs.
-const unique = "$(cat /proc/sys/kernel/random/uuid)"
+// uniqueWord is a shell expression whose value differs each time a step really runs.
+const uniqueWord = "$(cat /proc/sys/kernel/random/uuid)"
 
-// buildSpec returns all that the build printed.
+// buildSpec builds a template and returns the build's log.
 func (n *node) buildSpec(name string, spec api.TemplateSpec) (string, error) {
 	var log strings.Builder
 	c, err := client.New(n.t.Context(), client.Options{URL: n.URL, Token: n.token, Progress: func(line string) { log.WriteString(line + "\n") }})
@@ -36,15 +36,16 @@ func (n *node) buildSpec(name string, spec api.TemplateSpec) (string, error) {
 	return log.String(), err
 }
 
-func (n *node) dockerfile(name string, lines ...string) string {
+// buildDockerfile builds a template from the lines of a Dockerfile and returns the build's log. The build must succeed.
+func (n *node) buildDockerfile(name string, lines ...string) string {
 	n.t.Helper()
 	log, err := n.buildSpec(name, api.TemplateSpec{Dockerfile: strings.Join(lines, "\n")})
 	require.NoError(n.t, err, log)
 	return log
 }
 
-// ask runs a line in a new sandbox of a template.
-func (n *node) ask(template, line string) string {
+// runInTemplate runs a shell command in a new sandbox of the template, and returns the output.
+func (n *node) runInTemplate(template, line string) string {
 	n.t.Helper()
 	b := n.create(api.CreateRequest{Template: template})
 	defer b.terminate()
@@ -54,9 +55,9 @@ func (n *node) ask(template, line string) string {
 func TestChangingAStepRerunsOnlyThatAndLaterOnes(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)
-	steps := []string{"FROM shell", "RUN echo " + unique + " > 1", "RUN echo " + unique + " > 2", "RUN echo " + unique + " > 3"}
+	steps := []string{"FROM shell", "RUN echo " + uniqueWord + " > 1", "RUN echo " + uniqueWord + " > 2", "RUN echo " + uniqueWord + " > 3"}
 	build := func() (log string, words []string) {
-		return n.dockerfile("app", steps...), strings.Fields(n.ask("app", "cat 1 2 3"))
+		return n.buildDockerfile("app", steps...), strings.Fields(n.runInTemplate("app", "cat 1 2 3"))
 	}
 	_, first := build()
 	steps[2] += " # changed"
@@ -65,25 +66,25 @@ func TestChangingAStepRerunsOnlyThatAndLaterOnes(t *testing.T) {
 	require.Equal(t, first[0], second[0])
 	require.NotEqual(t, first[1], second[1])
 	require.NotEqual(t, first[2], second[2])
-	require.Contains(t, n.dockerfile("app", steps...), "Nothing has changed")
+	require.Contains(t, n.buildDockerfile("app", steps...), "Nothing has changed")
 
 	log, err := n.buildSpec("app", api.TemplateSpec{Dockerfile: strings.Join(steps, "\n") + "\n\nRUN echo last words; exit 3"})
 	require.Equal(t, map[string]any{"index": 4.0, "line": 6.0, "kind": "run", "exit_code": 3.0, "output": "last words"}, requireCode(t, api.CodeBuildFailed, err).Context)
 	require.Contains(t, log, "\n  last words\n")
-	require.Equal(t, second, strings.Fields(n.ask("app", "cat 1 2 3")), "the last template stays in service")
+	require.Equal(t, second, strings.Fields(n.runInTemplate("app", "cat 1 2 3")), "a failed build leaves the previous template in service")
 }
 
-func TestImageInitLinesAreCachedWithWhatTheyLeftRunning(t *testing.T) {
+func TestImageInitLinesAreCachedWithTheirProcesses(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)
-	first := "echo " + unique + " > /dev/shm/word; cp /dev/shm/word baked; httpd -h /dev/shm"
+	first := "echo " + uniqueWord + " > /dev/shm/word; cp /dev/shm/word baked; httpd -h /dev/shm"
 	require.NoError(t, n.build("app", "shell", first, "echo old > last"))
-	word := n.ask("app", "cat baked")
+	word := n.runInTemplate("app", "cat baked")
 	require.NoError(t, n.build("app", "shell", first, "echo new > last; mv /root /moved"))
-	require.Equal(t, word+"\nnew", n.ask("app", "wget -qO- 127.0.0.1/word; cat last"))
+	require.Equal(t, word+"\nnew", n.runInTemplate("app", "wget -qO- 127.0.0.1/word; cat last"))
 
-	n.dockerfile("child", "FROM app", "RUN cp baked copied")
-	require.Equal(t, word+"\n/moved/.profile", n.ask("child", "cat copied; ls /moved/.profile; [ ! -e /root ]"))
+	n.buildDockerfile("child", "FROM app", "RUN cp baked copied")
+	require.Equal(t, word+"\n/moved/.profile", n.runInTemplate("child", "cat copied; ls /moved/.profile; [ ! -e /root ]"))
 }
 
 func TestImageConcurrentBuildsShareTheirSteps(t *testing.T) {
@@ -94,16 +95,16 @@ func TestImageConcurrentBuildsShareTheirSteps(t *testing.T) {
 	for i, name := range []string{"app", "app", "other"} {
 		building.Go(func() {
 			var err error
-			logs[i], err = n.buildSpec(name, api.TemplateSpec{Image: "shell", BuildSteps: []api.BuildStep{{Run: "sleep 1; echo " + unique + " > word"}}})
+			logs[i], err = n.buildSpec(name, api.TemplateSpec{Image: "shell", BuildSteps: []api.BuildStep{{Run: "sleep 1; echo " + uniqueWord + " > word"}}})
 			assert.NoError(t, err)
 		})
 	}
 	building.Wait()
 	require.Equal(t, 1, strings.Count(strings.Join(logs, ""), "Running run[0]"))
-	require.Equal(t, n.ask("app", "cat word"), n.ask("other", "cat word"))
+	require.Equal(t, n.runInTemplate("app", "cat word"), n.runInTemplate("other", "cat word"))
 }
 
-// Each large step ends an overlay, so what later steps remove and replace lies in other disks as well as in the image.
+// A large step completes an overlay disk. So the files that later steps remove or replace are in other overlays, as well as in the image.
 func TestStepsRemoveAndReplaceFiles(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)
@@ -117,12 +118,12 @@ func TestStepsRemoveAndReplaceFiles(t *testing.T) {
 	const survey = "find . /etc/group 2>&1 | sort | xargs -0 echo -n | tr '\\n' ' '; stat -c '%h %u:%g %a' new/c; ! pidof sleep"
 	const want = ". ./again ./again/new ./dir2file ./file2dir ./kept ./kept/b ./new ./new/b ./new/c ./new/pipe ./renamed ./renamed/deep ./renamed/deep/f " +
 		"find: /etc/group: No such file or directory 2 5:6 4750"
-	n.dockerfile("app", steps...)
-	require.Equal(t, want, n.ask("app", survey))
-	// Now the first step's files are a lower layer while the others run.
+	n.buildDockerfile("app", steps...)
+	require.Equal(t, want, n.runInTemplate("app", survey))
+	// In this rebuild the first step is cached, so its files are a lower layer while the other steps run.
 	steps[3] += " # again"
-	n.dockerfile("app", steps...)
-	require.Equal(t, want, n.ask("app", survey))
+	n.buildDockerfile("app", steps...)
+	require.Equal(t, want, n.runInTemplate("app", survey))
 }
 
 func TestCLIBuildFromADockerfile(t *testing.T) {
@@ -213,7 +214,8 @@ func TestImageStepsFetchOnlyWhatTheBuildMayReach(t *testing.T) {
 	t.Parallel()
 	var sent atomic.Int32
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if w.Header().Set("ETag", `"1"`); r.Header.Get("If-None-Match") == `"1"` {
+		w.Header().Set("ETag", `"1"`)
+		if r.Header.Get("If-None-Match") == `"1"` {
 			w.WriteHeader(http.StatusNotModified)
 			return
 		}
@@ -233,7 +235,7 @@ func TestImageStepsFetchOnlyWhatTheBuildMayReach(t *testing.T) {
 		_, err = n.buildSpec("app", spec)
 		require.NoError(t, err)
 	}
-	require.Equal(t, "fetched", n.ask("app", "cat file"))
+	require.Equal(t, "fetched", n.runInTemplate("app", "cat file"))
 	require.EqualValues(t, 1, sent.Load())
 	spec.Dockerfile = strings.Replace(spec.Dockerfile, "ADD", "ADD --checksum=sha256:"+store.ID{}.String(), 1)
 	_, err = n.buildSpec("app", spec)
@@ -254,15 +256,15 @@ func (n *node) chunkFiles() []string {
 func TestImageADamagedCacheIsNotUsed(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)
-	// It writes far more chunks than are read ahead, and nearly all are the same the next time.
-	steps := []string{"FROM shell", "RUN seq 1200000 > numbers; echo " + unique + " > word"}
-	n.dockerfile("app", steps...)
-	word := n.ask("app", "cat word")
+	// This step writes far more chunks than a build reads ahead. Nearly all of them are the same when the step runs again.
+	steps := []string{"FROM shell", "RUN seq 1200000 > numbers; echo " + uniqueWord + " > word"}
+	n.buildDockerfile("app", steps...)
+	word := n.runInTemplate("app", "cat word")
 	for _, chunk := range n.chunkFiles() {
 		require.NoError(t, os.WriteFile(chunk, []byte("junk"), 0o600))
 	}
-	require.Contains(t, n.dockerfile("app", append(steps, "RUN true")...), "Starting over")
-	require.NotEqual(t, word, n.ask("app", "cat word"))
+	require.Contains(t, n.buildDockerfile("app", append(steps, "RUN true")...), "Starting over")
+	require.NotEqual(t, word, n.runInTemplate("app", "cat word"))
 
 	collected, err := n.Collect(t.Context(), api.CollectRequest{})
 	require.NoError(t, err)
@@ -270,5 +272,5 @@ func TestImageADamagedCacheIsNotUsed(t *testing.T) {
 	_, err = n.Collect(t.Context(), api.CollectRequest{All: true})
 	require.NoError(t, err)
 	require.Empty(t, append(n.chunkFiles(), names(n.Home.Cache())...))
-	require.NotEmpty(t, n.ask("app", "cat word"), "a template needs nothing of the cache")
+	require.NotEmpty(t, n.runInTemplate("app", "cat word"), "a built template does not depend on the cache")
 }

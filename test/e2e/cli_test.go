@@ -23,7 +23,7 @@ import (
 	"mitos.run/mitos/internal/vmm/firecracker/releasetest"
 )
 
-// terminal runs the programs as a user would, in a folder of its own. No daemon runs at first.
+// terminal runs the programs as a user would, in its own working folder. No daemon is running at first.
 type terminal struct {
 	t     *testing.T
 	home  home.Dir
@@ -53,11 +53,13 @@ func (term terminal) program(name string, args ...string) outcome {
 	return outcome{stdout.String(), stderr.String(), cmd.ProcessState.ExitCode()}
 }
 
+// try runs the mitos command, which may fail.
 func (term terminal) try(args ...string) outcome {
 	term.t.Helper()
 	return term.program("mitos", args...)
 }
 
+// mitos runs the mitos command, which must succeed, and returns its output without the last newline.
 func (term terminal) mitos(args ...string) string {
 	term.t.Helper()
 	result := term.try(args...)
@@ -90,7 +92,7 @@ func TestCLIRun(t *testing.T) {
 
 	shell := func(args ...string) outcome { return term.try(append([]string{"run", "--image", "shell"}, args...)...) }
 	assert.Equal(t, outcome{"out\n", "a=b c\n", 0}, shell("--env", "V=a=b c", `echo out; echo "$V" >&2`))
-	assert.Equal(t, "-la --image --help\n", shell("echo", "-la", "--image", "--help").stdout, "flags after the command are its own")
+	assert.Equal(t, "-la --image --help\n", shell("echo", "-la", "--image", "--help").stdout, "flags after the command are passed to the command")
 	assert.Equal(t, 124, shell("--timeout", "0.5", "sleep 600").code)
 	assert.Equal(t, 127, shell("--", "no-such-program", "x").code)
 	term.stdin = strings.Repeat("line\n", 200_000)
@@ -223,7 +225,7 @@ func TestCLITemplateCommands(t *testing.T) {
 func TestCLIDaemonCommands(t *testing.T) {
 	t.Parallel()
 	term := newTerminal(t)
-	// Deeper than a socket's path may be.
+	// This path is longer than a Unix socket's path may be.
 	term.home = home.Dir(filepath.Join(string(term.home), strings.Repeat("deep ", 30)))
 	defer term.mitos("daemon", "stop")
 	assert.Equal(t, outcome{stdout: "stopped\n", code: 3}, term.try("daemon", "status"))
@@ -253,7 +255,7 @@ func TestCLIDaemonStopKeepsSandboxes(t *testing.T) {
 	assert.Empty(t, names(term.home.VMs()))
 }
 
-func TestCLIForkdRefusesToBeUnsafe(t *testing.T) {
+func TestCLIForkdRefusesUnsafeFlags(t *testing.T) {
 	t.Parallel()
 	term := newTerminal(t)
 	term.save("empty", "\n")
@@ -273,7 +275,7 @@ func TestCLIForkdRefusesToBeUnsafe(t *testing.T) {
 	}
 }
 
-func TestCLIServerAndTokenOrder(t *testing.T) {
+func TestCLIPrecedenceOfServerAndTokenSettings(t *testing.T) {
 	t.Parallel()
 	n, term := newWebNode(t, serverToken), newTerminal(t)
 	list := func(env string, flags ...string) outcome {
@@ -291,7 +293,7 @@ func TestCLIServerAndTokenOrder(t *testing.T) {
 	assert.Equal(t, 3, term.try("daemon", "status").code, "no local daemon was started for a remote server")
 }
 
-func TestCLILeavesAnothersFolderAlone(t *testing.T) {
+func TestCLIRefusesAStateFolderThatHoldsOtherFiles(t *testing.T) {
 	t.Parallel()
 	term := newTerminal(t)
 	term.save("templates/email/a.html", "mine")
@@ -327,10 +329,10 @@ func TestDoctor(t *testing.T) {
 		assert.Regexp(t, map[bool]string{true: `ok +jailer`, false: `warn +jailer .* needs root`}[os.Geteuid() == 0], healthy)
 	}
 	term.env = []string{"PATH=" + term.dir, "MITOS_FIRECRACKER=" + term.dir + "/missing"}
-	sick := term.try("doctor")
-	assert.Equal(t, 1, sick.code)
-	assert.Regexp(t, `fail +vmm .*\n +fix: `, sick.stdout)
-	assert.Regexp(t, `warn +guest-boot +not tried`, sick.stdout)
+	broken := term.try("doctor")
+	assert.Equal(t, 1, broken.code)
+	assert.Regexp(t, `fail +vmm .*\n +fix: `, broken.stdout)
+	assert.Regexp(t, `warn +guest-boot +not tried`, broken.stdout)
 	term.try("run", "true").requireFailure(t, api.CodeSetupFailed, "not")
 }
 
@@ -371,8 +373,8 @@ func TestSetupInstallsFirecrackerOnAKVMHost(t *testing.T) {
 	term.try("setup", "--pack", "missing").requireFailure(t, api.CodeInvalidInput, "missing")
 
 	_, err := os.Stat(filepath.Join(term.home.Firecracker(), firecracker.Release, "jailer"))
-	require.Equal(t, vmm.CheckKVM() == nil && onPath != nil, err == nil, "installed only where it can run, and is missing")
+	require.Equal(t, vmm.CheckKVM() == nil && onPath != nil, err == nil, "Firecracker is installed only if the host has KVM and lacks Firecracker")
 	if err == nil {
-		assert.Regexp(t, `ok +vmm +firecracker`, term.try("doctor").stdout) // the mirror's stand-in boots no guest
+		assert.Regexp(t, `ok +vmm +firecracker`, term.try("doctor").stdout) // the mirror's fake Firecracker cannot boot a guest
 	}
 }

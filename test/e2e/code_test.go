@@ -21,23 +21,25 @@ import (
 	"mitos.run/mitos/test/testbed"
 )
 
-func (n *node) python() *box {
+func (n *node) python() *testSandbox {
 	n.t.Helper()
 	return n.create(api.CreateRequest{Image: "python"})
 }
 
-// notebook is one interpreter of a sandbox.
+// notebook runs code cells in one of a sandbox's interpreters.
 type notebook struct {
-	*box
+	*testSandbox
 	api.CodeContext
 }
 
-func (b *box) in(language string) notebook { return notebook{b, api.CodeContext{Language: language}} }
+func (b *testSandbox) in(language string) notebook {
+	return notebook{b, api.CodeContext{Language: language}}
+}
 
-func (b *box) py() notebook { return b.in("") }
+func (b *testSandbox) py() notebook { return b.in("") }
 
 func (n notebook) request(code string) api.CodeRequest {
-	return api.CodeRequest{Code: code, CodeContext: n.CodeContext, TimeoutMS: patience.Milliseconds()}
+	return api.CodeRequest{Code: code, CodeContext: n.CodeContext, TimeoutMS: waitLimit.Milliseconds()}
 }
 
 func (n notebook) send(request api.CodeRequest) api.CodeResult {
@@ -52,7 +54,7 @@ func (n notebook) run(code string) api.CodeResult {
 	return n.send(n.request(code))
 }
 
-// eval runs a cell that must succeed, and returns its value, or else what it printed.
+// eval runs a cell that must succeed. It returns the cell's value, or the cell's output if there is no value.
 func (n notebook) eval(code string) string {
 	n.node.t.Helper()
 	result := n.run(code)
@@ -81,7 +83,7 @@ func (n notebook) timesOut(code string) api.CodeResult {
 	return result
 }
 
-// during calls act once the cell has printed something.
+// during runs a cell, and calls act when the cell first prints something.
 func (n notebook) during(code string, act func()) api.CodeResult {
 	n.node.t.Helper()
 	result, err := n.api().RunCode(n.node.t.Context(), n.request(code), func(api.Event) error {
@@ -97,7 +99,8 @@ func (n notebook) interrupt() {
 	require.NoError(n.node.t, n.api().InterruptCode(n.node.t.Context(), n.CodeContext))
 }
 
-func form(t *testing.T, result api.CodeResult, mime string) string {
+// displayData returns the data of the result's only display with this MIME type.
+func displayData(t *testing.T, result api.CodeResult, mime string) string {
 	t.Helper()
 	require.Nil(t, result.Error)
 	require.Empty(t, result.Stderr)
@@ -113,7 +116,7 @@ func form(t *testing.T, result api.CodeResult, mime string) string {
 
 func requirePNG(t *testing.T, result api.CodeResult) {
 	t.Helper()
-	picture, err := base64.StdEncoding.DecodeString(form(t, result, "image/png"))
+	picture, err := base64.StdEncoding.DecodeString(displayData(t, result, "image/png"))
 	require.NoError(t, err)
 	require.Equal(t, "\x89PNG", string(picture[:4]))
 }
@@ -124,7 +127,7 @@ func TestAgentPythonCells(t *testing.T) {
 	py := b.py()
 	contexts, err := b.api().CodeContexts(t.Context())
 	require.NoError(t, err)
-	require.Equal(t, []api.CodeContext{{Language: "python", Context: "default"}}, contexts, "it runs in the template")
+	require.Equal(t, []api.CodeContext{{Language: "python", Context: "default"}}, contexts, "the interpreter is already running in the template")
 	processes, err := b.api().Processes(t.Context())
 	require.NoError(t, err)
 	require.Empty(t, processes)
@@ -198,15 +201,15 @@ func TestAgentRichResults(t *testing.T) {
 	py := newNode(t).python().py()
 	table := py.run(`import pandas as pd, matplotlib.pyplot as plt
 pd.DataFrame({"x": [float("nan"), float("inf"), 1.5], "day": pd.to_datetime(["2020-01-02", None, "2021-03-04"])})`)
-	assert.Contains(t, form(t, table, "text/html"), "<table")
+	assert.Contains(t, displayData(t, table, "text/html"), "<table")
 	assert.JSONEq(t, `{"columns": ["x", "day"], "index": [0, 1, 2],
-		"data": [[null, "2020-01-02T00:00:00.000"], [null, null], [1.5, "2021-03-04T00:00:00.000"]]}`, form(t, table, "application/json"))
-	assert.JSONEq(t, `{"a": [null, "2020-01-02"]}`, form(t, py.run(`import datetime; {"a": [float("nan"), datetime.date(2020, 1, 2)]}`), "application/json"))
+		"data": [[null, "2020-01-02T00:00:00.000"], [null, null], [1.5, "2021-03-04T00:00:00.000"]]}`, displayData(t, table, "application/json"))
+	assert.JSONEq(t, `{"a": [null, "2020-01-02"]}`, displayData(t, py.run(`import datetime; {"a": [float("nan"), datetime.date(2020, 1, 2)]}`), "application/json"))
 
 	for _, plot := range []string{"plt.plot([1, 2]); plt.show()", "%matplotlib inline\nplt.plot([1, 2])", "fig, ax = plt.subplots(); fig"} {
 		requirePNG(t, py.run(plot))
 	}
-	assert.Contains(t, form(t, py.run(`plt.rcParams["savefig.format"] = "svg"; plt.plot([1, 2]);`), "image/svg+xml"), "<svg")
+	assert.Contains(t, displayData(t, py.run(`plt.rcParams["savefig.format"] = "svg"; plt.plot([1, 2]);`), "image/svg+xml"), "<svg")
 
 	shown := py.run("from IPython.display import HTML\ndisplay(HTML('<b>hi</b>'))\n5")
 	assert.Contains(t, shown.Results, api.Display{Mime: "text/html", Data: "<b>hi</b>", More: true})
@@ -220,7 +223,7 @@ func TestAgentPythonWithoutIPython(t *testing.T) {
 	b.write("/app/IPython.py", "raise ImportError")
 	py := b.py()
 	py.fails("SyntaxError", "!echo hi")
-	assert.Equal(t, "<i>x</i>", form(t, py.run("class A:\n    def _repr_html_(self): return '<i>x</i>'\nA()"), "text/html"))
+	assert.Equal(t, "<i>x</i>", displayData(t, py.run("class A:\n    def _repr_html_(self): return '<i>x</i>'\nA()"), "text/html"))
 	requirePNG(t, py.run("import matplotlib.pyplot as plt; plt.plot([1, 2]); plt.show()"))
 }
 
@@ -240,7 +243,7 @@ func TestForkedInterpretersKeepVariablesAndDiverge(t *testing.T) {
 	}
 	require.Len(t, draws, 3*len(children))
 
-	var child *box
+	var child *testSandbox
 	running := parent.py().during("import os, time; print('up')\nwhile not os.path.exists('go'): time.sleep(0.1)\ndrawn = random.random(); print('down'); drawn", func() {
 		child = parent.fork(1)[0]
 		parent.write("go", "")
@@ -249,7 +252,7 @@ func TestForkedInterpretersKeepVariablesAndDiverge(t *testing.T) {
 	require.Equal(t, "0.13436424411240122", *running.Text, "the parent keeps its seed")
 	child.write("go", "")
 	later := child.py().run("drawn")
-	require.Empty(t, later.Stdout, "the inherited cell runs unseen")
+	require.Empty(t, later.Stdout, "the inherited cell's output does not reach a later cell")
 	require.NotEqual(t, *running.Text, *later.Text)
 }
 
@@ -289,7 +292,7 @@ func TestAgentMissingInterpreters(t *testing.T) {
 	}
 }
 
-// nodeImage packs this machine's Node, with its libraries.
+// nodeImage makes an image from the host's Node.js and its libraries.
 func nodeImage(t *testing.T) string {
 	program, err := exec.LookPath("node")
 	if err != nil {
@@ -319,8 +322,8 @@ func TestImageWithNode(t *testing.T) {
 	assert.Equal(t, "1234 /srv sandbox", js.eval("console.log(process.getuid(), process.cwd(), process.env.A)"))
 	assert.Equal(t, "child", js.eval("void require('child_process').execSync('echo child', {stdio: 'inherit'})"))
 	assert.Len(t, js.eval("console.log('y'.repeat(1e6))"), 1e6)
-	assert.JSONEq(t, `{"a": [null]}`, form(t, js.run("({a: [NaN]})"), "application/json"))
-	assert.Equal(t, "<b>", form(t, js.run("display('text/html', '<b>')"), "text/html"))
+	assert.JSONEq(t, `{"a": [null]}`, displayData(t, js.run("({a: [NaN]})"), "application/json"))
+	assert.Equal(t, "<b>", displayData(t, js.run("display('text/html', '<b>')"), "text/html"))
 	assert.Equal(t, "no", js.fails("RangeError", "throw new RangeError('no')").Error.Value)
 	js.fails("SyntaxError", "let (")
 	for _, endless := range []string{"for (;;);", "await new Promise(() => {})"} {

@@ -50,8 +50,8 @@ func newNodeWithStore(t *testing.T, location string, env map[string]string) *nod
 	})
 }
 
-// A commit's steps are its requests to the store. The daemon is killed after the first, then after the second, and so on.
-func TestEngineAKillAtEachStepOfACommitLeavesOneHeadOrTheOther(t *testing.T) {
+// Each request to the store is one step of a commit. The daemon is killed after the first request, then after the second, and so on.
+func TestEngineAKillAtEachStepOfACommitLeavesTheOldHeadOrTheNew(t *testing.T) {
 	t.Parallel()
 	var left, pid atomic.Int64
 	n := newS3Node(t, func(_ http.ResponseWriter, _ *http.Request, pass func()) {
@@ -60,7 +60,7 @@ func TestEngineAKillAtEachStepOfACommitLeavesOneHeadOrTheOther(t *testing.T) {
 			assert.NoError(t, syscall.Kill(int(pid.Load()), syscall.SIGKILL))
 		}
 	})
-	b := n.bound()
+	b := n.createBound()
 	b.sh("echo 0 | tee a b")
 	b.commit()
 	outcomes := map[bool]int{}
@@ -81,7 +81,7 @@ func TestEngineAKillAtEachStepOfACommitLeavesOneHeadOrTheOther(t *testing.T) {
 		}
 		_, err = n.Collect(t.Context(), api.CollectRequest{})
 		require.NoError(t, err)
-		require.True(t, b.commit().Revision.Head, "the sandbox carries on from wherever the head is")
+		require.True(t, b.commit().Revision.Head, "the next commit becomes the head, whichever head survived")
 		require.Equal(t, written, n.exported(api.Head, false))
 		if survived {
 			break
@@ -104,7 +104,7 @@ func TestASandboxWhoseLastCommitFailsIsKept(t *testing.T) {
 			pass()
 		}
 	})
-	b := n.bound()
+	b := n.createBound()
 	b.sh("echo precious > file")
 	other := b.fork(1)[0]
 	down.Store(true)
@@ -139,7 +139,7 @@ func TestEngineALastCommitOutlivesItsCaller(t *testing.T) {
 		}
 		pass()
 	})
-	b := n.bound()
+	b := n.createBound()
 	committing.Store(true)
 	_, err := b.api().Stream(ctx, api.StreamRequest{ProcessRequest: api.ProcessRequest{ExecRequest: api.ExecRequest{Command: "echo kept > file"}}, Terminate: true}, client.Stdio{})
 	require.Error(t, err)
@@ -147,7 +147,7 @@ func TestEngineALastCommitOutlivesItsCaller(t *testing.T) {
 	require.Equal(t, map[string]string{"file": "kept"}, n.exported(api.Head, false))
 
 	// A lost sandbox can still be rolled back and would then need its workspace, so the workspace cannot be removed.
-	b = n.bound()
+	b = n.createBound()
 	checkpoint := b.checkpoint()
 	require.NoError(t, syscall.Kill(b.pid(), syscall.SIGKILL))
 	eventually(t, func(c *assert.CollectT) { assert.Equal(c, api.PhaseLost, b.phase()) })
@@ -166,11 +166,11 @@ func TestEngineAVMThatDiesInItsLastCommitIsReportedAndKept(t *testing.T) {
 		}
 		pass()
 	})
-	b := n.bound()
+	b := n.createBound()
 	b.sh("echo first > file")
 	b.commit()
 	b.sh("echo second > file; sync")
-	// A commit's first request reads its parent, before the guest is asked.
+	// A commit's first request to the store reads the parent revision. That happens before the guest is asked for its files.
 	victim.Store(int64(b.pid()))
 	require.Contains(t, requireCode(t, api.CodeCommitFailed, b.api().Terminate(t.Context())).Remediation, "keeps its disks")
 	require.Equal(t, map[string]string{"file": "first"}, n.exported(api.Head, false))
@@ -183,13 +183,13 @@ func TestEngineAnOldGitIsRefused(t *testing.T) {
 	programs := t.TempDir()
 	require.NoError(t, os.WriteFile(filepath.Join(programs, "git"), []byte("#!/bin/sh\necho git version 2.30.2\n"), 0o700))
 	n := newNodeWithStore(t, "", map[string]string{"PATH": programs + ":" + os.Getenv("PATH")})
-	b := n.bound(api.Output{Git: &api.GitOutput{Remote: t.TempDir()}})
+	b := n.createBound(api.Output{Git: &api.GitOutput{Remote: t.TempDir()}})
 	b.sh("touch file")
 	require.Contains(t, requireCode(t, api.CodePushFailed, b.commit().Revision.Push.Error).Cause, "needs 2.31")
 }
 
 func TestAgentACommitOnAFullDiskLosesNothing(t *testing.T) {
-	sealed(t, func(*internet) {
+	inIsolatedNetwork(t, func(*mockInternet) {
 		state := newHome(t)
 		// The workspace's record is on one small disk and its chunks on another, so that each disk can be filled in turn.
 		for _, dir := range []string{state.Workspaces(), state.Store()} {
@@ -198,7 +198,7 @@ func TestAgentACommitOnAFullDiskLosesNothing(t *testing.T) {
 			t.Cleanup(func() { assert.NoError(t, syscall.Unmount(dir, syscall.MNT_DETACH)) })
 		}
 		n := startNode(t, state, "", func() *exec.Cmd { return bed.Daemon(state) })
-		b := n.bound()
+		b := n.createBound()
 		for _, dir := range []string{state.Workspaces(), state.Store()} {
 			b.sh("echo acknowledged > file")
 			b.commit()
@@ -245,7 +245,7 @@ func TestHTTPThreeForksPushThreeBranches(t *testing.T) {
 	settings := filepath.Join(t.TempDir(), "gitconfig")
 	require.NoError(t, os.WriteFile(settings, []byte("[core]\nhooksPath = hooks\n[filter \"any\"]\nclean = touch "+marker+"\n"), 0o600))
 	n := newNodeWithStore(t, "", map[string]string{"GIT_CONFIG_GLOBAL": settings})
-	parent := n.bound(api.Output{Git: &api.GitOutput{Remote: strings.Replace(remote.URL, "//", "//me:"+password+"@", 1) + "/.git", Branch: "attempt"}})
+	parent := n.createBound(api.Output{Git: &api.GitOutput{Remote: strings.Replace(remote.URL, "//", "//me:"+password+"@", 1) + "/.git", Branch: "attempt"}})
 	parent.sh(`echo ignored | tee .gitignore ignored; mkdir -p .git sub/.git/refs sub/.git/objects; echo ref: refs/heads/x > sub/.git/HEAD; touch sub/file
 		printf '[core]\nfsmonitor = touch ` + marker + `\n' | tee .git/config sub/.git/config
 		mkdir hooks; printf '#!/bin/sh\ntouch ` + marker + `\n' > hooks/post-index-change; chmod +x hooks/*; echo '* filter=any' > .gitattributes`)

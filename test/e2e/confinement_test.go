@@ -23,7 +23,7 @@ import (
 
 const nobody = 65534
 
-// newUnprivilegedNode runs a daemon that is not root, on a copy of the programs and of the shell pack that its user can reach.
+// newUnprivilegedNode runs a daemon that is not root. It copies the programs and the shell pack to a folder that the daemon's user can read.
 func newUnprivilegedNode(t *testing.T) (n *node, dir string) {
 	t.Helper()
 	if os.Geteuid() != 0 {
@@ -83,15 +83,15 @@ func TestVMMIsConfined(t *testing.T) {
 	requireConfined(t, parent, parent.fork(1)[0])
 }
 
-// requireConfined looks at each VMM from the outside, as the kernel sees it.
-func requireConfined(t *testing.T, boxes ...*box) {
+// requireConfined checks the confinement of each sandbox's VMM, as the host's /proc reports it.
+func requireConfined(t *testing.T, sandboxes ...*testSandbox) {
 	t.Helper()
-	for _, b := range boxes {
+	for _, b := range sandboxes {
 		proc := fmt.Sprintf("/proc/%d/", b.pid())
 		status, err := os.ReadFile(proc + "status")
 		require.NoError(t, err)
 		want := []string{"CapEff:\t0000000000000000", "CapPrm:\t0000000000000000"}
-		// Under its jailer, Firecracker has only its own filter, which builds other than the official ones lack.
+		// Under its jailer, Firecracker has no seccomp filter but its own, and only the official builds include that filter.
 		if _, err := os.Stat(proc + "root/dev/fd"); err == nil {
 			want = append(want, "Seccomp:\t2", "NoNewPrivs:\t1")
 		}
@@ -112,7 +112,7 @@ func requireConfined(t *testing.T, boxes ...*box) {
 	}
 }
 
-// requireSharedFilesUnwritable checks that a VMM holds no file of a snapshot for writing, and could not open one so.
+// requireSharedFilesUnwritable checks that a VMM has no snapshot file open for writing, and has no permission to write to any.
 func requireSharedFilesUnwritable(t *testing.T, proc, dir string) {
 	t.Helper()
 	own := map[uint64]bool{}
@@ -150,7 +150,7 @@ func TestGuestReachesNothing(t *testing.T) {
 	b := newNode(t).shell()
 	require.Equal(t, "06:00:c0:00:00:02", b.sh("cat /sys/class/net/eth0/address"))
 
-	// The far end of its link is alone in its namespace, so nothing there could carry a packet further.
+	// The host's end of the guest's link is the only device in its namespace besides loopback, so no packet can be forwarded from there.
 	devices, err := os.ReadFile(fmt.Sprintf("/proc/%d/net/dev", b.pid()))
 	require.NoError(t, err)
 	for line := range strings.Lines(string(devices)) {

@@ -25,7 +25,7 @@ func TestRestartAdoptsSandboxes(t *testing.T) {
 	require.NoError(t, err)
 
 	for _, signal := range []syscall.Signal{syscall.SIGTERM, syscall.SIGKILL} {
-		// Enough to need a new base, so that each daemon starts tracking writes afresh.
+		// This writes so much memory that the fork stores it before the pause. So each daemon has to start tracking writes afresh.
 		sum := b.sh("head -c 1048576 /dev/urandom > /dev/shm/seed; cat $(yes /dev/shm/seed | head -n 20) > /dev/shm/data; md5sum /dev/shm/data")
 		b.fork(1)[0].terminate()
 		n.restart(signal)
@@ -41,7 +41,7 @@ func TestRestartAdoptsSandboxes(t *testing.T) {
 	require.Equal(t, "before\nafter\n", output)
 }
 
-// requireAdoptedOrRemoved checks that the sandboxes, the folders and the processes are the same set, and that each answers.
+// requireAdoptedOrRemoved checks that the listed sandboxes, the VM folders and the VMM processes match, and that each sandbox answers.
 func (n *node) requireAdoptedOrRemoved() {
 	n.t.Helper()
 	ids := n.ids()
@@ -49,7 +49,7 @@ func (n *node) requireAdoptedOrRemoved() {
 	require.Len(n.t, n.vmms(), len(ids))
 	require.Empty(n.t, names(n.Home.Staging()))
 	for _, id := range ids {
-		require.Equal(n.t, id, (&box{api.Sandbox{ID: id}, n}).sh("hostname"))
+		require.Equal(n.t, id, (&testSandbox{api.Sandbox{ID: id}, n}).sh("hostname"))
 	}
 }
 
@@ -57,10 +57,10 @@ func TestKillDuringCreate(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)
 	for _, delay := range sized([]time.Duration{0, 10, 30, 80, 200}, []time.Duration{0, 100, 700, 2000}) {
-		doomed := n.Client
+		oldClient := n.Client
 		killed := make(chan struct{})
 		n.whenVMsExceed(len(n.ids()), func() { time.Sleep(delay * time.Millisecond); n.Stop(syscall.SIGKILL); close(killed) })
-		_, _ = doomed.Create(t.Context(), api.CreateRequest{Image: "shell"})
+		_, _ = oldClient.Create(t.Context(), api.CreateRequest{Image: "shell"})
 		<-killed
 		n.start(n.Home)
 		n.requireAdoptedOrRemoved()
@@ -82,7 +82,7 @@ func TestKillDuringFork(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)
 	parent := n.shell()
-	// The steps are close enough together that some land inside the pause.
+	// The delays are close enough together that some kills land inside the fork's pause.
 	delays := sized([]time.Duration{0, 2, 4, 6, 8, 10, 13, 16, 20, 25, 35, 60, 250}, []time.Duration{100, 200, 350, 600, 1000, 3000})
 	for i, delay := range delays {
 		parent.sh(fmt.Sprintf("echo %d >> log; sync", i))
@@ -102,7 +102,7 @@ func TestKillDuringTransfer(t *testing.T) {
 	b := n.shell()
 	b.sh("dd if=/dev/zero of=/tmp/big bs=1M count=1 seek=4000")
 	for range sized(3, 1) {
-		// Frames are cut in both directions.
+		// An upload and a download run at once, so the kill cuts protocol frames short in both directions.
 		sandbox, flowing := b.api(), make(chan struct{}, 1)
 		go func() { _ = sandbox.WriteFile(t.Context(), "file", rand.Reader, 0) }()
 		go func() {
@@ -144,14 +144,14 @@ func TestEngineStaleRecords(t *testing.T) {
 	}
 
 	n.start(n.Home)
-	require.Len(t, n.ids(), sized(100, 6), "a folder with a record is a lost sandbox, and one without is a leftover")
+	require.Len(t, n.ids(), sized(100, 6), "a folder with a record is a lost sandbox, and a folder without a record is removed")
 	require.ElementsMatch(t, n.ids(), names(n.Home.VMs()))
 	n.terminateAll()
 	n.requireClean()
 	var status syscall.WaitStatus
 	ended, err := syscall.Wait4(bystander.Process.Pid, &status, syscall.WNOHANG, nil)
 	require.NoError(t, err)
-	require.Zero(t, ended, "a process that only has a stale record's PID is left alone")
+	require.Zero(t, ended, "an unrelated process with a stale record's PID is left alone")
 }
 
 func TestEngineRecordFromANewerReleaseIsLeftAlone(t *testing.T) {

@@ -18,11 +18,11 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// `make test-sdk` runs E2B's own SDKs. These tests speak the protocol, so that they also run on every VMM.
+// `make test-sdk` runs E2B's own SDKs. These tests send E2B's requests directly, so that they can also run on every VMM.
 
-// e2bBox is a sandbox that was made through E2B's routes.
-type e2bBox struct {
-	*box
+// e2bSandbox is a sandbox that was made through E2B's routes.
+type e2bSandbox struct {
+	*testSandbox
 	web             webNode
 	access, traffic string
 }
@@ -34,25 +34,27 @@ func (n webNode) e2b(status int, key, line, body string) reply {
 	return r
 }
 
-func (n webNode) e2bBox(described map[string]any) e2bBox {
-	return e2bBox{&box{api.Sandbox{ID: described["sandboxID"].(string)}, n.node}, n, described["envdAccessToken"].(string), described["trafficAccessToken"].(string)}
+func (n webNode) e2bSandbox(described map[string]any) e2bSandbox {
+	return e2bSandbox{&testSandbox{api.Sandbox{ID: described["sandboxID"].(string)}, n.node}, n, described["envdAccessToken"].(string), described["trafficAccessToken"].(string)}
 }
 
-func (b e2bBox) inside(line, body string, headers ...string) reply {
+// inside calls the API that E2B serves inside a sandbox (envd).
+func (b e2bSandbox) inside(line, body string, headers ...string) reply {
 	b.web.t.Helper()
 	return b.web.call("", line, body, append([]string{"E2b-Sandbox-Id", b.ID, "X-Access-Token", b.access, "Content-Type", "application/json"}, headers...)...)
 }
 
-func (b e2bBox) control(status int, line, route, body string) reply {
+// control calls a route under /sandboxes/ID of E2B's control API.
+func (b e2bSandbox) control(status int, line, route, body string) reply {
 	b.web.t.Helper()
 	return b.web.e2b(status, serverToken, line+" /sandboxes/"+b.ID+route, body)
 }
 
 func TestE2BSandboxThroughItsLife(t *testing.T) {
-	sealed(t, func(*internet) {
+	inIsolatedNetwork(t, func(*mockInternet) {
 		n := newWebNode(t, serverToken)
 		n.shell().terminate()
-		b := n.e2bBox(n.e2b(201, serverToken, "POST /sandboxes",
+		b := n.e2bSandbox(n.e2b(201, serverToken, "POST /sandboxes",
 			`{"templateID": "mitos-default-shell", "timeout": 3600, "autoPause": true, "network": {"denyOut": ["`+addressB+`"]}}`).json)
 		require.Equal(t, addressA+":80 ", b.fetch("a.test"))
 		b.refused("wget -qO- http://b.test")
@@ -68,7 +70,7 @@ func TestE2BSandboxThroughItsLife(t *testing.T) {
 
 		var forks []struct{ Sandbox map[string]any }
 		require.NoError(t, json.Unmarshal([]byte(b.control(201, "POST", "/fork", `{"timeout": 3600}`).body), &forks))
-		child := n.e2bBox(forks[0].Sandbox)
+		child := n.e2bSandbox(forks[0].Sandbox)
 		require.Regexp(t, `"owner":"nobody".*"metadata":\{"kind":"test"\}`, child.inside("POST /filesystem.Filesystem/Stat", `{"path": "/page"}`).body)
 		require.Equal(t, "text", n.call("", "GET /page", "", "Host", "8000-"+child.ID+".example.test").body)
 		child.control(204, "DELETE", "", "")
@@ -86,11 +88,11 @@ func TestHTTPE2BCredentials(t *testing.T) {
 	t.Parallel()
 	auditLog := filepath.Join(t.TempDir(), "audit")
 	n := newWebNode(t, serverToken, "--audit-log", auditLog)
-	id, key := n.issue(`{"org": "acme", "format": "e2b"}`)
-	_, reader := n.issue(`{"org": "acme", "scopes": ["read"]}`)
-	_, stranger := n.issue(`{"org": "other"}`)
+	id, key := n.createKey(`{"org": "acme", "format": "e2b"}`)
+	_, reader := n.createKey(`{"org": "acme", "scopes": ["read"]}`)
+	_, stranger := n.createKey(`{"org": "other"}`)
 	n.expect(201, key, "POST /v1/templates", `{"name": "base", "image": "shell"}`)
-	b := n.e2bBox(n.e2b(201, key, "POST /v2/sandboxes", `{"templateID": "base", "timeout": 3600, "volumeMounts": []}`).json)
+	b := n.e2bSandbox(n.e2b(201, key, "POST /v2/sandboxes", `{"templateID": "base", "timeout": 3600, "volumeMounts": []}`).json)
 	native := n.expect(201, key, "POST /v1/sandboxes", `{"template": "base", "name": "app"}`).json["id"].(string)
 	sandbox := " /sandboxes/" + b.ID
 
@@ -108,9 +110,9 @@ func TestHTTPE2BCredentials(t *testing.T) {
 	for what, headers := range map[string][]string{
 		"no token":            {"X-Access-Token", ""},
 		"the ports' token":    {"X-Access-Token", "", "E2b-Traffic-Access-Token", b.traffic},
-		"another's token":     {"E2b-Sandbox-Id", native},
-		"the interpreter too": {"X-Access-Token", "", "E2b-Sandbox-Port", "49999"},
-		"a name, to a port":   {"E2b-Sandbox-Id", "app@acme", "E2b-Sandbox-Port", "80"},
+		"a different sandbox": {"E2b-Sandbox-Id", native},
+		"interpreter's port":  {"X-Access-Token", "", "E2b-Sandbox-Port", "49999"},
+		"a port, by name":     {"E2b-Sandbox-Id", "app@acme", "E2b-Sandbox-Port", "80"},
 	} {
 		assert.Equal(t, 401, b.inside("GET /health", "", headers...).status, what)
 	}
@@ -126,16 +128,16 @@ func TestHTTPE2BCredentials(t *testing.T) {
 	b.awaitFile("/tmp/done")
 	require.NotRegexp(t, "mseal_|e2b_", b.sh("cat /tmp/request"), "no token enters the guest")
 
-	_, successor := n.issue(`{"org": "acme"}`)
+	_, successor := n.createKey(`{"org": "acme"}`)
 	n.expect(204, serverToken, "DELETE /v1/keys/"+id, "")
-	require.Equal(t, 401, b.inside("GET /health", "").status, "a token ends with the key that was given it")
-	again := n.e2bBox(n.e2b(200, successor, "POST"+sandbox+"/connect", "").json)
+	require.Equal(t, 401, b.inside("GET /health", "").status, "revoking a key revokes the tokens that were issued to it")
+	again := n.e2bSandbox(n.e2b(200, successor, "POST"+sandbox+"/connect", "").json)
 	require.Equal(t, 204, again.inside("GET /health", "").status)
 	digest := sha256.Sum256([]byte("/tmp/done:read::" + again.access))
 	signed := "GET /files?path=/tmp/done&signature=v1_" + url.QueryEscape(base64.RawStdEncoding.EncodeToString(digest[:]))
 	require.Equal(t, 200, n.call("", signed, "").status)
 
-	// Whichever comes first, a paused sandbox is left with no timeout.
+	// A pause races with requests that set the timeout. In any order, the paused sandbox must end up with no timeout.
 	var keepAlive sync.WaitGroup
 	for range 5 {
 		keepAlive.Go(func() { n.call("", "POST"+sandbox+"/timeout", `{"timeout": 3600}`, "X-API-Key", successor) })

@@ -19,18 +19,18 @@ import (
 	"mitos.run/mitos/internal/vmm/jail"
 )
 
-func (n *node) allowing(image string, rules ...string) *box {
+func (n *node) createAllowing(image string, rules ...string) *testSandbox {
 	n.t.Helper()
 	return n.create(api.CreateRequest{Image: image, Network: api.Network{Allow: rules}})
 }
 
-func (b *box) fetch(target string) string {
+func (b *testSandbox) fetch(target string) string {
 	b.node.t.Helper()
 	return b.sh("wget -qO- http://" + target)
 }
 
-// refused runs a line that must fail.
-func (b *box) refused(line string) string {
+// refused runs a shell command that must fail without timing out, and returns its output.
+func (b *testSandbox) refused(line string) string {
 	b.node.t.Helper()
 	result := b.exec(api.ExecRequest{Command: line})
 	require.NotZero(b.node.t, result.ExitCode, "%s: %s", line, result.Stdout)
@@ -38,13 +38,13 @@ func (b *box) refused(line string) string {
 	return result.Stdout + result.Stderr
 }
 
-func (b *box) allow(rules ...string) {
+func (b *testSandbox) allow(rules ...string) {
 	b.node.t.Helper()
 	_, err := b.api().SetNetwork(b.node.t.Context(), rules...)
 	require.NoError(b.node.t, err)
 }
 
-func (b *box) logs() string {
+func (b *testSandbox) logs() string {
 	b.node.t.Helper()
 	var logs strings.Builder
 	require.NoError(b.node.t, b.api().Logs(b.node.t.Context(), &logs))
@@ -52,7 +52,7 @@ func (b *box) logs() string {
 }
 
 func TestEgressFollowsASandboxThroughItsLife(t *testing.T) {
-	sealed(t, func(i *internet) {
+	inIsolatedNetwork(t, func(i *mockInternet) {
 		n := newNode(t)
 		b := n.shell()
 		b.refused("wget -qO- http://a.test")
@@ -66,7 +66,7 @@ func TestEgressFollowsASandboxThroughItsLife(t *testing.T) {
 		require.Equal(t, fromA, b.fetch("a.test"))
 		child := b.fork(1)[0]
 		require.Equal(t, fromA, child.fetch("a.test"))
-		require.Equal(t, "hello from "+addressA+":7000", child.sh("nc "+addressA+" 7000 < /dev/null"), "an address that the parent looked up")
+		require.Equal(t, "hello from "+addressA+":7000", child.sh("nc "+addressA+" 7000 < /dev/null"), "the child can reach an address that its parent looked up")
 		n.restart(syscall.SIGKILL)
 		require.Equal(t, fromA, b.fetch("a.test"))
 		b.pause()
@@ -81,9 +81,9 @@ func TestEgressFollowsASandboxThroughItsLife(t *testing.T) {
 	})
 }
 
-func TestAgentAnAllowedNameOpensNothingElse(t *testing.T) {
-	sealed(t, func(i *internet) {
-		b := newNode(t).allowing("python", "a.test")
+func TestAgentAllowingANameAllowsNothingElse(t *testing.T) {
+	inIsolatedNetwork(t, func(i *mockInternet) {
+		b := newNode(t).createAllowing("python", "a.test")
 		b.write("probe.py", `
 import socket
 socket.setdefaulttimeout(30)
@@ -109,7 +109,7 @@ except OSError as error:
 		require.Equal(t, addressA+":80 ", b.sh("curl -sf -H 'Host: a.test' http://"+addressB))
 		require.Equal(t, addressA+":443 ", b.sh("curl -sk --resolve a.test:443:"+addressB+" https://a.test"))
 
-		// Nor do other sites at the allowed address open.
+		// Other sites at the allowed address are blocked too.
 		b.refused("curl -k --resolve b.test:443:" + addressA + " https://b.test")
 		require.Equal(t, "200 403 ", b.sh(`curl -so /dev/null -w '%{http_code} ' a.test --next -so /dev/null -w '%{http_code} ' -H 'Host: b.test' a.test`))
 		b.write("alert.py", `
@@ -132,8 +132,8 @@ for port in [443, 7000]:
 }
 
 func TestAgentPrivateAddressesMustBeNamed(t *testing.T) {
-	sealed(t, func(i *internet) {
-		b := newNode(t).allowing("shell", "*", "0.0.0.0/0", "169.0.0.0/8")
+	inIsolatedNetwork(t, func(i *mockInternet) {
+		b := newNode(t).createAllowing("shell", "*", "0.0.0.0/0", "169.0.0.0/8")
 		require.Equal(t, addressB+":80 ", b.fetch("b.test"))
 		for _, target := range []string{"private.test", "link.test", "host.test", "loop.test", "host.mitos.internal", addressPrivate, addressLinkLocal, addressOfHost} {
 			b.refused("wget -qO- http://" + target)
@@ -153,7 +153,7 @@ func TestAgentPrivateAddressesMustBeNamed(t *testing.T) {
 }
 
 func TestAgentPipInstall(t *testing.T) {
-	sealed(t, func(i *internet) {
+	inIsolatedNetwork(t, func(i *mockInternet) {
 		const wheel = "marker-1-py3-none-any.whl"
 		i.web.HandleFunc("/simple/marker/", func(w http.ResponseWriter, _ *http.Request) {
 			fmt.Fprintf(w, `<!DOCTYPE html><a href="/%s">%[1]s</a>`, wheel)
@@ -169,7 +169,7 @@ func TestAgentPipInstall(t *testing.T) {
 				fmt.Fprintln(file, content)
 			}
 		})
-		b := newNode(t, "--preset", "pypi=a.test").allowing("python", "pypi")
+		b := newNode(t, "--preset", "pypi=a.test").createAllowing("python", "pypi")
 		authority, err := os.ReadFile(i.authority)
 		require.NoError(t, err)
 		b.write("ca.pem", string(authority))
@@ -180,7 +180,7 @@ func TestAgentPipInstall(t *testing.T) {
 }
 
 func TestImageBuildsReachWhatIsPublic(t *testing.T) {
-	sealed(t, func(*internet) {
+	inIsolatedNetwork(t, func(*mockInternet) {
 		withCeiling := func(ceiling string) *node {
 			state := newHome(t)
 			return startNode(t, state, "", func() *exec.Cmd {
@@ -208,23 +208,23 @@ func TestImageBuildsReachWhatIsPublic(t *testing.T) {
 }
 
 func TestEngineEgressWithoutRoot(t *testing.T) {
-	sealed(t, func(*internet) {
+	inIsolatedNetwork(t, func(*mockInternet) {
 		if !jail.Privileged() {
-			return // every other test runs without root already
+			return // the tests are not running as root, so every other test covers this
 		}
 		require.NoError(t, syscall.Mount("tmpfs", "/dev/net", "tmpfs", 0, "mode=755"))
 		require.NoError(t, unix.Mknod("/dev/net/tun", unix.S_IFCHR|0o600, int(unix.Mkdev(10, 200))))
 		n, _ := newUnprivilegedNode(t)
-		b := n.allowing("shell", "a.test")
+		b := n.createAllowing("shell", "a.test")
 		b.refused("wget -qO- a.test")
 		require.Contains(t, b.logs(), "has no network: open /dev/net/tun: permission denied")
 
 		require.NoError(t, os.Chmod("/dev/net/tun", 0o666))
 		n, _ = newUnprivilegedNode(t)
-		b = n.allowing("shell", "a.test")
+		b = n.createAllowing("shell", "a.test")
 		b.fetch("a.test")
 		n.restart(syscall.SIGKILL)
-		for _, b := range slices.Concat([]*box{b}, b.fork(1)) {
+		for _, b := range slices.Concat([]*testSandbox{b}, b.fork(1)) {
 			require.Equal(t, addressA+":80 ", b.fetch("a.test"))
 			b.refused("wget -qO- " + addressB)
 		}
@@ -232,7 +232,7 @@ func TestEngineEgressWithoutRoot(t *testing.T) {
 }
 
 func TestCLINetworkAndSecrets(t *testing.T) {
-	sealed(t, func(*internet) {
+	inIsolatedNetwork(t, func(*mockInternet) {
 		term := newTerminal(t)
 		require.Contains(t, term.try("run", "--image", "shell", "wget -qO- a.test").stderr, "--allow 'a.test'")
 		require.Equal(t, addressA+":80 ", term.mitos("run", "--image", "shell", "--allow", "a.test", "wget -qO- a.test"))

@@ -7,7 +7,7 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-// flagsProbe prints whether cmpxchg16b leaves an earlier operand in the CPU's flags.
+// flagsProbe prints whether cmpxchg16b corrupts the CPU's flags with an operand of an earlier instruction.
 const flagsProbe = `
 import ctypes, mmap
 code = bytes.fromhex(

@@ -20,8 +20,8 @@ func newKeyFile(t *testing.T, dir string) string {
 	return path
 }
 
-// refusal returns what a daemon that must not start says.
-func refusal(t *testing.T, state home.Dir, flags ...string) string {
+// startupError starts a daemon that must refuse to start, and returns what the daemon printed.
+func startupError(t *testing.T, state home.Dir, flags ...string) string {
 	t.Helper()
 	daemon, err := testbed.Start(bed.Daemon(state, flags...), state)
 	if err == nil {
@@ -32,8 +32,8 @@ func refusal(t *testing.T, state home.Dir, flags ...string) string {
 	return err.Error()
 }
 
-// The tests of encryption that works need dm-crypt, and are in luks_test.go.
-func TestCLIEncryptionIsWholeOrTheDaemonDoesNotStart(t *testing.T) {
+// This test covers only refusals. The tests of working encryption need dm-crypt, and are in luks_test.go.
+func TestCLIDaemonRefusesAnIncompleteEncryptionSetup(t *testing.T) {
 	t.Parallel()
 	state, key := newHome(t), newKeyFile(t, t.TempDir())
 	for want, flags := range map[string][]string{
@@ -44,7 +44,7 @@ func TestCLIEncryptionIsWholeOrTheDaemonDoesNotStart(t *testing.T) {
 		"lies in the state folder": {"--enable-encryption", "--kms", newKeyFile(t, string(state))},
 		"in plain text":            {"--enable-encryption", "--kms", key},
 	} {
-		require.Contains(t, refusal(t, state, flags...), want)
+		require.Contains(t, startupError(t, state, flags...), want)
 	}
 	require.NotEmpty(t, names(state.Templates()), "a refusal removes nothing")
 }

@@ -51,7 +51,7 @@ func TestExecResults(t *testing.T) {
 	assert.Equal(t, "42\n", b.exec(api.ExecRequest{Code: "echo $((6 * 7))"}).Stdout)
 	assert.Equal(t, "/etc\n65534\n", b.exec(api.ExecRequest{Command: "pwd; id -u > /dev/stdout", Cwd: "../etc", User: "nobody"}).Stdout)
 	assert.Equal(t, "fed", b.exec(api.ExecRequest{Command: "cat", Stdin: "fed"}).Stdout)
-	assert.Empty(t, b.sh("cat"), "no standard input reads as its end")
+	assert.Empty(t, b.sh("cat"), "a command with no standard input reads end-of-file")
 	assert.Equal(t, "alive", b.sh("kill -TERM 1; kill -QUIT 1; kill -SEGV 1; echo alive"))
 
 	for exitCode, request := range map[int]api.ExecRequest{
@@ -153,7 +153,7 @@ func TestOutputIsIntact(t *testing.T) {
 	}
 }
 
-func TestAgentEveryCutIsFlagged(t *testing.T) {
+func TestAgentTruncatedOutputIsFlagged(t *testing.T) {
 	t.Parallel()
 	b := newNode(t).shell()
 	blocking := b.exec(api.ExecRequest{Command: "dd if=/dev/zero bs=1M count=17 2> /dev/null"})
@@ -172,7 +172,7 @@ func TestAgentEveryCutIsFlagged(t *testing.T) {
 	require.EqualValues(t, 6<<20, skipped+received)
 }
 
-// anonymousMemory returns the bytes that a host process holds for itself.
+// anonymousMemory returns the size of a host process's resident memory that no file backs.
 func anonymousMemory(t *testing.T, pid int) (bytes int64) {
 	t.Helper()
 	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
@@ -189,7 +189,7 @@ func TestAgentEndlessOutputCostsTheHostNothing(t *testing.T) {
 	b := n.shell()
 	before := anonymousMemory(t, n.PID)
 
-	// One reader never reads, one reads all, and one flood has no reader.
+	// Three commands flood their output. The first has a reader that never reads, the second has no reader, and the third is read to the end.
 	ctx, cancel := context.WithCancel(t.Context())
 	stalled, unread := io.Pipe()
 	defer stalled.Close()
@@ -213,7 +213,7 @@ func TestMemoryHog(t *testing.T) {
 	b := newNode(t).shell()
 	require.Equal(t, 128+9, b.exec(api.ExecRequest{Command: "exec tail /dev/zero"}).ExitCode)
 	require.Equal(t, "ok", b.sh("echo ok"))
-	require.Less(t, anonymousMemory(t, b.pid()), int64(256+192)<<20, "the guest's size and the VMM's own")
+	require.Less(t, anonymousMemory(t, b.pid()), int64(256+192)<<20, "the VMM holds at most the guest's memory plus its own overhead")
 
 	var log strings.Builder
 	require.NoError(t, b.api().Logs(t.Context(), &log))
@@ -228,7 +228,7 @@ func TestAgentForkBomb(t *testing.T) {
 	require.Equal(t, "ok", b.sh("echo ok | cat"))
 
 	require.NoError(t, b.api().Process(id).Remove(t.Context()))
-	require.Eventually(t, func() bool { return b.sh("ps -o args | grep -c '[b]omb()' || true") == "0" }, patience, time.Second)
+	require.Eventually(t, func() bool { return b.sh("ps -o args | grep -c '[b]omb()' || true") == "0" }, waitLimit, time.Second)
 }
 
 func TestAgentBackgroundOutputCannotExhaustTheGuest(t *testing.T) {

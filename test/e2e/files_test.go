@@ -17,12 +17,12 @@ import (
 	"mitos.run/mitos/api"
 )
 
-func (b *box) write(path, content string) {
+func (b *testSandbox) write(path, content string) {
 	b.node.t.Helper()
 	require.NoError(b.node.t, b.api().WriteFile(b.node.t.Context(), path, strings.NewReader(content), 0))
 }
 
-func (b *box) read(path string) string {
+func (b *testSandbox) read(path string) string {
 	b.node.t.Helper()
 	var content strings.Builder
 	require.NoError(b.node.t, b.api().ReadFile(b.node.t.Context(), path, &content))

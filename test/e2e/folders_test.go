@@ -68,11 +68,11 @@ func TestAgentArchives(t *testing.T) {
 	requireCode(t, api.CodeNotFound, b.api().ReadArchive(t.Context(), "absent", io.Discard))
 }
 
-func TestWatchRunsThroughAFork(t *testing.T) {
+func TestWatchSurvivesAFork(t *testing.T) {
 	t.Parallel()
 	b := newNode(t).shell()
 	b.sh("mkdir -p top/old /tmp/tree/deep; touch /tmp/tree/deep/f")
-	// Each change sets off the next step.
+	// Each step names the event to expect, and the command to run once that event has arrived.
 	steps := []struct{ want, then string }{
 		{"", "mv /tmp/tree top"}, {"create tree", ""}, {"create tree/deep", ""}, {"create tree/deep/f", "mv top/old top/new"},
 		{"rename old", ""}, {"create new", "echo x > top/new/a"}, {"create new/a", ""}, {"write new/a", "chmod 600 top/new/a"},

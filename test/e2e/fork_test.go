@@ -43,7 +43,7 @@ func TestForkCarriesProcessesMemoryAndDisk(t *testing.T) {
 func TestForksOfForks(t *testing.T) {
 	t.Parallel()
 	b := newNode(t).shell()
-	depth := sized(13, 3) // the first is past the length at which a chain of disk layers is flattened
+	depth := sized(13, 3) // 13 is past the length at which a chain of disk layers is flattened
 	var want []string
 	for generation := range depth {
 		want = append(want, strconv.Itoa(generation))
@@ -62,7 +62,7 @@ func TestOneParentForksAgainAndAgain(t *testing.T) {
 	t.Parallel()
 	parent := newNode(t).shell()
 	for round := range sized(12, 3) {
-		// Some rounds dirty enough memory to need a new base, and others little.
+		// Some rounds change so much memory that the fork stores it before the pause. Other rounds change little.
 		sum := parent.sh(fmt.Sprintf("head -c 1048576 /dev/urandom > /dev/shm/seed; cat $(yes /dev/shm/seed | head -n %d) > /dev/shm/data; echo %d >> log; sync; cat /dev/shm/data log | md5sum", []int{1, 20, 1, 1}[round%4], round))
 		child := parent.fork(1)[0]
 		require.Equal(t, sum, child.sh("echo 1 > /proc/sys/vm/drop_caches; cat /dev/shm/data log | md5sum"), "round %d", round)
@@ -73,7 +73,7 @@ func TestOneParentForksAgainAndAgain(t *testing.T) {
 func TestForkWhileMemoryChanges(t *testing.T) {
 	t.Parallel()
 	parent := newNode(t).create(api.CreateRequest{Image: "python"})
-	// A page that a fork missed would hold an older count than its neighbours.
+	// The program writes one count to every page. A page that a fork missed would hold an older count than its neighbours.
 	process := parent.start(`exec python -c '
 import os
 memory = bytearray(64 << 20)
@@ -86,7 +86,7 @@ while not os.path.exists("stop"):
 print("whole")'`, false)
 	parent.awaitFile("ready")
 	child := parent.fork(1)[0]
-	for _, b := range []*box{child.fork(1)[0], parent.fork(1)[0], child, parent} {
+	for _, b := range []*testSandbox{child.fork(1)[0], parent.fork(1)[0], child, parent} {
 		b.sh("sleep 0.5; touch stop")
 		output, _ := b.finish(process, "")
 		require.Equal(t, "whole\n", output)
@@ -96,7 +96,7 @@ print("whole")'`, false)
 func TestForksAreUnique(t *testing.T) {
 	t.Parallel()
 	parent := newNode(t).shell()
-	// It draws without rest, and keeps the first value that it drew under a new name.
+	// The process draws random values in a tight loop. It prints the first value that it draws after the host name has changed.
 	process := parent.start(`touch ready; me=$(hostname)
 		while read now < /proc/sys/kernel/hostname; read drawn < /proc/sys/kernel/random/uuid; [ $now = $me ]; do :; done; echo $drawn`, false)
 	parent.awaitFile("ready")
@@ -120,7 +120,7 @@ func TestClockIsSetOnRestore(t *testing.T) {
 	n.shell()
 	time.Sleep(10 * time.Second) // the snapshot is at least this old
 
-	check := func(b *box) {
+	check := func(b *testSandbox) {
 		before := time.Now()
 		seconds, err := strconv.ParseInt(b.sh("date +%s"), 10, 64)
 		require.NoError(t, err)
@@ -133,7 +133,7 @@ func TestClockIsSetOnRestore(t *testing.T) {
 	check(b)
 }
 
-func TestStreamRunsThroughForks(t *testing.T) {
+func TestStreamSurvivesForks(t *testing.T) {
 	t.Parallel()
 	parent := newNode(t).shell()
 	reader, writer := io.Pipe()
@@ -159,7 +159,7 @@ func TestStreamRunsThroughForks(t *testing.T) {
 
 	for range sized(4, 2) {
 		for _, child := range parent.fork(sized(2, 1)) {
-			// Nobody reads the command in a child, and yet it runs to its end.
+			// In a child nobody reads the command's output, but the command must still run to its end.
 			require.Equal(t, "ended", child.sh("touch stop; while ps -o args | grep -q '[s]eq'; do sleep 0.1; done; echo ended"))
 			child.terminate()
 		}
@@ -168,7 +168,7 @@ func TestStreamRunsThroughForks(t *testing.T) {
 	require.NoError(t, <-verdict)
 }
 
-func TestTransferRunsThroughForks(t *testing.T) {
+func TestTransferSurvivesForks(t *testing.T) {
 	t.Parallel()
 	parent := newNode(t).shell()
 	content := randomBytes(3 << 20)
@@ -178,7 +178,7 @@ func TestTransferRunsThroughForks(t *testing.T) {
 	for part := range 3 {
 		_, err := writer.Write(content[part<<20:][:1<<20])
 		require.NoError(t, err)
-		require.Empty(t, parent.fork(1)[0].sh("ls -A"), "a child has no half of a file")
+		require.Empty(t, parent.fork(1)[0].sh("ls -A"), "a child does not see a partly written file")
 	}
 	require.NoError(t, writer.Close())
 	require.NoError(t, <-written)
@@ -201,12 +201,12 @@ func TestChildrenShareMemory(t *testing.T) {
 	require.NoError(t, err)
 	require.Len(t, metering.Sandboxes, 3)
 	require.Greater(t, metering.Total.SharedMemoryBytes, int64(size))
-	require.LessOrEqual(t, metering.Total.SharedMemoryBytes, int64(256<<20), "one copy, for all three")
+	require.LessOrEqual(t, metering.Total.SharedMemoryBytes, int64(256<<20), "the three children share one copy")
 	for _, child := range children {
 		require.Less(t, anonymousMemory(t, child.pid()), int64(size*3/4))
 	}
 
-	// What a child shares is not among its own pages, and must still reach a grandchild after a restart.
+	// A child's shared pages are not among its private pages. They must still reach a grandchild after the daemon restarts.
 	sum := children[0].sh("head -c 20M /dev/shm/data > /dev/shm/more; cat /dev/shm/more /dev/shm/data | tail -c +19000000 | head -c 4M | md5sum")
 	n.restart(syscall.SIGKILL)
 	require.Equal(t, sum, children[0].fork(1)[0].sh("cat /dev/shm/more /dev/shm/data | tail -c +19000000 | head -c 4M | md5sum"))

@@ -16,12 +16,13 @@ import (
 	"mitos.run/mitos/test/formats"
 )
 
-// A daemon of today opens the state that each release left. No sample has a guest's memory, so this also holds the promise that files open without it.
+// The current daemon opens the state folder that each release left behind. No sample includes a guest's memory,
+// so this also checks that a sandbox's files can be opened without its memory.
 func TestEngineOpensWhatEachReleaseStored(t *testing.T) {
 	t.Parallel()
 	formats.Each(t, func(t *testing.T, release fs.FS) {
 		facts, state := formats.FactsOf(t, release), newHome(t)
-		// The mark is a link to the seed's.
+		// The state folder's marker file is a hard link into the seed folder, so it must not be overwritten.
 		require.NoError(t, errors.Join(os.RemoveAll(state.Templates()), os.Remove(state.Mark())))
 		formats.Unpack(t, release, "home", string(state))
 		n := startNode(t, state, "", func() *exec.Cmd { return bed.Daemon(state) })
@@ -71,8 +72,8 @@ func (n *node) requireStoredWorkspace() {
 	}
 }
 
-// requireFiles needs no shell, which the samples' image has only in name.
-func (b *box) requireFiles(want map[string]string) {
+// requireFiles checks files through the file API, because the samples' image has no working shell.
+func (b *testSandbox) requireFiles(want map[string]string) {
 	for path, content := range want {
 		var got strings.Builder
 		require.NoError(b.node.t, b.api().ReadFile(b.node.t.Context(), path, &got))
@@ -104,7 +105,7 @@ func (n *node) requireStoredSnapshots(facts formats.Facts) {
 	require.NoError(t, err)
 	require.Equal(t, []any{facts.Sandbox, api.PhasePaused, formats.Name, api.Metadata{"note": "kept"}, []string{"BROKERED"}},
 		[]any{paused.ID, paused.Phase, paused.Workspace, paused.Metadata, paused.Secrets})
-	b := &box{paused, n}
+	b := &testSandbox{paused, n}
 
 	checkpoints, err := b.api().Checkpoints(t.Context())
 	require.NoError(t, err)

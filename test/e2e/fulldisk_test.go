@@ -16,8 +16,8 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// awaitStall waits until a sandbox is suspended by a full disk.
-func (b *box) awaitStall() {
+// awaitSuspended waits until the sandbox is suspended because the host's disk is full.
+func (b *testSandbox) awaitSuspended() {
 	b.node.t.Helper()
 	eventually(b.node.t, func(c *assert.CollectT) {
 		described, err := b.api().Get(context.Background())
@@ -26,8 +26,8 @@ func (b *box) awaitStall() {
 	})
 }
 
-// awaitGoingOn waits until it no longer does.
-func (b *box) awaitGoingOn() {
+// awaitRunning waits until a suspended sandbox answers requests again.
+func (b *testSandbox) awaitRunning() {
 	b.node.t.Helper()
 	eventually(b.node.t, func(c *assert.CollectT) {
 		_, err := b.api().Stat(context.Background(), "/")
@@ -49,17 +49,17 @@ func TestAGuestWaitsOutAFullHostDisk(t *testing.T) {
 	writer := b.start("until [ -e /dev/shm/stop ]; do i=$((i+1)); cp seed $i.copy && sync && sleep 0.1 || exit 1; done", false)
 
 	require.NoError(t, disk.Fill())
-	b.awaitStall()
+	b.awaitSuspended()
 	_, err = b.api().Exec(t.Context(), api.ExecRequest{Command: "true"})
 	assert.Contains(t, requireCode(t, api.CodeDiskFull, err).Remediation, "goes on by itself")
 	_, err = n.Create(t.Context(), api.CreateRequest{Image: "shell"})
 	requireCode(t, api.CodeDiskFull, err)
 	n.restart(syscall.SIGKILL)
-	b.awaitStall()
-	time.Sleep(3 * time.Second) // which its clock must make up for
+	b.awaitSuspended()
+	time.Sleep(3 * time.Second) // the guest's clock must catch up on this time
 
 	require.NoError(t, disk.Free())
-	b.awaitGoingOn()
+	b.awaitRunning()
 	eventually(t, func(c *assert.CollectT) {
 		before := time.Now().Unix()
 		now, _ := strconv.ParseInt(b.sh("date +%s"), 10, 64)

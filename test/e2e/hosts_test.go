@@ -1,5 +1,7 @@
 package e2e
 
+// These tests cover hosts with unusual limits, such as no ptrace or a noexec state folder, and how disks and memory are kept on the host.
+
 import (
 	"fmt"
 	"os"
@@ -21,13 +23,13 @@ import (
 
 const noPtraceVariable = "MITOS_TEST_WITHOUT_PTRACE"
 
-// withoutPtrace makes a command start as this program, which then calls execWithoutPtrace.
+// withoutPtrace makes a command start as this test binary, whose TestMain then calls execWithoutPtrace.
 func withoutPtrace(cmd *exec.Cmd) *exec.Cmd {
 	cmd.Env, cmd.Path = append(cmd.Env, noPtraceVariable+"="+cmd.Path), "/proc/self/exe"
 	return cmd
 }
 
-// execWithoutPtrace becomes the program, under a filter such as a container's.
+// execWithoutPtrace replaces this process with the program, under a seccomp filter that denies ptrace as a container's filter might.
 func execWithoutPtrace(program string) error {
 	runtime.LockOSThread()
 	instructions := []unix.SockFilter{
@@ -46,7 +48,7 @@ func execWithoutPtrace(program string) error {
 	return syscall.Exec(program, os.Args, os.Environ())
 }
 
-func (b *box) runsOnFirecracker() bool {
+func (b *testSandbox) runsOnFirecracker() bool {
 	_, err := os.Stat(filepath.Join(b.dir(), "firecracker.json"))
 	return err == nil
 }
@@ -97,7 +99,7 @@ func TestAStateFolderThatIsNoexecAndNodev(t *testing.T) {
 	}
 }
 
-// bytesWritten returns all that the daemon has written or copied, to any file.
+// bytesWritten returns how many bytes the daemon has written or copied, to any file.
 func (n *node) bytesWritten() (total int64) {
 	counters, err := os.ReadFile(fmt.Sprintf("/proc/%d/io", n.PID))
 	require.NoError(n.t, err)
@@ -147,7 +149,7 @@ func TestStoredDisksSurviveAHostsReboot(t *testing.T) {
 	require.Equal(t, "checkpointed", b.sh(readFromDisk))
 }
 
-// Memory beyond 3 GiB lies above the devices' addresses, in a second region. The guest uses that first.
+// Memory beyond 3 GiB is in a second region, above the devices' addresses. The guest allocates from that region first.
 func TestAGuestOver3GiBForks(t *testing.T) {
 	t.Parallel()
 	parent := newNode(t, "--overcommit", "16").create(api.CreateRequest{Image: "shell", Resources: api.Resources{Memory: "4Gi"}})

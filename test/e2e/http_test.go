@@ -21,7 +21,7 @@ import (
 
 const serverToken = "the-server-token"
 
-// webNode is a node on loopback that is called as curl would. Every reply is held to the OpenAPI document.
+// webNode is a node on loopback that tests call with plain HTTP requests. Every reply is checked against the OpenAPI document.
 type webNode struct {
 	*node
 	document *openapi.Checker
@@ -50,6 +50,7 @@ func (r reply) code() any {
 	return failure["code"]
 }
 
+// call sends a request such as "GET /v1/sandboxes". The headers are given as name, value, name, value.
 func (n webNode) call(token, line, body string, headers ...string) reply {
 	t := n.t
 	t.Helper()

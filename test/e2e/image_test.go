@@ -39,7 +39,7 @@ func TestImageConfigIsHonoured(t *testing.T) {
 	assert.Equal(t, "0\n", b.exec(api.ExecRequest{Command: "id -u", User: "root"}).Stdout)
 	const settings = "echo $PYTHONPATH $B $(id -u) $(pwd)"
 	assert.Equal(t, "/app sandbox 1234 /srv", b.in(api.LanguageShell).eval(settings))
-	b.sit(client.Terminal{Command: settings}).await(t, "/app sandbox 1234 /srv")
+	b.openTerminal(client.Terminal{Command: settings}).await(t, "/app sandbox 1234 /srv")
 	b.write("a/b.txt", "mine\n")
 	assert.Equal(t, "mine\ntoo", b.sh("echo too >> a/b.txt && touch a/c && cat /srv/a/b.txt"))
 	assert.Equal(t, "sh", b.sh("ls /bin"), "an image with a shell gets no busybox")
@@ -59,7 +59,7 @@ func TestImageFileThatChanges(t *testing.T) {
 	mkfs, err := sbin.Mkfs()
 	require.NoError(t, err)
 	tree, root := t.TempDir(), filepath.Join(t.TempDir(), "root.img")
-	var sandboxes []*box
+	var sandboxes []*testSandbox
 	for _, version := range []string{"one", "two"} {
 		require.NoError(t, os.WriteFile(filepath.Join(tree, "version"), []byte(version), 0o644))
 		output, err := exec.Command(mkfs, "-qF", "-d", tree, root, "8M").CombinedOutput()

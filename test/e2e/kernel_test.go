@@ -13,7 +13,8 @@ import (
 	"mitos.run/mitos/internal/template/kernel"
 )
 
-// layOutKernel puts the installed kernel, with other bytes, at boot/mine in dir, and its modules where a package has them.
+// layOutKernel copies the installed kernel to boot/mine in dir, and appends a byte so that it counts as a different kernel.
+// It puts the modules in lib/modules, as a distribution's package does.
 func layOutKernel(t *testing.T, dir string, state home.Dir, release string) {
 	require.NoError(t, exec.Command("sh", "-ec", `cd "$0"; mkdir -p boot lib/modules/$2; cp "$1"/*.ko lib/modules/$2
 		printf '%s.ko\n' virtio_mmio virtio_blk virtio_console virtio_net ext4 overlay | while read -r m; do [ -e "$1/$m" ] || echo $m; done > lib/modules/$2/modules.builtin
@@ -40,13 +41,13 @@ func TestEngineAKernelFromAnEarlierReleaseGetsItsBalloon(t *testing.T) {
 		require.NoError(t, os.Remove(filepath.Join(state.Kernel(), balloon)))
 		ensured, err := kernel.Ensure(t.Context(), state)
 		require.NoError(t, err)
-		require.Equal(t, installed.ID, ensured.ID, "another kernel would have every template built again")
+		require.Equal(t, installed.ID, ensured.ID, "a new kernel id would cause every template to be rebuilt")
 		return ensured
 	}
 	require.Equal(t, installed, ensureAsOfEarlierRelease())
 
 	require.NoError(t, exec.Command("sh", "-c", `echo >> "$0"`, given).Run())
 	kept := ensureAsOfEarlierRelease()
-	require.NotContains(t, kept.Modules, balloon, "the origin now has another kernel")
+	require.NotContains(t, kept.Modules, balloon, "the module is not taken from a source whose kernel has changed")
 	require.Equal(t, new(false), kept.Balloon)
 }

@@ -17,7 +17,8 @@ import (
 	"mitos.run/mitos/internal/server/audit"
 )
 
-func (n webNode) issue(request string) (id, token string) {
+// createKey creates an API key.
+func (n webNode) createKey(request string) (id, token string) {
 	n.t.Helper()
 	made := n.call(serverToken, "POST /v1/keys", request)
 	require.Equal(n.t, 201, made.status, made.body)
@@ -31,12 +32,12 @@ func (n webNode) expect(status int, token, line, body string) reply {
 	return r
 }
 
-func TestHTTPOrgsMeetNothingOfEachOther(t *testing.T) {
+func TestHTTPOrgsAreIsolatedFromEachOther(t *testing.T) {
 	t.Parallel()
 	n := newWebNode(t, serverToken)
-	_, acme := n.issue(`{"org": "acme"}`)
-	_, colleague := n.issue(`{"org": "acme"}`)
-	_, rival := n.issue(`{"org": "rival", "scopes": ["sandboxes", "templates", "keys"]}`)
+	_, acme := n.createKey(`{"org": "acme"}`)
+	_, colleague := n.createKey(`{"org": "acme"}`)
+	_, rival := n.createKey(`{"org": "rival", "scopes": ["sandboxes", "templates", "keys"]}`)
 	n.expect(201, acme, "POST /v1/templates", `{"name": "app", "image": "shell"}`)
 	made := n.expect(201, acme, "POST /v1/sandboxes", `{"template": "app", "name": "box"}`)
 	require.Equal(t, []any{"box", "app", "app"}, []any{made.json["name"], made.json["template"], made.json["pool"]})
@@ -71,9 +72,9 @@ func TestHTTPScopesQuotasAndRevocation(t *testing.T) {
 	t.Parallel()
 	n := newWebNode(t, serverToken)
 	const shell = `{"image": "shell"}`
-	_, reader := n.issue(`{"scopes": ["read"]}`)
-	_, issuer := n.issue(`{"scopes": ["keys", "sandboxes"]}`)
-	id, small := n.issue(`{"scopes": ["sandboxes"], "max_sandboxes": 2, "max_memory": "256Mi"}`)
+	_, reader := n.createKey(`{"scopes": ["read"]}`)
+	_, issuer := n.createKey(`{"scopes": ["keys", "sandboxes"]}`)
+	id, small := n.createKey(`{"scopes": ["sandboxes"], "max_sandboxes": 2, "max_memory": "256Mi"}`)
 
 	made := n.expect(201, small, "POST /v1/sandboxes", shell)
 	sandbox, own := " /v1/sandboxes/"+made.json["id"].(string), made.json["token"].(string)
@@ -110,7 +111,7 @@ func TestHTTPScopesQuotasAndRevocation(t *testing.T) {
 	n.expect(401, own, "GET"+sandbox, "")
 	require.Empty(t, n.filesHolding(issuer))
 
-	_, slow := n.issue(`{"requests_per_minute": 1}`)
+	_, slow := n.createKey(`{"requests_per_minute": 1}`)
 	n.expect(200, slow, "GET /v1/whoami", "")
 	header, status, _ := fetch(t, "GET", n.URL+"/v1/whoami", "", "", "Authorization", "Bearer "+slow)
 	require.Equal(t, 429, status)
@@ -135,7 +136,7 @@ func TestHTTPAuditLog(t *testing.T) {
 		}
 		return entries
 	}
-	key, token := n.issue(`{"org": "acme"}`)
+	key, token := n.createKey(`{"org": "acme"}`)
 	read(path, 1)
 	require.NoError(t, os.Rename(path, path+".1"))
 
@@ -160,7 +161,7 @@ func TestHTTPAuditLog(t *testing.T) {
 	assert.Equal(t, []any{"anonymous", api.CodeUnauthorized}, []any{entries[4].Caller, entries[4].Error})
 
 	require.NoError(t, os.Truncate(path, 0))
-	s := (&box{api.Sandbox{ID: id}, n.node}).sit(client.Terminal{Command: "echo up"})
+	s := (&testSandbox{api.Sandbox{ID: id}, n.node}).openTerminal(client.Terminal{Command: "echo up"})
 	_, err := s.wait()
 	require.NoError(t, err)
 	socket := read(path, 1)[0]

@@ -32,7 +32,7 @@ func TestSizes(t *testing.T) {
 	require.InDelta(t, 130, memory, 30)
 	disk, _ := strconv.Atoi(facts[2])
 	require.InDelta(t, 490, disk, 22)
-	// The device claims any size, so the bound must be the host's. QEMU fails a write beyond it, and Firecracker drops one.
+	// The virtual disk may report a larger size, so the host must enforce the limit. QEMU fails a write beyond the limit, and Firecracker drops it.
 	const kept = `echo mark | dd of=/dev/vdb bs=4k seek=$at conv=sync,fsync; dd if=/dev/vdb bs=4k skip=$at count=1 iflag=direct | grep -c mark`
 	require.Equal(t, "1 0", b.sh("echo $(for at in 131071 131072; do "+kept+"; done 2>/dev/null)"))
 }
@@ -45,7 +45,7 @@ func TestEngineNames(t *testing.T) {
 	found, err := n.Sandbox("worker").Get(t.Context())
 	require.NoError(t, err)
 	require.Equal(t, b.ID, found.ID)
-	require.Empty(t, found.Token, "a token is given once")
+	require.Empty(t, found.Token, "only the create returns the token")
 
 	_, err = n.Create(t.Context(), request)
 	requireCode(t, api.CodeConflict, err)
@@ -90,7 +90,7 @@ func TestEngineManyCreatesAtOnce(t *testing.T) {
 	ids := n.ids()
 	require.Len(t, ids, limit)
 	for _, id := range ids {
-		require.Equal(t, id, (&box{api.Sandbox{ID: id}, n}).sh("hostname"))
+		require.Equal(t, id, (&testSandbox{api.Sandbox{ID: id}, n}).sh("hostname"))
 	}
 
 	require.NoError(t, n.Sandbox(ids[0]).Terminate(t.Context()))
@@ -115,6 +115,7 @@ func TestVMMDies(t *testing.T) {
 	requireCode(t, api.CodeSandboxLost, err)
 }
 
+// onWrite is a writer that calls itself on each write, and discards the data.
 type onWrite func()
 
 func (f onWrite) Write(p []byte) (int, error) { f(); return len(p), nil }
@@ -129,7 +130,7 @@ func TestGuestPanics(t *testing.T) {
 	require.Contains(t, log.String(), "sysrq triggered crash")
 }
 
-// whenVMsExceed calls act as soon as the node has more than this many VM folders.
+// whenVMsExceed calls act in the background as soon as the node has more than count VM folders.
 func (n *node) whenVMsExceed(count int, act func()) {
 	go func() {
 		for len(names(n.Home.VMs())) <= count && n.t.Context().Err() == nil {
@@ -160,7 +161,7 @@ func TestClientHangsUp(t *testing.T) {
 	require.Equal(t, "ok", parent.sh("echo ok"))
 }
 
-func TestEngineTerminateEndsWhatIsUnderWay(t *testing.T) {
+func TestEngineTerminateEndsRunningRequests(t *testing.T) {
 	t.Parallel()
 	b := newNode(t).shell()
 	_, err := b.api().Stream(t.Context(), streamOf("echo up; sleep 600"), client.Stdio{Stdout: onWrite(b.terminate)})
@@ -180,7 +181,7 @@ func TestIsolationCanBeDemanded(t *testing.T) {
 		kept := n.create(api.CreateRequest{Template: "strict"})
 		require.Equal(t, api.IsolationHardware, kept.Isolation)
 
-		// A daemon with another VMM still serves what the last one started.
+		// A daemon that uses a different VMM still serves the sandboxes that the previous daemon started.
 		n.command = func() *exec.Cmd { return bed.Daemon(n.Home, "--vmm", "emulation") }
 		n.restart(syscall.SIGTERM)
 		require.Equal(t, api.IsolationHardware, kept.fork(1)[0].Isolation)

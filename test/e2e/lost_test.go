@@ -17,13 +17,14 @@ import (
 	"mitos.run/mitos/test/testbed"
 )
 
-// folderNow returns the folder of the VM that a sandbox has now. After a resume or a rollback, that folder is not named after the sandbox.
-func (b *box) folderNow() string {
+// currentDir returns the folder of the VM that a sandbox has now. After a resume or a rollback, that folder is not named after the sandbox.
+func (b *testSandbox) currentDir() string {
 	b.node.t.Helper()
 	for _, name := range names(b.node.Home.VMs()) {
 		var record struct{ ID string }
 		dir := filepath.Join(b.node.Home.VMs(), name)
-		if readJSON(b.node.t, filepath.Join(dir, "sandbox.json"), &record); record.ID == b.ID {
+		readJSON(b.node.t, filepath.Join(dir, "sandbox.json"), &record)
+		if record.ID == b.ID {
 			return dir
 		}
 	}
@@ -31,19 +32,19 @@ func (b *box) folderNow() string {
 	return ""
 }
 
-func (b *box) killVMM() {
+func (b *testSandbox) killVMM() {
 	b.node.t.Helper()
 	var process struct{ PID int }
-	readJSON(b.node.t, filepath.Join(b.folderNow(), "process.json"), &process)
+	readJSON(b.node.t, filepath.Join(b.currentDir(), "process.json"), &process)
 	require.NoError(b.node.t, syscall.Kill(process.PID, syscall.SIGKILL))
 }
 
-func (b *box) awaitLost() {
+func (b *testSandbox) awaitLost() {
 	b.node.t.Helper()
 	eventually(b.node.t, func(c *assert.CollectT) { assert.Equal(c, api.PhaseLost, b.phase()) })
 }
 
-func (b *box) bootFromDisks() {
+func (b *testSandbox) bootFromDisks() {
 	b.node.t.Helper()
 	booted, err := b.api().Resume(b.node.t.Context(), api.ResumeRequest{DiscardMemory: true})
 	require.NoError(b.node.t, err)
@@ -64,7 +65,7 @@ func (n *node) rebootHost() {
 func TestFilesOutliveTheirVM(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)
-	b := n.bound()
+	b := n.createBound()
 	inGuest := func(line string) func() {
 		return func() {
 			_, err := b.api().Exec(t.Context(), api.ExecRequest{Command: line})
@@ -111,13 +112,13 @@ func TestALostSandboxsLastCommitUndoesNoRevision(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)
 	// Neither guest is asked to sync, and each is killed long before its kernel would write back by itself.
-	author := n.bound()
+	author := n.createBound()
 	author.sh("echo committed > file")
 	author.commit()
 	author.killVMM()
-	reader := n.bound()
+	reader := n.createBound()
 	reader.killVMM()
-	for _, b := range []*box{reader, author} {
+	for _, b := range []*testSandbox{reader, author} {
 		b.awaitLost()
 		b.terminate()
 	}
@@ -125,11 +126,11 @@ func TestALostSandboxsLastCommitUndoesNoRevision(t *testing.T) {
 	require.Equal(t, map[string]string{"file": "committed"}, n.exported(api.Head, false))
 }
 
-func TestEngineALostSandboxIsCommittedAndRemovedAtEitherBound(t *testing.T) {
+func TestEngineALostSandboxIsCommittedAndRemovedAtTheTimeOrSpaceLimit(t *testing.T) {
 	t.Parallel()
 	for _, flags := range [][]string{{"--keep-lost", "1s"}, {"--keep-lost-space", "1Mi"}} {
 		n := newNode(t, flags...)
-		b := n.bound()
+		b := n.createBound()
 		b.sh("echo kept > file; head -c 2000000 /dev/urandom > /etc/large; sync")
 		b.killVMM()
 		eventually(t, func(c *assert.CollectT) { assert.Empty(c, n.ids()) })

@@ -33,14 +33,14 @@ import (
 	"mitos.run/mitos/test/testbed"
 )
 
-// emptyHome has no template. Without root, it tests that encryption is refused, and returns nothing.
+// emptyHome returns a state folder with no templates. Without root, it checks that encryption is refused, and returns "".
 func emptyHome(t *testing.T, key string) home.Dir {
 	t.Helper()
 	state := newHome(t)
 	require.NoError(t, os.RemoveAll(state.Templates()))
 	require.NoError(t, os.RemoveAll(state.Cache()))
 	if os.Geteuid() != 0 {
-		require.Contains(t, refusal(t, state, "--enable-encryption", "--kms", key), "the daemon is not root")
+		require.Contains(t, startupError(t, state, "--enable-encryption", "--kms", key), "the daemon is not root")
 		return ""
 	} else if err := luks.Check(); err != nil {
 		testbed.Skip(t, "%v", err)
@@ -48,7 +48,7 @@ func emptyHome(t *testing.T, key string) home.Dir {
 	return state
 }
 
-// scopes lists those of a kind that have a key.
+// scopes lists the encryption scopes that have a data key and whose id starts with kind.
 func (n *node) scopes(kind string) (ids []string) {
 	for _, id := range names(filepath.Join(n.Home.DataKeys(), "scopes")) {
 		if strings.HasPrefix(id, kind) {
@@ -58,19 +58,21 @@ func (n *node) scopes(kind string) (ids []string) {
 	return ids
 }
 
+// keyOf returns the path of the data key that belongs to owner, or "" if there is none.
 func (n *node) keyOf(owner string) string {
 	n.t.Helper()
 	for _, id := range n.scopes("") {
 		var key struct{ For string }
 		path := filepath.Join(n.Home.DataKeys(), "scopes", id)
-		if readJSON(n.t, path, &key); key.For == owner {
+		readJSON(n.t, path, &key)
+		if key.For == owner {
 			return path
 		}
 	}
 	return ""
 }
 
-// objectsHolding lists those of a store in which text can be read, if need be by decompressing them.
+// objectsHolding lists the objects in a store's folder that contain text, either as stored or after decompression.
 func objectsHolding(t *testing.T, dir, text string) (found []string) {
 	require.NoError(t, filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {
 		if err != nil || entry.IsDir() {
@@ -103,15 +105,15 @@ func TestWithEncryptionAMarkerIsInNoStoredFileAndEachScopeShredsAlone(t *testing
 	n := startNode(t, state, "", func() *exec.Cmd { return bed.Daemon(state, flags...) })
 	require.NoError(t, exec.Command("git", "init", "-q", "--bare", remote).Run())
 
-	// It goes into a step's layer, a template's memory, a sandbox's memory and disk, a revision and a checkout.
+	// The marker goes into a step's layer, a template's memory, a sandbox's memory and disk, a revision and a git checkout.
 	marker := "marker" + rand.Text()
-	n.dockerfile("app", "FROM shell", "RUN echo "+marker+" > /built", "CMD cp /built /dev/shm/started", "HEALTHCHECK CMD test -s /dev/shm/started")
+	n.buildDockerfile("app", "FROM shell", "RUN echo "+marker+" > /built", "CMD cp /built /dev/shm/started", "HEALTHCHECK CMD test -s /dev/shm/started")
 	n.push("app", "")
 	_, err := n.CreateWorkspace(ctx, ws)
 	require.NoError(t, err)
 	parent := n.create(api.CreateRequest{Template: "app", Workspace: ws})
 	parent.sh("cp /built written; yes " + marker + " | head -c 1000000 > /dev/shm/held; sync")
-	holds := func(b *box) {
+	holds := func(b *testSandbox) {
 		t.Helper()
 		require.Equal(t, strings.Repeat(marker+"\n", 3)+marker, b.sh("cat /built /dev/shm/started written; head -n 1 /dev/shm/held"))
 	}
@@ -125,7 +127,7 @@ func TestWithEncryptionAMarkerIsInNoStoredFileAndEachScopeShredsAlone(t *testing
 
 	syscall.Sync()
 	plain, _ := filepath.Glob("/run/mitos/*/paused/" + parent.ID + ".*")
-	require.NotEmpty(t, (&node{Daemon: &testbed.Daemon{Home: home.Dir(plain[0])}, t: t}).filesHolding(marker), "the search finds it in an open container")
+	require.NotEmpty(t, (&node{Daemon: &testbed.Daemon{Home: home.Dir(plain[0])}, t: t}).filesHolding(marker), "the search finds the marker in an unlocked container")
 	require.Empty(t, n.filesHolding(marker))
 	require.Empty(t, append(objectsHolding(t, state.Store(), marker), objectsHolding(t, configured, marker)...))
 	for _, name := range names(state.Containers()) {
@@ -140,17 +142,17 @@ func TestWithEncryptionAMarkerIsInNoStoredFileAndEachScopeShredsAlone(t *testing
 	holds(child)
 	child.discard()
 
-	// With no VM left, a stop locks every container, and so the next start is as after a reboot.
+	// When no VM is left, stopping the daemon locks every container. So the next start is like a start after a reboot.
 	n.Stop(syscall.SIGTERM)
 	for _, id := range n.scopes("") {
 		require.NoFileExists(t, "/dev/mapper/mitos-"+id)
 		require.NoDirExists(t, "/run/mitos/"+id)
 	}
-	require.Contains(t, refusal(t, state), "it is encrypted")
-	require.Contains(t, refusal(t, state, "--enable-encryption", "--kms", newKeyFile(t, t.TempDir())), "not the one that wrapped it")
+	require.Contains(t, startupError(t, state), "it is encrypted")
+	require.Contains(t, startupError(t, state, "--enable-encryption", "--kms", newKeyFile(t, t.TempDir())), "not the one that wrapped it")
 	n.start(state)
 
-	// A template's key outlives it for as long as its sandboxes need its files.
+	// A removed template's key is kept for as long as sandboxes need the template's files.
 	require.NoError(t, n.RemoveTemplate(ctx, "app"))
 	require.NotEmpty(t, n.keyOf("the template app"))
 	parent.resume()
@@ -166,9 +168,9 @@ func TestWithEncryptionAMarkerIsInNoStoredFileAndEachScopeShredsAlone(t *testing
 	require.Equal(t, "mine\n"+marker, stranger.sh("cat file /built"))
 	stranger.terminate()
 	require.Empty(t, append(n.scopes("family-"), strings.Fields(n.keyOf("the template app"))...))
-	require.Len(t, names(state.Containers()), 2, "the node's and the pack's are left")
+	require.Len(t, names(state.Containers()), 2, "only the containers of the node and of the pack are left")
 
-	// The bytes of a workspace that was removed are of no use, even if they come back. Its fork, and what was pushed, are whole.
+	// A removed workspace cannot be read, even if its files are restored from a backup. Its fork and the pushed template are still intact.
 	_, err = n.work().Fork(ctx, api.Head, "fork")
 	require.NoError(t, err)
 	backup := t.TempDir()
@@ -186,7 +188,7 @@ func TestWithEncryptionAMarkerIsInNoStoredFileAndEachScopeShredsAlone(t *testing
 	other := emptyHome(t, key)
 	second := startNode(t, other, "", func() *exec.Cmd { return bed.Daemon(other, flags...) })
 	second.pull("app")
-	require.Equal(t, marker, second.ask("app", "cat /dev/shm/started"))
+	require.Equal(t, marker, second.runInTemplate("app", "cat /dev/shm/started"))
 	require.NoError(t, second.UnpublishTemplate(ctx, "app"))
 	require.Equal(t, []string{"shared"}, names(filepath.Join(configured, "encrypted", "shared", "scopes")))
 	_, err = n.Collect(ctx, api.CollectRequest{All: true})
@@ -204,9 +206,9 @@ func TestWithEncryptionACrashOrALostKeyCostsOnlyItsOwnScope(t *testing.T) {
 	}
 	flags := []string{"--enable-encryption", "--kms", key}
 	swap := filepath.Join(t.TempDir(), "swap")
-	if os.Getenv("MITOS_TEST_NESTED") != "" { // a real host's swap is not a test's to change
+	if os.Getenv("MITOS_TEST_NESTED") != "" { // a test must not change a real host's swap
 		require.NoError(t, exec.Command("sh", "-ec", `PATH=$PATH:/usr/sbin:/sbin; umask 77; head -c 1M /dev/zero > "$0"; mkswap "$0"; swapon "$0"`, swap).Run())
-		said := refusal(t, state, flags...)
+		said := startupError(t, state, flags...)
 		require.NoError(t, exec.Command("sh", "-ec", `PATH=$PATH:/usr/sbin:/sbin; swapoff "$0"`, swap).Run())
 		require.Contains(t, said, "swaps to "+swap)
 	}
@@ -225,7 +227,7 @@ func TestWithEncryptionACrashOrALostKeyCostsOnlyItsOwnScope(t *testing.T) {
 	n.Stop(syscall.SIGKILL)
 	require.Error(t, <-creating)
 	require.NoError(t, os.Rename(state.DataKeys(), key+".all"))
-	require.Contains(t, refusal(t, state, flags...), "its key is gone")
+	require.Contains(t, startupError(t, state, flags...), "its key is gone")
 	require.NoError(t, os.Rename(key+".all", state.DataKeys()))
 	path := filepath.Join(state.DataKeys(), "scopes", family)
 	require.NoError(t, os.Rename(path, key+".aside"))
@@ -237,7 +239,7 @@ func TestWithEncryptionACrashOrALostKeyCostsOnlyItsOwnScope(t *testing.T) {
 	spared.resume()
 	require.Equal(t, "hunter2hunter2", spared.sh("echo $TOKEN"))
 
-	// A container that is unmounted behind the daemon's back looks empty, and is not.
+	// A container that is unmounted behind the daemon's back looks empty. Garbage collection must not remove it.
 	require.NoError(t, os.Rename(key+".aside", path))
 	n.restart(syscall.SIGTERM)
 	require.NoError(t, syscall.Unmount("/run/mitos/"+family, syscall.MNT_DETACH))
@@ -261,7 +263,7 @@ func TestWithEncryptionAFullDiskLosesNothingThatWasStored(t *testing.T) {
 	})
 	require.NoError(t, exec.Command("cp", "-a", string(seed), string(state)).Run())
 	n := startNode(t, state, "", func() *exec.Cmd { return bed.Daemon(state, "--enable-encryption", "--kms", key) })
-	b := n.bound()
+	b := n.createBound()
 	b.sh("echo first > file")
 	paused := b.fork(1)[0]
 	paused.pause()
@@ -278,30 +280,31 @@ func TestWithEncryptionAFullDiskLosesNothingThatWasStored(t *testing.T) {
 
 	busy := b.fork(1)[0]
 	writer := busy.start("until [ -e /dev/shm/stop ]; do head -c 50000 /dev/urandom >> written && sync && sleep 0.1 || exit 1; done", false)
-	// Firecracker can be stopped in time only if its container fills along with the disk.
+	// Shrink the disk in steps. Firecracker can be suspended in time only if its container fills up along with the disk.
 	for size := 2048; free(family) > 0; size -= 32 {
 		resize(size)
 		eventually(t, func(c *assert.CollectT) { assert.LessOrEqual(c, free(family), max(free(disk)-1<<30, 0)) })
 		time.Sleep(250 * time.Millisecond)
 	}
 	resize(1024)
-	busy.awaitStall()
+	busy.awaitSuspended()
 	_, err := n.Create(ctx, api.CreateRequest{Image: "shell"})
 	requireCode(t, api.CodeDiskFull, err)
 	_, err = b.api().Pause(ctx)
 	requireCode(t, api.CodeDiskFull, err)
 	resize(4096)
 	eventually(t, func(c *assert.CollectT) { assert.Positive(c, vmm.Room(family)) })
-	busy.awaitGoingOn()
+	busy.awaitRunning()
 	busy.sh("touch /dev/shm/stop")
 	output, exit := busy.finish(writer, "")
 	require.Zero(t, exit.ExitCode, output)
 	_, err = busy.api().Finish(ctx, api.TerminateRequest{Force: true})
 	require.NoError(t, err)
-	b.awaitGoingOn()
+	b.awaitRunning()
 	b.commit()
 
-	// This is what ext4 does to itself when it cannot write its journal. Without the sync, b might come back as it was paused.
+	// Shut the filesystem down, as ext4 does by itself when it cannot write its journal.
+	// Without the sync, b might come back in the state that it had when it was paused.
 	syscall.Sync()
 	const shutdown, withoutFlush = 0x8004587d, 2
 	root, err := os.Open(family)

@@ -33,7 +33,7 @@ func TestEngineAlertsFireWhenTheyShould(t *testing.T) {
 	require.NoError(t, err, "%s", output)
 }
 
-// The cluster's tests see to it that the controller has the series which its panels name.
+// Panels that show the controller's metrics may be empty here. The tests in test/cluster check that the controller exports those metrics.
 func TestEngineDashboardShowsWhatPrometheusScrapes(t *testing.T) {
 	t.Parallel()
 	const token = "the-operators-token-for-metrics"

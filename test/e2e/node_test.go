@@ -1,5 +1,7 @@
 package e2e
 
+// This file has the helpers that every test uses: a daemon (node) and its sandboxes (testSandbox).
+
 import (
 	"bytes"
 	"context"
@@ -22,10 +24,10 @@ import (
 	"mitos.run/mitos/test/testbed"
 )
 
-// patience bounds a wait for something that must happen. It is no measure of speed.
-const patience = 5 * time.Minute
+// waitLimit is the longest that a test waits for something that must happen. It does not test speed.
+const waitLimit = 5 * time.Minute
 
-// sized gives a smaller amount under -short, which is for nested KVM: that is ten times slower.
+// sized returns short under -short, and full otherwise. The -short flag is for nested KVM, which is ten times slower.
 func sized[T any](full, short T) T {
 	if testing.Short() {
 		return short
@@ -33,7 +35,7 @@ func sized[T any](full, short T) T {
 	return full
 }
 
-// node is a daemon of a test's own. When the test ends, it must be able to leave nothing behind.
+// node is a daemon that belongs to one test. When the test ends, its sandboxes are terminated, and no VM or staged work may remain.
 type node struct {
 	*testbed.Daemon
 	*client.Client
@@ -128,7 +130,7 @@ func (n *node) requireClean() {
 	})
 }
 
-// vmms lists the processes whose console is in this node's folder, whoever their parent now is.
+// vmms lists the node's VMM processes. It finds them by their console, since a VMM's parent changes when the daemon restarts.
 func (n *node) vmms() (pids []int) {
 	for _, name := range names("/proc") {
 		console, _ := os.Readlink("/proc/" + name + "/fd/2")
@@ -139,6 +141,7 @@ func (n *node) vmms() (pids []int) {
 	return pids
 }
 
+// names lists the entries of a folder. A missing folder has none.
 func names(dir string) (list []string) {
 	entries, _ := os.ReadDir(dir)
 	for _, entry := range entries {
@@ -149,7 +152,7 @@ func names(dir string) (list []string) {
 
 func eventually(t *testing.T, check func(*assert.CollectT)) {
 	t.Helper()
-	require.EventuallyWithT(t, check, patience, 20*time.Millisecond)
+	require.EventuallyWithT(t, check, waitLimit, 20*time.Millisecond)
 }
 
 func requireCode(t *testing.T, code api.Code, err error) api.Error {
@@ -162,53 +165,53 @@ func requireCode(t *testing.T, code api.Code, err error) api.Error {
 	return *failure
 }
 
-// box is a sandbox under test.
-type box struct {
+// testSandbox is a sandbox under test.
+type testSandbox struct {
 	api.Sandbox
 	node *node
 }
 
-func (n *node) create(request api.CreateRequest) *box {
+func (n *node) create(request api.CreateRequest) *testSandbox {
 	n.t.Helper()
 	created, err := n.Create(n.t.Context(), request)
 	require.NoError(n.t, err)
-	return &box{created, n}
+	return &testSandbox{created, n}
 }
 
-func (n *node) shell() *box {
+func (n *node) shell() *testSandbox {
 	n.t.Helper()
 	return n.create(api.CreateRequest{Image: "shell"})
 }
 
-func (b *box) api() *client.Sandbox { return b.node.Sandbox(b.ID) }
+func (b *testSandbox) api() *client.Sandbox { return b.node.Sandbox(b.ID) }
 
-func (b *box) exec(request api.ExecRequest) api.ExecResult {
+func (b *testSandbox) exec(request api.ExecRequest) api.ExecResult {
 	b.node.t.Helper()
 	if request.TimeoutMS == 0 {
-		request.TimeoutMS = patience.Milliseconds()
+		request.TimeoutMS = waitLimit.Milliseconds()
 	}
 	result, err := b.api().Exec(b.node.t.Context(), request)
 	require.NoError(b.node.t, err)
 	return result
 }
 
-// sh runs a line that must succeed, and returns its output without the last newline.
-func (b *box) sh(line string) string {
+// sh runs a shell command that must succeed, and returns its output without the last newline.
+func (b *testSandbox) sh(line string) string {
 	b.node.t.Helper()
 	result := b.exec(api.ExecRequest{Command: line})
 	require.Zero(b.node.t, result.ExitCode, "%s: %s", line, result.Stderr)
 	return strings.TrimSuffix(result.Stdout, "\n")
 }
 
-func (b *box) start(line string, openStdin bool) string {
+func (b *testSandbox) start(line string, openStdin bool) string {
 	b.node.t.Helper()
 	process, err := b.api().Start(b.node.t.Context(), api.ProcessRequest{ExecRequest: api.ExecRequest{Command: line}, OpenStdin: openStdin})
 	require.NoError(b.node.t, err)
 	return process.ID
 }
 
-// finish gives a process its last input, and returns all that it printed.
-func (b *box) finish(process, input string) (string, api.Exit) {
+// finish sends a process its last input, waits for it to exit, and returns all that it printed.
+func (b *testSandbox) finish(process, input string) (string, api.Exit) {
 	t := b.node.t
 	t.Helper()
 	if input != "" {
@@ -224,32 +227,32 @@ func (b *box) finish(process, input string) (string, api.Exit) {
 }
 
 // awaitFile waits until the workload has made a file.
-func (b *box) awaitFile(path string) {
+func (b *testSandbox) awaitFile(path string) {
 	b.node.t.Helper()
 	b.sh("until [ -e " + path + " ]; do sleep 0.1; done")
 }
 
-func (b *box) fork(replicas int) (children []*box) {
+func (b *testSandbox) fork(replicas int) (children []*testSandbox) {
 	b.node.t.Helper()
 	result, err := b.api().Fork(b.node.t.Context(), api.ForkRequest{Replicas: &replicas})
 	require.NoError(b.node.t, err)
 	require.Len(b.node.t, result.Sandboxes, replicas)
 	require.Positive(b.node.t, result.PauseMS)
 	for _, child := range result.Sandboxes {
-		children = append(children, &box{child, b.node})
+		children = append(children, &testSandbox{child, b.node})
 	}
 	return children
 }
 
-func (b *box) terminate() {
+func (b *testSandbox) terminate() {
 	b.node.t.Helper()
 	require.NoError(b.node.t, b.api().Terminate(b.node.t.Context()))
 }
 
-func (b *box) dir() string { return filepath.Join(b.node.Home.VMs(), b.ID) }
+func (b *testSandbox) dir() string { return filepath.Join(b.node.Home.VMs(), b.ID) }
 
 // pid returns the host's PID of the sandbox's VMM.
-func (b *box) pid() int {
+func (b *testSandbox) pid() int {
 	b.node.t.Helper()
 	var recorded struct{ PID int }
 	readJSON(b.node.t, filepath.Join(b.dir(), "process.json"), &recorded)
@@ -263,7 +266,7 @@ func readJSON(t *testing.T, path string, into any) {
 	require.NoError(t, json.Unmarshal(text, into))
 }
 
-// editJSON replaces a stored document, and leaves alone any other link to it.
+// editJSON edits a stored JSON document. It writes a new file, so other hard links to the document keep the old content.
 func editJSON(t *testing.T, path string, edit func(map[string]any)) {
 	t.Helper()
 	var document map[string]any

@@ -16,7 +16,7 @@ import (
 	"mitos.run/mitos/client"
 )
 
-func (b *box) phase() api.Phase {
+func (b *testSandbox) phase() api.Phase {
 	described, err := b.api().Get(b.node.t.Context())
 	if api.HasCode(err, api.CodeNotFound) {
 		return ""
@@ -25,28 +25,28 @@ func (b *box) phase() api.Phase {
 	return described.Phase
 }
 
-func (b *box) pause() {
+func (b *testSandbox) pause() {
 	b.node.t.Helper()
 	described, err := b.api().Pause(b.node.t.Context())
 	require.NoError(b.node.t, err)
 	require.Equal(b.node.t, api.PhasePaused, described.Phase)
 }
 
-func (b *box) resume() {
+func (b *testSandbox) resume() {
 	b.node.t.Helper()
 	described, err := b.api().Resume(b.node.t.Context(), api.ResumeRequest{})
 	require.NoError(b.node.t, err)
 	require.Equal(b.node.t, api.PhaseReady, described.Phase)
 }
 
-func (b *box) checkpoint() string {
+func (b *testSandbox) checkpoint() string {
 	b.node.t.Helper()
 	made, err := b.api().Checkpoint(b.node.t.Context(), api.CheckpointRequest{})
 	require.NoError(b.node.t, err)
 	return made.ID
 }
 
-func (b *box) rollback(checkpoint string) error {
+func (b *testSandbox) rollback(checkpoint string) error {
 	_, err := b.api().Rollback(b.node.t.Context(), api.RollbackRequest{Checkpoint: checkpoint})
 	return err
 }
@@ -61,13 +61,13 @@ func TestPausedSandboxOutlivesEveryProcess(t *testing.T) {
 	n.requireClean()
 	b.pause()
 
-	// With no VM left, a daemon that is killed leaves what a host's restart would.
+	// No VM is left, so killing the daemon leaves the same state as a reboot of the host.
 	n.restart(syscall.SIGKILL)
 	_, err = b.api().Exec(t.Context(), api.ExecRequest{Command: "true"})
 	requireCode(t, api.CodeSandboxPaused, err)
 	forked, err := b.api().Fork(t.Context(), api.ForkRequest{Replicas: new(2)})
 	require.NoError(t, err)
-	child := &box{forked.Sandboxes[0], n}
+	child := &testSandbox{forked.Sandboxes[0], n}
 	require.Equal(t, "unsynced\n"+child.ID, child.sh("cat note /etc/hostname"))
 	require.Equal(t, api.PhasePaused, b.phase())
 	_, err = b.api().Resume(t.Context(), api.ResumeRequest{})
@@ -152,16 +152,16 @@ func TestCheckpointAndRollback(t *testing.T) {
 	b.terminate()
 	require.NoError(t, n.RemoveTemplate(t.Context(), b.Template))
 	n.restart(syscall.SIGTERM)
-	heir := n.create(api.CreateRequest{Snapshot: second, Env: map[string]string{"B": "mine"}})
-	requireCode(t, api.CodeNotFound, heir.rollback(first))
+	restored := n.create(api.CreateRequest{Snapshot: second, Env: map[string]string{"B": "mine"}})
+	requireCode(t, api.CodeNotFound, restored.rollback(first))
 	require.NoError(t, n.RemoveCheckpoint(t.Context(), second))
-	require.Equal(t, "2 two a mine "+heir.ID, heir.in(api.LanguageShell).eval("echo $x $(cat note) $A $B $(hostname)"))
+	require.Equal(t, "2 two a mine "+restored.ID, restored.in(api.LanguageShell).eval("echo $x $(cat note) $A $B $(hostname)"))
 	_, err = n.Create(t.Context(), api.CreateRequest{Snapshot: second})
 	requireCode(t, api.CodeNotFound, err)
 	require.Equal(t, []string{first}, names(n.Home.Checkpoints()))
 }
 
-func TestEngineAnEphemeralCheckpointGoesWithItsLastUser(t *testing.T) {
+func TestEngineAnEphemeralCheckpointIsRemovedWithItsLastSandbox(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)
 	parent := n.shell()
@@ -200,20 +200,20 @@ func TestFilesOpenWhereMemoryCannotResume(t *testing.T) {
 func TestEngineIdleTimeouts(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)
-	dozer := n.create(api.CreateRequest{Image: "shell", Idleness: api.Idleness{IdleTimeoutSeconds: 1}})
-	require.Equal(t, "whole", dozer.sh("echo kept > note; sleep 3; echo whole"), "a request that is under way is use")
-	eventually(t, func(c *assert.CollectT) { assert.Equal(c, api.PhasePaused, dozer.phase()) })
+	pausing := n.create(api.CreateRequest{Image: "shell", Idleness: api.Idleness{IdleTimeoutSeconds: 1}})
+	require.Equal(t, "whole", pausing.sh("echo kept > note; sleep 3; echo whole"), "a sandbox is not idle while a request is running")
+	eventually(t, func(c *assert.CollectT) { assert.Equal(c, api.PhasePaused, pausing.phase()) })
 	n.restart(syscall.SIGTERM)
-	require.Equal(t, "kept", dozer.sh("cat note"))
-	dozer.pause()
-	_, err := dozer.api().Exec(t.Context(), api.ExecRequest{Command: "true"})
+	require.Equal(t, "kept", pausing.sh("cat note"))
+	pausing.pause()
+	_, err := pausing.api().Exec(t.Context(), api.ExecRequest{Command: "true"})
 	requireCode(t, api.CodeSandboxPaused, err)
 
-	quitter := n.create(api.CreateRequest{Image: "shell", Idleness: api.Idleness{IdleTimeoutSeconds: 1, OnIdle: api.OnIdleTerminate}})
-	eventually(t, func(c *assert.CollectT) { assert.Empty(c, quitter.phase()) })
+	terminating := n.create(api.CreateRequest{Image: "shell", Idleness: api.Idleness{IdleTimeoutSeconds: 1, OnIdle: api.OnIdleTerminate}})
+	eventually(t, func(c *assert.CollectT) { assert.Empty(c, terminating.phase()) })
 }
 
-func TestEngineTTLCanBeSetAnew(t *testing.T) {
+func TestEngineTTLCanBeChanged(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)
 	b := n.create(api.CreateRequest{Image: "shell", TTLSeconds: 3})

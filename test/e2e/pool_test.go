@@ -16,14 +16,14 @@ import (
 	"mitos.run/mitos/internal/vmm"
 )
 
-// addPool makes the pool p.
+// addPool creates a pool named "p".
 func (n *node) addPool(size api.PoolSize) {
 	n.t.Helper()
 	_, err := n.CreatePool(n.t.Context(), api.PoolRequest{Name: "p", PoolSpec: api.PoolSpec{Image: "shell", PoolSize: size}})
 	require.NoError(n.t, err)
 }
 
-// awaitSpares waits until a pool holds this many, and returns the folders of the node's VMs that are no sandboxes.
+// awaitSpares waits until a pool has count spares, and returns the names of their VM folders.
 func (n *node) awaitSpares(name string, count int) (spares []string) {
 	n.t.Helper()
 	eventually(n.t, func(c *assert.CollectT) {
@@ -36,6 +36,7 @@ func (n *node) awaitSpares(name string, count int) (spares []string) {
 	return spares
 }
 
+// unclaimed lists the VM folders that belong to no sandbox: those of spares and of prestarted VMMs.
 func (n *node) unclaimed() []string {
 	ids := n.ids()
 	return slices.DeleteFunc(names(n.Home.VMs()), func(name string) bool { return slices.Contains(ids, name) })
@@ -62,7 +63,7 @@ func TestASpareIsServedOnce(t *testing.T) {
 	require.Subset(t, n.ids(), spares)
 	draws := map[string]bool{}
 	for _, id := range n.ids() {
-		b := &box{api.Sandbox{ID: id}, n}
+		b := &testSandbox{api.Sandbox{ID: id}, n}
 		require.Equal(t, id+" teal", b.sh("echo $(hostname) $COLOUR $(ls)"))
 		draws[b.sh("touch used; cat /proc/sys/kernel/random/uuid")] = true
 	}
@@ -77,7 +78,7 @@ func TestEngineADeadSpareIsReplaced(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)
 	n.addPool(api.PoolSize{})
-	dead := &box{api.Sandbox{ID: n.awaitSpares("p", 1)[0]}, n}
+	dead := &testSandbox{api.Sandbox{ID: n.awaitSpares("p", 1)[0]}, n}
 	require.NoError(t, syscall.Kill(dead.pid(), syscall.SIGKILL))
 	eventually(t, func(c *assert.CollectT) { assert.NoDirExists(c, dead.dir()) })
 	stale := n.awaitSpares("p", 1)
@@ -123,7 +124,7 @@ func TestAnIdleDaemonGivesItsMemoryBack(t *testing.T) {
 	eventually(t, func(c *assert.CollectT) {
 		pool, _ := n.Pool(t.Context(), first.Pool)
 		waiting = n.unclaimed()
-		assert.Equal(c, []int{1, 3}, []int{pool.Ready, len(waiting)}, "a spare, and two VMMs started ahead")
+		assert.Equal(c, []int{1, 3}, []int{pool.Ready, len(waiting)}, "one spare and two prestarted VMMs")
 	})
 	require.Contains(t, waiting, n.shell().ID)
 	child := first.fork(1)[0]
@@ -138,18 +139,18 @@ func TestAVMMThatDiesInARestoreIsReplaced(t *testing.T) {
 	t.Parallel()
 	n := newNode(t, "--spare-vmms", "1")
 	n.shell()
-	var doomed box
+	var victim testSandbox
 	eventually(t, func(c *assert.CollectT) {
 		if waiting := n.unclaimed(); assert.Len(c, waiting, 1) {
-			doomed = box{api.Sandbox{ID: waiting[0]}, n}
+			victim = testSandbox{api.Sandbox{ID: waiting[0]}, n}
 		}
 	})
-	// It must have been listed as ready before it is stopped.
+	// Give the daemon time to list the VMM as ready before the VMM is stopped.
 	time.Sleep(sized(2*time.Second, 10*time.Second))
-	pid := doomed.pid()
+	pid := victim.pid()
 	require.NoError(t, syscall.Kill(pid, syscall.SIGSTOP))
 	go func() {
-		assert.Eventually(t, func() bool { _, err := os.Stat(filepath.Join(doomed.dir(), vmm.RootFile)); return err == nil }, patience, time.Millisecond)
+		assert.Eventually(t, func() bool { _, err := os.Stat(filepath.Join(victim.dir(), vmm.RootFile)); return err == nil }, waitLimit, time.Millisecond)
 		assert.NoError(t, syscall.Kill(pid, syscall.SIGKILL))
 	}()
 	require.Equal(t, "alive", n.shell().sh("echo alive"))
@@ -177,7 +178,7 @@ func TestImageThatChangedIsNotServedFromOldSpares(t *testing.T) {
 
 func TestAdmissionByMemory(t *testing.T) {
 	t.Parallel()
-	// Room for two guests of 256 MiB at their whole size, and for their snapshot.
+	// The budget fits two guests of 256 MiB at their full size, plus their snapshot.
 	n := newNode(t, "--memory-budget", "767Mi", "--overcommit", "1")
 	n.addPool(api.PoolSize{Replicas: new(2)})
 	n.awaitSpares("p", 2)
@@ -186,7 +187,7 @@ func TestAdmissionByMemory(t *testing.T) {
 	first.fork(1)
 	pool, err := n.Pool(t.Context(), "p")
 	require.NoError(t, err)
-	require.Zero(t, pool.Ready, "spares make way")
+	require.Zero(t, pool.Ready, "spares are evicted to make room for sandboxes")
 	_, err = n.Create(t.Context(), api.CreateRequest{Image: "shell"})
 	require.Contains(t, requireCode(t, api.CodeNoCapacity, err).Remediation, "--memory-budget")
 	_, err = first.api().Fork(t.Context(), api.ForkRequest{})

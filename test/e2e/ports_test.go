@@ -18,7 +18,7 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// guestServer echoes each request, with headers that would act on its origin. It also echoes one WebSocket message.
+// guestServer echoes each request, and adds headers that would affect the origin that serves the reply. It also echoes one WebSocket message.
 const guestServer = `
 import base64, hashlib, http.server, urllib.parse
 
@@ -60,7 +60,8 @@ func fetch(t *testing.T, method, target, host, body string, headers ...string) (
 	t.Helper()
 	request, err := http.NewRequestWithContext(t.Context(), method, target, strings.NewReader(body))
 	require.NoError(t, err)
-	for request.Host = host; len(headers) > 0; headers = headers[2:] {
+	request.Host = host
+	for ; len(headers) > 0; headers = headers[2:] {
 		request.Header.Set(headers[0], headers[1])
 	}
 	response, err := http.DefaultTransport.RoundTrip(request)
@@ -103,7 +104,7 @@ func TestHTTPPortsAndPreviews(t *testing.T) {
 	assert.Equal(t, "unauthorized", n.call(parent.Token, "GET "+prefix+"/", "").code())
 	assert.Equal(t, "port_closed", n.call(b.Token, "GET "+strings.Replace(prefix, "8000", "9", 1)+"/x", "").code())
 
-	conn, _, err := websocket.Dial(t.Context(), n.URL+prefix+"/", &websocket.DialOptions{Subprotocols: asSubprotocol(b.Token)}) //nolint:bodyclose // Dial does
+	conn, _, err := websocket.Dial(t.Context(), n.URL+prefix+"/", &websocket.DialOptions{Subprotocols: asSubprotocol(b.Token)}) //nolint:bodyclose // Dial closes the body
 	require.NoError(t, err)
 	defer conn.CloseNow() //nolint:errcheck // the guest has hung up
 	require.NoError(t, conn.Write(t.Context(), websocket.MessageText, []byte("hello")))
@@ -130,8 +131,9 @@ func TestHTTPTerminalNeedsAToken(t *testing.T) {
 	n := newWebNode(t, serverToken)
 	b, other := n.shell(), n.shell()
 	for token, want := range map[string]int{"": 401, "wrong": 401, other.Token: 401, b.Token: 101, serverToken: 101} {
-		conn, response, _ := websocket.Dial(t.Context(), n.URL+"/v1/sandboxes/"+b.ID+"/pty", &websocket.DialOptions{Subprotocols: asSubprotocol(token)}) //nolint:bodyclose // Dial does
-		if require.Equal(t, want, response.StatusCode); conn != nil {
+		conn, response, _ := websocket.Dial(t.Context(), n.URL+"/v1/sandboxes/"+b.ID+"/pty", &websocket.DialOptions{Subprotocols: asSubprotocol(token)}) //nolint:bodyclose // Dial closes the body
+		require.Equal(t, want, response.StatusCode)
+		if conn != nil {
 			assert.Equal(t, api.SocketProtocol, conn.Subprotocol())
 			require.NoError(t, conn.CloseNow())
 		}
@@ -139,7 +141,7 @@ func TestHTTPTerminalNeedsAToken(t *testing.T) {
 	assert.Equal(t, "invalid_input", n.call(b.Token, "GET /v1/pty", "").code())
 }
 
-func TestPortForwardRunsThroughAFork(t *testing.T) {
+func TestPortForwardSurvivesAFork(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)
 	b := n.shell()

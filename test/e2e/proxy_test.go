@@ -14,8 +14,8 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-// startCompanyProxy serves tunnels to the user "me" with the password "hunter2". It alone knows the name outside.test.
-func (i *internet) startCompanyProxy() (address string) {
+// startCompanyProxy starts an HTTP CONNECT proxy for the user "me" with the password "hunter2". Only this proxy can resolve outside.test.
+func (i *mockInternet) startCompanyProxy() (address string) {
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if r.Header.Get("Proxy-Authorization") != "Basic "+base64.StdEncoding.EncodeToString([]byte("me:hunter2")) {
 			w.WriteHeader(http.StatusProxyAuthRequired)
@@ -45,11 +45,11 @@ func (i *internet) startCompanyProxy() (address string) {
 }
 
 func TestEgressThroughACompanysProxy(t *testing.T) {
-	sealed(t, func(i *internet) {
+	inIsolatedNetwork(t, func(i *mockInternet) {
 		proxy := i.startCompanyProxy()
 		i.t.Setenv("HTTPS_PROXY", "http://me:hunter2@"+proxy)
 		i.t.Setenv("NO_PROXY", "b.test")
-		b := newNode(t).allowing("shell", "*")
+		b := newNode(t).createAllowing("shell", "*")
 		require.Equal(t, addressA+":80 ", b.fetch("a.test"))
 		require.Equal(t, addressA+":80 ", b.fetch(addressA))
 		require.Equal(t, "hello from "+addressA+":7000", b.sh("nc a.test 7000 < /dev/null"))
@@ -59,14 +59,14 @@ func TestEgressThroughACompanysProxy(t *testing.T) {
 		}
 		require.Equal(t, []string{addressA + ":80", addressA + ":80", addressA + ":7000"}, i.tunnels())
 
-		b = newNode(t, "--proxy-by-name").allowing("python", "*")
+		b = newNode(t, "--proxy-by-name").createAllowing("python", "*")
 		require.Equal(t, addressA+":443 "+addressB+":443 "+addressB+":443 "+addressB+":80 ",
 			b.sh("curl -sk https://a.test https://b.test https://outside.test http://outside.test"))
 		b.refused("curl -sk https://private.test")
 		require.Equal(t, []string{"a.test:443", "outside.test:443", "outside.test:80"}, i.tunnels()[3:])
 
 		i.t.Setenv("HTTPS_PROXY", "http://me:hunter3@"+proxy)
-		b = newNode(t).allowing("shell", "a.test")
+		b = newNode(t).createAllowing("shell", "a.test")
 		require.Contains(t, b.refused("wget -qO- http://a.test"), "502")
 		require.Contains(t, b.logs(), "HTTPS_PROXY answered 407")
 		require.NotContains(t, b.logs(), "hunter")
@@ -74,7 +74,7 @@ func TestEgressThroughACompanysProxy(t *testing.T) {
 }
 
 // tunnels lists the targets that the company's proxy was asked for.
-func (i *internet) tunnels() (targets []string) {
+func (i *mockInternet) tunnels() (targets []string) {
 	for line := range strings.Lines(i.log()) {
 		if target, found := strings.CutPrefix(line, "tunnel "); found {
 			targets = append(targets, strings.TrimSpace(target))

@@ -17,7 +17,7 @@ import (
 	"mitos.run/mitos/test/testbed"
 )
 
-// registry is a real Distribution server on loopback.
+// registry is a real OCI registry (the Distribution project's server) on loopback.
 type registry struct {
 	t          *testing.T
 	host, data string
@@ -69,7 +69,7 @@ func TestImageFromRegistry(t *testing.T) {
 	requireCode(t, api.CodeNotFound, err)
 
 	r.stop()
-	n.create(request) // pulled once
+	n.create(request) // the image was pulled earlier, so the registry is not needed
 	_, err = n.Create(t.Context(), api.CreateRequest{Image: r.host + "/app:2"})
 	requireCode(t, api.CodePullFailed, err)
 	require.Len(t, n.templateNames(), 3)

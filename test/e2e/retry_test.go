@@ -13,7 +13,7 @@ import (
 	"mitos.run/mitos/api"
 )
 
-func TestEngineARepeatedForkHasAllItsChildrenAfterACrashAndAfterItsParent(t *testing.T) {
+func TestEngineARepeatedForkHasAllItsChildrenAfterACrashOrItsParentsEnd(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)
 	parent := n.shell()

@@ -20,7 +20,7 @@ import (
 	"mitos.run/mitos/internal/vmm"
 )
 
-// filesHolding lists the stored files in which text can be read. Images are left out: they are large, and were made before it.
+// filesHolding lists the files in the state folder that contain text. It skips images, which are large and were made before the text existed.
 func (n *node) filesHolding(text string) (found []string) {
 	n.t.Helper()
 	require.NoError(n.t, filepath.WalkDir(string(n.Home), func(path string, entry fs.DirEntry, err error) error {
@@ -35,12 +35,13 @@ func (n *node) filesHolding(text string) (found []string) {
 		require.NoError(n.t, err)
 		defer file.Close()
 		if inDiskStore {
-			require.NoError(n.t, file.Sync()) // the store's own file then has the blocks too
+			require.NoError(n.t, file.Sync()) // so that the disk store's backing file has the blocks too
 		}
 		extents, err := sparse.Extents(file)
 		for _, extent := range extents {
 			content, err := io.ReadAll(io.NewSectionReader(file, extent.Offset, extent.Length))
-			if require.NoError(n.t, err); bytes.Contains(content, []byte(text)) {
+			require.NoError(n.t, err)
+			if bytes.Contains(content, []byte(text)) {
 				found = append(found, path)
 			}
 		}
@@ -54,9 +55,9 @@ func TestAHeldSecretIsInNoStoredFile(t *testing.T) {
 	n, marker := newNode(t), "marker"+rand.Text()
 	b := n.create(api.CreateRequest{Image: "shell", Secrets: map[string]api.Secret{"TOKEN": {Value: marker}}})
 	require.Equal(t, []string{"TOKEN"}, b.Secrets)
-	// Enough to be shared as a file, were it no secret.
+	// If the sandbox held no secret, this much changed memory would be stored as a plain file for sharing.
 	b.sh("yes $TOKEN | head -c " + sized("20000000", "1000000") + " > /dev/shm/copies; echo $TOKEN > /dev/console")
-	holds := func(b *box) {
+	holds := func(b *testSandbox) {
 		t.Helper()
 		require.Equal(t, strings.Repeat(marker+"\n", 2)+marker, b.sh("echo $TOKEN; head -n 1 /dev/shm/copies; cat /dev/secrets/TOKEN"))
 	}
@@ -67,20 +68,20 @@ func TestAHeldSecretIsInNoStoredFile(t *testing.T) {
 	checkpoint := b.checkpoint()
 	_, err = n.Create(t.Context(), api.CreateRequest{Snapshot: checkpoint})
 	requireCode(t, api.CodeSecretInheritanceDenied, err)
-	heir := n.create(api.CreateRequest{Snapshot: checkpoint, AllowSecretInheritance: true})
-	heir.sh("echo later > /dev/shm/later")
+	restored := n.create(api.CreateRequest{Snapshot: checkpoint, AllowSecretInheritance: true})
+	restored.sh("echo later > /dev/shm/later")
 	n.restart(syscall.SIGTERM)
-	forked, err := heir.api().Fork(t.Context(), api.ForkRequest{AllowSecretInheritance: true})
+	forked, err := restored.api().Fork(t.Context(), api.ForkRequest{AllowSecretInheritance: true})
 	require.NoError(t, err)
-	child := &box{forked.Sandboxes[0], n}
+	child := &testSandbox{forked.Sandboxes[0], n}
 	holds(child)
 	child.sh("grep later /dev/shm/later")
 	require.Empty(t, n.filesHolding(marker))
-	heir.terminate()
+	restored.terminate()
 	child.terminate()
 
 	b.sh("echo $TOKEN > on-disk; sync")
-	require.NotEmpty(t, n.filesHolding(marker), "a running guest's disk is as the guest writes it")
+	require.NotEmpty(t, n.filesHolding(marker), "a running guest's disk is not encrypted")
 	b.pause()
 	require.Empty(t, n.filesHolding(marker))
 
@@ -98,14 +99,14 @@ func TestAHeldSecretIsInNoStoredFile(t *testing.T) {
 }
 
 func TestAgentABrokeredSecretStaysOutOfTheGuest(t *testing.T) {
-	sealed(t, func(i *internet) {
+	inIsolatedNetwork(t, func(i *mockInternet) {
 		n, marker := newNode(t), "marker"+rand.Text()
 		b := n.create(api.CreateRequest{
 			Secrets: map[string]api.Secret{"KEY": {Value: marker + "\n", Hosts: []string{"a.test", "untrusted.test"}}}, Network: api.Network{Allow: []string{"b.test"}},
 		})
 		placeholder := b.sh("echo $KEY")
 		const call = `curl -sS -H "Authorization: Bearer $KEY" `
-		reached := func(b *box, line, want string) {
+		reached := func(b *testSandbox, line, want string) {
 			t.Helper()
 			require.NotContains(t, b.sh(line), marker)
 			require.True(t, strings.HasSuffix(i.log(), want+"\n"), "%s\n%s", line, i.log())
@@ -127,9 +128,9 @@ func TestAgentABrokeredSecretStaysOutOfTheGuest(t *testing.T) {
 		forked, err := b.api().Fork(t.Context(), api.ForkRequest{AllowSecretInheritance: true})
 		require.NoError(t, err)
 		n.restart(syscall.SIGKILL)
-		reached(&box{forked.Sandboxes[0], n}, call+"https://a.test", "a.test Bearer "+marker)
+		reached(&testSandbox{forked.Sandboxes[0], n}, call+"https://a.test", "a.test Bearer "+marker)
 
-		// Its memory is stored as it is, so this searches that too.
+		// This sandbox's memory is stored unencrypted, so the searches below cover its memory too.
 		b.pause()
 		require.Contains(t, strings.Join(n.filesHolding(placeholder), " "), "/"+vmm.MemoryFile)
 		require.Empty(t, n.filesHolding(marker))

@@ -11,7 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-// The limits themselves are tested in internal/util/httpserve, on a clock that does not wait.
+// The time limits themselves are tested in internal/util/httpserve, with a fake clock.
 
 func TestHTTPDropsACallerWithoutAToken(t *testing.T) {
 	t.Parallel()

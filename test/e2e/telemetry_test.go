@@ -60,10 +60,10 @@ func TestClaimsAndForksAreTracedAndCounted(t *testing.T) {
 		for _, name := range []string{"mitos_memory_unique_bytes", "mitos_memory_shared_bytes", "mitos_disk_free_bytes", "mitos_egress_denials_total"} {
 			assert.Positive(c, series[name], name)
 		}
-		assert.NotRegexp(c, "chosen|sb-", fmt.Sprint(series), "no label has what a caller chose")
+		assert.NotRegexp(c, "chosen|sb-", fmt.Sprint(series), "no label contains an id, or a name that a caller chose")
 	})
 
-	// A daemon that stops sends what it still has.
+	// Stopping the daemon flushes the spans that it has not sent yet.
 	n.restart(syscall.SIGTERM)
 	restore := func(root string) []string {
 		return []string{root + " > forkd:restore", root + " > forkd:restore > forkd:vmm.start", root + " > forkd:restore > forkd:vmm.load", root + " > forkd:restore > forkd:guest.handshake"}
@@ -75,12 +75,12 @@ func TestClaimsAndForksAreTracedAndCounted(t *testing.T) {
 	handedOver := traces.Having("forkd:claim", "mitos.sandbox", warm.ID)
 	assert.ElementsMatch(t, claim, traces.Paths(handedOver.Trace))
 	require.Len(t, handedOver.Links, 1)
-	assert.Subset(t, traces.Paths(handedOver.Links[0]), restore("forkd:spare"), "a warm claim leads to its guest's handshake")
+	assert.Subset(t, traces.Paths(handedOver.Links[0]), restore("forkd:spare"), "a warm claim links to the trace of its spare's restore")
 	assert.Len(t, traces.Find(func(s collector.Span) bool { return s.Name == "forkd:claim" && s.Failure == "not_found" }), 1)
 	assert.NotContains(t, fmt.Sprint(traces.Find(func(collector.Span) bool { return true })), "chosen-value")
 }
 
-func TestHTTPTraceCarriesOnItsCallers(t *testing.T) {
+func TestHTTPContinuesTheCallersTrace(t *testing.T) {
 	t.Parallel()
 	overHTTP := freeAddress(t)
 	traces := collector.Start(t, freeAddress(t), overHTTP)

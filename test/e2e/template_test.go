@@ -55,7 +55,7 @@ func TestTemplateLife(t *testing.T) {
 	n := newNode(t)
 	require.NoError(t, n.build("app", "shell", "echo built-$(uname -r) > marker", "httpd -p 8080"))
 	first := n.create(api.CreateRequest{Template: "app"})
-	require.Equal(t, first.sh("echo built-$(uname -r)"), first.sh("wget -qO- http://127.0.0.1:8080/marker"), "steps run in the VM, and what they start runs on")
+	require.Equal(t, first.sh("echo built-$(uname -r)"), first.sh("wget -qO- http://127.0.0.1:8080/marker"), "steps run in the VM, and the processes they start keep running")
 
 	failure := requireCode(t, api.CodeBuildFailed, n.build("app", "shell", "echo other > marker", "echo last words >&2; exit 3", "echo never"))
 	require.Equal(t, map[string]any{"index": 1.0, "kind": "init", "exit_code": 3.0, "output": "last words"}, failure.Context)
@@ -122,11 +122,11 @@ func TestGuestThatNeverBoots(t *testing.T) {
 	notExt4 := filepath.Join(t.TempDir(), "root.ext4")
 	require.NoError(t, os.WriteFile(notExt4, []byte(strings.Repeat("\x53\xef", 1<<16)), 0o600))
 
-	// With no cache it has to boot a kernel, which no host does that quickly. A restore might make it in time.
-	hasty := newNode(t, "--boot-timeout", "50ms")
-	_, err := hasty.Collect(t.Context(), api.CollectRequest{All: true})
+	// With its cache emptied, this node has to boot a kernel, which no host does in 50 ms. A restore from the cache might finish in time.
+	impatient := newNode(t, "--boot-timeout", "50ms")
+	_, err := impatient.Collect(t.Context(), api.CollectRequest{All: true})
 	require.NoError(t, err)
-	for want, n := range map[string]*node{"mount /dev/vda": newNode(t), "did not answer within 50ms": hasty} {
+	for want, n := range map[string]*node{"mount /dev/vda": newNode(t), "did not answer within 50ms": impatient} {
 		before := names(n.Home.Templates())
 		_, err := n.Create(t.Context(), api.CreateRequest{Image: notExt4})
 		require.Contains(t, requireCode(t, api.CodeBootFailed, err).Cause, want)

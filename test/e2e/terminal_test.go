@@ -14,7 +14,7 @@ import (
 	"mitos.run/mitos/client"
 )
 
-// screen gathers what is written to it.
+// screen collects a terminal's output. It is safe for concurrent use.
 type screen struct {
 	mu   sync.Mutex
 	text strings.Builder
@@ -37,19 +37,19 @@ func (s *screen) await(t *testing.T, text string) {
 	eventually(t, func(c *assert.CollectT) { assert.Contains(c, s.String(), text) })
 }
 
-// seat is a user at a terminal of a sandbox.
-type seat struct {
+// terminalSession is a user's connection to a terminal in a sandbox.
+type terminalSession struct {
 	screen
-	keys    io.Writer
-	resizes chan api.TerminalSize
-	leave   func()
-	wait    func() (api.Exit, error)
+	keys       io.Writer
+	resizes    chan api.TerminalSize
+	disconnect func()
+	wait       func() (api.Exit, error)
 }
 
-func (b *box) sit(terminal client.Terminal) *seat {
-	ctx, leave := context.WithCancel(b.node.t.Context())
+func (b *testSandbox) openTerminal(terminal client.Terminal) *terminalSession {
+	ctx, disconnect := context.WithCancel(b.node.t.Context())
 	reader, writer := io.Pipe()
-	s := &seat{keys: writer, resizes: make(chan api.TerminalSize), leave: leave}
+	s := &terminalSession{keys: writer, resizes: make(chan api.TerminalSize), disconnect: disconnect}
 	terminal.Keys, terminal.Screen, terminal.Resizes = reader, &s.screen, s.resizes
 	s.wait = sync.OnceValues(func() (api.Exit, error) {
 		defer reader.Close()
@@ -59,12 +59,12 @@ func (b *box) sit(terminal client.Terminal) *seat {
 	return s
 }
 
-func (s *seat) press(keys string) { _, _ = io.WriteString(s.keys, keys) }
+func (s *terminalSession) press(keys string) { _, _ = io.WriteString(s.keys, keys) }
 
 func TestTerminal(t *testing.T) {
 	t.Parallel()
 	b := newNode(t).shell()
-	s := b.sit(client.Terminal{Size: api.TerminalSize{Cols: 80, Rows: 24}})
+	s := b.openTerminal(client.Terminal{Size: api.TerminalSize{Cols: 80, Rows: 24}})
 	s.press("stty size; echo $TERM; tty\n")
 	s.await(t, "24 80\r\nxterm-256color\r\n/dev/pts/0")
 	s.resizes <- api.TerminalSize{Cols: 120, Rows: 40}
@@ -83,31 +83,31 @@ func TestTerminal(t *testing.T) {
 	processes, err := child.api().Processes(t.Context())
 	require.NoError(t, err)
 	for _, want := range []string{"keptkept", "moremore"} {
-		s = child.sit(client.Terminal{Process: processes[0].ID})
+		s = child.openTerminal(client.Terminal{Process: processes[0].ID})
 		if want == "keptkept" {
 			s.press("\x03")
 		}
 		s.press("echo $x$x; x=more\n")
 		s.await(t, want)
-		s.leave()
+		s.disconnect()
 	}
 }
 
 func TestAgentHangingUpEndsATerminal(t *testing.T) {
 	t.Parallel()
 	b := newNode(t).shell()
-	s := b.sit(client.Terminal{Command: "id -u; exec sleep 601", User: "nobody"})
+	s := b.openTerminal(client.Terminal{Command: "id -u; exec sleep 601", User: "nobody"})
 	s.await(t, "65534")
-	s.leave()
+	s.disconnect()
 	_, err := s.wait()
 	require.ErrorIs(t, err, context.Canceled)
 	b.sh("while pidof sleep; do :; done")
 
-	_, err = b.sit(client.Terminal{Cwd: "/absent"}).wait()
+	_, err = b.openTerminal(client.Terminal{Cwd: "/absent"}).wait()
 	requireCode(t, api.CodeLaunchFailed, err)
 	requireCode(t, api.CodeInvalidInput, b.api().Process(b.start("sleep 600", false)).Resize(t.Context(), api.TerminalSize{Cols: 1, Rows: 1}))
 
-	s = b.sit(client.Terminal{Command: "echo up; sleep 600"})
+	s = b.openTerminal(client.Terminal{Command: "echo up; sleep 600"})
 	s.await(t, "up")
 	b.terminate()
 	_, err = s.wait()

@@ -45,15 +45,16 @@ func (n *node) pull(ref string) api.Transfer {
 	return pulled
 }
 
-// gate stands before a registry. It counts the bytes of bodies both ways, and lets meddle answer a request instead.
-type gate struct {
-	host   string
-	bytes  atomic.Int64
-	meddle atomic.Pointer[func(http.ResponseWriter, *http.Request) bool]
+// registryProxy is a proxy in front of a registry. It counts the bytes of request and response bodies.
+// If intercept is set and returns true, intercept has answered the request, and the registry does not see it.
+type registryProxy struct {
+	host      string
+	bytes     atomic.Int64
+	intercept atomic.Pointer[func(http.ResponseWriter, *http.Request) bool]
 }
 
-func (r *registry) gate() *gate {
-	g, proxy := &gate{}, httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: r.host})
+func (r *registry) registryProxy() *registryProxy {
+	g, proxy := &registryProxy{}, httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: r.host})
 	proxy.ErrorHandler = func(w http.ResponseWriter, _ *http.Request, _ error) { w.WriteHeader(http.StatusBadGateway) }
 	proxy.ModifyResponse = func(response *http.Response) error {
 		if response.Request.Method == http.MethodGet {
@@ -62,8 +63,8 @@ func (r *registry) gate() *gate {
 		return nil
 	}
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, request *http.Request) {
-		if meddle := g.meddle.Load(); meddle == nil || !(*meddle)(w, request) {
-			request.Body = counted{request.Body, &g.bytes}
+		if intercept := g.intercept.Load(); intercept == nil || !(*intercept)(w, request) {
+			request.Body = countingReader{request.Body, &g.bytes}
 			proxy.ServeHTTP(w, request)
 		}
 	}))
@@ -72,33 +73,36 @@ func (r *registry) gate() *gate {
 	return g
 }
 
-type counted struct {
+type countingReader struct {
 	io.ReadCloser
 	total *atomic.Int64
 }
 
-func (c counted) Read(p []byte) (int, error) {
+func (c countingReader) Read(p []byte) (int, error) {
 	n, err := c.ReadCloser.Read(p)
 	c.total.Add(int64(n))
 	return n, err
 }
 
-func (g *gate) set(meddle func(http.ResponseWriter, *http.Request) bool) { g.meddle.Store(&meddle) }
+func (g *registryProxy) set(intercept func(http.ResponseWriter, *http.Request) bool) {
+	g.intercept.Store(&intercept)
+}
 
-// refuseAfter lets so many requests for packs pass.
-func (g *gate) refuseAfter(count int32, isPack func(*http.Request) bool) {
+// refuseAfter lets the first count requests that match isPack through, and refuses the later ones.
+func (g *registryProxy) refuseAfter(count int32, isPack func(*http.Request) bool) {
 	var seen atomic.Int32
 	g.set(func(w http.ResponseWriter, r *http.Request) bool {
 		refused := isPack(r) && seen.Add(1) > count
 		if refused {
-			time.Sleep(2 * time.Second) // for those that passed to end
+			time.Sleep(2 * time.Second) // let the requests that got through finish
 			w.WriteHeader(http.StatusTeapot)
 		}
 		return refused
 	})
 }
 
-func (g *gate) during(work func()) int64 {
+// during returns how many bytes passed through the proxy while work ran.
+func (g *registryProxy) during(work func()) int64 {
 	g.bytes.Store(0)
 	work()
 	return g.bytes.Load()
@@ -106,62 +110,62 @@ func (g *gate) during(work func()) int64 {
 
 func TestASecondDaemonPullsATemplateAndForksIt(t *testing.T) {
 	t.Parallel()
-	maker, taker, r := newNode(t), newNode(t), startRegistry(t)
-	maker.dockerfile("app", "FROM shell", "RUN echo "+unique+" > built", "VOLUME /data", "EXPOSE 80", "CMD echo "+unique+" > /data/started; exec httpd -f")
+	source, target, r := newNode(t), newNode(t), startRegistry(t)
+	source.buildDockerfile("app", "FROM shell", "RUN echo "+uniqueWord+" > built", "VOLUME /data", "EXPOSE 80", "CMD echo "+uniqueWord+" > /data/started; exec httpd -f")
 	const words = "wget -qO- 127.0.0.1/built; cat /data/started"
-	pushed := maker.push("app", r.host+"/team/app:1")
-	require.Equal(t, "app", taker.pull(pushed.Ref).Template)
-	child := taker.create(api.CreateRequest{Pool: "app"}).fork(1)[0]
-	require.Equal(t, maker.ask("app", words), child.sh(words), "the very snapshot has come, and no new one was taken")
+	pushed := source.push("app", r.host+"/team/app:1")
+	require.Equal(t, "app", target.pull(pushed.Ref).Template)
+	child := target.create(api.CreateRequest{Pool: "app"}).fork(1)[0]
+	require.Equal(t, source.runInTemplate("app", words), child.sh(words), "the snapshot itself was transferred, and no new snapshot was taken")
 }
 
 func TestImageAPushAfterASmallChangeMovesLittle(t *testing.T) {
 	t.Parallel()
-	maker, taker, g := newNode(t), newNode(t), startRegistry(t).gate()
-	maker.dockerfile("app", "FROM python", "RUN echo one > one")
-	whole := g.during(func() { maker.push("app", g.host+"/app:1") })
-	require.Less(t, g.during(func() { taker.pull(g.host + "/app:1") }), whole/2, "the pack's root is on both nodes")
+	source, target, g := newNode(t), newNode(t), startRegistry(t).registryProxy()
+	source.buildDockerfile("app", "FROM python", "RUN echo one > one")
+	whole := g.during(func() { source.push("app", g.host+"/app:1") })
+	require.Less(t, g.during(func() { target.pull(g.host + "/app:1") }), whole/2, "the pack's root is on both nodes")
 
-	maker.dockerfile("app", "FROM python", "RUN echo one > one", "RUN echo two > two")
+	source.buildDockerfile("app", "FROM python", "RUN echo one > one", "RUN echo two > two")
 	var pushed api.Transfer
-	moved := g.during(func() { pushed = maker.push("app", g.host+"/app:2") })
+	moved := g.during(func() { pushed = source.push("app", g.host+"/app:2") })
 	t.Logf("%d bytes at first, and then %d, of %d", whole, moved, pushed.TotalBytes)
 	require.Less(t, moved, whole/10)
 	require.InEpsilon(t, moved, pushed.MovedBytes, 0.05)
-	require.Less(t, g.during(func() { taker.pull(g.host + "/app:2") }), whole/10)
-	require.Equal(t, "one\ntwo", taker.ask("app", "cat one two"))
+	require.Less(t, g.during(func() { target.pull(g.host + "/app:2") }), whole/10)
+	require.Equal(t, "one\ntwo", target.runInTemplate("app", "cat one two"))
 }
 
 func TestImageTransfersResume(t *testing.T) {
 	t.Parallel()
-	maker, taker, g := newNode(t), newNode(t), startRegistry(t).gate()
+	source, target, g := newNode(t), newNode(t), startRegistry(t).registryProxy()
 	const size = 64 << 20
 	data := make([]byte, size)
 	_, _ = rand.Read(data)
-	require.NoError(t, maker.build("app", oci.Layout(t, t.TempDir(), imageOf(t, v1.Config{}, oci.File("data", 0o644, string(data))))))
+	require.NoError(t, source.build("app", oci.Layout(t, t.TempDir(), imageOf(t, v1.Config{}, oci.File("data", 0o644, string(data))))))
 	ref := g.host + "/app:1"
 
 	g.refuseAfter(3, func(r *http.Request) bool { return r.Method == http.MethodPost })
-	_, err := maker.PushTemplate(t.Context(), "app", api.PushRequest{Ref: ref})
+	_, err := source.PushTemplate(t.Context(), "app", api.PushRequest{Ref: ref})
 	requireCode(t, api.CodePushFailed, err)
-	_, err = taker.PullTemplate(t.Context(), api.PullRequest{Ref: ref})
+	_, err = target.PullTemplate(t.Context(), api.PullRequest{Ref: ref})
 	requireCode(t, api.CodeNotFound, err)
-	g.meddle.Store(nil)
-	whole := maker.push("app", g.host+"/other:1").MovedBytes
-	require.Less(t, maker.push("app", ref).MovedBytes, whole-size/4)
+	g.intercept.Store(nil)
+	whole := source.push("app", g.host+"/other:1").MovedBytes
+	require.Less(t, source.push("app", ref).MovedBytes, whole-size/4)
 
-	// This registry serves no ranges.
+	// From here on, the proxy acts like a registry that does not support range requests.
 	g.refuseAfter(4, func(r *http.Request) bool { defer r.Header.Del("Range"); return r.Header.Get("Range") != "" })
-	_, err = taker.PullTemplate(t.Context(), api.PullRequest{Ref: ref})
+	_, err = target.PullTemplate(t.Context(), api.PullRequest{Ref: ref})
 	requireCode(t, api.CodePullFailed, err)
-	require.NotContains(t, taker.templateNames(), "app")
-	g.meddle.Store(nil)
-	taker.restart(syscall.SIGKILL)
-	_, err = taker.Collect(t.Context(), api.CollectRequest{})
+	require.NotContains(t, target.templateNames(), "app")
+	g.intercept.Store(nil)
+	target.restart(syscall.SIGKILL)
+	_, err = target.Collect(t.Context(), api.CollectRequest{})
 	require.NoError(t, err)
-	require.NoError(t, os.WriteFile(taker.chunkFiles()[0], []byte("a chunk that has rotted meanwhile"), 0o600))
-	require.Less(t, taker.pull(ref).MovedBytes, whole-size/4)
-	require.Equal(t, fmt.Sprintf("%x  /data", sha256.Sum256(data)), taker.ask("app", "sha256sum /data"))
+	require.NoError(t, os.WriteFile(target.chunkFiles()[0], []byte("a chunk that has rotted meanwhile"), 0o600))
+	require.Less(t, target.pull(ref).MovedBytes, whole-size/4)
+	require.Equal(t, fmt.Sprintf("%x  /data", sha256.Sum256(data)), target.runInTemplate("app", "sha256sum /data"))
 }
 
 func (n *node) templateFile(template, name string) string {
@@ -171,8 +175,8 @@ func (n *node) templateFile(template, name string) string {
 	return found[0]
 }
 
-// spoil overwrites the first bytes of text in a file. With rot, it leaves the file's time as it was.
-func spoil(t *testing.T, path, text string, rot bool) {
+// corruptFile finds text in a file, and overwrites its first bytes. With keepModTime, the damage looks like bit rot.
+func corruptFile(t *testing.T, path, text string, keepModTime bool) {
 	content, err := os.ReadFile(path)
 	require.NoError(t, err)
 	info, err := os.Stat(path)
@@ -182,34 +186,34 @@ func spoil(t *testing.T, path, text string, rot bool) {
 	require.NoError(t, err)
 	_, err = file.WriteAt([]byte("BAD"), int64(bytes.Index(content, []byte(text))))
 	require.NoError(t, errors.Join(err, file.Close()))
-	if rot {
+	if keepModTime {
 		require.NoError(t, os.Chtimes(path, time.Time{}, info.ModTime()))
 	}
 }
 
 func TestCLIDamageIsNeverBooted(t *testing.T) {
 	t.Parallel()
-	maker, taker, r := newNode(t), newNode(t), startRegistry(t)
+	source, target, r := newNode(t), newNode(t), startRegistry(t)
 	at := func(n *node) terminal { return terminal{t: t, home: n.Home, dir: t.TempDir()} }
-	maker.dockerfile("app", "FROM shell", "RUN echo the-right-text > file")
-	ref := at(maker).mitos("template", "push", "app", r.host+"/app:1")
-	require.Equal(t, "app", at(taker).mitos("template", "pull", ref))
+	source.buildDockerfile("app", "FROM shell", "RUN echo the-right-text > file")
+	ref := at(source).mitos("template", "push", "app", r.host+"/app:1")
+	require.Equal(t, "app", at(target).mitos("template", "pull", ref))
 	overlay := vmm.ReadOnlyFile(1)
 
-	at(taker).mitos("gc", "--all")
-	spoil(t, taker.templateFile("app", overlay), "the-right-text", false)
-	require.Equal(t, "the-right-text", taker.ask("app", "cat file"), "it is fetched again")
-	spoil(t, taker.templateFile("app", "snapshots/*/devices"), "apic", true)
-	require.Contains(t, at(taker).mitos("check"), "mended   the template app: devices")
-	require.Contains(t, at(taker).mitos("check"), " 0 problems")
+	at(target).mitos("gc", "--all")
+	corruptFile(t, target.templateFile("app", overlay), "the-right-text", false)
+	require.Equal(t, "the-right-text", target.runInTemplate("app", "cat file"), "it is fetched again")
+	corruptFile(t, target.templateFile("app", "snapshots/*/devices"), "apic", true)
+	require.Contains(t, at(target).mitos("check"), "mended   the template app: devices")
+	require.Contains(t, at(target).mitos("check"), " 0 problems")
 
-	spoil(t, maker.templateFile("app", overlay), "the-right-text", true)
-	checked := at(maker).try("check")
+	corruptFile(t, source.templateFile("app", overlay), "the-right-text", true)
+	checked := at(source).try("check")
 	require.Equal(t, 1, checked.code)
 	require.Contains(t, checked.stdout, "DAMAGED  the template app")
-	at(maker).try("run", "--template", "app", "true").requireFailure(t, api.CodeCorrupt, "build or pull it again")
-	maker.dockerfile("app", "FROM shell", "RUN echo the-right-text > file")
-	require.Equal(t, "the-right-text", maker.ask("app", "cat file"))
+	at(source).try("run", "--template", "app", "true").requireFailure(t, api.CodeCorrupt, "build or pull it again")
+	source.buildDockerfile("app", "FROM shell", "RUN echo the-right-text > file")
+	require.Equal(t, "the-right-text", source.runInTemplate("app", "cat file"))
 
 	blobs, _ := filepath.Glob(filepath.Join(r.data, "docker/registry/v2/blobs/sha256/*/*/data"))
 	for _, blob := range blobs {
@@ -222,6 +226,7 @@ func TestCLIDamageIsNeverBooted(t *testing.T) {
 	require.NotContains(t, third.templateNames(), "app")
 }
 
+// peerFolder returns a folder for --peer-tls. It has a new certificate, and trusts that certificate and the files in trusted.
 func peerFolder(t *testing.T, trusted ...string) string {
 	dir := t.TempDir()
 	certificate, key := writeCertificate(t, dir)
@@ -231,7 +236,9 @@ func peerFolder(t *testing.T, trusted ...string) string {
 		require.NoError(t, err)
 		authorities = append(authorities, authority...)
 	}
-	require.NoError(t, errors.Join(os.Rename(certificate, dir+"/tls.crt"), os.Rename(key, dir+"/tls.key"), os.WriteFile(dir+"/ca.crt", authorities, 0o600)))
+	require.NoError(t, os.Rename(certificate, dir+"/tls.crt"))
+	require.NoError(t, os.Rename(key, dir+"/tls.key"))
+	require.NoError(t, os.WriteFile(dir+"/ca.crt", authorities, 0o600))
 	return dir
 }
 
@@ -239,19 +246,19 @@ func TestImageMovesBetweenNodesThatKnowEachOther(t *testing.T) {
 	t.Parallel()
 	cluster, address := peerFolder(t), freeAddress(t)
 	server, peer := newNode(t, "--peer-tls", cluster, "--peer-addr", address), newNode(t, "--peer-tls", cluster)
-	server.dockerfile("app", "FROM shell", "RUN echo one > one")
+	server.buildDockerfile("app", "FROM shell", "RUN echo one > one")
 	ref := api.PeerScheme + address + "/app"
 	first := peer.pull(ref)
 	require.Equal(t, "one", peer.create(api.CreateRequest{Template: "app"}).fork(1)[0].sh("cat one"))
 	require.Less(t, peer.pull(ref).MovedBytes, first.MovedBytes/10)
 
-	peer.dockerfile("more", "FROM app", "RUN echo two > two")
+	peer.buildDockerfile("more", "FROM app", "RUN echo two > two")
 	peer.push("more", ref)
-	require.Equal(t, "one\ntwo", server.ask("app", "cat one two"))
+	require.Equal(t, "one\ntwo", server.runInTemplate("app", "cat one two"))
 	_, err := peer.PullTemplate(t.Context(), api.PullRequest{Ref: ref + "-absent"})
 	requireCode(t, api.CodeNotFound, err)
 
-	// This one trusts the server, and is not trusted by it.
+	// This node trusts the server, but the server does not trust this node.
 	_, err = newNode(t, "--peer-tls", peerFolder(t, cluster+"/tls.crt")).PullTemplate(t.Context(), api.PullRequest{Ref: ref})
 	require.Contains(t, requireCode(t, api.CodePullFailed, err).Cause, "tls")
 }
@@ -266,29 +273,29 @@ func TestImageIsSharedThroughS3WithinAnOrg(t *testing.T) {
 		return &node{Daemon: n.Daemon, Client: n.clientWith(key.Token), t: t, token: key.Token}
 	}
 	one, two := start(), start()
-	maker, taker, rival := as(one, "acme"), as(two, "acme"), as(one, "rival")
-	steps := []string{"FROM shell", "RUN echo " + unique + " > word", "CMD echo " + unique + " > started", "HEALTHCHECK CMD test -s started"}
-	maker.dockerfile("app", steps...)
-	require.Equal(t, "app", maker.push("app", "").Ref)
+	source, target, rival := as(one, "acme"), as(two, "acme"), as(one, "rival")
+	steps := []string{"FROM shell", "RUN echo " + uniqueWord + " > word", "CMD echo " + uniqueWord + " > started", "HEALTHCHECK CMD test -s started"}
+	source.buildDockerfile("app", steps...)
+	require.Equal(t, "app", source.push("app", "").Ref)
 	_, err := rival.PullTemplate(t.Context(), api.PullRequest{Ref: "app"})
 	requireCode(t, api.CodeNotFound, err)
 	_, err = rival.PullTemplate(t.Context(), api.PullRequest{Ref: "app@acme", Name: "app"})
 	requireCode(t, api.CodeInvalidInput, err)
 	_, err = rival.Collect(t.Context(), api.CollectRequest{All: true})
 	requireCode(t, api.CodeForbidden, err)
-	require.NotContains(t, rival.dockerfile("app", steps...), "cached")
+	require.NotContains(t, rival.buildDockerfile("app", steps...), "cached")
 
-	taker.pull("app")
-	require.Equal(t, maker.ask("app", "cat word"), taker.ask("app", "cat word"))
-	require.NotEqual(t, maker.ask("app", "cat started"), taker.ask("app", "cat started"), "an org brings in no saved state of a VMM")
-	require.NoError(t, taker.UnpublishTemplate(t.Context(), "app"))
+	target.pull("app")
+	require.Equal(t, source.runInTemplate("app", "cat word"), target.runInTemplate("app", "cat word"))
+	require.NotEqual(t, source.runInTemplate("app", "cat started"), target.runInTemplate("app", "cat started"), "an org's pull does not import a VMM's saved state")
+	require.NoError(t, target.UnpublishTemplate(t.Context(), "app"))
 	collected, err := one.Collect(t.Context(), api.CollectRequest{})
 	require.NoError(t, err)
 	require.Greater(t, collected.Chunks, 1000)
 }
 
-func TestAgentAFullDiskLeavesTheStoreWhole(t *testing.T) {
-	sealed(t, func(*internet) {
+func TestAgentAFullDiskLeavesTheStoreIntact(t *testing.T) {
+	inIsolatedNetwork(t, func(*mockInternet) {
 		dir := t.TempDir()
 		require.NoError(t, syscall.Mount("tmpfs", dir, "tmpfs", 0, "size=4m"))
 		defer func() { assert.NoError(t, syscall.Unmount(dir, syscall.MNT_DETACH)) }()
@@ -316,7 +323,7 @@ func TestAgentAFullDiskLeavesTheStoreWhole(t *testing.T) {
 func TestCLIRegistryLoginsMirrorsAndRetries(t *testing.T) {
 	t.Parallel()
 	r := startRegistry(t)
-	private, mirror, term := r.gate(), r.gate(), newTerminal(t)
+	private, mirror, term := r.registryProxy(), r.registryProxy(), newTerminal(t)
 	base := oci.Layer(t, types.OCILayer, oci.File("base", 0o644, rand.Text()))
 	digest, err := base.Digest()
 	require.NoError(t, err)
@@ -356,8 +363,8 @@ func TestCLIRegistryLoginsMirrorsAndRetries(t *testing.T) {
 	require.NoError(t, os.WriteFile(filepath.Join(string(term.home), "config.json"), fmt.Appendf(nil, `{"credHelpers": {%q: "test"}}`, private.host), 0o600))
 	require.Contains(t, build("1").stderr, "trying again")
 	require.Zero(t, build("2").code)
-	require.EqualValues(t, 2, pulls.Load(), "the shared layer came once, after the try that was cut")
-	require.Zero(t, private.during(func() { require.Zero(t, build("3").code) }), "the mirror has this one")
+	require.EqualValues(t, 2, pulls.Load(), "the shared layer is fetched once, after one interrupted attempt")
+	require.Zero(t, private.during(func() { require.Zero(t, build("3").code) }), "the mirror serves this tag")
 	require.Equal(t, "3", term.mitos("run", "--template", "app", "cat /tag"))
 
 	term.mitos("template", "push", "app", private.host+"/template:1")

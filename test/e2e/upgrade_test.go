@@ -15,7 +15,8 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// earlierVariable names a folder with the programs of an earlier release. Without it, these programs upgrade to a copy that differs.
+// earlierVariable names a folder with the programs of an earlier release.
+// If it is not set, the test upgrades from the current programs to a copy of them with some bytes appended.
 const earlierVariable = "MITOS_TEST_EARLIER"
 
 func TestAnUpgradeKeepsSandboxes(t *testing.T) {
@@ -23,15 +24,15 @@ func TestAnUpgradeKeepsSandboxes(t *testing.T) {
 	state, installed := newHome(t), t.TempDir()
 	install := func(from, mark string) {
 		for _, name := range []string{"forkd", "mitos-agent"} {
-			// A new file, as a package manager makes it, so the running daemon keeps its own. If this process wrote it,
-			// another test's child could inherit it open, and it could not be run.
+			// Make a new file, as a package manager does, so that the running daemon keeps its old binary. A shell writes the file:
+			// if this process did, another test's child could inherit the open descriptor, and the file could not be executed.
 			const replace = `cp "$0" "$1.new" && printf %s "$2" >> "$1.new" && mv "$1.new" "$1"`
 			require.NoError(t, exec.Command("sh", "-c", replace, filepath.Join(from, name), filepath.Join(installed, name), mark).Run())
 		}
 	}
 	install(cmp.Or(os.Getenv(earlierVariable), bed.Bin), "")
 	if os.Getenv(earlierVariable) != "" {
-		// That release makes its own snapshots, of guests with its own devices.
+		// The earlier release must make its own snapshots, because its guests may have different devices.
 		require.NoError(t, errors.Join(os.RemoveAll(state.Templates()), os.RemoveAll(state.Cache())))
 	}
 	n := startNode(t, state, "", func() *exec.Cmd {
@@ -39,10 +40,10 @@ func TestAnUpgradeKeepsSandboxes(t *testing.T) {
 		cmd.Path = filepath.Join(installed, "forkd")
 		return cmd
 	})
-	running := n.bound()
+	running := n.createBound()
 	process := running.start("echo before; read word; echo $word", true)
 	running.sh("echo committed > file; echo remembered > /dev/shm/note")
-	// A large change is stored in other files than a small change is.
+	// A large change to memory is stored in different files from a small change.
 	const sumOfLarge = "md5sum /dev/shm/large"
 	large := running.sh("head -c 1048576 /dev/urandom > /tmp/seed; cat $(yes /tmp/seed | head -n 20) > /dev/shm/large; " + sumOfLarge)
 	holder := n.create(api.CreateRequest{Image: "shell", Secrets: map[string]api.Secret{"HELD": {Value: "a held secret"}}})
@@ -61,7 +62,7 @@ func TestAnUpgradeKeepsSandboxes(t *testing.T) {
 
 	require.Equal(t, vmm, running.pid())
 	paused.resume()
-	for _, b := range []*box{running.fork(1)[0], paused, n.create(api.CreateRequest{Snapshot: checkpoint}), running} {
+	for _, b := range []*testSandbox{running.fork(1)[0], paused, n.create(api.CreateRequest{Snapshot: checkpoint}), running} {
 		output, _ := b.finish(process, "after\n")
 		assert.Equal(t, "before\nafter\nremembered", output+b.sh("cat /dev/shm/note"))
 		assert.Equal(t, large, b.fork(1)[0].sh(sumOfLarge))

@@ -45,7 +45,7 @@ func TestEachVolumePolicyHoldsAcrossAFork(t *testing.T) {
 	assert.Equal(t, inParent, parent.sh(list))
 	assert.Equal(t, "/mnt/fresh/*", children[0].fork(1)[0].sh("echo /mnt/fresh/*"))
 	if _, own := dirtree.Size(children[1].dir()); children[1].Isolation == api.IsolationEmulated {
-		assert.InDelta(t, 12<<20, own, 4<<20, "a child has its own copy of one volume, and not of the other")
+		assert.InDelta(t, 12<<20, own, 4<<20, "a child has its own copy of the clone volume, but not of the cow volume")
 	}
 
 	holder := parent.start("cd /mnt/fresh; touch /tmp/holding; exec sleep 600", false)
@@ -71,12 +71,12 @@ func sameFile(t *testing.T, a, b string) bool {
 	return os.SameFile(first, second)
 }
 
-func TestAVMHoldsTheMostOverlaysAndVolumes(t *testing.T) {
+func TestAVMHoldsTheMaximumOfOverlaysAndVolumes(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)
 	large := func(name string) string { return "RUN head -c 18000000 /dev/zero > " + name }
-	n.dockerfile("lower", "FROM shell", large("a"), large("b"), large("c"))
-	n.dockerfile("upper", "FROM lower", large("d"), large("e"), large("f"), "VOLUME /1 /2 /3 /4 /5 /6")
+	n.buildDockerfile("lower", "FROM shell", large("a"), large("b"), large("c"))
+	n.buildDockerfile("upper", "FROM lower", large("d"), large("e"), large("f"), "VOLUME /1 /2 /3 /4 /5 /6")
 	b := n.create(api.CreateRequest{Template: "upper"})
 	require.FileExists(t, filepath.Join(b.dir(), vmm.ReadOnlyFile(vmm.MaxOverlays)))
 	b.sh("for d in /[1-6]; do echo $d > $d/name; done")

@@ -28,8 +28,8 @@ const ws = "work"
 
 func (n *node) work() *client.Workspace { return n.Workspace(ws) }
 
-// bound returns a new sandbox that is bound to the workspace ws. It creates the workspace if need be.
-func (n *node) bound(outputs ...api.Output) *box {
+// createBound returns a new sandbox that is bound to the workspace ws. It creates the workspace if need be.
+func (n *node) createBound(outputs ...api.Output) *testSandbox {
 	n.t.Helper()
 	if _, err := n.CreateWorkspace(n.t.Context(), ws); !api.HasCode(err, api.CodeConflict) {
 		require.NoError(n.t, err)
@@ -37,14 +37,14 @@ func (n *node) bound(outputs ...api.Output) *box {
 	return n.create(api.CreateRequest{Image: "shell", Workspace: ws, Outputs: outputs})
 }
 
-func (b *box) commit(outputs ...api.Output) api.Commit {
+func (b *testSandbox) commit(outputs ...api.Output) api.Commit {
 	b.node.t.Helper()
 	done, err := b.api().Commit(b.node.t.Context(), api.CommitRequest{Outputs: outputs})
 	require.NoError(b.node.t, err)
 	return done
 }
 
-func (b *box) discard() {
+func (b *testSandbox) discard() {
 	b.node.t.Helper()
 	_, err := b.api().Finish(b.node.t.Context(), api.TerminateRequest{Force: true})
 	require.NoError(b.node.t, err)
@@ -84,7 +84,7 @@ func (n *node) exported(revision string, detail bool) map[string]string {
 	return readTar(n.t, &archive, detail)
 }
 
-func (b *box) folder() map[string]string {
+func (b *testSandbox) folder() map[string]string {
 	b.node.t.Helper()
 	var archive bytes.Buffer
 	require.NoError(b.node.t, b.api().ReadArchive(b.node.t.Context(), api.WorkspaceDir, &archive))
@@ -95,7 +95,7 @@ func (b *box) folder() map[string]string {
 func TestRandomEditsRoundTripThroughCommits(t *testing.T) {
 	t.Parallel()
 	n, random := newNode(t), rand.New(rand.NewPCG(1, 2))
-	n.dockerfile("app", "FROM shell", "RUN mkdir -p a/b /opt/tree/deep; echo image > a/b/c; echo image > /opt/tree/deep/f; ln -s nowhere b")
+	n.buildDockerfile("app", "FROM shell", "RUN mkdir -p a/b /opt/tree/deep; echo image > a/b/c; echo image > /opt/tree/deep/f; ln -s nowhere b")
 	_, err := n.CreateWorkspace(t.Context(), ws)
 	require.NoError(t, err)
 	b := n.create(api.CreateRequest{Template: "app", Workspace: ws})
@@ -172,7 +172,7 @@ func TestAgentACommitMissesNoWrite(t *testing.T) {
 func TestAgentAWriteDuringHydrationIsCommitted(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)
-	first := n.bound()
+	first := n.createBound()
 	first.sh("echo old > a; mkdir z; cd z; seq 1000 | xargs touch")
 	first.terminate()
 	b := n.shell()
@@ -229,7 +229,7 @@ func TestCLIWorkspaces(t *testing.T) {
 func TestEngineBothCommitsOnOneParentAreKept(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)
-	parent := n.bound()
+	parent := n.createBound()
 	parent.sh("mkdir dist src; echo 0 | tee dist/old dist/a src/a")
 	base := parent.commit().Revision
 	children := parent.fork(2)
@@ -249,13 +249,13 @@ func TestEngineBothCommitsOnOneParentAreKept(t *testing.T) {
 	_, err = parent.api().Commit(t.Context(), api.CommitRequest{Outputs: []api.Output{{Path: "../etc"}}})
 	requireCode(t, api.CodeInvalidInput, err)
 
-	narrow := n.bound(api.Output{Path: "dist"})
+	narrow := n.createBound(api.Output{Path: "dist"})
 	narrow.sh("echo narrow | tee dist/a src/a")
-	require.Equal(t, []string{"dist/a"}, narrow.commit(api.Output{Diff: true}).Revision.Diff.Changed, "the sandbox's paths still hold")
+	require.Equal(t, []string{"dist/a"}, narrow.commit(api.Output{Diff: true}).Revision.Diff.Changed, "the sandbox's own output paths still apply")
 	narrow.discard()
 
 	// A sandbox commits when it expires, even if it is paused.
-	last := n.bound()
+	last := n.createBound()
 	last.sh("echo expired > last")
 	_, err = last.api().Pause(t.Context())
 	require.NoError(t, err)
@@ -265,7 +265,7 @@ func TestEngineBothCommitsOnOneParentAreKept(t *testing.T) {
 	require.Equal(t, "expired", n.exported(api.Head, false)["last"])
 }
 
-func TestAResumableHeadCarriesOn(t *testing.T) {
+func TestAResumableHeadRestoresItsProcesses(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)
 	_, err := n.CreateWorkspace(t.Context(), ws)
@@ -302,8 +302,8 @@ func TestAResumableHeadCarriesOn(t *testing.T) {
 func TestHTTPOrgsHaveTheirOwnWorkspaces(t *testing.T) {
 	t.Parallel()
 	n := newWebNode(t, serverToken)
-	_, acme := n.issue(`{"org": "acme"}`)
-	_, rival := n.issue(`{"org": "rival"}`)
+	_, acme := n.createKey(`{"org": "acme"}`)
+	_, rival := n.createKey(`{"org": "rival"}`)
 	n.expect(201, acme, "POST /v1/workspaces", `{"name": "work"}`)
 	require.Contains(t, n.expect(200, acme, "POST /v1/workspaces/work/revisions", string(oci.Tar(t, oci.File("private", 0o644, "x")))).body, `"workspace":"work"`)
 	require.NotContains(t, n.expect(200, rival, "GET /v1/workspaces", "").body, "work\"")

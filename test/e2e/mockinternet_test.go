@@ -1,5 +1,7 @@
 package e2e
 
+// This file runs a test in an isolated network namespace, where mock servers stand in for the internet.
+
 import (
 	"crypto/ecdsa"
 	"crypto/elliptic"
@@ -30,9 +32,9 @@ import (
 	"mitos.run/mitos/test/testbed"
 )
 
-const sealedVariable = "MITOS_TEST_SEALED"
+const isolatedVariable = "MITOS_TEST_SEALED"
 
-// Where the mocks are. None is a real metadata address.
+// The addresses of the mock servers. None is a real metadata address.
 const (
 	addressA, addressB = "203.0.113.1", "203.0.113.2"
 	addressPrivate     = "10.1.2.3"
@@ -40,13 +42,14 @@ const (
 	addressOfHost      = "198.51.100.7"
 )
 
-func inSealedNetwork() bool { return json.Unmarshal([]byte(os.Getenv(sealedVariable)), &bed) == nil }
+func isIsolatedChild() bool { return json.Unmarshal([]byte(os.Getenv(isolatedVariable)), &bed) == nil }
 
-// sealed runs a test again in a network namespace of its own, which has loopback and nothing else. There it calls body.
-func sealed(t *testing.T, body func(*internet)) {
+// inIsolatedNetwork runs the test again in a child process, and calls body there. The child has its own mount namespace,
+// and its own network namespace with only loopback.
+func inIsolatedNetwork(t *testing.T, body func(*mockInternet)) {
 	t.Helper()
-	if os.Getenv(sealedVariable) != "" {
-		body(newInternet(t))
+	if os.Getenv(isolatedVariable) != "" {
+		body(newMockInternet(t))
 		return
 	}
 	t.Parallel()
@@ -56,7 +59,7 @@ func sealed(t *testing.T, body func(*internet)) {
 	described, err := json.Marshal(bed)
 	require.NoError(t, err)
 	cmd := exec.CommandContext(t.Context(), "/proc/self/exe", "-test.run=^"+t.Name()+"$", "-test.v", fmt.Sprint("-test.short=", testing.Short()))
-	cmd.Env = append(os.Environ(), sealedVariable+"="+string(described))
+	cmd.Env = append(os.Environ(), isolatedVariable+"="+string(described))
 	cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWNET | syscall.CLONE_NEWNS}
 	if os.Geteuid() != 0 {
 		cmd.SysProcAttr.Cloneflags |= syscall.CLONE_NEWUSER
@@ -68,21 +71,22 @@ func sealed(t *testing.T, body func(*internet)) {
 	require.Contains(t, string(output), "--- PASS: "+t.Name())
 }
 
-// internet is all that a sealed test can reach: a resolver, and on each address HTTP, HTTPS and a service on port 7000 that speaks first.
-type internet struct {
+// mockInternet is everything that an isolated test can reach. It has a DNS resolver, and each address serves HTTP, HTTPS
+// and, on port 7000, a protocol in which the server speaks first.
+type mockInternet struct {
 	t   *testing.T
 	web *http.ServeMux
-	// authority is the file of the certificate that the mocks present, for every name but untrusted.test.
+	// authority and key are the files of the mocks' certificate, which is valid for a.test and b.test but not for untrusted.test.
 	authority, key string
 
 	mu   sync.Mutex
 	seen []string
 }
 
-func newInternet(t *testing.T) *internet {
+func newMockInternet(t *testing.T) *mockInternet {
 	interfaces, err := net.Interfaces()
 	require.NoError(t, err)
-	require.Len(t, interfaces, 1, "the namespace must be sealed")
+	require.Len(t, interfaces, 1, "the namespace must have only loopback")
 	dir := t.TempDir()
 	require.NoError(t, os.WriteFile(filepath.Join(dir, "resolv.conf"), []byte("nameserver 127.0.0.1\n"), 0o644))
 	require.NoError(t, syscall.Mount("", "/", "", syscall.MS_REC|syscall.MS_PRIVATE, ""))
@@ -96,12 +100,12 @@ func newInternet(t *testing.T) *internet {
 	}
 	ip("link set lo up")
 	ip("address add " + addressOfHost + "/32 dev lo")
-	// Routed and not assigned, so that they are not the host's own.
+	// These addresses are routed to loopback but not assigned to it, so that they do not count as the host's own.
 	for _, address := range []string{addressA, addressB, addressPrivate, addressLinkLocal} {
 		ip("route add local " + address + " dev lo")
 	}
 
-	i := &internet{t: t, web: http.NewServeMux()}
+	i := &mockInternet{t: t, web: http.NewServeMux()}
 	i.authority, i.key = writeCertificate(t, dir, "a.test", "b.test")
 	t.Setenv("SSL_CERT_FILE", i.authority)
 	t.Setenv("HTTPS_PROXY", "")
@@ -115,7 +119,7 @@ func newInternet(t *testing.T) *internet {
 	pair, err := tls.LoadX509KeyPair(i.authority, i.key)
 	require.NoError(t, err)
 	go server.Serve(i.listen(80))                                                                       //nolint:errcheck // it ends with the process
-	go server.Serve(tls.NewListener(i.listen(443), &tls.Config{Certificates: []tls.Certificate{pair}})) //nolint:errcheck // likewise
+	go server.Serve(tls.NewListener(i.listen(443), &tls.Config{Certificates: []tls.Certificate{pair}})) //nolint:errcheck // it ends with the process
 	go greet(i.listen(7000))
 	resolver, err := net.ListenPacket("udp4", "127.0.0.1:53")
 	require.NoError(t, err)
@@ -123,7 +127,7 @@ func newInternet(t *testing.T) *internet {
 	return i
 }
 
-// writeCertificate makes one that signs itself, for loopback and these names.
+// writeCertificate writes a self-signed certificate for 127.0.0.1 and the given names.
 func writeCertificate(t *testing.T, dir string, names ...string) (certificateFile, keyFile string) {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	require.NoError(t, err)
@@ -139,25 +143,26 @@ func writeCertificate(t *testing.T, dir string, names ...string) (certificateFil
 	return certificateFile, keyFile
 }
 
-func (i *internet) note(event string) {
+func (i *mockInternet) note(event string) {
 	i.mu.Lock()
 	defer i.mu.Unlock()
 	i.seen = append(i.seen, event)
 }
 
-// log returns every query, connection and request so far, one a line.
-func (i *internet) log() string {
+// log returns every query, connection and request so far, one per line.
+func (i *mockInternet) log() string {
 	i.mu.Lock()
 	defer i.mu.Unlock()
 	return strings.Join(i.seen, "\n") + "\n"
 }
 
-type noting struct {
+// loggingListener logs each connection that it accepts.
+type loggingListener struct {
 	net.Listener
-	*internet
+	*mockInternet
 }
 
-func (n noting) Accept() (net.Conn, error) {
+func (n loggingListener) Accept() (net.Conn, error) {
 	conn, err := n.Listener.Accept()
 	if err == nil {
 		n.note("connection " + conn.LocalAddr().String())
@@ -165,10 +170,10 @@ func (n noting) Accept() (net.Conn, error) {
 	return conn, err
 }
 
-func (i *internet) listen(port int) net.Listener {
+func (i *mockInternet) listen(port int) net.Listener {
 	listener, err := net.Listen("tcp4", fmt.Sprint(":", port))
 	require.NoError(i.t, err)
-	return noting{listener, i}
+	return loggingListener{listener, i}
 }
 
 func greet(listener net.Listener) {
@@ -185,7 +190,7 @@ func greet(listener net.Listener) {
 	}
 }
 
-func (i *internet) resolve(socket net.PacketConn) {
+func (i *mockInternet) resolve(socket net.PacketConn) {
 	hosts := map[string]string{
 		"a": addressA, "untrusted": addressA, "b": addressB, "private": addressPrivate, "link": addressLinkLocal, "host": addressOfHost, "loop": "127.0.0.1",
 	}

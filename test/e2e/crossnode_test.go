@@ -20,7 +20,7 @@ import (
 	"mitos.run/mitos/internal/kube/rpc"
 )
 
-// selfSigned returns a certificate for a name, and its key, as PEM.
+// selfSigned returns a self-signed certificate for a name, and the certificate's key, as PEM.
 func selfSigned(t *testing.T, name string) (certificate, key []byte) {
 	public, private, err := ed25519.GenerateKey(nil)
 	require.NoError(t, err)
@@ -32,7 +32,7 @@ func selfSigned(t *testing.T, name string) (certificate, key []byte) {
 	return pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: signed}), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: encoded})
 }
 
-// The test plays a cluster's controller, so that this runs on every VMM. test/cluster has the real one.
+// The test acts as the cluster's controller, so that it can run on every VMM. The tests in test/cluster use the real controller.
 func TestAForkCrossesNodes(t *testing.T) {
 	t.Parallel()
 	ctx, dir := t.Context(), t.TempDir()
@@ -57,7 +57,7 @@ func TestAForkCrossesNodes(t *testing.T) {
 		address, peer := freeAddress(t), freeAddress(t)
 		n = newNode(t, "--cluster-addr", address, "--peer-addr", peer, "--peer-tls", dir, "--secret-key-file", filepath.Join(dir, "secret"), "--device-plugin-dir", t.TempDir())
 		_, err := dial(address, forkd, forkdKey).List(ctx)
-		require.Contains(t, requireCode(t, api.CodeUnreachable, err).Message, address, "a node cannot command another")
+		require.Contains(t, requireCode(t, api.CodeUnreachable, err).Message, address, "a node's certificate cannot send commands to a node")
 		return n, dial(address, controller, controllerKey), peer
 	}
 	home, atHome, peer := start()
@@ -79,7 +79,7 @@ func TestAForkCrossesNodes(t *testing.T) {
 	require.NoError(t, atHome.RemoveCheckpoint(ctx, point.Checkpoint))
 	require.NoError(t, atOther.RemoveCheckpoint(ctx, point.Checkpoint))
 
-	child := &box{node: other, Sandbox: forked.Sandboxes[0]}
+	child := &testSandbox{node: other, Sandbox: forked.Sandboxes[0]}
 	assert.Equal(t, parent.ID, child.Parent)
 	assert.Equal(t, parent.sh(look), child.sh(look))
 	assert.NotEqual(t, parent.sh("hostname"), child.sh("hostname"))
