@@ -19,7 +19,7 @@ import (
 
 const addressRemedy = "Give HOST:PORT, or the path of a Unix socket."
 
-// address is where to listen. One of its fields is set.
+// address is where the API listens: a Unix socket or a TCP address. Exactly one field is set.
 type address struct {
 	socket, tcp string
 }
@@ -39,17 +39,19 @@ func parseAddress(text string, state home.Dir) (address, error) {
 	return address{tcp: text}, nil
 }
 
+// public reports whether other machines can reach the address.
 func (a address) public() bool { return a.tcp != "" && !httpauth.IsLoopback(a.tcp) }
 
-func (a address) listen(ctx context.Context, secure *tls.Config) (listener net.Listener, url string, err error) {
+func (a address) listen(ctx context.Context, tlsConfig *tls.Config) (listener net.Listener, url string, err error) {
 	if a.socket != "" {
 		if err = removeStaleSocket(ctx, a.socket); err == nil {
 			listener, err = unixsock.Listen(a.socket)
 		}
 		url = "unix://" + a.socket
 	} else if listener, err = new(net.ListenConfig).Listen(ctx, "tcp", a.tcp); err == nil {
-		if url = "http://" + listener.Addr().String(); secure != nil {
-			listener, url = tls.NewListener(listener, secure), "https://"+listener.Addr().String()
+		url = "http://" + listener.Addr().String()
+		if tlsConfig != nil {
+			listener, url = tls.NewListener(listener, tlsConfig), "https://"+listener.Addr().String()
 		}
 	}
 	if err != nil {
@@ -66,7 +68,7 @@ func removeStaleSocket(ctx context.Context, path string) error {
 		return err
 	}
 	if info.Mode().Type() != fs.ModeSocket {
-		return fmt.Errorf("%s exists, and is no socket", path)
+		return fmt.Errorf("%s exists, and is not a socket", path)
 	}
 	if conn, err := unixsock.Dial(ctx, path); err == nil {
 		return errors.Join(fmt.Errorf("another server listens on %s", path), conn.Close())
@@ -74,8 +76,9 @@ func removeStaleSocket(ctx context.Context, path string) error {
 	return os.Remove(path)
 }
 
+// unlink removes the address's socket file, if it has one.
 func (a address) unlink() {
 	if a.socket != "" {
-		_ = os.Remove(a.socket) // the next start removes a stale one
+		_ = os.Remove(a.socket) // if this fails, the next start removes the stale socket
 	}
 }

@@ -12,20 +12,20 @@ import (
 
 func (c Config) clustered() bool { return c.ClusterAddr != "" }
 
-// peerPort checks the flags of a cluster's node.
+// peerPort returns the port of --peer-addr. It also checks that the other flags suit a node of a cluster.
 func (c Config) peerPort() (int, error) {
 	_, text, _ := net.SplitHostPort(c.PeerAddr)
 	port, _ := strconv.Atoi(text)
 	switch {
 	case port == 0 || c.SecretKeyFile == "":
-		return 0, api.Invalid("--cluster-addr", "a cluster's nodes need a port and a secret key in common", "Give --peer-addr, --peer-tls and --secret-key-file too.")
+		return 0, api.Invalid("--cluster-addr", "the nodes of a cluster need a fixed peer port and a shared secret key", "Give --peer-addr, --peer-tls and --secret-key-file too.")
 	case c.Store != "":
-		return 0, api.Invalid("--store", "a cluster's nodes copy templates and workspaces from each other", "Leave it out. To keep a template elsewhere, push it to a registry.")
+		return 0, api.Invalid("--store", "a cluster's nodes copy templates and workspaces from each other", "Leave out --store. To keep a template elsewhere, push it to a registry.")
 	}
 	return port, nil
 }
 
-// serveCluster answers the controller and the kubelet.
+// serveCluster serves the controller's RPCs and the kubelet's device plugin API. It does nothing outside a cluster.
 func (c Config) serveCluster(l *listeners, node *engine.Engine, options engine.Options, imageDir string) error {
 	husks, clustered := options.Husks.(*nodeagent.Husks)
 	if !clustered {
@@ -42,6 +42,6 @@ func (c Config) serveCluster(l *listeners, node *engine.Engine, options engine.O
 		return err
 	}
 	plugin := &nodeagent.Plugin{Isolation: options.Host.Platform().Isolation(), Dir: c.DevicePluginDir, HuskDir: husks.Dir, Log: options.Log}
-	l.serving.Go(func() { plugin.Run(l.life) })
+	l.serving.Go(func() { plugin.Run(l.ctx) })
 	return nil
 }

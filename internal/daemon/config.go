@@ -84,7 +84,7 @@ func (c Config) serverOptions(addr address, log *slog.Logger) (options server.Op
 func (c Config) engineOptions(ctx context.Context, addr address, state home.Dir, disks *diskstore.Store, log *slog.Logger) (options engine.Options, err error) {
 	options = engine.Options{Options: template.Options{Home: state, Host: &vm.Host{BootTimeout: c.BootTimeout}, Log: log}, Warmth: c.Warmth}
 	if min(c.MaxSandboxes, c.DefaultSpares, c.SpareVMMs, int(c.BootTimeout), int(c.IdleTimeout), int(c.KeepLost)) < 0 {
-		return options, api.Invalid("command line", "a count or a time is negative", "See `forkd --help`.")
+		return options, api.Invalid("command line", "a flag that takes a count or a duration has a negative value", "See `forkd --help`.")
 	}
 	if options.Capacity, err = c.capacity(); err != nil {
 		return options, err
@@ -112,7 +112,8 @@ func (c Config) engineOptions(ctx context.Context, addr address, state home.Dir,
 	if err != nil {
 		return options, err
 	}
-	if options.Host.NoNetwork = policy.CheckNetwork(); options.Host.NoNetwork == nil {
+	options.Host.NoNetwork = policy.CheckNetwork()
+	if options.Host.NoNetwork == nil {
 		policy.Firewall, options.Host.Upstream = true, egress.NewUpstream()
 		options.Host.Upstream.Parent = parent
 	} else if err := policy.Check(); err != nil {
@@ -131,14 +132,15 @@ func (c Config) engineOptions(ctx context.Context, addr address, state home.Dir,
 	if !options.Host.Platform().Hardware {
 		if addr.public() && !c.AllowEmulation {
 			return options, api.Invalid("--addr", c.Addr+" is open to other machines, and without KVM guests would be emulated, which isolates them less well",
-				"Use a host with /dev/kvm, or accept that with --allow-emulation.")
+				"Use a host with /dev/kvm, or accept the weaker isolation with --allow-emulation.")
 		}
-		log.Warn("guests are emulated, without KVM: they are slower, and less well isolated than by hardware")
+		log.Warn("guests are emulated, without KVM: they are slower and less well isolated than with hardware virtualisation")
 	}
 	options.Agent, err = template.FindAgent()
 	return options, err
 }
 
+// buildCeiling returns the most that --build-allow lets any build reach, or nil if the flag is not given.
 func (c Config) buildCeiling(presets egress.Presets) (egress.Policy, error) {
 	if c.BuildAllow == nil {
 		return nil, nil
@@ -150,7 +152,7 @@ func (c Config) buildCeiling(presets egress.Presets) (egress.Policy, error) {
 func (c Config) capacity() (admission.Capacity, error) {
 	capacity := admission.Capacity{MaxSandboxes: c.MaxSandboxes, Overcommit: c.Overcommit}
 	if !(c.Overcommit >= 1) {
-		return capacity, api.Invalid("--overcommit", "it is below 1", "Give 1 to commit each VM its whole size, or more to count on it using less.")
+		return capacity, api.Invalid("--overcommit", "the value is below 1", "Give 1 to reserve each VM's whole memory, or a larger number if VMs use only part of their memory.")
 	}
 	if c.MemoryBudget == "" {
 		total, _, err := vmm.HostMemory()
@@ -159,7 +161,7 @@ func (c Config) capacity() (admission.Capacity, error) {
 	}
 	mebibytes, err := api.Quantity(c.MemoryBudget).MiB()
 	if err != nil || mebibytes < 128 {
-		return capacity, api.Invalid("--memory-budget", "it is no size of 128Mi or more", "Give one such as 16Gi.")
+		return capacity, api.Invalid("--memory-budget", "the value is not a size of at least 128Mi", "Give a size such as 16Gi.")
 	}
 	capacity.MemoryBudget = int64(mebibytes) << 20
 	return capacity, nil
@@ -182,10 +184,11 @@ func (c Config) retention(state home.Dir) (sandbox.Retention, error) {
 	return retention, nil
 }
 
+// policy returns the confinement and the resource limits that every VMM runs under.
 func (c Config) policy(state home.Dir, log *slog.Logger) (jail.Policy, error) {
 	rate, err := api.Quantity(c.DiskRate).MiB()
 	if err != nil {
-		return jail.Policy{}, api.Invalid("--disk-rate", err.Error(), "Give bytes a second, such as 200Mi, or 0 for no limit.")
+		return jail.Policy{}, api.Invalid("--disk-rate", err.Error(), "Give bytes per second, such as 200Mi, or 0 for no limit.")
 	}
 	policy := jail.Policy{StateDir: string(state), Cgroups: cgroup.Find(string(state)), DiskBytesPerSecond: int64(rate) << 20, KSM: c.KSM}
 	if c.clustered() {

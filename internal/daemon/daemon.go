@@ -1,4 +1,5 @@
-// Package daemon is forkd: an engine behind the HTTP API.
+// Package daemon wires up forkd, the server for one node. It turns forkd's flags into an engine, its storage and its listeners,
+// and serves the HTTP API over them. It is the top layer of internal/, because it imports nearly every other layer.
 package daemon
 
 import (
@@ -21,7 +22,7 @@ import (
 	"mitos.run/mitos/internal/vmm/diskstore"
 )
 
-// Run serves until ctx ends. Sandboxes keep running after that, for the next daemon to adopt.
+// Run starts the node and serves until ctx ends. Sandboxes keep running after that, and the next daemon adopts them.
 func Run(ctx context.Context, config Config, log *slog.Logger) error {
 	state, err := home.Find()
 	if err != nil {
@@ -35,15 +36,15 @@ func Run(ctx context.Context, config Config, log *slog.Logger) error {
 	if err != nil {
 		return err
 	}
-	secure, err := config.tls(addr, log)
+	tlsConfig, err := config.tls(addr, log)
 	if err != nil {
 		return err
 	}
-	observed, err := telemetry.Open(ctx, telemetry.Options{Program: "forkd", Prefix: "mitos_", OTLPEndpoint: config.OTLPEndpoint, Log: log})
+	instruments, err := telemetry.Open(ctx, telemetry.Options{Program: "forkd", Prefix: "mitos_", OTLPEndpoint: config.OTLPEndpoint, Log: log})
 	if err != nil {
 		return err
 	}
-	defer observed.Close()
+	defer instruments.Close()
 	if config.AuditLog != "" {
 		if serverOptions.Audit, err = audit.Open(config.AuditLog); err != nil {
 			return err
@@ -53,7 +54,7 @@ func Run(ctx context.Context, config Config, log *slog.Logger) error {
 	if err := state.Create(); err != nil {
 		return err
 	}
-	wrapper, err := config.openKMS(ctx, state)
+	keyService, err := config.openKMS(ctx, state)
 	if err != nil {
 		return err
 	}
@@ -62,14 +63,14 @@ func Run(ctx context.Context, config Config, log *slog.Logger) error {
 	if err != nil {
 		return err
 	}
-	serverOptions.Telemetry, engineOptions.Telemetry = observed, observed
+	serverOptions.Telemetry, engineOptions.Telemetry = instruments, instruments
 	claim, err := state.Claim()
 	if err != nil {
 		return err
 	}
 	defer claim.Close()
 
-	if engineOptions.Scopes, err = scope.Open(ctx, state, wrapper, log); err != nil {
+	if engineOptions.Scopes, err = scope.Open(ctx, state, keyService, log); err != nil {
 		return err
 	}
 	defer engineOptions.Scopes.Close()
@@ -77,7 +78,7 @@ func Run(ctx context.Context, config Config, log *slog.Logger) error {
 		return err
 	}
 	defer disks.Close()
-	if err := config.openStorage(ctx, &engineOptions, wrapper); err != nil {
+	if err := config.openStorage(ctx, &engineOptions, keyService); err != nil {
 		return err
 	}
 	if serverOptions.Keys, err = keys.Open(keys.Folder(state.Keys()), log); err != nil {
@@ -96,21 +97,21 @@ func Run(ctx context.Context, config Config, log *slog.Logger) error {
 		return err
 	}
 	defer node.Close()
-	others := newListeners(ctx, log)
-	defer others.close()
-	if serverOptions.Previews, err = config.servePreviews(others, addr, node, serverOptions); err != nil {
+	sideServers := newListeners(ctx, log)
+	defer sideServers.close()
+	if serverOptions.Previews, err = config.servePreviews(sideServers, addr, node, serverOptions); err != nil {
 		return err
 	}
-	if err := config.serveMetrics(others, observed.Metrics); err != nil {
+	if err := config.serveMetrics(sideServers, instruments.Metrics); err != nil {
 		return err
 	}
-	if err := config.servePeers(others, node, engineOptions.Remotes.Identity); err != nil {
+	if err := config.servePeers(sideServers, node, engineOptions.Remotes.Identity); err != nil {
 		return err
 	}
-	if err := config.serveCluster(others, node, engineOptions, serverOptions.ImageDir); err != nil {
+	if err := config.serveCluster(sideServers, node, engineOptions, serverOptions.ImageDir); err != nil {
 		return err
 	}
-	listener, url, err := addr.listen(ctx, secure)
+	listener, url, err := addr.listen(ctx, tlsConfig)
 	if err != nil {
 		return err
 	}

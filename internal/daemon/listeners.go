@@ -12,46 +12,46 @@ import (
 	"mitos.run/mitos/internal/util/httpserve"
 )
 
-// listeners serves all that is not the API.
+// listeners runs the daemon's servers other than the API: previews, metrics, peers and the cluster's RPCs.
 type listeners struct {
-	life    context.Context
-	end     context.CancelFunc
+	ctx     context.Context
+	cancel  context.CancelFunc
 	serving sync.WaitGroup
 	log     *slog.Logger
 }
 
 func newListeners(ctx context.Context, log *slog.Logger) *listeners {
 	l := &listeners{log: log}
-	l.life, l.end = context.WithCancel(ctx)
+	l.ctx, l.cancel = context.WithCancel(ctx)
 	return l
 }
 
-// close ends them all, and waits for that.
+// close stops all the servers, and waits until they have stopped.
 func (l *listeners) close() {
-	l.end()
+	l.cancel()
 	l.serving.Wait()
 }
 
-// open listens at the address of a flag, and has serve run in the background.
+// open listens on addr, and runs serve in the background. what and flag name the server in logs and errors.
 func (l *listeners) open(what, flag, addr string, serve func(context.Context, net.Listener) error) (*net.TCPAddr, error) {
-	listener, err := httpserve.Listen(l.life, what, flag, addr)
+	listener, err := httpserve.Listen(l.ctx, what, flag, addr)
 	if err != nil {
 		return nil, err
 	}
 	l.log.Info("serving "+what, "address", listener.Addr().String())
 	l.serving.Go(func() {
-		if err := serve(l.life, listener); err != nil && l.life.Err() == nil && !errors.Is(err, net.ErrClosed) {
+		if err := serve(l.ctx, listener); err != nil && l.ctx.Err() == nil && !errors.Is(err, net.ErrClosed) {
 			l.log.Error("cannot serve "+what, "error", err)
 		}
 	})
 	return listener.Addr().(*net.TCPAddr), nil
 }
 
-// web is what open takes for a handler. Without TLS settings it serves in the clear.
-func (l *listeners) web(handler http.Handler, secure *tls.Config) func(context.Context, net.Listener) error {
+// web turns an HTTP handler into a serve function for open. If tlsConfig is nil, it serves plain HTTP.
+func (l *listeners) web(handler http.Handler, tlsConfig *tls.Config) func(context.Context, net.Listener) error {
 	return func(ctx context.Context, listener net.Listener) error {
-		if secure != nil {
-			listener = tls.NewListener(listener, secure)
+		if tlsConfig != nil {
+			listener = tls.NewListener(listener, tlsConfig)
 		}
 		return httpserve.Run(ctx, listener, handler, l.log)
 	}

@@ -2,7 +2,7 @@ package daemon
 
 import "net/http"
 
-// serveMetrics takes no token, so it answers nothing else.
+// serveMetrics serves /metrics on --metrics-addr. That listener asks for no token, so it has no other route.
 func (c Config) serveMetrics(l *listeners, metrics http.Handler) error {
 	if c.MetricsAddr == "" {
 		return nil

@@ -7,7 +7,7 @@ import (
 	"mitos.run/mitos/internal/network/egress"
 )
 
-// parentProxy returns the proxy for guests' traffic, or nil if it goes directly.
+// parentProxy returns the proxy that guests' traffic goes through, or nil if that traffic goes out directly.
 func (c Config) parentProxy(log *slog.Logger) (*egress.ParentProxy, error) {
 	parent, err := egress.ParentProxyFromEnvironment(c.ProxyByName)
 	switch {
@@ -18,7 +18,7 @@ func (c Config) parentProxy(log *slog.Logger) (*egress.ParentProxy, error) {
 	case c.ProxyByName:
 		return nil, api.Invalid("--proxy-by-name", "HTTPS_PROXY is not set", "Set HTTPS_PROXY in forkd's environment, or leave the flag out.")
 	case err != nil:
-		// The variable may be meant for other programs, as a SOCKS proxy is.
+		// This is not fatal, because HTTPS_PROXY may be meant for other programs. For example, it may name a SOCKS proxy.
 		log.Warn("guests' traffic does not use HTTPS_PROXY", "error", err)
 	}
 	return parent, nil

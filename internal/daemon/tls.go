@@ -10,10 +10,10 @@ import (
 	"mitos.run/mitos/internal/util/textfile"
 )
 
-// renewalInterval is how often the files are read again, so that a renewed certificate needs no restart.
+// renewalInterval is how often the certificate and its key are read again, so that a renewed certificate needs no restart.
 const renewalInterval = time.Second
 
-// tls returns nil for plain HTTP.
+// tls returns the API's TLS settings, or nil for plain HTTP.
 func (c Config) tls(addr address, log *slog.Logger) (*tls.Config, error) {
 	const remedy = "Give a PEM certificate chain as --tls-cert, its key as --tls-key, and HOST:PORT as --addr."
 	switch {
@@ -23,7 +23,7 @@ func (c Config) tls(addr address, log *slog.Logger) (*tls.Config, error) {
 		}
 		return nil, nil
 	case c.TLSCert == "" || c.TLSKey == "" || addr.tcp == "":
-		return nil, api.Invalid("TLS settings", "they are not complete", remedy)
+		return nil, api.Invalid("TLS settings", "TLS needs a certificate, a key and a TCP address", remedy)
 	}
 	current, err := c.readCertificate()
 	if err != nil {
@@ -35,7 +35,7 @@ func (c Config) tls(addr address, log *slog.Logger) (*tls.Config, error) {
 		mu.Lock()
 		defer mu.Unlock()
 		if time.Since(read) > renewalInterval {
-			// While only one of the two files has been replaced, the old pair serves.
+			// While only one of the two files has been replaced, the pair does not load, and the old certificate stays in use.
 			if renewed, err := c.readCertificate(); err == nil {
 				current = renewed
 			}

@@ -8,7 +8,7 @@ import (
 	"mitos.run/mitos/internal/util/textfile"
 )
 
-// readToken never quotes the file's content.
+// readToken reads the server's token from a file. Its errors never quote the file's content.
 func readToken(path string) (string, error) {
 	text, err := textfile.Read(path)
 	token := strings.TrimSpace(string(text))
@@ -17,7 +17,7 @@ func readToken(path string) (string, error) {
 	case token == "":
 		err = errors.New(path + " is empty")
 	case strings.ContainsFunc(token, func(r rune) bool { return r <= ' ' || r > '~' }):
-		err = errors.New(path + " holds more than one word of printable ASCII")
+		err = errors.New(path + " must hold a single word of printable ASCII")
 	default:
 		return token, nil
 	}

@@ -269,7 +269,7 @@ func TestCLIForkdRefusesUnsafeFlags(t *testing.T) {
 		refusal.requireFailure(t, api.CodeInvalidInput, file)
 		assert.NotContains(t, refusal.stderr, "hunter")
 	}
-	term.program("forkd", "--addr", "./token").requireFailure(t, api.CodeSetupFailed, "no socket")
+	term.program("forkd", "--addr", "./token").requireFailure(t, api.CodeSetupFailed, "not a socket")
 	if strings.Contains(term.try("doctor").stdout, "isolation: emulated") {
 		term.program("forkd", "--addr", ":0", "--token-file", "token").requireFailure(t, api.CodeInvalidInput, "--allow-emulation")
 	}
