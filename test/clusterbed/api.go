@@ -21,7 +21,7 @@ func newClient(ca *authority, user keyPair) (*http.Client, error) {
 	return &http.Client{Transport: &http.Transport{TLSClientConfig: config}, Timeout: 10 * time.Second}, err
 }
 
-// call asks the API server directly, since kubectl is too heavy to poll with. A body is an object to apply.
+// call sends a request straight to the API server, because kubectl is too slow to poll with. A body is YAML for a server-side apply.
 func (c *Cluster) call(ctx context.Context, method, path, body string) ([]byte, error) {
 	request, err := http.NewRequestWithContext(ctx, method, apiURL+path, strings.NewReader(body))
 	if err != nil {
@@ -40,7 +40,7 @@ func (c *Cluster) call(ctx context.Context, method, path, body string) ([]byte, 
 	return answer, err
 }
 
-// await returns once there is something at the path, and check, if given, accepts it.
+// await waits until the API server has an object at path, and until check accepts the object. check may be nil.
 func (c *Cluster) await(ctx context.Context, timeout time.Duration, path string, check func([]byte) error) error {
 	return retry(ctx, timeout, path, func() error {
 		answer, err := c.call(ctx, http.MethodGet, path, "")
@@ -61,7 +61,7 @@ func retry(ctx context.Context, timeout time.Duration, what string, try func() e
 		}
 		select {
 		case <-ctx.Done():
-			return fmt.Errorf("wait for %s: %w; last, %w", what, context.Cause(ctx), err)
+			return fmt.Errorf("wait for %s: %w; the last error was: %w", what, context.Cause(ctx), err)
 		case <-time.After(pollInterval):
 		}
 	}

@@ -18,10 +18,10 @@ const (
 	cgroupPrefix = "mitos-cluster-"
 )
 
-// cgroups is one group, as its folder in each hierarchy.
+// cgroups is one control group, given as its folder in each cgroup hierarchy.
 type cgroups []string
 
-// clusterCgroups makes this process's group for its nodes, and removes those of processes that were killed.
+// clusterCgroups creates the group that holds this process's nodes. It also removes groups left behind by test processes that were killed.
 func clusterCgroups() (cgroups, error) {
 	parent, err := parentCgroups()
 	if err != nil {
@@ -32,14 +32,15 @@ func clusterCgroups() (cgroups, error) {
 		for _, other := range others {
 			owner := strings.TrimPrefix(filepath.Base(other), cgroupPrefix)
 			if _, err := os.Stat("/proc/" + owner); err != nil {
-				_ = removeTree(other) // it fails if they are in use after all
+				_ = removeTree(other) // this fails, harmlessly, if the group is still in use
 			}
 		}
 	}
 	return parent.child(cgroupPrefix + strconv.Itoa(os.Getpid()))
 }
 
-// parentCgroups returns our own, so that its limits hold. In version 2 ours cannot have limited children, so it returns the root.
+// parentCgroups returns the group in which the cluster's group is created. With cgroup v1 that is this process's own group, so its limits
+// apply to the cluster. With cgroup v2 it is the root, because a group that holds processes cannot enable controllers for its children.
 func parentCgroups() (parent cgroups, err error) {
 	if _, err := os.Stat(filepath.Join(cgroupRoot, "cgroup.controllers")); err == nil {
 		return cgroups{cgroupRoot}, nil
@@ -63,14 +64,16 @@ func (g cgroups) child(name string) (child cgroups, err error) {
 	for _, parent := range g {
 		dir := filepath.Join(parent, name)
 		child = append(child, dir)
-		err = errors.Join(err, os.Mkdir(dir, 0o755))
+		if failure := os.Mkdir(dir, 0o755); failure != nil {
+			return child, errors.Join(err, failure)
+		}
 		if controllers, absent := os.ReadFile(filepath.Join(parent, "cgroup.controllers")); absent == nil {
 			for _, controller := range strings.Fields(string(controllers)) {
 				err = errors.Join(err, os.WriteFile(filepath.Join(parent, "cgroup.subtree_control"), []byte("+"+controller), 0))
 			}
 			continue
 		}
-		// In version 1, a new set has no CPUs and takes no process.
+		// With cgroup v1, a new cpuset has no CPUs or memory nodes, and accepts no process until it is given some.
 		for _, setting := range []string{"cpuset.cpus", "cpuset.mems"} {
 			if value, absent := os.ReadFile(filepath.Join(parent, setting)); absent == nil {
 				err = errors.Join(err, os.WriteFile(filepath.Join(dir, setting), value, 0))
@@ -102,7 +105,7 @@ func (g cgroups) members() (pids []int) {
 	return pids
 }
 
-// remove waits a little for processes that are still on their way out.
+// remove deletes the group and its subgroups. It waits up to 10 seconds for processes that are still exiting.
 func (g cgroups) remove() (failures error) {
 	deadline := time.Now().Add(10 * time.Second)
 	for _, dir := range g {

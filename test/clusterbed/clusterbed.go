@@ -1,8 +1,8 @@
-// Package clusterbed runs tests beside a real Kubernetes cluster, which is sealed off from all else. It needs root.
+// Package clusterbed runs tests beside a real Kubernetes cluster, which is isolated from the host's network. It needs root.
 //
-// The test program prepares what needs the network, and then runs itself again in namespaces that have no way out.
-// There it starts the control plane, and each node in further namespaces. All of it ends with the program.
-// There is no DNS and no kube-proxy, so of the services only `kubernetes` can be reached at its address.
+// The test program first prepares everything that needs the network. Then it runs itself again, in namespaces with no route out.
+// There it starts the control plane, and starts each node in further namespaces. The whole cluster ends when the program does.
+// There is no DNS and no kube-proxy, so `kubernetes` is the only Service that can be reached at its cluster address.
 package clusterbed
 
 import (
@@ -21,14 +21,14 @@ import (
 
 // Options says which cluster to start.
 type Options struct {
-	// Nodes is how many there are, named node-a, node-b and so on. With none, only the control plane runs.
+	// Nodes is the number of nodes, which are named node-a, node-b and so on. With 0, only the control plane runs.
 	Nodes int
-	// KVMNode fetches what StartKVMNode needs.
+	// KVMNode says to fetch what StartKVMNode needs.
 	KVMNode bool
 	// Packs are in each node's state folder from the start.
 	Packs []string
-	// Prepare runs while there is still a network, and in another process than the tests.
-	// It can leave them files in the bed's Scratch, and environment variables.
+	// Prepare runs while there is still a network, in a different process from the tests.
+	// It can pass data to the tests as files in the bed's Scratch, or as environment variables.
 	Prepare func(context.Context, *testbed.Bed) error
 }
 
@@ -37,14 +37,15 @@ func (o Options) hasNodes() bool { return o.Nodes > 0 || o.KVMNode }
 // Cluster is a running cluster.
 type Cluster struct {
 	Bed *testbed.Bed
-	// Kubeconfig is an administrator's, with a client certificate. KUBECONFIG names it too, and kubectl and helm are on the PATH.
+	// Kubeconfig is the path of an administrator's kubeconfig, which has a client certificate.
+	// KUBECONFIG names the same file, and kubectl and helm are on the PATH.
 	Kubeconfig string
-	// Address is the control plane's, and the test's own: pods reach what the test serves there.
+	// Address is the IP address of the control plane and of the test process. Pods can reach a test's servers at this address.
 	Address string
 	Nodes   []*Node
-	// Logs is a folder with those of every component and pod.
+	// Logs is the folder with the logs of every component and pod.
 	Logs string
-	// Enter is a program that runs a command, or a shell, where the test runs. It is for use from outside.
+	// Enter is the path of a script that runs a command, or a shell, in the test's namespaces. It is for use from outside them.
 	Enter string
 
 	dir     string
@@ -58,7 +59,7 @@ func Main(tests interface{ Run() int }, cluster **Cluster, options Options) {
 	var code int
 	var err error
 	if text := os.Getenv(planVariable); text == "" {
-		code, err = runSealed(options)
+		code, err = runIsolated(options)
 	} else if *cluster, err = start(context.Background(), text, options); err == nil {
 		code = tests.Run()
 	}
@@ -76,7 +77,10 @@ func start(ctx context.Context, planText string, options Options) (*Cluster, err
 	}
 	c := &Cluster{Bed: p.Bed, Address: controlAddress, Logs: p.logs(), Enter: p.enter(), dir: p.dir(), cgroups: p.Cgroups}
 	c.Kubeconfig = c.path("admin.kubeconfig")
-	if err := errors.Join(os.Setenv("KUBECONFIG", c.Kubeconfig), os.Setenv("KUBECACHEDIR", c.path("kubectl-cache")), c.writePKI()); err != nil {
+	if err := errors.Join(os.Setenv("KUBECONFIG", c.Kubeconfig), os.Setenv("KUBECACHEDIR", c.path("kubectl-cache"))); err != nil {
+		return nil, err
+	}
+	if err := c.writePKI(); err != nil {
 		return nil, err
 	}
 	var first errgroup.Group
@@ -101,13 +105,16 @@ func (c *Cluster) Kubectl(ctx context.Context, args ...string) *exec.Cmd {
 	return exec.CommandContext(ctx, "kubectl", append([]string{"--kubeconfig", c.Kubeconfig}, args...)...)
 }
 
-// UserKubeconfig returns the path of one with a client certificate, for a user who has no rights until they are granted.
+// UserKubeconfig writes a kubeconfig with a client certificate for the named user, and returns its path. The user starts with no rights.
 func (c *Cluster) UserKubeconfig(name string) (string, error) {
 	file, err := os.CreateTemp(c.dir, "user-*.kubeconfig")
 	if err != nil {
 		return "", err
 	}
-	return file.Name(), errors.Join(file.Close(), c.ca.writeKubeconfig(file.Name(), name))
+	if err := file.Close(); err != nil {
+		return "", err
+	}
+	return file.Name(), c.ca.writeKubeconfig(file.Name(), name)
 }
 
 func (c *Cluster) path(names ...string) string {

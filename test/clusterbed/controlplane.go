@@ -12,7 +12,7 @@ const (
 	apiURL         = "https://" + controlAddress + ":443"
 
 	serviceRange = "10.96.0.0/16"
-	// apiServiceAddress is the first of that range. With no kube-proxy to redirect it, the control plane has it too.
+	// apiServiceAddress is the first address of serviceRange. No kube-proxy redirects it, so it is assigned to the control plane too.
 	apiServiceAddress = "10.96.0.1"
 
 	administrators = "system:masters"
@@ -23,7 +23,7 @@ func (c *Cluster) writePKI() (err error) {
 	if c.ca, err = newAuthority("cluster"); err != nil {
 		return err
 	}
-	// Extension servers believe whatever user its clients name, so it must not be the one that signs users.
+	// Extension API servers trust any user name that a client of this CA sends. So this CA must not be the one that signs users' certificates.
 	proxyCA, err := newAuthority("front-proxy")
 	if err != nil {
 		return err
@@ -31,7 +31,10 @@ func (c *Cluster) writePKI() (err error) {
 	server, noServer := c.ca.server("kubernetes.default.svc", controlAddress, apiServiceAddress)
 	admin, noAdmin := c.ca.client("admin", administrators)
 	proxy, noProxy := proxyCA.client("front-proxy-client")
-	if err := errors.Join(noServer, noAdmin, noProxy, os.Mkdir(c.path("pki"), 0o700)); err != nil {
+	if err := errors.Join(noServer, noAdmin, noProxy); err != nil {
+		return err
+	}
+	if err := os.Mkdir(c.path("pki"), 0o700); err != nil {
 		return err
 	}
 	c.admin, err = newClient(c.ca, admin)
@@ -61,12 +64,12 @@ func (c *Cluster) startControlPlane(ctx context.Context) error {
 	if err := c.await(ctx, startTimeout, "/readyz", nil); err != nil {
 		return err
 	}
-	// Their default rates would be what a benchmark measures.
+	// With the default rate limits of the scheduler and the controller manager, a benchmark would measure only those limits.
 	common := []string{"--kubeconfig=" + c.Kubeconfig, "--leader-elect=false", "--secure-port=0", "--kube-api-qps=1000", "--kube-api-burst=1000"}
 	c.serve(fail, "kube-scheduler", common...)
 	c.serve(fail, "kube-controller-manager", append(common, "--root-ca-file=pki/ca.crt", "--service-account-private-key-file=pki/server.key",
 		"--flex-volume-plugin-dir=volume-plugins", "--node-monitor-period=1s", "--node-monitor-grace-period=15s")...)
-	// No pod can start without these two.
+	// No pod can start until the default service account and the root CA's ConfigMap exist.
 	if err := c.await(ctx, startTimeout, "/api/v1/namespaces/default/serviceaccounts/default", nil); err != nil {
 		return err
 	}

@@ -15,8 +15,8 @@ import (
 	"mitos.run/mitos/test/testbed"
 )
 
-// PlainImage is on every node, beside mitos-controller:ci and mitos-forkd:ci. It holds only busybox, whose shell
-// runs all of its tools by name, and it sleeps unless given a command.
+// PlainImage is an image that every node has, beside mitos-controller:ci and mitos-forkd:ci. It holds only busybox, whose shell
+// can run every busybox tool by name. A container of this image sleeps unless it is given a command.
 const PlainImage = "plain:ci"
 
 const (
@@ -24,7 +24,7 @@ const (
 	imageStoreDir = "containerd"
 )
 
-// writeImages leaves the archives of all images in the cluster's folder.
+// writeImages builds every image, and writes each as an archive in the cluster's folder.
 func writeImages(ctx context.Context, bed *testbed.Bed, dir string) (archives []string, err error) {
 	images, err := bake.Images(ctx, bed.Bin)
 	if err != nil {
@@ -50,7 +50,7 @@ func importArgs(archive string) []string {
 	return []string{"--namespace", "k8s.io", "images", "import", archive}
 }
 
-// fillImageStore unpacks the images once, with a containerd of its own. Each node's store starts as a copy.
+// fillImageStore unpacks the images once, with a temporary containerd. Each node's image store starts as a copy of the result.
 func (c *Cluster) fillImageStore(ctx context.Context) error {
 	config := c.path("importer.toml")
 	if err := os.WriteFile(config, []byte(`version = 2
@@ -73,15 +73,15 @@ disabled_plugins = ["io.containerd.grpc.v1.cri", "io.containerd.internal.v1.opt"
 	return errors.Join(err, importer.Process.Signal(syscall.SIGTERM), importer.Wait())
 }
 
-// copyImageStore links the layers, which never change, and copies the databases, which do.
+// copyImageStore hard-links the image layers, which never change, and copies containerd's databases, which do change.
 func (c *Cluster) copyImageStore(ctx context.Context, to string) error {
 	return run(ctx, "sh", "-ec", `cd "$0"; cp -al . "$1"; cp --parents --remove-destination ./*/*.db "$1"`, c.path(imageStoreDir), to)
 }
 
 // ReloadImages builds the programs again, and replaces the images on the nodes that are running.
-// Containers that start from then on use the new ones.
+// Containers that start from then on use the new images.
 func (c *Cluster) ReloadImages(ctx context.Context) error {
-	// Programs that were given are rebuilt by whoever gave them.
+	// If the programs were supplied ready-built, whoever supplied them has to rebuild them.
 	if os.Getenv(testbed.BinVariable) == "" {
 		if err := bake.Compile(ctx, c.Bed.Bin); err != nil {
 			return err
@@ -97,7 +97,7 @@ func (c *Cluster) ReloadImages(ctx context.Context) error {
 			continue
 		}
 		for _, archive := range archives {
-			imports.Go(func() error { return explain(node.Command(ctx, "ctr", importArgs(archive)...)) })
+			imports.Go(func() error { return runCommand(node.Command(ctx, "ctr", importArgs(archive)...)) })
 		}
 	}
 	return imports.Wait()

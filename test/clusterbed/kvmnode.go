@@ -16,7 +16,7 @@ const (
 	emulatedTimeout = 8 * time.Minute
 )
 
-// KVMNode is a node that has /dev/kvm. The test reaches into it only through Kubernetes.
+// KVMNode is a node that has /dev/kvm. A test can reach it only through Kubernetes.
 type KVMNode struct {
 	machine
 	// Emulated says that this machine has no KVM, so the node is an emulated host, and about ten times slower.
@@ -25,10 +25,10 @@ type KVMNode struct {
 	kill func() error
 }
 
-// Kill cuts its power, for good.
+// Kill simulates a power cut. The node cannot be started again.
 func (k *KVMNode) Kill() error { return k.kill() }
 
-// StartKVMNode adds node-kvm to a cluster that has the option for it, once, and returns when it is Ready.
+// StartKVMNode adds node-kvm to the cluster, and returns when the node is Ready. It needs Options.KVMNode, and may be called only once.
 func (c *Cluster) StartKVMNode(ctx context.Context) (*KVMNode, error) {
 	k := &KVMNode{machine: c.newMachine("node-kvm", kvmNodeNumber), Emulated: vmm.CheckKVM() != nil}
 	var err error
@@ -46,9 +46,13 @@ func (c *Cluster) StartKVMNode(ctx context.Context) (*KVMNode, error) {
 
 func (k *KVMNode) emulate(ctx context.Context) error {
 	c, since := k.cluster, time.Now()
-	err := errors.Join(k.install(ctx, slowPace),
-		run(ctx, "ip", "tuntap", "add", k.Name, "mode", "tap"), run(ctx, "ip", "link", "set", k.Name, "master", "cluster", "up"))
-	if err != nil {
+	if err := k.install(ctx, slowTiming); err != nil {
+		return err
+	}
+	if err := run(ctx, "ip", "tuntap", "add", k.Name, "mode", "tap"); err != nil {
+		return err
+	}
+	if err := run(ctx, "ip", "link", "set", k.Name, "master", "cluster", "up"); err != nil {
 		return err
 	}
 	log, err := c.openLog(k.Name)
@@ -74,16 +78,16 @@ func (k *KVMNode) emulate(ctx context.Context) error {
 		}
 		fail(err)
 	}()
-	go k.vouch(power)
+	go k.renewLease(power)
 	return k.awaitReady(ctx, since, emulatedTimeout)
 }
 
-// vouch keeps the node's lease fresh while it has power. Its own kubelet is too slow for the grace that nodes get here.
-func (k *KVMNode) vouch(power context.Context) {
+// renewLease renews the node's lease until the node is killed. The emulated kubelet is too slow to renew it within this cluster's short grace period.
+func (k *KVMNode) renewLease(power context.Context) {
 	path := "/apis/coordination.k8s.io/v1/namespaces/kube-node-lease/leases/" + k.Name + "?fieldManager=clusterbed&force=true"
 	for ; power.Err() == nil; time.Sleep(2 * time.Second) {
 		lease := fmt.Sprintf("apiVersion: coordination.k8s.io/v1\nkind: Lease\nmetadata: {name: %s}\nspec: {renewTime: %q}",
 			k.Name, time.Now().UTC().Format("2006-01-02T15:04:05.000000Z"))
-		_, _ = k.cluster.call(power, http.MethodPatch, path, lease) // the next one may get through
+		_, _ = k.cluster.call(power, http.MethodPatch, path, lease) // the next renewal may get through
 	}
 }

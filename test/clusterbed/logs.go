@@ -9,7 +9,7 @@ import (
 	"strings"
 )
 
-// reportLogs prints how each log ends, and moves them all to where they outlast the cluster.
+// reportLogs prints the end of each log in dir. Then it moves dir to keep, where the logs outlast the cluster.
 func reportLogs(dir, keep string) error {
 	const tail, width = 12, 300
 	err := fs.WalkDir(os.DirFS(dir), ".", func(name string, entry fs.DirEntry, err error) error {
@@ -26,6 +26,9 @@ func reportLogs(dir, keep string) error {
 		}
 		return err
 	})
-	fmt.Fprintln(os.Stderr, "\nThe whole logs are in", keep)
-	return errors.Join(err, os.RemoveAll(keep), os.Rename(dir, keep))
+	fmt.Fprintln(os.Stderr, "\nThe full logs are in", keep)
+	if failure := os.RemoveAll(keep); failure != nil {
+		return errors.Join(err, failure)
+	}
+	return errors.Join(err, os.Rename(dir, keep))
 }

@@ -19,20 +19,20 @@ import (
 //go:embed config
 var configs embed.FS
 
-// pace is how often a kubelet does its rounds.
-type pace struct {
+// kubeletTiming says how often a kubelet syncs its pods, and how long its lease lasts.
+type kubeletTiming struct {
 	Sync         time.Duration
 	LeaseSeconds int
 }
 
 var (
-	// Tests wait for Secrets to reach their volumes, and for dead nodes to be noticed.
-	briskPace = pace{Sync: 3 * time.Second, LeaseSeconds: 8}
-	// An emulated CPU has no time to spare. The lease is also how long its kubelet may take to report.
-	slowPace = pace{Sync: time.Minute, LeaseSeconds: 240}
+	// fastTiming is short because tests wait for Secrets to reach their volumes, and for dead nodes to be noticed.
+	fastTiming = kubeletTiming{Sync: 3 * time.Second, LeaseSeconds: 8}
+	// slowTiming spares an emulated node's CPU. The lease's duration is also the time that the kubelet may take to report.
+	slowTiming = kubeletTiming{Sync: time.Minute, LeaseSeconds: 240}
 )
 
-// machine is what every kind of node has.
+// machine is the part that Node and KVMNode have in common.
 type machine struct {
 	Name    string
 	Address string
@@ -47,21 +47,25 @@ func (c *Cluster) newMachine(name string, number int) machine {
 
 func (m machine) podRange() string { return fmt.Sprintf("10.244.%d.0/24", m.number) }
 
-// lib returns a path in the folder that is its /var/lib.
+// lib returns a path in the host's folder that becomes the node's /var/lib.
 func (m machine) lib(names ...string) string {
 	return m.cluster.path(m.Name, filepath.Join(names...))
 }
 
 func (m machine) home() home.Dir { return home.Dir(m.lib("mitos")) }
 
-// install fills its /var/lib, and routes its pods' addresses to it.
-func (m machine) install(ctx context.Context, p pace) error {
+// install fills the node's /var/lib, and adds a route to the node for its pods' addresses.
+func (m machine) install(ctx context.Context, p kubeletTiming) error {
 	c := m.cluster
 	state, noState := c.Bed.NewHome(ctx)
 	server, noServer := c.ca.server(m.Name, m.Address)
-	if err := errors.Join(noState, noServer, os.MkdirAll(m.lib("node"), 0o755)); err != nil {
+	if err := errors.Join(noState, noServer); err != nil {
 		return err
 	}
+	if err := os.MkdirAll(m.lib("node"), 0o755); err != nil {
+		return err
+	}
+	// None of these steps depends on another.
 	return errors.Join(
 		os.Rename(string(state), string(m.home())),
 		c.copyImageStore(ctx, m.lib("containerd")),
@@ -72,7 +76,7 @@ func (m machine) install(ctx context.Context, p pace) error {
 		run(ctx, "ip", "route", "add", m.podRange(), "via", m.Address))
 }
 
-func (m machine) writeConfigs(p pace) error {
+func (m machine) writeConfigs(p kubeletTiming) error {
 	files, err := template.ParseFS(configs, "config/*")
 	if err != nil {
 		return err
@@ -80,12 +84,17 @@ func (m machine) writeConfigs(p pace) error {
 	values := map[string]any{"PlainImage": PlainImage, "PodRange": m.podRange(), "Pace": p}
 	for _, file := range files.Templates() {
 		var text bytes.Buffer
-		err = errors.Join(err, file.Execute(&text, values), os.WriteFile(m.lib("node", file.Name()), text.Bytes(), 0o600))
+		if err := file.Execute(&text, values); err != nil {
+			return err
+		}
+		if err := os.WriteFile(m.lib("node", file.Name()), text.Bytes(), 0o600); err != nil {
+			return err
+		}
 	}
-	return err
+	return nil
 }
 
-// awaitReady returns once a kubelet that started after since has reported, and pods can be scheduled there.
+// awaitReady waits until the node has sent a Ready heartbeat no earlier than since, and pods can be scheduled on it.
 func (m machine) awaitReady(ctx context.Context, since time.Time, timeout time.Duration) error {
 	type taint struct{ Key string }
 	type condition struct {
@@ -103,11 +112,11 @@ func (m machine) awaitReady(ctx context.Context, since time.Time, timeout time.D
 		ready := slices.ContainsFunc(node.Status.Conditions, func(c condition) bool {
 			return c.Type == "Ready" && c.Status == "True" && !c.LastHeartbeatTime.Before(since.Truncate(time.Second))
 		})
-		shunned := slices.ContainsFunc(node.Spec.Taints, func(t taint) bool {
+		tainted := slices.ContainsFunc(node.Spec.Taints, func(t taint) bool {
 			return t.Key == "node.kubernetes.io/not-ready" || t.Key == "node.kubernetes.io/unreachable"
 		})
-		if !ready || shunned {
-			return fmt.Errorf("it is not ready: %+v", node)
+		if !ready || tainted {
+			return fmt.Errorf("the node is not ready: %+v", node)
 		}
 		return nil
 	})

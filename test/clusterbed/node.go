@@ -15,13 +15,13 @@ import (
 	"mitos.run/mitos/internal/storage/home"
 )
 
-// Node is a kubelet and a containerd, in namespaces of their own. Kill and Start must not overlap its other uses.
+// Node is a kubelet and a containerd in their own namespaces. Kill and Start must not run at the same time as any other method.
 type Node struct {
 	machine
-	// Home is its /var/lib/mitos, as the test sees it.
+	// Home is the path at which the test sees the node's /var/lib/mitos.
 	Home home.Dir
 
-	// init is its first process, or nil while it is off.
+	// init is the node's first process, or nil while the node is off.
 	init    *exec.Cmd
 	cgroups cgroups
 }
@@ -29,7 +29,7 @@ type Node struct {
 func newNode(m machine) *Node { return &Node{machine: m, Home: m.home()} }
 
 func (n *Node) join(ctx context.Context) error {
-	if err := n.install(ctx, briskPace); err != nil {
+	if err := n.install(ctx, fastTiming); err != nil {
 		return err
 	}
 	return n.Start(ctx)
@@ -45,18 +45,19 @@ func (n *Node) Start(ctx context.Context) (err error) {
 	if err := os.MkdirAll(logs, 0o755); err != nil {
 		return err
 	}
-	// It waits to be given its cgroups and its cable, since a cgroup namespace starts from where its maker is.
+	// The process waits for a line on stdin, until it has been given its cgroups and its network link.
+	// Only then does it make its cgroup namespace, because that namespace is rooted at the cgroup of the process that makes it.
 	cmd := exec.Command("sh", "-ec", `read -r _; exec unshare --cgroup bash "$@"`, "sh",
-		c.path("scripts", "isolate.sh"), n.Name, n.Address, c.Address, n.lib(), logs)
+		c.path("scripts", "node-init.sh"), n.Name, n.Address, c.Address, n.lib(), logs)
 	cmd.Dir, cmd.Env = "/", []string{"PATH=" + os.Getenv("PATH")}
 	cmd.SysProcAttr = &syscall.SysProcAttr{
 		Cloneflags: syscall.CLONE_NEWNET | syscall.CLONE_NEWNS | syscall.CLONE_NEWPID | syscall.CLONE_NEWUTS | syscall.CLONE_NEWIPC, Setsid: true,
 	}
-	gate, err := cmd.StdinPipe()
+	proceed, err := cmd.StdinPipe()
 	if err != nil {
 		return err
 	}
-	defer gate.Close()
+	defer proceed.Close()
 	if err := c.startLogged(cmd, filepath.Join(n.Name, "init")); err != nil {
 		return err
 	}
@@ -64,31 +65,34 @@ func (n *Node) Start(ctx context.Context) (err error) {
 	if n.cgroups, err = c.cgroups.child(n.Name); err != nil {
 		return err
 	}
-	// It stays the same over a restart, so that no neighbour has a stale one.
+	// The MAC address stays the same across restarts, so that no other node's ARP cache goes stale.
 	mac := fmt.Sprintf("02:00:00:00:00:%02x", n.number)
-	if err := errors.Join(n.cgroups.add(cmd.Process.Pid), run(ctx, "ip", "link", "add", n.Name, "master", "cluster", "up",
-		"type", "veth", "peer", "eth0", "address", mac, "netns", strconv.Itoa(cmd.Process.Pid))); err != nil {
+	if err := n.cgroups.add(cmd.Process.Pid); err != nil {
 		return err
 	}
-	if _, err := fmt.Fprintln(gate); err != nil {
+	if err := run(ctx, "ip", "link", "add", n.Name, "master", "cluster", "up",
+		"type", "veth", "peer", "eth0", "address", mac, "netns", strconv.Itoa(cmd.Process.Pid)); err != nil {
+		return err
+	}
+	if _, err := fmt.Fprintln(proceed); err != nil {
 		return err
 	}
 	return n.awaitReady(ctx, since, startTimeout)
 }
 
-// Kill is a power cut: all of its processes die at once, and their peers are not told. It is NotReady some 15 s later.
+// Kill simulates a power cut. All the node's processes die at once, and their peers are not told. The node is NotReady about 15 s later.
 func (n *Node) Kill() error {
 	if n.init == nil {
 		return nil
 	}
 	err := errors.Join(run(context.Background(), "ip", "link", "delete", n.Name), n.init.Process.Kill())
-	_ = n.init.Wait() // it says that it was killed
+	_ = n.init.Wait() // the error only reports the kill
 	err = errors.Join(err, n.cgroups.remove())
 	n.init, n.cgroups = nil, nil
 	return err
 }
 
-// Command returns one that runs as root on the node.
+// Command returns a command that runs as root on the node.
 func (n *Node) Command(ctx context.Context, program string, args ...string) *exec.Cmd {
 	if n.init == nil {
 		return &exec.Cmd{Path: program, Err: fmt.Errorf("%s is off", n.Name)}
@@ -97,14 +101,14 @@ func (n *Node) Command(ctx context.Context, program string, args ...string) *exe
 	return exec.CommandContext(ctx, "nsenter", append(enter, args...)...)
 }
 
-// Process is one on a node.
+// Process is a process on a node.
 type Process struct {
-	// PID is as the test sees it, so the test can send it signals.
+	// PID is the process's id in the test's PID namespace, so the test can send it signals.
 	PID  int
 	Args []string
 }
 
-// Processes lists those that live on the node, in pods or not.
+// Processes lists the node's processes, whether or not they are in pods.
 func (n *Node) Processes() (processes []Process) {
 	for _, pid := range n.cgroups.members() {
 		if line, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", pid)); len(line) > 0 {

@@ -42,7 +42,7 @@ func newAuthority(name string) (*authority, error) {
 	if a.keyPair, err = a.sign(a.template, a.signer); err != nil {
 		return nil, err
 	}
-	// Signing gave it a key identifier, which strict clients such as Python want its certificates to name.
+	// Signing added a key identifier to the CA's certificate. Strict clients such as Python require issued certificates to name that identifier.
 	block, _ := pem.Decode(a.certificate)
 	a.template, err = x509.ParseCertificate(block.Bytes)
 	return a, err

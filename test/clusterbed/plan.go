@@ -4,7 +4,6 @@ import (
 	"context"
 	"embed"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -16,13 +15,13 @@ import (
 	"mitos.run/mitos/test/testbed"
 )
 
-// planVariable hands the plan to the sealed run of the program, and tells it that it is that run.
+// planVariable passes the plan to the isolated run of the test program. Its presence also tells the program that it is the isolated run.
 const planVariable = "CLUSTERBED_PLAN"
 
 //go:embed scripts
 var scripts embed.FS
 
-// plan is what was prepared outside.
+// plan is what the test program prepared before it entered the isolated namespaces.
 type plan struct {
 	Bed     *testbed.Bed
 	Cgroups cgroups
@@ -37,9 +36,15 @@ func (p plan) dir() string   { return filepath.Join(p.Bed.Scratch, "cluster") }
 func (p plan) logs() string  { return filepath.Join(p.dir(), "logs") }
 func (p plan) enter() string { return filepath.Join(p.dir(), "enter") }
 
-// prepare does all that needs the network.
+// prepare does everything that needs the network.
 func (p plan) prepare(ctx context.Context, options Options) error {
-	if err := errors.Join(os.MkdirAll(p.logs(), 0o755), os.CopyFS(p.dir(), scripts), findTools(ctx)); err != nil {
+	if err := os.MkdirAll(p.logs(), 0o755); err != nil {
+		return err
+	}
+	if err := os.CopyFS(p.dir(), scripts); err != nil {
+		return err
+	}
+	if err := findTools(ctx); err != nil {
 		return err
 	}
 	if options.hasNodes() {
@@ -58,7 +63,7 @@ func (p plan) prepare(ctx context.Context, options Options) error {
 	return options.Prepare(ctx, p.Bed)
 }
 
-// findTools puts the cluster's programs on the PATH, and first installs those that are missing.
+// findTools installs any of the cluster's programs that are missing, and puts them all on the PATH.
 func findTools(ctx context.Context) error {
 	module, err := exec.CommandContext(ctx, "go", "env", "GOMOD").Output()
 	if err != nil {

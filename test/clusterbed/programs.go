@@ -8,7 +8,7 @@ import (
 	"path/filepath"
 )
 
-// serve starts a program that should run for as long as the cluster, and calls fail if it does not.
+// serve starts a program that should run for as long as the cluster does. It calls fail if the program exits or cannot start.
 func (c *Cluster) serve(fail context.CancelCauseFunc, program string, args ...string) {
 	cmd := exec.Command(program, args...)
 	cmd.Dir = c.dir
@@ -36,11 +36,11 @@ func (c *Cluster) openLog(name string) (*os.File, error) {
 }
 
 func run(ctx context.Context, program string, args ...string) error {
-	return explain(exec.CommandContext(ctx, program, args...))
+	return runCommand(exec.CommandContext(ctx, program, args...))
 }
 
-// explain runs a command, and puts its output in the error.
-func explain(cmd *exec.Cmd) error {
+// runCommand runs a command. If the command fails, the error includes its output.
+func runCommand(cmd *exec.Cmd) error {
 	if output, err := cmd.CombinedOutput(); err != nil {
 		return fmt.Errorf("%s: %w\n%s", cmd, err, output)
 	}

@@ -17,12 +17,12 @@ import (
 	"mitos.run/mitos/test/testbed"
 )
 
-// unpackAppArmor returns a folder with the AppArmor of a Debian release. Its script "parser" runs that release's parser on that release's C library.
+// unpackAppArmor unpacks a Debian release's AppArmor into a folder. The folder's script "parser" runs that parser with the same release's C library.
 // Debian 12 has AppArmor 3, and Debian 13 has AppArmor 4, as Ubuntu 24.04 does.
 func unpackAppArmor(t *testing.T, suite string) string {
 	t.Helper()
 	if release, _ := os.ReadFile("/etc/os-release"); !strings.Contains(string(release), "\nID=debian\n") {
-		testbed.Skip(t, "it needs a Debian mirror")
+		testbed.Skip(t, "this test needs a Debian mirror")
 	}
 	mirror, err := apt.Find(t.Context())
 	require.NoError(t, err)
@@ -31,14 +31,14 @@ func unpackAppArmor(t *testing.T, suite string) string {
 	root := t.TempDir()
 	require.NoError(t, index.Extract(t.Context(), "apparmor", root))
 	require.NoError(t, index.Extract(t.Context(), "libc6", root))
-	// It never loads a profile into this machine's kernel.
+	// The script never loads a profile into the host's kernel.
 	require.NoError(t, os.WriteFile(root+"/parser", []byte(`#!/bin/sh
 root=$(dirname "$(realpath "$0")")
 [ -d "$root/lib/x86_64-linux-gnu" ] && usr=$root || usr=$root/usr
 exec "$usr/lib/x86_64-linux-gnu/ld-linux-x86-64.so.2" --library-path "$usr/lib/x86_64-linux-gnu" "$usr/sbin/apparmor_parser" \
   --config-file=/dev/null --base "$root/etc/apparmor.d" --skip-kernel-load --skip-cache "$@"
 `), 0o755))
-	// The package's install script would make these.
+	// The package's install script would create these folders.
 	for _, folder := range []string{"home.d", "multiarch.d", "xdg-user-dirs.d"} {
 		require.NoError(t, os.MkdirAll(filepath.Join(root, "etc/apparmor.d/tunables", folder), 0o755))
 	}
@@ -49,14 +49,14 @@ func TestAppArmorProfile(t *testing.T) {
 	t.Parallel()
 	current := unpackAppArmor(t, "trixie")
 
-	t.Run("doctor offers one for a tarball", func(t *testing.T) {
+	t.Run("doctor offers a profile for a tarball", func(t *testing.T) {
 		install, prefix := installer(t)
 		output(t, install)
 		require.NoError(t, os.Chmod(filepath.Dir(prefix), 0o755))
-		// A user namespace that may make no others, with Ubuntu's setting, stands in for a host that restricts them.
+		// Imitate a host that restricts user namespaces: use a namespace that may create no others, and fake Ubuntu's sysctl.
 		doctor := newUser(t, prefix+"/bin").command("unshare", "--map-root-user", "--mount", "sh", "-ec", `echo 0 > /proc/sys/user/max_user_namespaces
 			mount -t tmpfs tmpfs /proc/sys/kernel; echo 1 > /proc/sys/kernel/apparmor_restrict_unprivileged_userns; mitos doctor`)
-		said := refusal(t, doctor)
+		said := failureOutput(t, doctor)
 		offer := regexp.MustCompile("fix: Run `(.*) \\| sudo tee /etc/apparmor.d/(\\S+) ").FindStringSubmatch(said)
 		require.NotNil(t, offer, said)
 		profile := filepath.Join(t.TempDir(), offer[2])
@@ -66,7 +66,7 @@ func TestAppArmorProfile(t *testing.T) {
 		require.Equal(t, offer[2], output(t, exec.Command(current+"/parser", "--names", profile)))
 	})
 
-	t.Run("the deb installs one only where it parses", func(t *testing.T) {
+	t.Run("the deb installs a profile only if the parser accepts it", func(t *testing.T) {
 		const deb, profile = "/packages/mitos_" + version.Release + "_amd64.deb", "/etc/apparmor.d/mitos"
 		m := bootMachine(t)
 		useAppArmor := func(root string) {

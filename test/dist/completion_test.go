@@ -13,13 +13,13 @@ import (
 func TestCompletions(t *testing.T) {
 	t.Parallel()
 	u := newUser(t, bed.Bin)
-	// This is what each shell's script runs. Its last line is a directive.
+	// Every shell's completion script runs this command. The output's last line is a directive for the shell, not a completion.
 	complete := func(line string) []string {
 		lines := strings.Split(u.run(append([]string{"mitos", "__complete"}, strings.Split(line, " ")...)...), "\n")
 		return lines[:len(lines)-1]
 	}
 	require.Empty(t, complete("sandbox fork "))
-	require.Equal(t, "stopped\n", refusal(t, u.command("mitos", "daemon", "status")))
+	require.Equal(t, "stopped\n", failureOutput(t, u.command("mitos", "daemon", "status")))
 
 	id := u.run("mitos", "sandbox", "create", "--image", "shell", "--name", "box")
 	checkpoint := u.run("mitos", "sandbox", "checkpoint", id)

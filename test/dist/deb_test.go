@@ -24,22 +24,22 @@ func TestDeb(t *testing.T) {
 	t.Log("the unit leaves the daemon what its disk store needs: devices, capabilities and the host's mounts")
 	require.Contains(t, m.run("dpkg-deb", "--field", deb, "Recommends"), "xfsprogs")
 	require.ElementsMatch(t, []string{"DevicePolicy=auto", "RuntimeDirectory="}, strings.Fields(m.run("systemctl", "show", "--property=DevicePolicy,DeviceAllow,RuntimeDirectory", "forkd")))
-	const powers = `readlink /proc/$0/ns/mnt; grep -E '^(CapEff|Seccomp):' /proc/$0/status`
-	require.Equal(t, m.run("sh", "-c", powers, "1"), m.run("sh", "-c", powers, daemon()))
-	require.Contains(t, refusal(t, m.command("mitos", "sandbox", "ls")), "unauthorized")
+	const privileges = `readlink /proc/$0/ns/mnt; grep -E '^(CapEff|Seccomp):' /proc/$0/status`
+	require.Equal(t, m.run("sh", "-c", privileges, "1"), m.run("sh", "-c", privileges, daemon()))
+	require.Contains(t, failureOutput(t, m.command("mitos", "sandbox", "ls")), "unauthorized")
 	m.run("sh", "-c", "mitos auth login < /etc/mitos/token")
-	child := forks(t, m.run)
+	child := createAndFork(t, m.run)
 
 	for _, change := range [][]string{{"systemctl", "restart", "forkd"}, {"dpkg", "--install", deb}} {
 		before := daemon()
 		m.run(change...)
 		require.NotEqual(t, before, daemon(), change)
-		requireHeir(t, m.run, child)
+		requireInherited(t, m.run, child)
 	}
 
 	t.Log("removal is refused while the VMs cannot be paused")
 	m.run("sh", "-c", "echo MITOS_OVERCOMMIT=0 >> /etc/default/forkd")
-	require.Contains(t, refusal(t, m.command("dpkg", "--remove", "mitos")), "mitos stays installed")
+	require.Contains(t, failureOutput(t, m.command("dpkg", "--remove", "mitos")), "mitos stays installed")
 	require.GreaterOrEqual(t, m.count(vmm), 2)
 	m.run("sed", "-i", "$d", "/etc/default/forkd")
 
@@ -51,5 +51,5 @@ func TestDeb(t *testing.T) {
 	m.run("dpkg", "--install", deb)
 	m.run("sh", "-c", "mitos auth login < /etc/mitos/token")
 	m.run("mitos", "sandbox", "resume", child)
-	requireHeir(t, m.run, child)
+	requireInherited(t, m.run, child)
 }

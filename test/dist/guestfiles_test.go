@@ -17,7 +17,7 @@ import (
 
 const guestPackage = "mitos-guest-" + version.Release + "-amd64.tar.gz"
 
-// newOfflineUser has an empty state folder, a host without apt, and no registry for the public images.
+// newOfflineUser returns a user who has an empty state folder, and no apt on the PATH.
 func newOfflineUser(t *testing.T) *user {
 	t.Helper()
 	dir, err := os.MkdirTemp(bed.Scratch, "home-")
@@ -26,7 +26,7 @@ func newOfflineUser(t *testing.T) *user {
 	return &user{t, home.Dir(dir), t.TempDir(), bed.Bin + ":" + pathOf(t, "env", "qemu-system-x86_64")}
 }
 
-// setUp starts the user's daemon, which keeps these variables.
+// setUp returns a `mitos setup` command that can reach no registry. It starts the user's daemon, which inherits these variables.
 func (u *user) setUp(args ...string) *exec.Cmd {
 	return u.command(append([]string{"MITOS_PACK_REGISTRY=127.0.0.1:1", "MITOS_VMM=qemu", "mitos", "setup"}, args...)...)
 }
@@ -37,10 +37,10 @@ func TestGuestFiles(t *testing.T) {
 	whole, err := os.ReadFile(path)
 	require.NoError(t, err)
 	require.NoError(t, os.WriteFile(filepath.Join(u.dir, "half"), whole[:len(whole)/2], 0o644))
-	require.Contains(t, refusal(t, u.setUp("--guest-files", "half")), "truncated")
+	require.Contains(t, failureOutput(t, u.setUp("--guest-files", "half")), "truncated")
 
 	output(t, u.setUp("--guest-files", path, "--pack", "shell"))
-	forks(t, u.run)
+	createAndFork(t, u.run)
 
 	licenses := filepath.Join(u.state.GuestFiles(), "licenses")
 	require.FileExists(t, licenses+"/busybox-static.copyright")

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Becomes systemd, on a throwaway overlay of this host's root, with no unit of the host's.
+# Execs systemd on a throwaway overlay of this host's root, without any of the host's units.
 # It must be process 1 of new PID, mount, network and cgroup namespaces.
 # usage: machine.sh EMPTY-FOLDER STATE PACKAGES
 set -euo pipefail
@@ -26,7 +26,7 @@ ln -s /proc/self/fd dev/fd
 mkdir -p var/lib/mitos packages
 mount --bind "$state" var/lib/mitos
 mount -o bind,ro "$packages" packages
-# Container images have one, which keeps packages from starting their services.
+# Container images have a policy-rc.d, which keeps packages from starting their services.
 rm -f usr/sbin/policy-rc.d
 
 for target in sysinit basic multi-user shutdown network-online; do

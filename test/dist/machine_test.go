@@ -20,7 +20,7 @@ import (
 	"mitos.run/mitos/test/testbed"
 )
 
-// machine is a systemd of its own, in which packages can be installed. Its /var/lib/mitos is seeded.
+// machine is a separate systemd in its own namespaces, where packages can be installed. Its /var/lib/mitos starts as a copy of the seed.
 type machine struct {
 	t    *testing.T
 	init int
@@ -29,7 +29,7 @@ type machine struct {
 func bootMachine(t *testing.T) *machine {
 	t.Helper()
 	if _, err := os.Stat("/lib/systemd/systemd"); err != nil || os.Geteuid() != 0 {
-		testbed.Skip(t, "it needs root, and systemd to be installed")
+		testbed.Skip(t, "this test needs root, and systemd to be installed")
 	}
 	state, err := bed.NewHome(t.Context())
 	require.NoError(t, err)
@@ -42,14 +42,15 @@ func bootMachine(t *testing.T) *machine {
 	require.NoError(t, cmd.Start())
 	t.Cleanup(func() {
 		assert.NoError(t, cmd.Process.Kill())
-		_ = cmd.Wait() // it reports the signal
-		if log, _ := os.ReadFile(filepath.Join(string(state), "units.log")); t.Failed() {
+		_ = cmd.Wait() // the error only reports the kill
+		if t.Failed() {
+			log, _ := os.ReadFile(filepath.Join(string(state), "units.log"))
 			t.Logf("the units said:\n%s", log)
 		}
 	})
 	m := &machine{t, cmd.Process.Pid}
 	require.Eventually(t, func() bool {
-		// Until then, a command would still see the host's root.
+		// Until process 1 has become systemd, a command would still see the host's root.
 		name, _ := os.ReadFile("/proc/" + strconv.Itoa(m.init) + "/comm")
 		return string(name) == "systemd\n" && m.command("systemctl", "is-system-running").Run() == nil
 	}, time.Minute, 50*time.Millisecond)
@@ -90,7 +91,7 @@ func (m *machine) run(argv ...string) string {
 	return output(m.t, m.command(argv...))
 }
 
-// count returns how many processes of this name run in it.
+// count returns how many processes of this name run in the machine.
 func (m *machine) count(name string) int {
 	m.t.Helper()
 	return strings.Count(m.run("sh", "-c", "cat /proc/[0-9]*/comm; true"), name)

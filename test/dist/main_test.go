@@ -1,6 +1,6 @@
 //go:build dist
 
-// Package dist builds the packages, and runs and forks a sandbox from each way of installing, outside the checkout.
+// Package dist tests the release packages. It installs mitos in each supported way, outside the checkout, and then runs and forks a sandbox.
 package dist
 
 import (
@@ -24,11 +24,11 @@ const systemPath = "/usr/bin:/bin"
 
 var (
 	bed *testbed.Bed
-	// scratch is outside the checkout, and open to other users.
+	// scratch is a temporary folder outside the checkout, which other users can read.
 	scratch string
 )
 
-// repository is a git repository of the checkout as it stands, changes and all.
+// repository returns the path of a git repository with a copy of the checkout, including uncommitted changes.
 func repository() string { return filepath.Join(scratch, "repository") }
 
 func TestMain(m *testing.M) {
@@ -44,8 +44,8 @@ func prepareAndRun(m *testing.M) (code int, err error) {
 		return 1, err
 	}
 	defer os.RemoveAll(scratch)
-	// What `go install` gives is also what seeds the state folders, which saves linking it all twice.
-	// Its flags are those of the other tests, whose seed then still fits.
+	// The programs from `go install` also seed the state folders, so that they are not linked twice.
+	// The build flags match those of the other tests, so the seed that those tests made stays valid.
 	err = script(`chmod 755 . && git init -q repository
 		git -C "$CHECKOUT" ls-files -zco --exclude-standard | tar -C "$CHECKOUT" --null --ignore-failed-read -T - -c | tar -C repository -x
 		git -C repository add -A && git -C repository -c user.name=test -c user.email=test@localhost -c commit.gpgsign=false commit -qm test
@@ -92,7 +92,7 @@ func packaged(t *testing.T, name string) string {
 	return path
 }
 
-// user has a state folder and a working directory of their own.
+// user runs commands with their own state folder, working directory and PATH.
 type user struct {
 	t     *testing.T
 	state home.Dir
@@ -100,7 +100,7 @@ type user struct {
 	path  string
 }
 
-// newUser finds programs in these folders, and then in the system's.
+// newUser returns a user whose PATH has these folders, followed by the system's.
 func newUser(t *testing.T, folders ...string) *user {
 	t.Helper()
 	state, err := bed.NewHome(t.Context())
@@ -131,30 +131,31 @@ func output(t *testing.T, cmd *exec.Cmd) string {
 	return strings.TrimSpace(string(stdout))
 }
 
-// refusal returns all that a command printed, which must fail.
-func refusal(t *testing.T, cmd *exec.Cmd) string {
+// failureOutput runs a command that must fail, and returns all that it printed.
+func failureOutput(t *testing.T, cmd *exec.Cmd) string {
 	t.Helper()
 	said, err := cmd.CombinedOutput()
 	require.Error(t, err, "%s\n%s", cmd, said)
 	return string(said)
 }
 
-// forks makes the sandbox "parent" with the CLI, forks it, and returns the child, which has its file and its process.
-func forks(t *testing.T, run func(argv ...string) string) (child string) {
+// createAndFork creates the sandbox "parent" with the CLI, forks it, and returns the child's id.
+func createAndFork(t *testing.T, run func(argv ...string) string) (child string) {
 	t.Helper()
 	run("mitos", "sandbox", "create", "--image", "shell", "--name", "parent")
 	run("mitos", "sandbox", "exec", "parent", "echo inherited > note; sleep 3600 >/dev/null 2>&1 &")
 	child = run("mitos", "sandbox", "fork", "parent")
-	requireHeir(t, run, child)
+	requireInherited(t, run, child)
 	return child
 }
 
-func requireHeir(t *testing.T, run func(argv ...string) string, sandbox string) {
+// requireInherited checks that a fork of "parent" has the parent's file and running process.
+func requireInherited(t *testing.T, run func(argv ...string) string, sandbox string) {
 	t.Helper()
 	require.Equal(t, "inherited", run("mitos", "sandbox", "exec", sandbox, "pidof sleep >/dev/null && cat note"))
 }
 
 func TestGoInstall(t *testing.T) {
 	t.Parallel()
-	forks(t, newUser(t, bed.Bin).run)
+	createAndFork(t, newUser(t, bed.Bin).run)
 }

@@ -29,7 +29,7 @@ const [child] = await sandbox.fork(1);
 console.log((await child.exec("cat note")).stdout);`
 )
 
-// newVenv returns the bin/ of a virtual environment, which nobody activates.
+// newVenv creates a Python virtual environment and returns its bin folder. The environment is never activated.
 func newVenv(t *testing.T) string {
 	t.Helper()
 	dir := t.TempDir()
@@ -52,7 +52,7 @@ func TestPipInstallFromGit(t *testing.T) {
 
 	withoutGo := exec.Command(bin+"/pip", "install", url+"#subdirectory=sdk/python")
 	withoutGo.Env = append(os.Environ(), "PATH="+pathOf(t, "git"))
-	require.Contains(t, refusal(t, withoutGo), "building from source needs Go")
+	require.Contains(t, failureOutput(t, withoutGo), "building from source needs Go")
 
 	output(t, exec.Command(bin+"/pip", "install", url))
 	require.Equal(t, "inherited", newUser(t).run(bin+"/python", "-c", forkInPython))

@@ -21,7 +21,7 @@ import (
 
 const linuxTarball = "mitos-" + version.Release + "-linux-amd64.tar.gz"
 
-// installer runs install.sh, never as root, and returns it with the prefix that it has by default.
+// installer returns a command that runs install.sh as a user other than root, and the prefix that the script uses by default.
 func installer(t *testing.T, args ...string) (cmd *exec.Cmd, prefix string) {
 	t.Helper()
 	dir, err := os.MkdirTemp(scratch, "a user's home ")
@@ -36,7 +36,7 @@ func installer(t *testing.T, args ...string) (cmd *exec.Cmd, prefix string) {
 	return cmd, filepath.Join(dir, ".local")
 }
 
-// pathOf returns a folder with only these of the system's programs.
+// pathOf returns a folder, for use as PATH, that links to only the named system programs.
 func pathOf(t *testing.T, programs ...string) string {
 	t.Helper()
 	dir, err := os.MkdirTemp(scratch, "path-")
@@ -66,13 +66,13 @@ func TestTarball(t *testing.T) {
 	u := newUser(t, prefix+"/bin")
 	require.Equal(t, "mitos "+version.Release, u.run("mitos", "version"))
 	require.Contains(t, u.run("kubectl-sandbox", "--version"), version.Release)
-	child := forks(t, u.run)
+	child := createAndFork(t, u.run)
 
-	t.Log("installing again replaces programs that run")
+	t.Log("installing again replaces programs that are running")
 	again, _ := installer(t, "--prefix", prefix)
 	output(t, again)
 	u.run("mitos", "daemon", "stop")
-	requireHeir(t, u.run, child)
+	requireInherited(t, u.run, child)
 }
 
 func TestInstallScriptNamesMissingPackages(t *testing.T) {
@@ -101,7 +101,7 @@ func TestInstallScriptRefuses(t *testing.T) {
 		"there is no option --force":  {"--force"},
 	} {
 		install, prefix := installer(t, args...)
-		assert.Contains(t, refusal(t, install), want)
+		assert.Contains(t, failureOutput(t, install), want)
 		assert.NoDirExists(t, prefix)
 	}
 }

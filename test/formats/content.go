@@ -15,22 +15,22 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-// What the samples hold. Every release's were made of this, so none of it may change.
+// The content of the samples. Every release's samples were made from these values, so none of them may change.
 const (
-	// Name is that of the template, the pool, the workspace and the sandbox.
+	// Name is the name of the template, the pool, the workspace and the sandbox.
 	Name = "sample"
 	Tag  = "stored"
 	// TestKey is every key file's text, and TestSecret the value of a brokered secret.
 	TestKey    = "a-test-key-for-samples-that-protects-nothing"
 	TestSecret = "a-test-secret-for-samples"
-	// CPU stands for the one that took the snapshots, so that no host tries to resume them.
+	// CPU replaces the name of the CPU that took the snapshots, so that no host tries to resume them.
 	CPU = "a sample's CPU"
 )
 
-// Facts are what the product chose at random when it made a release's samples.
+// Facts are the ids and tokens that mitos chose at random when it made a release's samples.
 type Facts struct {
 	Sandbox string `json:"sandbox"`
-	// Checkpoint has QEMU's layers, and RawCheckpoint the same files in Firecracker's layout.
+	// Checkpoint has disks in QEMU's layers. RawCheckpoint has the same files, in Firecracker's layout.
 	Checkpoint    string `json:"checkpoint"`
 	RawCheckpoint string `json:"raw_checkpoint"`
 	Context       string `json:"context"`
@@ -38,11 +38,11 @@ type Facts struct {
 	SandboxToken string `json:"test_sandbox_token"`
 	APIKey       string `json:"test_api_key"`
 	RevokedKey   string `json:"test_revoked_key"`
-	// Seal is that of Name.
+	// Seal is what the server's API key store returned from Seal(Name).
 	Seal string `json:"test_seal"`
 }
 
-// FactsOf reads a release's.
+// FactsOf reads the Facts of a release.
 func FactsOf(t *testing.T, release fs.FS) (facts Facts) {
 	require.NoError(t, json.Unmarshal(Read(t, release, "facts.json"), &facts))
 	return facts
@@ -56,7 +56,7 @@ type File struct {
 	Content string
 }
 
-// Imported returns the workspace's first revision, in the order of an export. The large file has chunks of its own, and a hole.
+// Imported returns the workspace's first revision, in the order of an export. The large file fills whole chunks, and has a hole.
 func Imported() []File {
 	return []File{
 		{"a.txt", tar.TypeReg, 0o644, "imported\r\n"},
@@ -71,7 +71,7 @@ func Imported() []File {
 // Modified is the time of every entry that Archive writes.
 func Modified() time.Time { return time.Unix(1_700_000_000, 123_456_789) }
 
-// Archive packs files.
+// Archive packs files into a tar archive.
 func Archive(files []File) (*bytes.Buffer, error) {
 	var packed bytes.Buffer
 	archive := tar.NewWriter(&packed)
@@ -89,15 +89,16 @@ func Archive(files []File) (*bytes.Buffer, error) {
 	return &packed, archive.Close()
 }
 
-// Entries undoes Archive. It also returns each entry's time.
+// Entries reads the files of a tar archive, and each file's modification time.
 func Entries(t *testing.T, packed io.Reader) (files []File, times []time.Time) {
 	for archive := tar.NewReader(packed); ; {
 		h, err := archive.Next()
 		if errors.Is(err, io.EOF) {
 			return files, times
 		}
-		content, unread := io.ReadAll(archive)
-		require.NoError(t, errors.Join(err, unread))
+		require.NoError(t, err)
+		content, err := io.ReadAll(archive)
+		require.NoError(t, err)
 		files, times = append(files, File{path.Clean(h.Name), h.Typeflag, h.Mode, h.Linkname + string(content)}), append(times, h.ModTime)
 	}
 }

@@ -82,7 +82,8 @@ func TestAuditLinesKeepTheirFields(t *testing.T) {
 		require.NotEmpty(t, lines)
 		for _, line := range lines {
 			var entry audit.Entry
-			require.NoError(t, errors.Join(json.Unmarshal(line, &entry), os.Truncate(path, 0)))
+			require.NoError(t, json.Unmarshal(line, &entry))
+			require.NoError(t, os.Truncate(path, 0))
 			require.NoError(t, log.Write(entry))
 			written, err := os.ReadFile(path)
 			require.NoError(t, err)
@@ -106,7 +107,7 @@ func TestCredentialsOpen(t *testing.T) {
 	})
 }
 
-func TestWhatHadNoVersionStillOpens(t *testing.T) {
+func TestFilesFromBeforeVersioningStillOpen(t *testing.T) {
 	token, err := tokenIn(t, []byte(`{"token": "a", "email": "test@example.com", "org": "acme"}`))
 	require.NoError(t, err)
 	require.Equal(t, "a", token)

@@ -1,4 +1,5 @@
-// Package formats holds a sample of each stored format from each release, which every later one must open. docs/formats.md describes them.
+// Package formats holds a sample of each stored format from each release, and tests that the current code opens them all.
+// docs/formats.md describes the formats.
 package formats
 
 import (
@@ -40,7 +41,7 @@ func Read(t *testing.T, release fs.FS, name string) []byte {
 	return content
 }
 
-// Unpack puts a sample that is a folder into dir, with its holes, links, modes and times.
+// Unpack extracts the sample NAME.tar.gz into dir, keeping its holes, links, modes and times. It returns dir.
 func Unpack(t *testing.T, release fs.FS, name, dir string) string {
 	t.Helper()
 	cmd := exec.Command("tar", "--no-same-owner", "-xzpf", "-", "-C", dir)

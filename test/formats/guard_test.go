@@ -18,7 +18,7 @@ import (
 	"mitos.run/mitos/internal/storage/store"
 )
 
-// released holds the digest of each release's SHA256SUMS. A line is added for each new release, and none ever changes.
+// released holds the digest of each release's SHA256SUMS. A line is added for each new release, and existing lines never change.
 var released = map[string]string{
 	"0.1.0": "d4acfd8dcf6f8c0faccfbf51ffab485679f675d85c4f2e7aed727195c98dd2c5",
 	"0.2.0": "f31b34f9f78d5615d016bc8f972170547abba4934a61f0b5b3bcf444d36d8a87",
@@ -116,7 +116,7 @@ func filesOf(t *testing.T, folder fs.FS) map[string][]byte {
 	return files
 }
 
-// requireOwn looks for other people's programs, a test bed's paths and the secret, also in what is compressed.
+// requireOwn fails if a sample contains another project's program, a test host's path, or the test secret. It also looks inside compressed data.
 func requireOwn(t *testing.T, name string, content []byte) {
 	if unzipped, err := gzip.NewReader(bytes.NewReader(content)); err == nil {
 		files, _ := Entries(t, unzipped)
@@ -131,7 +131,7 @@ func requireOwn(t *testing.T, name string, content []byte) {
 	}
 }
 
-func TestSamplesAreSmallAndOurOwn(t *testing.T) {
+func TestSamplesAreSmallAndHoldNothingForeign(t *testing.T) {
 	Each(t, func(t *testing.T, release fs.FS) {
 		size := 0
 		for name, content := range filesOf(t, release) {

@@ -14,7 +14,7 @@ import (
 )
 
 func TestGuestFilesInstall(t *testing.T) {
-	// The first release had no such package.
+	// The first release had no guest files package.
 	samples, _ := fs.Glob(testdata, "testdata/*/guest-files.tar.gz")
 	require.NotEmpty(t, samples)
 	for _, sample := range samples {

@@ -4,7 +4,8 @@ import (
 	"mitos.run/mitos/internal/guest/protocol"
 )
 
-// Messages returns an empty request and reply for each operation of the agent that has either. A sample's frames have the ids 1 and 2 for those.
+// Messages returns an empty request and an empty reply for each agent operation that has either.
+// In the sample, a request's frame has the id 1, and a reply's frame has the id 2.
 func Messages() map[protocol.Op][2]any {
 	return map[protocol.Op][2]any{
 		protocol.OpError:     {nil, &protocol.Error{}},
@@ -50,7 +51,7 @@ func Tools() map[string]any {
 	}
 }
 
-// Member returns the one in the samples.
+// Member returns the archive member that the samples hold.
 func Member() protocol.Member {
 	m := protocol.Member{Name: "name", Target: "target", Attributes: protocol.Attributes{Size: 1, Modified: 2, Mode: 3, UID: 4, GID: 5, Device: 6, Flags: protocol.HardLink | protocol.Opaque}}
 	m.Extend("user.a", "b")

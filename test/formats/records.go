@@ -2,7 +2,6 @@ package formats
 
 import (
 	"encoding/json"
-	"errors"
 	"io/fs"
 	"maps"
 	"os"
@@ -20,7 +19,8 @@ import (
 // WriteVariable names the folder in which Record writes its sample. The generator sets it.
 const WriteVariable = "MITOS_WRITE_SAMPLES"
 
-// Record checks that a stored type still keeps every field that any release gave it. It is called from the type's own package.
+// Record checks that the stored type T still keeps every field that it had in any release. A test in T's own package calls it.
+// If WriteVariable is set, Record writes the sample instead.
 func Record[T any](t *testing.T, name string, version int) {
 	t.Helper()
 	name = path.Join("records", name+".json")
@@ -40,34 +40,37 @@ func Record[T any](t *testing.T, name string, version int) {
 	}
 }
 
-// RequireKept fails unless a value that was decoded from JSON has all that the JSON had. It may have more.
+// RequireKept fails unless decoded, when encoded as JSON again, has everything that stored has. It may have more.
 func RequireKept(t *testing.T, stored []byte, decoded any) {
 	t.Helper()
 	again, err := json.Marshal(decoded)
-	var was, now any
-	require.NoError(t, errors.Join(err, json.Unmarshal(stored, &was), json.Unmarshal(again, &now)))
-	require.Equal(t, was, narrow(now, was))
+	var original, current any
+	require.NoError(t, err)
+	require.NoError(t, json.Unmarshal(stored, &original))
+	require.NoError(t, json.Unmarshal(again, &current))
+	require.Equal(t, original, narrow(current, original))
 }
 
-// narrow drops the members that was lacks.
-func narrow(now, was any) any {
-	switch was := was.(type) {
+// narrow removes from the JSON value current every object member that the value original lacks, at any depth.
+func narrow(current, original any) any {
+	switch original := original.(type) {
 	case map[string]any:
-		members, _ := now.(map[string]any)
-		maps.DeleteFunc(members, func(name string, _ any) bool { _, had := was[name]; return !had })
+		members, _ := current.(map[string]any)
+		maps.DeleteFunc(members, func(name string, _ any) bool { _, had := original[name]; return !had })
 		for name := range members {
-			members[name] = narrow(members[name], was[name])
+			members[name] = narrow(members[name], original[name])
 		}
 	case []any:
-		elements, _ := now.([]any)
-		for i := range min(len(elements), len(was)) {
-			elements[i] = narrow(elements[i], was[i])
+		elements, _ := current.([]any)
+		for i := range min(len(elements), len(original)) {
+			elements[i] = narrow(elements[i], original[i])
 		}
 	}
-	return now
+	return current
 }
 
-// Fill sets every stored field below a pointer, so that a sample leaves out none. A text is its field's name, and a number is 1.
+// Fill sets every stored field of the value that pointer points to, so that a sample omits no field.
+// A string is set to its field's name, and a number to 1.
 func Fill(pointer any) { fill(reflect.ValueOf(pointer).Elem(), "text") }
 
 func fill(v reflect.Value, name string) {

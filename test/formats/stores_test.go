@@ -54,7 +54,7 @@ func manifestAt(t *testing.T, chunks *store.Store, ref string) (transfer.Remote,
 	return from, m, err
 }
 
-// Each must hold the very disks that the template has in its state folder.
+// Each pushed copy must hold exactly the disks that the template has in its state folder.
 func TestPushedTemplatesOpen(t *testing.T) {
 	Each(t, func(t *testing.T, release fs.FS) {
 		wrapper, err := kms.Open(t.Context(), keyFile(t))
@@ -96,7 +96,8 @@ func TestTheBuildCacheOpens(t *testing.T) {
 			var packed bytes.Buffer
 			if kind := path.Dir(name); kind == "cache/contexts" {
 				tree, err := filetree.Load(t.Context(), chunks, m.Files)
-				require.NoError(t, errors.Join(err, tree.WriteTar(t.Context(), chunks, &packed)))
+				require.NoError(t, err)
+				require.NoError(t, tree.WriteTar(t.Context(), chunks, &packed))
 			} else {
 				layer, err := chunks.ReadAll(t.Context(), m.Files["layer.tar"])
 				require.NoError(t, err)
@@ -130,7 +131,7 @@ func TestKeysOpen(t *testing.T) {
 		require.NoError(t, err)
 		seal, err := known.Seal(Name)
 		require.NoError(t, err)
-		require.Equal(t, FactsOf(t, release).Seal, seal, "tokens that E2B's SDKs hold stay good")
+		require.Equal(t, FactsOf(t, release).Seal, seal, "tokens that E2B's SDKs hold stay valid")
 	})
 }
 
@@ -147,8 +148,8 @@ func TestSecretsOpen(t *testing.T) {
 	})
 }
 
-// A guest's memory is too large for a sample. This one has three pages, and no VMM has run on it.
-func TestEncryptedMemoryOpensAndLayers(t *testing.T) {
+// A real guest's memory is too large for a sample. This sample's memory has three pages of data, and no VMM has run on it.
+func TestEncryptedMemoryOpensWithItsLayers(t *testing.T) {
 	Each(t, func(t *testing.T, release fs.FS) {
 		s, err := snapshot.Open(Unpack(t, release, "encrypted-snapshot", t.TempDir()))
 		require.NoError(t, err)
@@ -171,7 +172,7 @@ func TestEncryptedMemoryOpensAndLayers(t *testing.T) {
 	})
 }
 
-func TestWhatIsNewerIsRefusedWithARemedy(t *testing.T) {
+func TestNewerFormatsAreRefusedWithARemedy(t *testing.T) {
 	refusals := map[string]error{}
 	_, refusals["credentials"] = tokenIn(t, []byte(`{"version": 2, "token": "a"}`))
 
@@ -192,7 +193,8 @@ func TestWhatIsNewerIsRefusedWithARemedy(t *testing.T) {
 
 	var sealed bytes.Buffer
 	w, err := secretKey(t).Encrypt(&sealed)
-	require.NoError(t, errors.Join(err, w.Close()))
+	require.NoError(t, err)
+	require.NoError(t, w.Close())
 	_, refusals["secret"] = secretKey(t).Decrypt(strings.NewReader(strings.Replace(sealed.String(), "mitos-key-v1", "mitos-key-v2", 1)))
 
 	for what, err := range refusals {

@@ -16,14 +16,14 @@ import (
 	"strings"
 )
 
-// A format's version is a constant: a number whose name ends in "version", or a text such as "mitos-key-v1".
+// A format's version is a constant: a number whose name ends in "version", or a string such as "mitos-key-v1".
 var (
 	versionName   = regexp.MustCompile(`[vV]ersion$`)
 	versionNumber = regexp.MustCompile(`^"?\d+"?$`)
 	versionedText = regexp.MustCompile(`^"\S*mitos\S*[.-]v\d+(\+\w+)?"$`)
 )
 
-// Versions finds in the module at root each constant that gives a format's version, as "PACKAGE.NAME = VALUE".
+// Versions lists the constants that give a format's version in the module at root. Each is listed as "PACKAGE.NAME = VALUE".
 func Versions(root string) (found []string, err error) {
 	for _, top := range []string{"internal", "client"} {
 		err = errors.Join(err, fs.WalkDir(os.DirFS(root), top, func(name string, _ fs.DirEntry, err error) error {
@@ -38,7 +38,7 @@ func Versions(root string) (found []string, err error) {
 				if version := versionIn(node); version != "" {
 					found = append(found, path.Dir(name)+"."+version)
 				} else if readsUnnamedVersion(node) {
-					return fmt.Errorf("%s reads a format whose version is no such constant", name)
+					return fmt.Errorf("%s reads a format whose version is not a constant with a name that ends in Version", name)
 				}
 			}
 			return nil

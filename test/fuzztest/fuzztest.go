@@ -1,4 +1,4 @@
-// Package fuzztest helps fuzz targets and tests of limits. They count bytes, and never time.
+// Package fuzztest has helpers for fuzz targets and for tests of limits. The helpers measure bytes, and never time.
 package fuzztest
 
 import (
@@ -8,20 +8,20 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-// Within fails if work allocates more than this many bytes. It counts the whole process, so the test must not be parallel.
-func Within(t *testing.T, most int, work func()) {
+// Within fails if work allocates more than limit bytes. It counts the whole process's allocations, so the test must not be parallel.
+func Within(t *testing.T, limit int, work func()) {
 	t.Helper()
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)
 	work()
 	runtime.ReadMemStats(&after)
-	require.LessOrEqual(t, int(after.TotalAlloc-before.TotalAlloc), slack*most, "bytes allocated")
+	require.LessOrEqual(t, int(after.TotalAlloc-before.TotalAlloc), slack*limit, "bytes allocated")
 }
 
-// Flood is a reader of Head, and then of Unit over and over. It never ends.
+// Flood is an endless reader. It yields Head once, and then Unit over and over.
 type Flood struct {
 	Head, Unit string
-	// Taken is how much has been read.
+	// Taken is how many bytes have been read.
 	Taken int
 }
 

@@ -10,7 +10,7 @@ import (
 	"mitos.run/mitos/internal/storage/store/backend"
 )
 
-// Memory is a store's backend that never waits for a disk, whose syncs would be all that a fuzzer ran.
+// Memory is a chunk store's backend that keeps its objects in memory. With a disk, a fuzzer would spend all its time on syncs.
 type Memory struct{ objects sync.Map }
 
 // Put implements backend.Backend.
@@ -50,7 +50,7 @@ func (m *Memory) Delete(_ context.Context, name string) error {
 // Erase implements backend.Backend.
 func (m *Memory) Erase(ctx context.Context, name string) error { return m.Delete(ctx, name) }
 
-// List implements backend.Backend. Every object lies in the folder ".".
+// List implements backend.Backend. Listing the folder "." gives every object.
 func (m *Memory) List(_ context.Context, folder string, each func(backend.Object) error) (err error) {
 	for name, data := range m.objects.Range {
 		if err == nil && (folder == "." || strings.HasPrefix(name.(string), folder+"/")) {

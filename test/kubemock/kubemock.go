@@ -15,18 +15,19 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-// Discovery is the route by which a cluster shows that it serves mitos.
+// Discovery is the route that a client requests to learn whether a cluster serves mitos.
 const Discovery = "GET /apis/mitos.run/v1alpha1"
 
-// Server answers 404 until routes are added.
+// Server is a mock API server. It answers 404 until routes are added.
 type Server struct {
 	*http.ServeMux
 	*httptest.Server
-	// Kubeconfig names it, with the namespace team and the token kube-token. The file ca.crt is beside that.
+	// Kubeconfig is the path of a kubeconfig for the server, with the namespace "team" and the token "kube-token".
+	// The server's certificate is in ca.crt, in the same folder.
 	Kubeconfig string
 }
 
-// Start makes a server the configured cluster, and hides the user's own settings.
+// Start starts a Server and points KUBECONFIG at it. It also hides the user's own settings from the test.
 func Start(t *testing.T) *Server {
 	dir := t.TempDir()
 	s := &Server{ServeMux: http.NewServeMux(), Kubeconfig: filepath.Join(dir, "config")}
@@ -47,7 +48,7 @@ func Start(t *testing.T) *Server {
 	return s
 }
 
-// SetUser writes the kubeconfig again, with these credentials.
+// SetUser rewrites the kubeconfig with other credentials, given as YAML.
 func (s *Server) SetUser(t *testing.T, user string) {
 	require.NoError(t, os.WriteFile(s.Kubeconfig, fmt.Appendf(nil, `apiVersion: v1
 kind: Config

@@ -1,4 +1,4 @@
-// Command kvmhost runs a command on a machine that has KVM: this one, or else an emulated one that it starts.
+// Command kvmhost runs a command on a machine that has KVM. If this machine has none, kvmhost starts an emulated host that does.
 //
 //	go run ./test/kvmhost COMMAND...
 //
@@ -36,7 +36,8 @@ func main() {
 	code, err := run(h, flag.Args())
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "kvmhost:", err)
-		if code = 125; errors.Is(err, emulated.ErrCrashed) {
+		code = 125
+		if errors.Is(err, emulated.ErrCrashed) {
 			code = 124
 		}
 	}
@@ -53,7 +54,7 @@ func run(h emulated.Host, command []string) (code int, err error) {
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
 	defer stop()
-	// What needs the network is fetched out here.
+	// The emulated host has no network, so everything that needs one is fetched first.
 	if h.Bed, err = testbed.Prepare(ctx, "shell", "python"); err != nil {
 		return 0, err
 	}

@@ -24,22 +24,22 @@ type Entry struct {
 	Content string
 }
 
-// File is a regular file.
+// File returns the entry of a regular file.
 func File(name string, mode int64, content string) Entry {
 	return Entry{tar.Header{Typeflag: tar.TypeReg, Name: name, Mode: mode, Size: int64(len(content))}, content}
 }
 
-// Dir is a folder.
+// Dir returns the entry of a folder.
 func Dir(name string, mode int64) Entry {
 	return Entry{Header: tar.Header{Typeflag: tar.TypeDir, Name: name, Mode: mode}}
 }
 
-// Symlink is a symbolic link.
+// Symlink returns the entry of a symbolic link.
 func Symlink(name, target string) Entry {
 	return Entry{Header: tar.Header{Typeflag: tar.TypeSymlink, Name: name, Linkname: target}}
 }
 
-// Link is a hard link.
+// Link returns the entry of a hard link.
 func Link(name, target string) Entry {
 	return Entry{Header: tar.Header{Typeflag: tar.TypeLink, Name: name, Linkname: target}}
 }
@@ -57,7 +57,7 @@ func Tar(t testing.TB, entries ...Entry) []byte {
 	return buffer.Bytes()
 }
 
-// Layer returns a layer that is stored as its media type says.
+// Layer returns a layer that is compressed as its media type says.
 func Layer(t *testing.T, mediaType types.MediaType, entries ...Entry) v1.Layer {
 	var stored bytes.Buffer
 	var compressor io.WriteCloser
@@ -75,7 +75,7 @@ func Layer(t *testing.T, mediaType types.MediaType, entries ...Entry) v1.Layer {
 	return static.NewLayer(stored.Bytes(), mediaType)
 }
 
-// Image returns an image for linux on this architecture.
+// Image returns an image for Linux on the given architecture.
 func Image(t *testing.T, architecture string, config v1.Config, layers ...v1.Layer) v1.Image {
 	base := mutate.ConfigMediaType(mutate.MediaType(empty.Image, types.OCIManifestSchema1), types.OCIConfigJSON)
 	image, err := mutate.ConfigFile(base, &v1.ConfigFile{OS: "linux", Architecture: architecture, Config: config, RootFS: v1.RootFS{Type: "layers"}})

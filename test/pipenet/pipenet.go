@@ -48,6 +48,7 @@ func (l *Listener) Close() error {
 // Addr implements net.Listener.
 func (*Listener) Addr() net.Addr { return &net.UnixAddr{Name: "pipenet"} }
 
+// counted is the server's end of a connection. Closing it lowers the Listener's count of open connections.
 type counted struct {
 	net.Conn
 	uncount func()

@@ -25,7 +25,7 @@ type Daemon struct {
 	exited chan struct{}
 }
 
-// Start runs a command that is a forkd on this state folder, and waits until it listens.
+// Start runs cmd, which must start forkd on the given state folder, and waits until the daemon listens.
 func Start(cmd *exec.Cmd, state home.Dir) (*Daemon, error) {
 	log, err := os.OpenFile(state.Log(), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
 	if err != nil {
@@ -57,16 +57,16 @@ func (d *Daemon) Stop(signal syscall.Signal) {
 	<-d.exited
 }
 
-// ExitCode is that of a daemon which has been stopped, or -1 if a signal ended it.
+// ExitCode returns the exit code of a stopped daemon, or -1 if a signal killed it.
 func (d *Daemon) ExitCode() int { return d.cmd.ProcessState.ExitCode() }
 
-// Log returns what daemons have printed on this state folder.
+// Log returns the output of every daemon that has run on this state folder.
 func (d *Daemon) Log() string {
 	log, _ := os.ReadFile(d.Home.Log())
 	return string(log)
 }
 
-// Demolish ends any VM that is left in a state folder whose daemon has stopped, and removes the folder.
+// Demolish stops the state folder's daemon if one is running, kills any VM that is left, and removes the folder.
 func (b *Bed) Demolish(ctx context.Context, state home.Dir) error {
 	err := run(b.Command(ctx, state, "mitos", "daemon", "stop"))
 	entries, _ := os.ReadDir(state.VMs())

@@ -13,14 +13,14 @@ import (
 	"mitos.run/mitos/internal/util/sbin"
 )
 
-// Disk is a small ext4 that holds a state folder, for tests that fill it. It needs root.
+// Disk is a small ext4 filesystem that holds a state folder, for tests that fill the disk. It needs root.
 type Disk struct {
 	// Home has the seed's kernel, and no template.
 	Home home.Dir
 	dir  string
 }
 
-// NewDisk mounts one of a size such as 2G.
+// NewDisk creates and mounts a Disk. The size is in mkfs's notation, such as 2G.
 func (b *Bed) NewDisk(ctx context.Context, size string) (*Disk, error) {
 	mkfs, missing := sbin.Mkfs()
 	dir, err := os.MkdirTemp(b.Scratch, "disk-")
@@ -28,10 +28,15 @@ func (b *Bed) NewDisk(ctx context.Context, size string) (*Disk, error) {
 		return nil, err
 	}
 	d := &Disk{home.Dir(filepath.Join(dir, "home")), dir}
-	// Nothing is reserved for root, or the daemon would never find it full.
+	// -m0 reserves no blocks for root. Otherwise the daemon, which runs as root, would never find the disk full.
 	err = run(exec.CommandContext(ctx, mkfs, "-q", "-m0", "-Elazy_journal_init", dir+".img", size))
 	if err == nil {
-		err = errors.Join(run(exec.CommandContext(ctx, "mount", "-oloop,noinit_itable", dir+".img", dir)), os.Remove(dir+".img"), os.Mkdir(string(d.Home), 0o700))
+		// The loop device keeps the image open. If the mount fails, the image is removed all the same.
+		err = run(exec.CommandContext(ctx, "mount", "-oloop,noinit_itable", dir+".img", dir))
+		err = errors.Join(err, os.Remove(dir+".img"))
+	}
+	if err == nil {
+		err = os.Mkdir(string(d.Home), 0o700)
 	}
 	if err == nil {
 		err = run(exec.CommandContext(ctx, "cp", "-a", b.Seed.Mark(), b.Seed.Kernel(), b.Seed.Busybox(), string(d.Home)))
@@ -41,7 +46,7 @@ func (b *Bed) NewDisk(ctx context.Context, size string) (*Disk, error) {
 
 func (d *Disk) filler() string { return filepath.Join(d.dir, "filler") }
 
-// Fill takes every free block, at about the speed of a fast disk.
+// Fill allocates every free block, at about the speed at which a fast disk is written.
 func (d *Disk) Fill() error {
 	file, err := os.Create(d.filler())
 	for offset, step := int64(0), int64(16<<20); err == nil && step >= 1024; time.Sleep(10 * time.Millisecond) {
@@ -59,5 +64,5 @@ func (d *Disk) Fill() error {
 // Free undoes Fill.
 func (d *Disk) Free() error { return os.RemoveAll(d.filler()) }
 
-// Close unmounts it.
+// Close unmounts the disk.
 func (d *Disk) Close() error { return syscall.Unmount(d.dir, syscall.MNT_DETACH) }

@@ -27,7 +27,7 @@ func ParseSeries(text string) Series {
 	return series
 }
 
-// Scrape reads the metrics at an address that takes no token.
+// Scrape reads the metrics from an address that needs no token.
 func Scrape(address string) (Series, error) {
 	once := http.Client{Transport: &http.Transport{DisableKeepAlives: true}}
 	reply, err := once.Get("http://" + address + "/metrics")
@@ -42,13 +42,13 @@ func Scrape(address string) (Series, error) {
 	return ParseSeries(string(text)), err
 }
 
-// Prometheus returns the folder of prometheus and promtool. Like the registry, they are unpacked and not installed.
+// Prometheus returns the folder that holds prometheus and promtool. Unless they are on the PATH, it unpacks their packages into the cache.
 func (b *Bed) Prometheus(ctx context.Context) (string, error) {
 	if path, err := exec.LookPath("promtool"); err == nil {
 		return filepath.Dir(path), nil
 	}
 	root, err := b.Unpack(ctx, "prometheus", func(index *apt.Index, root string) error {
-		_ = index.Extract(ctx, "promtool", root) // a package of its own only since Debian 13
+		_ = index.Extract(ctx, "promtool", root) // promtool is a separate package only since Debian 13
 		return index.Extract(ctx, "prometheus", root)
 	})
 	return filepath.Join(root, "usr/bin"), err

@@ -13,8 +13,8 @@ import (
 	"mitos.run/mitos/internal/template/apt"
 )
 
-// Registry returns the Distribution project's registry server.
-// The package is unpacked into the cache and not installed, which would start a service.
+// Registry returns the path of the Distribution project's registry server.
+// Unless the server is on the PATH, its package is unpacked into the cache. Installing the package would start a service.
 func (b *Bed) Registry(ctx context.Context) (string, error) {
 	for _, name := range []string{"docker-registry", "registry"} {
 		if path, err := exec.LookPath(name); err == nil {
@@ -25,7 +25,7 @@ func (b *Bed) Registry(ctx context.Context) (string, error) {
 	return filepath.Join(root, "usr/bin/docker-registry"), err
 }
 
-// Unpack returns a folder of the cache, which fill makes from the apt mirror the first time.
+// Unpack returns the named folder in the cache. If the folder is missing, Unpack first calls fill to make it from the apt mirror.
 func (b *Bed) Unpack(ctx context.Context, name string, fill func(index *apt.Index, root string) error) (string, error) {
 	lock, err := b.Seed.Lock(ctx, name)
 	if err != nil {
@@ -51,7 +51,7 @@ func (b *Bed) Unpack(ctx context.Context, name string, fill func(index *apt.Inde
 	return root, os.Rename(filepath.Join(work, "root"), root)
 }
 
-// FreeAddress returns one on loopback.
+// FreeAddress returns a loopback address with a port that is not in use.
 func FreeAddress() (string, error) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
@@ -60,15 +60,18 @@ func FreeAddress() (string, error) {
 	return listener.Addr().String(), listener.Close()
 }
 
-// ServeRegistry runs that server on loopback, with its data in the folder dir.
+// ServeRegistry runs a registry server on loopback, with its data in the folder dir.
 func (b *Bed) ServeRegistry(ctx context.Context, dir string) (host string, stop func(), _ error) {
 	program, noProgram := b.Registry(ctx)
 	host, noAddress := FreeAddress()
+	if err := errors.Join(noProgram, noAddress); err != nil {
+		return "", nil, err
+	}
 	config := filepath.Join(dir, "config.yml")
 	settings := fmt.Appendf(nil, "version: 0.1\nstorage: {filesystem: {rootdirectory: %q}}\nhttp: {addr: %q}\n", dir, host)
 	server := exec.Command(program, "serve", config)
 	server.Env = []string{"OTEL_TRACES_EXPORTER=none"}
-	if err := errors.Join(noProgram, noAddress, os.WriteFile(config, settings, 0o600)); err != nil {
+	if err := os.WriteFile(config, settings, 0o600); err != nil {
 		return "", nil, err
 	} else if err := server.Start(); err != nil {
 		return "", nil, err

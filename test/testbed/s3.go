@@ -2,7 +2,7 @@ package testbed
 
 import "testing"
 
-// S3 serves an empty bucket on loopback. It returns a store's location there, and the variables that lead to it.
+// S3 serves an empty bucket on loopback. It returns a location for --store in that bucket, and the environment variables that reach it.
 func S3(t *testing.T) (location string, env map[string]string) {
 	t.Helper()
 	endpoint := StartTool(t, "fakes3", "bucket").Ready

@@ -6,7 +6,7 @@ import (
 	"testing"
 )
 
-// Skip loudly skips a test that needs something absent. In CI nothing may be, so there it fails.
+// Skip skips a test that needs something this host lacks, and says so on stderr. CI must have everything, so there the test fails.
 func Skip(t *testing.T, format string, args ...any) {
 	t.Helper()
 	if os.Getenv("CI") != "" {

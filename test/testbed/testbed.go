@@ -1,7 +1,7 @@
 // Package testbed runs the real programs for tests and benchmarks.
 //
-// The kernel and the packs are made once, in a seed folder under the user's cache. Each daemon's state
-// starts as hard links to that.
+// The kernel and the packs are made once, in a state folder under the user's cache that is called the seed.
+// Each daemon's state folder starts as hard links to the seed's files.
 package testbed
 
 import (
@@ -16,14 +16,15 @@ import (
 	"mitos.run/mitos/internal/vmm/firecracker"
 )
 
-// Bed is the programs under test, and the state that their daemons start from.
+// Bed holds the programs under test, and the state that their daemons start from.
 type Bed struct {
 	// Bin holds the programs.
 	Bin string
 	// Cache keeps what is slow to make, from one run to the next.
 	Cache string
-	Seed  home.Dir
-	// Scratch is this run's own folder, on the same filesystem.
+	// Seed is the state folder that NewHome copies.
+	Seed home.Dir
+	// Scratch is this run's temporary folder. It is on the same filesystem as Cache, so that hard links work.
 	Scratch string
 }
 
@@ -49,7 +50,7 @@ func Prepare(ctx context.Context, packs ...string) (*Bed, error) {
 		err = b.build(ctx)
 	}
 	if err == nil {
-		err = b.sow(ctx, packs)
+		err = b.fillSeed(ctx, packs)
 	}
 	if err != nil {
 		return nil, errors.Join(err, b.Close())
@@ -57,11 +58,12 @@ func Prepare(ctx context.Context, packs ...string) (*Bed, error) {
 	return b, nil
 }
 
-// Main runs a package's tests on a bed with the named packs, and ends the program.
+// Main prepares a Bed with the named packs, stores it in *bed, runs a package's tests, and exits.
 func Main(tests interface{ Run() int }, bed **Bed, packs ...string) {
 	code := 1
 	prepared, err := Prepare(context.Background(), packs...)
-	if *bed = prepared; err == nil {
+	*bed = prepared
+	if err == nil {
 		code = tests.Run()
 		err = prepared.Close()
 	}
@@ -71,7 +73,7 @@ func Main(tests interface{ Run() int }, bed **Bed, packs ...string) {
 	os.Exit(code)
 }
 
-// Close removes all but the cache.
+// Close removes this run's files, and keeps the cache.
 func (b *Bed) Close() error { return os.RemoveAll(b.Scratch) }
 
 func (b *Bed) build(ctx context.Context) error {
@@ -79,7 +81,8 @@ func (b *Bed) build(ctx context.Context) error {
 	return run(exec.CommandContext(ctx, "go", "build", "-trimpath", "-buildvcs=false", "-o", b.Bin+"/", module+"/cmd/...", module+"/examples/demo"))
 }
 
-func (b *Bed) sow(ctx context.Context, packs []string) error {
+// fillSeed makes sure that the seed has the kernel and the named packs, by running a sandbox of each pack.
+func (b *Bed) fillSeed(ctx context.Context, packs []string) error {
 	lock, err := b.Seed.Lock(ctx, "test")
 	if err != nil {
 		return err
@@ -95,7 +98,7 @@ func (b *Bed) sow(ctx context.Context, packs []string) error {
 	return errors.Join(err, stop())
 }
 
-// NewHome returns a state folder that holds what the seed does.
+// NewHome returns a new state folder with hard links to the seed's kernel, templates and cache.
 func (b *Bed) NewHome(ctx context.Context) (home.Dir, error) {
 	dir, err := os.MkdirTemp(b.Scratch, "home-")
 	if err != nil {
@@ -109,16 +112,16 @@ func (b *Bed) NewHome(ctx context.Context) (home.Dir, error) {
 	return home.Dir(dir), run(exec.CommandContext(ctx, "cp", "-al", b.Seed.Mark(), b.Seed.Kernel(), b.Seed.Busybox(), b.Seed.Templates(), b.Seed.Cache(), dir))
 }
 
-// Command runs one of the programs on a state folder, with none of the user's own settings.
+// Command returns a command that runs one of the programs on a state folder, with none of the user's own settings.
 func (b *Bed) Command(ctx context.Context, state home.Dir, program string, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, filepath.Join(b.Bin, program), args...)
 	cmd.Env = append(os.Environ(), "MITOS_HOME="+string(state), "MITOS_URL=", "MITOS_API_KEY=", "MITOS_CONFIG_DIR="+string(state), "DOCKER_CONFIG="+string(state))
-	// Nor does it find the user's cluster, or that of the pod that runs the tests.
+	// The program must not find the user's cluster, or the cluster of a pod that runs the tests.
 	cmd.Env = append(cmd.Env, "KUBECONFIG="+os.DevNull, "KUBERNETES_SERVICE_HOST=")
-	// A test downloads nothing from outside: a daemon that has no Firecracker finds a closed port, and build steps reach nothing.
+	// Tests download nothing from outside. Firecracker's mirror is a closed port, and build steps may reach no host.
 	cmd.Env = append(cmd.Env, firecracker.MirrorVariable+"=http://127.0.0.1:1")
 	cmd.Env = append(cmd.Env, "MITOS_BUILD_ALLOW=none")
-	// Spares are kept only where a test asks for them, so that it can count VMs.
+	// Spares are kept only where a test asks for them, so that tests can count VMs.
 	cmd.Env = append(cmd.Env, "MITOS_DEFAULT_SPARES=0", "MITOS_SPARE_VMMS=0")
 	return cmd
 }

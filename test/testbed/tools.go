@@ -54,7 +54,7 @@ func StartTool(t *testing.T, name string, args ...string) Tool {
 	return Tool{strings.TrimSpace(ready), stdin, lines}
 }
 
-// BuildTool returns the path of a program from test/tools. Unless the folder in BinVariable has the program, it builds it into the cache.
+// BuildTool returns the path of a program from test/tools. Unless the folder in BinVariable has the program, it is built into the cache.
 // The first build downloads modules, so a test that will have no network must call BuildTool beforehand.
 func BuildTool(ctx context.Context, name string) (string, error) {
 	if bin := os.Getenv(BinVariable); bin != "" {
@@ -88,7 +88,7 @@ func compileTool(ctx context.Context, name string) (string, error) {
 	if err := os.MkdirAll(dir, 0o755); err != nil {
 		return "", err
 	}
-	// Tests build one at a time. All but the first then find the program up to date, and do not replace it while it starts.
+	// Only one test builds at a time. Later tests then find the program up to date, and do not replace it while it is starting.
 	lock, err := os.Open(dir)
 	if err != nil {
 		return "", err

@@ -4,12 +4,12 @@ authentication: {x509: {clientCAFile: ca.crt}}
 tlsCertFile: kubelet.crt
 tlsPrivateKeyFile: kubelet.key
 podCIDR: "{{.PodRange}}"
-# Nothing answers there, but without it every pod gets a warning.
+# No DNS server runs at this address, but without the setting every pod gets a warning.
 clusterDNS: [10.96.0.10]
 resolvConf: ""
 volumePluginDir: /var/lib/kubelet/volume-plugins
 
-# It has no machine to itself.
+# The kubelet shares its machine, so it must accept the machine as it is and not reconfigure it.
 failCgroupV1: false
 failSwapOn: false
 enforceNodeAllocatable: []

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Makes the emulated host into a node, and prints its logs, since no file that it writes can be seen from outside.
+# Turns the emulated host into a node. It prints the node's logs, because files written in that host cannot be seen from outside.
 set -euo pipefail
 
 mount -t tmpfs run /run

@@ -1,12 +1,12 @@
 #!/usr/bin/env bash
-# Makes a machine, real or not, into a node. The folders lib and log become its /var/lib and /var/log.
+# Turns a set of namespaces, or an emulated host, into a node. The folders $lib and $log become its /var/lib and /var/log.
 set -euo pipefail
 name=$1 address=$2 gateway=$3 lib=$4 log=$5
 
 echo "$name" >/proc/sys/kernel/hostname
 mount --bind "$log" /var/log
 mount --bind "$lib" /var/lib
-# As systemd does. Pods that propagate mounts need it.
+# Pods that propagate mounts need a shared root. On a real host, systemd sets this.
 mount --make-rshared /
 
 ip -batch - <<END

@@ -8,13 +8,14 @@ import (
 	"mitos.run/mitos/test/clusterbed"
 )
 
+// commands returns the HTTP handler through which a developer reloads images, and kills, starts and runs commands on nodes.
 func commands(cluster *clusterbed.Cluster) http.Handler {
 	mux := http.NewServeMux()
-	var turn sync.Mutex
+	var mu sync.Mutex
 	handle := func(path string, do func(http.ResponseWriter, *http.Request) error) {
 		mux.HandleFunc("POST "+path, func(w http.ResponseWriter, r *http.Request) {
-			turn.Lock()
-			defer turn.Unlock()
+			mu.Lock()
+			defer mu.Unlock()
 			if err := do(w, r); err != nil {
 				http.Error(w, fmt.Sprint("failed: ", err), http.StatusInternalServerError)
 			}

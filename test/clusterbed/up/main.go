@@ -14,8 +14,8 @@ import (
 	"mitos.run/mitos/test/clusterbed"
 )
 
-// remote takes commands. It is on the cluster's loopback, not the machine's.
-const remote = "127.0.0.1:7"
+// commandAddress is where the commands are served. It is on the cluster's loopback, not the host's.
+const commandAddress = "127.0.0.1:7"
 
 type development struct {
 	cluster *clusterbed.Cluster
@@ -31,9 +31,9 @@ func main() {
 	clusterbed.Main(&d, &d.cluster, options)
 }
 
-// Run takes the place of tests.
+// Run is what clusterbed.Main calls in place of a package's tests. It serves commands until the program is interrupted.
 func (d *development) Run() int {
-	listener, err := net.Listen("tcp", remote)
+	listener, err := net.Listen("tcp", commandAddress)
 	if err == nil && d.kvm {
 		_, err = d.cluster.StartKVMNode(context.Background())
 	}
@@ -46,7 +46,7 @@ $enter curl -d '' %[3]s/reload        # build the programs, and replace the imag
 $enter curl -d '' %[3]s/kill/node-a   # cut a node's power
 $enter curl -d '' %[3]s/start/node-a
 $enter curl -d 'ps ax' %[3]s/run/node-a
-`, d.cluster.Logs, d.cluster.Enter, remote)
+`, d.cluster.Logs, d.cluster.Enter, commandAddress)
 		err = http.Serve(listener, commands(d.cluster))
 	}
 	fmt.Fprintln(os.Stderr, err)

@@ -11,7 +11,7 @@ import (
 	"mitos.run/mitos/test/formats"
 )
 
-// diskStore is a state folder whose store holds the disk of one checkpoint. It takes root.
+// diskStore writes the sample of a state folder whose disk store holds one checkpoint's disk. It needs root.
 func (g *generator) diskStore() {
 	state, source := home.Dir(g.folder()), filepath.Join(g.folder(), "disk")
 	check(state.Create())

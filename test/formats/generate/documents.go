@@ -19,7 +19,7 @@ import (
 	"mitos.run/mitos/test/formats"
 )
 
-// records has each package write its own, since their types are not exported.
+// records writes the sample of each JSON record. The records' types are not exported, so each package's own test writes its samples.
 func (g *generator) records() {
 	check(os.Mkdir(filepath.Join(g.out, "records"), 0o755))
 	packages := []string{}
@@ -57,7 +57,7 @@ func (g *generator) agent() {
 	g.write("agent-member.bin", member.Bytes())
 }
 
-// objects has one of each of the cluster's kinds.
+// objects writes a sample object of each of the cluster's kinds.
 func (g *generator) objects() {
 	scheme := runtime.NewScheme()
 	check(v1alpha1.AddToScheme(scheme))

@@ -12,7 +12,7 @@ import (
 	"mitos.run/mitos/internal/util/jsonfile"
 )
 
-// guestFiles packages a real kernel's record. Every other file holds only its own name.
+// guestFiles writes the sample of a guest files package. The kernel's record is real, and every other file holds only its own name.
 func (g *generator) guestFiles() {
 	dir, installed := g.folder(), must(kernel.Installed(g.Seed))
 	kernelDir := filepath.Join(dir, guestfiles.KernelDir)

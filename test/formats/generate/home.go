@@ -23,13 +23,14 @@ import (
 
 const dockerfile = "FROM scratch\nCOPY . /\nENV FROM_IMAGE=yes\n"
 
-// home has a real daemon do what users do, on real VMs, and keeps the state that it leaves.
+// home writes the sample of a state folder. It drives a real daemon with real VMs as a user would, and keeps the state that results.
 func (g *generator) home() {
 	state, work := must(g.NewHome(g.ctx)), g.folder()
 	defer func() { check(g.Demolish(g.ctx, state)) }()
 	check(errors.Join(os.RemoveAll(state.Templates()), os.RemoveAll(state.Cache()), os.Remove(state.Mark())))
 	mark := home.Dir(filepath.Join(work, "marked"))
-	check(errors.Join(mark.Create(), os.Rename(mark.Mark(), state.Mark())))
+	check(mark.Create())
+	check(os.Rename(mark.Mark(), state.Mark()))
 	log, token := filepath.Join(g.out, "audit.jsonl"), filepath.Join(work, "token")
 	check(errors.Join(os.WriteFile(state.SecretKey(), []byte(formats.TestKey+"\n"), 0o600), os.WriteFile(token, []byte(formats.TestKey), 0o600)))
 
@@ -50,7 +51,8 @@ func (g *generator) home() {
 	g.pack("home", string(state))
 }
 
-// shell is a program that only exits with 0. An image that had no /bin/sh would be given busybox, which is not ours to commit.
+// shell returns a tiny executable that only exits with 0, to serve as the image's /bin/sh.
+// An image without /bin/sh would be given busybox, and other people's programs must not be committed in a sample.
 func shell() string {
 	const base, headers = 0x400000, 64 + 56
 	code := []byte{0x31, 0xff, 0xb8, 60, 0, 0, 0, 0x0f, 0x05} // xor edi, edi; mov eax, SYS_exit; syscall
@@ -97,7 +99,7 @@ func (g *generator) sandbox(c *client.Client, url string) {
 	write("checkpointed", "/scratch", "/data/volume")
 	g.facts.Checkpoint = must(s.Checkpoint(g.ctx, api.CheckpointRequest{Metadata: api.Metadata{"note": "kept"}})).ID
 
-	// By way of E2B's API, which notes the name.
+	// Take this checkpoint through E2B's API, which stores the name in the checkpoint's metadata.
 	request := must(http.NewRequestWithContext(g.ctx, http.MethodPost, url+"/sandboxes/"+made.ID+"/snapshots", strings.NewReader(`{"name": "noted"}`)))
 	request.Header.Set("X-API-Key", formats.TestKey)
 	response, err := http.DefaultClient.Do(request)

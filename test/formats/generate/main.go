@@ -1,4 +1,4 @@
-// Command generate writes the samples of a release, from the module's root: go run ./test/formats/generate RELEASE
+// Command generate writes the samples of a release. Run it from the module's root: go run ./test/formats/generate RELEASE
 package main
 
 import (
@@ -30,7 +30,7 @@ func main() {
 	}
 }
 
-// generator writes into the folder out, by way of the bed's scratch folder.
+// generator writes samples into the folder out. It prepares them in the bed's scratch folder.
 type generator struct {
 	*testbed.Bed
 	ctx   context.Context
@@ -38,7 +38,7 @@ type generator struct {
 	facts formats.Facts
 }
 
-// failure ends the run. Hardly a step could go on after another has failed.
+// failure is the panic with which check and must end the run. Almost no step could continue after an earlier step has failed.
 type failure struct{ error }
 
 func check(err error) { stopOn(err) }
@@ -87,7 +87,7 @@ func generate(ctx context.Context, out string) (err error) {
 		return err
 	}))
 	g.write("SHA256SUMS", sums)
-	fmt.Printf("Add to released, in test/formats/guard_test.go:\n%q: \"%x\",\n", filepath.Base(out), sha256.Sum256(sums))
+	fmt.Printf("Add this line to the map `released` in test/formats/guard_test.go:\n%q: \"%x\",\n", filepath.Base(out), sha256.Sum256(sums))
 	return nil
 }
 
@@ -101,7 +101,7 @@ func (g *generator) writeJSON(name string, value any) {
 
 func (g *generator) folder() string { return must(os.MkdirTemp(g.Scratch, "")) }
 
-// pack keeps what git would not: holes, hard links, modes and times.
+// pack stores a folder as a tar archive, which keeps what git would lose: holes, hard links, modes and times.
 func (g *generator) pack(name, dir string) {
 	run(exec.CommandContext(g.ctx, "tar", "--sparse", "--sort=name", "--owner=0", "--group=0", "--numeric-owner", "--use-compress-program=gzip -9n",
 		"-cf", filepath.Join(g.out, name+".tar.gz"), "-C", dir, "."))

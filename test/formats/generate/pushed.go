@@ -26,7 +26,8 @@ import (
 	"mitos.run/mitos/test/formats"
 )
 
-// pushed has the daemon push its template, and publishes that without its memory: to a registry, a store and an encrypted store.
+// pushed writes the samples of a pushed template. The daemon pushes its template, and pushed then publishes a copy without
+// the guest's memory to a registry, a store and an encrypted store.
 func (g *generator) pushed(c *client.Client) {
 	server := httptest.NewServer(registry.New(registry.Logger(slog.NewLogLogger(slog.DiscardHandler, slog.LevelInfo))))
 	defer server.Close()

@@ -3,7 +3,6 @@ package main
 import (
 	"bytes"
 	"encoding/json"
-	"errors"
 	"os"
 	"path/filepath"
 	"slices"
@@ -21,14 +20,14 @@ import (
 	"mitos.run/mitos/test/formats"
 )
 
-// shrink takes out of a state folder what cannot be committed: the kernel, guests' memory and devices, and the name of this CPU.
+// shrink removes from a state folder what cannot be committed: the kernel, the guests' memory and device state, and the name of the host's CPU.
 func (g *generator) shrink(state home.Dir) {
 	glob := func(parts ...string) []string { return must(filepath.Glob(filepath.Join(parts...))) }
-	doomed := slices.Concat([]string{state.Kernel(), state.Busybox()}, glob(string(state), "*.lock"), glob(state.Log()+"*"))
+	unwanted := slices.Concat([]string{state.Kernel(), state.Busybox()}, glob(string(state), "*.lock"), glob(state.Log()+"*"))
 	for _, memory := range glob(state.Cache(), "*", vmm.MemoryFile) {
-		doomed = append(doomed, filepath.Dir(memory))
+		unwanted = append(unwanted, filepath.Dir(memory))
 	}
-	for _, path := range doomed {
+	for _, path := range unwanted {
 		check(os.RemoveAll(path))
 	}
 
@@ -37,7 +36,8 @@ func (g *generator) shrink(state home.Dir) {
 		s := must(snapshot.Open(dir))
 		for _, name := range s.OwnFiles() {
 			if name == vmm.DevicesFile || strings.HasPrefix(name, vmm.MemoryFile) {
-				check(errors.Join(os.Remove(s.Path(name)), sparse.WriteFile(s.Path(name), nil, 0)))
+				check(os.Remove(s.Path(name)))
+				check(sparse.WriteFile(s.Path(name), nil, 0))
 			}
 		}
 		for _, document := range glob(dir, "*.json") {
@@ -54,7 +54,7 @@ func withoutCPU(document []byte, platform vmm.Platform) []byte {
 	return bytes.ReplaceAll(document, must(json.Marshal(platform.CPU)), must(json.Marshal(formats.CPU)))
 }
 
-// asFirecracker gives a snapshot the layout of that VMM, which needs KVM: one raw file for each disk.
+// asFirecracker converts a snapshot to Firecracker's layout, which is one raw file for each disk. Running Firecracker itself would need KVM.
 func (g *generator) asFirecracker(s *snapshot.Snapshot) {
 	flat := must(s.WithOwnCopies(g.folder(), []int{0, 1}))
 	flat.Platform = vmm.Platform{VMM: "firecracker", Format: "0.0.0", CPU: formats.CPU, HostKernel: "0.0", Hardware: true}
@@ -66,7 +66,8 @@ func (g *generator) asFirecracker(s *snapshot.Snapshot) {
 	check(flat.WriteManifest())
 }
 
-// encryptedSnapshot is one of a sandbox that holds a secret. Its memory is four pages, of which two layers replace two and free one.
+// encryptedSnapshot writes the sample snapshot of a sandbox that holds a secret.
+// Its base memory has four pages. Two layers above the base replace two of those pages, and free one.
 func (g *generator) encryptedSnapshot() {
 	page := func(letters string) (content []byte) {
 		for _, letter := range []byte(letters) {

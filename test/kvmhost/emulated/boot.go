@@ -21,14 +21,14 @@ import (
 var initScript []byte
 
 const (
-	// localDisk is where init.sh mounts the host's own disk.
+	// localDisk is where init.sh mounts the emulated host's own disk.
 	localDisk = "/var/tmp/kvmhost"
-	// FilesDir is where the host has its copy of Host.Files.
+	// FilesDir is where the emulated host has its copy of Host.Files.
 	FilesDir = localDisk + "/files"
 )
 
-// Kernel returns the path of the host's kernel, which it downloads the first time.
-// It is the distribution's general one, since the one for clouds cannot share files by 9p.
+// Kernel returns the path of the emulated host's kernel, which it downloads the first time.
+// It is the distribution's generic kernel, because the cloud kernel cannot share files by 9p.
 func Kernel(ctx context.Context, bed *testbed.Bed) (string, error) {
 	root, err := bed.Unpack(ctx, "kvmhost-kernel", func(index *apt.Index, root string) error {
 		_, err := kernel.FromPackage(ctx, index, root, "linux-image-6.12-amd64", "linux-image-amd64", "linux-image-generic")
@@ -64,9 +64,12 @@ func (h Host) writeBootFiles(ctx context.Context, command []string, interactive 
 	var initramfs bytes.Buffer
 	archive := cpio.NewWriter(&initramfs)
 	add := func(name string, mode cpio.FileMode, content []byte) {
-		err = errors.Join(err, archive.WriteHeader(&cpio.Header{Name: name, Mode: mode | 0o755, Size: int64(len(content))}))
-		_, failure := archive.Write(content)
-		err = errors.Join(err, failure)
+		if err == nil {
+			err = archive.WriteHeader(&cpio.Header{Name: name, Mode: mode | 0o755, Size: int64(len(content))})
+		}
+		if err == nil {
+			_, err = archive.Write(content)
+		}
 	}
 	add("init", cpio.TypeReg, initScript)
 	add("busybox", cpio.TypeReg, busybox)
@@ -75,15 +78,18 @@ func (h Host) writeBootFiles(ctx context.Context, command []string, interactive 
 	for i, module := range linux.Modules {
 		add(fmt.Sprintf("modules/%02d-%s.ko", i, module.Name), cpio.TypeReg, module.Code)
 	}
-	return errors.Join(err, archive.Close(), os.WriteFile(h.path("initramfs"), initramfs.Bytes(), 0o600), os.WriteFile(h.path("vmlinux"), linux.Image, 0o600))
+	if err := errors.Join(err, archive.Close()); err != nil {
+		return err
+	}
+	return errors.Join(os.WriteFile(h.path("initramfs"), initramfs.Bytes(), 0o600), os.WriteFile(h.path("vmlinux"), linux.Image, 0o600))
 }
 
-// commandScript runs the command on the console, and writes its exit code to the second serial port.
+// commandScript returns a script that runs the command on the console, and writes its exit code to the second serial port.
 func commandScript(command []string, interactive bool) []byte {
 	env := []string{
 		"TMPDIR=" + localDisk, "XDG_CACHE_HOME=" + localDisk + "/cache", "MITOS_HOME=" + localDisk + "/cache/mitos-test/seed",
 		testbed.BinVariable + "=" + localDisk + "/mitos-bin", "PATH=" + localDisk + "/mitos-bin:" + os.Getenv("PATH"),
-		// Its KVM is emulated, and far slower than a real one.
+		// The host's KVM is emulated, and is far slower than real KVM.
 		"MITOS_BOOT_TIMEOUT=5m", "MITOS_TEST_NESTED=1",
 	}
 	for _, variable := range os.Environ() {

@@ -1,4 +1,5 @@
-// Package emulated runs a command on an emulated machine that has KVM, and this machine's files.
+// Package emulated runs a command in a QEMU machine that emulates KVM and sees the outer machine's files.
+// It lets the tests that need KVM run on a machine that has none.
 package emulated
 
 import (
@@ -20,37 +21,40 @@ import (
 	"mitos.run/mitos/test/testbed"
 )
 
-// Host is an emulated machine whose CPU can virtualise. A bed has room for one.
+// Host is an emulated machine whose CPU supports virtualisation. Its files have fixed names in the Bed, so a Bed can run only one Host.
 type Host struct {
 	Bed *testbed.Bed
-	// Reflink makes its disk XFS.
+	// Reflink gives the host an XFS disk, which supports reflinks.
 	Reflink   bool
 	MemoryGiB int
-	// Modules are loaded as well as those that sandboxes need.
+	// Modules are kernel modules to load, in addition to those that sandboxes need.
 	Modules []string
-	// Files, if set, is a folder in the bed's Scratch that is copied to its disk.
+	// Files, if set, is a folder in the bed's Scratch that is copied to the host's disk.
 	Files string
-	// Tap, if set, is the device that its eth0 is wired to. That needs the module virtio_net.
+	// Tap, if set, is the tap device that the host's eth0 is connected to. Modules must then include virtio_net.
 	Tap string
 	// Terminal, if set, is the command's input.
 	Terminal       *os.File
 	Stdout, Stderr *os.File
 }
 
-// kernelArgs hide cmpxchg16b from the host's kernel, and so from its guests. QEMU 7.2 can corrupt the CPU's flags with it.
+// kernelArgs hide cmpxchg16b from the host's kernel, and so from its guests. QEMU 7.2 can corrupt the CPU's flags with that instruction.
 const kernelArgs = "console=ttyS0 panic=-1 mitigations=off cryptomgr.notests init_on_alloc=0 nowatchdog tsc=reliable clearcpuid=cx16"
 
 func (h Host) path(name string) string { return filepath.Join(h.Bed.Scratch, name) }
 
 // Run boots the host, and returns the command's exit code.
 func (h Host) Run(ctx context.Context, command []string) (int, error) {
-	if err := errors.Join(h.writeBootFiles(ctx, command, h.Terminal != nil), h.makeDisks(ctx)); err != nil {
+	if err := h.writeBootFiles(ctx, command, h.Terminal != nil); err != nil {
+		return 0, err
+	}
+	if err := h.makeDisks(ctx); err != nil {
 		return 0, err
 	}
 	qemu := exec.CommandContext(ctx, "qemu-system-x86_64", "-nodefaults", "-display", "none", "-no-reboot",
-		// Firecracker wants a model that it knows, and SVM is the virtualisation that QEMU emulates.
+		// Firecracker needs a CPU model that it knows. AMD's SVM is the only virtualisation extension that QEMU emulates.
 		"-machine", "q35", "-accel", "tcg", "-cpu", "EPYC,+svm,+npt,check=off",
-		// With two CPUs, QEMU 7.2 can run stale code while the kernel patches itself, which each new VM makes it do.
+		// With two CPUs, QEMU 7.2 can run stale code while the kernel patches itself. The kernel does that for each new VM.
 		"-smp", "1",
 		"-m", fmt.Sprintf("%dG", h.MemoryGiB), "-kernel", h.path("vmlinux"), "-initrd", h.path("initramfs"),
 		"-append", fmt.Sprintf("%s tsc_early_khz=%d", kernelArgs, vmm.TSCKilohertz()),
@@ -83,11 +87,11 @@ func (h Host) Run(ctx context.Context, command []string) (int, error) {
 	return code, nil
 }
 
-// ErrCrashed says that the command has no outcome, as after a panic of the host's kernel.
+// ErrCrashed means that the host ended before the command gave an exit code, for example after a kernel panic.
 var ErrCrashed = errors.New("the emulated host ended early")
 
 // startPulse returns a socket on which a byte arrives many times a second, until it is closed.
-// While it emulates virtualisation, QEMU can leave a timer interrupt pending and the host asleep, until the next interrupt.
+// Each byte causes an interrupt. While QEMU emulates virtualisation, it can miss a timer interrupt and leave the host asleep until the next one.
 func startPulse() (*os.File, error) {
 	ends, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {

@@ -1,6 +1,6 @@
 #!/busybox sh
 # shellcheck shell=dash
-# PID 1 of the emulated host. It lays a scratch layer over the outer machine's files, and runs /command there.
+# PID 1 of the emulated host. It mounts a writable overlay on the outer machine's files, and runs /command there.
 set -e
 /busybox mkdir -p /bin /proc /outside /scratch /root
 /busybox --install -s /bin
@@ -31,7 +31,7 @@ mkdir -p /dev/pts
 mount -t devpts pts /root/dev/pts
 ln -s /proc/self/fd /dev/fd
 echo 1 > /root/sys/kernel/mm/ksm/run
-# A timer interrupt costs a nested guest milliseconds. Given only that long at a time, busy guests would do nothing else.
+# A timer interrupt costs a nested guest milliseconds. With the default time slice, busy guests would do nothing but handle interrupts.
 mount -t debugfs debug /root/sys/kernel/debug
 echo 30000000 > /root/sys/kernel/debug/sched/base_slice_ns || true
 chmod 666 /dev/kvm /dev/net/tun

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# PID 1 of a node's new namespaces. It makes them look like a machine of their own, and then becomes node.sh.
+# PID 1 of a node's new namespaces. It makes them look like a separate machine, and then execs node.sh.
 set -euo pipefail
 
 mount -t proc proc /proc
@@ -12,12 +12,12 @@ while read -r target type options; do
   mount -t "$type" -o "$options" cgroup "$target"
 done <<<"$hierarchies"
 if [[ -e /sys/fs/cgroup/cgroup.controllers ]]; then
-  # In version 2, a group that holds processes cannot hand its controllers down.
+  # With cgroup v2, a group that holds processes cannot enable controllers for its children.
   mkdir /sys/fs/cgroup/init
   echo $$ >/sys/fs/cgroup/init/cgroup.procs
 fi
 
-# The kubelet would change these for the whole machine, unless they seem to be as it wants them.
+# The kubelet would change these sysctls for the whole host. So each is covered by a file that has the value the kubelet wants.
 mount -t tmpfs run /run
 for setting in vm/overcommit_memory=1 vm/panic_on_oom=0 kernel/panic=10 kernel/panic_on_oops=1 \
   kernel/keys/root_maxkeys=1000000 kernel/keys/root_maxbytes=25000000; do

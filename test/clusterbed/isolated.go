@@ -17,20 +17,20 @@ import (
 	"mitos.run/mitos/test/testbed"
 )
 
-// runSealed runs this program again in the sealed namespaces, cleans up after it, and returns its exit code.
-func runSealed(options Options) (code int, err error) {
+// runIsolated runs this program again in isolated namespaces, cleans up after it, and returns its exit code.
+func runIsolated(options Options) (code int, err error) {
 	if os.Geteuid() != 0 {
 		return 0, errors.New("a cluster needs root")
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
 	defer stop()
-	// The programs go into images, where this machine's C library is not.
+	// The programs must be static, because they go into images that lack the host's C library.
 	if err := os.Setenv("CGO_ENABLED", "0"); err != nil {
 		return 0, err
 	}
 	packs := options.Packs
 	if options.hasNodes() && !slices.Contains(packs, "shell") {
-		// It brings the kernel and busybox.
+		// Preparing the shell pack also fetches the kernel and busybox.
 		packs = append(packs, "shell")
 	}
 	var p plan
@@ -57,9 +57,9 @@ func (p plan) run(ctx context.Context) (int, error) {
 	if err := errors.Join(noSelf, noText); err != nil {
 		return 0, err
 	}
-	args := append([]string{filepath.Join(p.dir(), "scripts", "seal.sh"), controlAddress, apiServiceAddress, self}, os.Args[1:]...)
+	args := append([]string{filepath.Join(p.dir(), "scripts", "cluster-init.sh"), controlAddress, apiServiceAddress, self}, os.Args[1:]...)
 	cmd := exec.CommandContext(ctx, "bash", args...)
-	// A proxy cannot be reached from there, and would only get in the way.
+	// No proxy can be reached from the isolated namespaces, so proxy variables would only break requests.
 	cmd.Env = slices.DeleteFunc(os.Environ(), func(variable string) bool {
 		name, _, _ := strings.Cut(variable, "=")
 		return strings.HasSuffix(strings.ToLower(name), "_proxy")
@@ -67,7 +67,7 @@ func (p plan) run(ctx context.Context) (int, error) {
 	cmd.Env = append(cmd.Env, planVariable+"="+string(text))
 	cmd.Stdout, cmd.Stderr = os.Stdout, os.Stderr
 	cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWNET | syscall.CLONE_NEWNS | syscall.CLONE_NEWPID, Pdeathsig: syscall.SIGKILL}
-	// That signal comes when the thread ends, not the process.
+	// Pdeathsig is sent when the thread that started the child ends, so this goroutine must keep its thread.
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	if err := cmd.Start(); err != nil {
