@@ -65,7 +65,7 @@ func (l *lab) close() error {
 	if l.home == "" {
 		return nil
 	}
-	return errors.Join(l.bed.Demolish(context.WithoutCancel(l.ctx), l.home), l.bed.Close())
+	return errors.Join(l.bed.RemoveHome(context.WithoutCancel(l.ctx), l.home), l.bed.Close())
 }
 
 func (l *lab) addPool(name string, replicas int) {

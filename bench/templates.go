@@ -82,6 +82,6 @@ func (l *lab) emptyNode() (_ *client.Client, stop func()) {
 	daemon := must(testbed.Start(l.bed.Daemon(state), state))
 	return must(client.New(l.ctx, client.Options{URL: daemon.URL})), func() {
 		daemon.Stop(syscall.SIGTERM)
-		check(l.bed.Demolish(context.WithoutCancel(l.ctx), state))
+		check(l.bed.RemoveHome(context.WithoutCancel(l.ctx), state))
 	}
 }

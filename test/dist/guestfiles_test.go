@@ -22,7 +22,7 @@ func newOfflineUser(t *testing.T) *user {
 	t.Helper()
 	dir, err := os.MkdirTemp(bed.Scratch, "home-")
 	require.NoError(t, err)
-	t.Cleanup(func() { require.NoError(t, bed.Demolish(context.Background(), home.Dir(dir))) })
+	t.Cleanup(func() { require.NoError(t, bed.RemoveHome(context.Background(), home.Dir(dir))) })
 	return &user{t, home.Dir(dir), t.TempDir(), bed.Bin + ":" + pathOf(t, "env", "qemu-system-x86_64")}
 }
 

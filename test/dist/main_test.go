@@ -105,7 +105,7 @@ func newUser(t *testing.T, folders ...string) *user {
 	t.Helper()
 	state, err := bed.NewHome(t.Context())
 	require.NoError(t, err)
-	t.Cleanup(func() { require.NoError(t, bed.Demolish(context.Background(), state)) })
+	t.Cleanup(func() { require.NoError(t, bed.RemoveHome(context.Background(), state)) })
 	return &user{t, state, t.TempDir(), strings.Join(append(folders, systemPath), ":")}
 }
 

@@ -49,7 +49,7 @@ func newRig(t *testing.T, policy jail.Policy) *rig {
 	t.Helper()
 	state, err := bed.NewHome(t.Context())
 	require.NoError(t, err)
-	t.Cleanup(func() { require.NoError(t, bed.Demolish(context.Background(), state)) })
+	t.Cleanup(func() { require.NoError(t, bed.RemoveHome(context.Background(), state)) })
 	require.NoError(t, state.Create())
 	policy.Cgroups = cgroup.Find(string(state))
 	r := &rig{t: t, home: state, policy: policy, Host: &vm.Host{BootTimeout: 5 * time.Minute}}

@@ -33,7 +33,7 @@ func newUnprivilegedNode(t *testing.T) (n *node, dir string) {
 	require.NoError(t, err)
 	state := home.Dir(filepath.Join(dir, "state"))
 	t.Cleanup(func() {
-		assert.NoError(t, bed.Demolish(context.Background(), state))
+		assert.NoError(t, bed.RemoveHome(context.Background(), state))
 		assert.NoError(t, os.RemoveAll(dir))
 	})
 	output, err := exec.Command("sh", "-ec", `cd "$0"; mkdir -p state/templates; cp "$1"/forkd "$1"/mitos-agent .

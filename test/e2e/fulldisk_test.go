@@ -42,7 +42,7 @@ func TestAGuestWaitsOutAFullHostDisk(t *testing.T) {
 	}
 	disk, err := bed.NewDisk(t.Context(), "1G")
 	require.NoError(t, err)
-	t.Cleanup(func() { assert.NoError(t, errors.Join(bed.Demolish(context.Background(), disk.Home), disk.Close())) })
+	t.Cleanup(func() { assert.NoError(t, errors.Join(bed.RemoveHome(context.Background(), disk.Home), disk.Close())) })
 	n := startNode(t, disk.Home, "", func() *exec.Cmd { return bed.Daemon(disk.Home) })
 	b := n.shell()
 	b.sh("head -c 200000 /dev/urandom > seed")

@@ -259,7 +259,7 @@ func TestWithEncryptionAFullDiskLosesNothingThatWasStored(t *testing.T) {
 	ctx, state := t.Context(), home.Dir(filepath.Join(disk, "home"))
 	require.NoError(t, syscall.Mount("tmpfs", disk, "tmpfs", 0, "size=2G"))
 	t.Cleanup(func() {
-		assert.NoError(t, errors.Join(bed.Demolish(context.Background(), state), syscall.Unmount(disk, syscall.MNT_DETACH)))
+		assert.NoError(t, errors.Join(bed.RemoveHome(context.Background(), state), syscall.Unmount(disk, syscall.MNT_DETACH)))
 	})
 	require.NoError(t, exec.Command("cp", "-a", string(seed), string(state)).Run())
 	n := startNode(t, state, "", func() *exec.Cmd { return bed.Daemon(state, "--enable-encryption", "--kms", key) })

@@ -48,7 +48,7 @@ func newHome(t *testing.T) home.Dir {
 	t.Helper()
 	state, err := bed.NewHome(t.Context())
 	require.NoError(t, err)
-	t.Cleanup(func() { assert.NoError(t, bed.Demolish(context.Background(), state)) })
+	t.Cleanup(func() { assert.NoError(t, bed.RemoveHome(context.Background(), state)) })
 	return state
 }
 

@@ -42,7 +42,7 @@ func newHost(t *testing.T) *host {
 	var err error
 	h.disk, err = bed.NewDisk(t.Context(), "3G")
 	require.NoError(t, err)
-	t.Cleanup(func() { assert.NoError(t, errors.Join(bed.Demolish(context.Background(), h.home()), h.disk.Close())) })
+	t.Cleanup(func() { assert.NoError(t, errors.Join(bed.RemoveHome(context.Background(), h.home()), h.disk.Close())) })
 	h.metrics, err = testbed.FreeAddress()
 	require.NoError(t, errors.Join(err, os.Symlink(h.log, h.home().Log()), h.start()))
 	t.Cleanup(func() {

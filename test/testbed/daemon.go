@@ -66,8 +66,8 @@ func (d *Daemon) Log() string {
 	return string(log)
 }
 
-// Demolish stops the state folder's daemon if one is running, kills any VM that is left, and removes the folder.
-func (b *Bed) Demolish(ctx context.Context, state home.Dir) error {
+// RemoveHome stops the state folder's daemon if one is running, kills any VM that is left, and removes the folder.
+func (b *Bed) RemoveHome(ctx context.Context, state home.Dir) error {
 	err := run(b.Command(ctx, state, "mitos", "daemon", "stop"))
 	entries, _ := os.ReadDir(state.VMs())
 	for _, entry := range entries {

@@ -26,7 +26,7 @@ const dockerfile = "FROM scratch\nCOPY . /\nENV FROM_IMAGE=yes\n"
 // home writes the sample of a state folder. It drives a real daemon with real VMs as a user would, and keeps the state that results.
 func (g *generator) home() {
 	state, work := must(g.NewHome(g.ctx)), g.folder()
-	defer func() { check(g.Demolish(g.ctx, state)) }()
+	defer func() { check(g.RemoveHome(g.ctx, state)) }()
 	check(errors.Join(os.RemoveAll(state.Templates()), os.RemoveAll(state.Cache()), os.Remove(state.Mark())))
 	mark := home.Dir(filepath.Join(work, "marked"))
 	check(mark.Create())
