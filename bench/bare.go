@@ -20,12 +20,12 @@ import (
 	"mitos.run/mitos/internal/vmm/jail"
 )
 
-// bare drives the same VMM, kernel and agent directly: no daemon, no HTTP, no cgroup, no jailer and no journal.
+// bare measures baselines. It drives the same VMM, kernel and agent directly: no daemon, no HTTP, no cgroup, no jailer and no journal.
 type bare struct {
 	*vm.Host
 	*lab
 	template *snapshot.Snapshot
-	// jailCost is what a driver spends on confining its VMM. It is taken off every floor that starts one.
+	// jailCost is the milliseconds that a driver spends on confining a VMM. It is subtracted from every baseline that starts a VMM.
 	jailCost float64
 }
 
@@ -57,7 +57,8 @@ func (b *bare) exec(client *guest.Client, argv ...string) {
 	}
 }
 
-func (b *bare) ready() *vm.VM {
+// newVM restores the template, and runs one exec in the guest.
+func (b *bare) newVM() *vm.VM {
 	machine := must(b.Restore(b.ctx, b.newDir(), b.template, guest.Identity{}))
 	b.exec(machine.Client, noop)
 	return machine
@@ -74,7 +75,7 @@ func (b *bare) restore() float64 {
 	b.settle()
 	var machine *vm.VM
 	defer func() { destroy(machine) }()
-	return timed(func() { machine = b.ready() }) - b.jailCost
+	return timed(func() { machine = b.newVM() }) - b.jailCost
 }
 
 // boot times a cold boot, up to the first exec's result.

@@ -6,7 +6,7 @@ import (
 	"slices"
 )
 
-// asChart draws how much of its target each row uses, so that one line marks every target.
+// asChart draws how much of its target each row uses, as SVG. The bars are scaled so that a single line marks every row's target.
 func (r report) asChart() []byte {
 	const width, top, rowHeight, left, unit, longest = 860, 56, 24, 330, 300.0, 1.3
 	r.Rows = slices.DeleteFunc(slices.Clone(r.Rows), func(r row) bool { return r.Target == 0 })

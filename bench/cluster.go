@@ -20,7 +20,7 @@ import (
 	"mitos.run/mitos/test/clusterbed"
 )
 
-// clusterLab measures on a sealed cluster.
+// clusterLab is what the benchmarks on Kubernetes share. They run on the tests' sealed cluster.
 type clusterLab struct {
 	*clusterbed.Cluster
 	ctx     context.Context
@@ -29,7 +29,7 @@ type clusterLab struct {
 	measure func(*clusterLab) []row
 }
 
-// runOnCluster does not return.
+// runOnCluster starts a cluster, runs the named benchmark on it, and ends the program.
 func runOnCluster(which string, samples int) {
 	l, options := &clusterLab{ctx: context.Background(), samples: samples}, clusterbed.Options{}
 	switch which {
@@ -44,7 +44,7 @@ func runOnCluster(which string, samples int) {
 	clusterbed.Main(l, &l.Cluster, options)
 }
 
-// Run takes the place of tests.
+// Run prints the benchmark's table. clusterbed.Main calls it in place of a package's tests.
 func (l *clusterLab) Run() (code int) {
 	defer func() {
 		if err := caught(recover()); err != nil {
@@ -71,7 +71,7 @@ func (l *clusterLab) kubectl(args ...string) {
 	check(err)
 }
 
-// watch returns what waits until done has said so of an object of the list's kind. It polls nothing.
+// watch starts to watch the objects of the list's kind. The function that it returns waits until done is true of an object. Nothing is polled.
 func (l *clusterLab) watch(list kube.ObjectList, namespace string, done func(runtime.Object) bool) (wait func()) {
 	open := func() (watch.Interface, error) {
 		return l.objects.Watch(l.ctx, list, &kube.ListOptions{Namespace: namespace, Raw: &metav1.ListOptions{ResourceVersion: "0"}})
@@ -79,7 +79,7 @@ func (l *clusterLab) watch(list kube.ObjectList, namespace string, done func(run
 	events, err := open()
 	finished := make(chan error, 1)
 	go func() {
-		// A busy API server ends a watch that lags. The next begins with all that there is.
+		// A busy API server ends a watch that lags. The next watch begins with every existing object, so nothing is missed.
 		for ; err == nil; events, err = open() {
 			for event := range events.ResultChan() {
 				if event.Type != watch.Error && event.Type != watch.Deleted && done(event.Object) {
@@ -96,7 +96,7 @@ func (l *clusterLab) watch(list kube.ObjectList, namespace string, done func(run
 		case err := <-finished:
 			check(err)
 		case <-time.After(20 * time.Minute):
-			check(errors.New("the cluster did not get there"))
+			check(errors.New("the watched objects did not reach the expected state within 20 minutes"))
 		}
 	}
 }

@@ -6,9 +6,10 @@ import (
 	"mitos.run/mitos/api"
 )
 
+// cells compares a code cell, which runs in an interpreter that is already started, with starting Python for the same code.
 func (l *lab) cells() []row {
 	const sum = "1+1"
-	id := l.ready()
+	id := l.newSandbox()
 	cell := func() {
 		if result := must(l.server.Sandbox(id).RunCode(l.ctx, api.CodeRequest{Code: sum}, nil)); result.Text == nil || *result.Text != "2" {
 			check(fmt.Errorf("%s gave %+v", sum, result))

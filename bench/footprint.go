@@ -1,5 +1,7 @@
 package main
 
+// This file measures the memory and CPU time that sandboxes take, and how a full node affects creates.
+
 import (
 	"fmt"
 	"os"
@@ -31,13 +33,13 @@ func (l *lab) cpuTime(id string) (total float64) {
 	return total
 }
 
-// idle measures sandboxes that have answered once, and have then been left alone.
+// idle measures sandboxes that have run one exec, and have then been left alone. It returns their guest memory, unique memory and share of a core.
 func (l *lab) idle() (guest, unique, cpu series) {
 	const rest, window = 15 * time.Second, 10 * time.Second
 	defer l.terminateAll()
 	began := map[string]float64{}
-	for range l.few() {
-		began[l.ready()] = 0
+	for range l.fewSamples() {
+		began[l.newSandbox()] = 0
 	}
 	time.Sleep(rest)
 	for id := range began {
@@ -56,18 +58,18 @@ func (l *lab) idle() (guest, unique, cpu series) {
 func (l *lab) memory() []row {
 	const dirtied = 256
 	guest, unique, cpu := l.idle()
-	parent := l.ready()
-	// One process holds the data, and waits to pour it into a pipe. It then waits for more, so that it frees nothing.
+	parent := l.newSandbox()
+	// One process holds the data, and blocks while writing it to a pipe that each child will read. Its input stays open, so it never frees the data.
 	l.sh(parent, fmt.Sprintf(`head -c 1048576 /dev/urandom > seed; mkfifo pipe; exec 3<> pipe
 		{ cat $(yes seed | head -n %d); touch loaded; exec sleep 86400; } | dd bs=%[1]dM iflag=fullblock >&3 &
 		until [ -e loaded ]; do sleep 0.2; done`, dirtied))
 	l.settle()
 	before := l.memoryInUse()
-	l.forkAndAsk(parent, siblings, api.ExecRequest{Argv: []string{"dd", "if=pipe", "of=/dev/null", "bs=64k", "iflag=fullblock", fmt.Sprint("count=", dirtied*16)}})
+	l.forkAndRun(parent, manyChildren, api.ExecRequest{Argv: []string{"dd", "if=pipe", "of=/dev/null", "bs=64k", "iflag=fullblock", fmt.Sprint("count=", dirtied*16)}})
 	growth := l.memoryInUse() - before
 	return []row{
 		atMost(1, "16 children reading 256 MiB: memory's growth", single(growth, "MiB"), "1.25 copies, plus 16 idle sandboxes",
-			single(1.25*dirtied+siblings*unique.summary("").P50, "MiB")),
+			single(1.25*dirtied+manyChildren*unique.summary("").P50, "MiB")),
 		atMost(1, "An idle sandbox: private guest pages", guest.summary("MiB"), "the limit", single(3, "MiB")),
 		atMost(1, "An idle sandbox: share of a core", cpu.summary("%"), "the limit", single(0.5, "%")),
 	}
@@ -84,7 +86,7 @@ func (l *lab) scale() []row {
 		ids[i] = l.create(api.CreateRequest{Pool: emptyPool})
 	}
 	for _, id := range ids {
-		l.answer(id)
+		l.execNoop(id)
 	}
 	for range l.samples {
 		fullNode = append(fullNode, l.createCold())

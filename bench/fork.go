@@ -1,5 +1,7 @@
 package main
 
+// This file measures how long a fork takes, and how long it pauses the parent.
+
 import (
 	"fmt"
 
@@ -8,12 +10,14 @@ import (
 	"mitos.run/mitos/api"
 )
 
-const siblings = 16
+// manyChildren is the size of a large fork.
+const manyChildren = 16
 
 func (l *lab) newParent(memory api.Quantity) string {
 	return l.create(api.CreateRequest{Image: image, Resources: api.Resources{Memory: memory}})
 }
 
+// pauseAfter runs a command in the parent, forks the parent, and returns the parent's pause in milliseconds.
 func (l *lab) pauseAfter(parent, prepare string) float64 {
 	l.sh(parent, prepare)
 	l.settle()
@@ -22,7 +26,7 @@ func (l *lab) pauseAfter(parent, prepare string) float64 {
 	return forked.PauseMS
 }
 
-// firstPause is the pause of a new parent's first fork, which is its longest.
+// firstPause returns the pause in a new parent's first fork, which is longer than in its later forks.
 func (l *lab) firstPause(memory api.Quantity, prepare string) float64 {
 	defer l.terminateAll()
 	return l.pauseAfter(l.newParent(memory), prepare)
@@ -38,36 +42,36 @@ func (l *lab) pauses() []row {
 		l.terminate(parent)
 		full, large = append(full, l.bare.fullSnapshot(dirty)), append(large, l.firstPause("4Gi", dirty))
 	}
-	for range l.few() {
+	for range l.fewSamples() {
 		written = append(written, l.firstPause("512Mi", fillDisk(1024)+"; "+dirty))
 		busy = append(busy, l.firstPause("512Mi", holdMemory(256)))
 	}
 	pause := small.summary("ms")
 	return []row{
 		atMost(1.0/20, "Parent's pause, 5 MiB dirty, 512 MiB guest", pause, "a full snapshot's", full.summary("ms")),
-		reported("The same in its second fork", second.summary("ms"), "a full snapshot's", full.summary("ms")),
-		atMost(1.5, "The same at 4 GiB", large.summary("ms"), "that pause", pause),
-		atMost(1.5, "The same with 1 GiB on its disk", written.summary("ms"), "that pause", pause),
+		reported("Parent's pause, second fork", second.summary("ms"), "a full snapshot's", full.summary("ms")),
+		atMost(1.5, "Parent's pause, 4 GiB guest", large.summary("ms"), "the pause at 512 MiB", pause),
+		atMost(1.5, "Parent's pause, 1 GiB on its disk", written.summary("ms"), "the pause at 512 MiB", pause),
 		reported("Parent's pause, 256 MiB dirty", busy.summary("ms"), "a full snapshot's", full.summary("ms")),
 	}
 }
 
-// forkAndAsk times a fork, until every child has run a command.
-func (l *lab) forkAndAsk(parent string, replicas int, request api.ExecRequest) (elapsed float64, children []api.Sandbox) {
+// forkAndRun times a fork, until every child has run a command.
+func (l *lab) forkAndRun(parent string, replicas int, request api.ExecRequest) (elapsed float64, children []api.Sandbox) {
 	l.settle()
 	elapsed = timed(func() {
 		children = l.fork(parent, replicas).Sandboxes
-		var asking errgroup.Group
+		var running errgroup.Group
 		for _, child := range children {
-			asking.Go(func() error { return l.run(child.ID, request) })
+			running.Go(func() error { return l.run(child.ID, request) })
 		}
-		check(asking.Wait())
+		check(running.Wait())
 	})
 	return elapsed, children
 }
 
 func (l *lab) timeFork(parent string, replicas int) float64 {
-	elapsed, children := l.forkAndAsk(parent, replicas, api.ExecRequest{Argv: []string{noop}})
+	elapsed, children := l.forkAndRun(parent, replicas, api.ExecRequest{Argv: []string{noop}})
 	for _, child := range children {
 		l.terminate(child.ID)
 	}
@@ -78,17 +82,17 @@ func (l *lab) forks() []row {
 	var one, many, restore series
 	measure := func(replicas int) float64 {
 		defer l.terminateAll()
-		return l.timeFork(l.ready(), replicas)
+		return l.timeFork(l.newSandbox(), replicas)
 	}
-	// The first large fork teaches the daemon how many VMMs to start ahead.
-	measure(siblings)
+	// The first large fork teaches the daemon how many prestarted VMMs to keep.
+	measure(manyChildren)
 	for i := range l.samples {
 		one, restore = append(one, measure(1)), append(restore, l.bare.restore())
 		if i%2 == 0 {
-			many = append(many, measure(siblings))
+			many = append(many, measure(manyChildren))
 		}
 	}
-	rounds := max(float64(siblings)/float64(cores()), 1)
+	rounds := max(float64(manyChildren)/float64(cores()), 1)
 	return []row{
 		atMost(1.5, "Fork call to the child's first exec result", one.summary("ms"), "bare restore to first exec", restore.summary("ms")),
 		atMost(1.2, "16 children all answering", many.summary("ms"), "(16 ÷ cores) × one child", one.times(rounds).summary("ms")),
@@ -99,7 +103,7 @@ func (l *lab) depth() []row {
 	const depth = 20
 	// Every generation writes to its disk, so that each adds a layer.
 	write := func(id string, generation int) { l.sh(id, fmt.Sprintf("echo data > %d; sync", generation)) }
-	shallow, deep := l.ready(), l.ready()
+	shallow, deep := l.newSandbox(), l.newSandbox()
 	write(shallow, 0)
 	for generation := range depth - 1 {
 		write(deep, generation)

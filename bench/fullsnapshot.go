@@ -17,14 +17,14 @@ import (
 	"mitos.run/mitos/internal/vmm/process"
 )
 
-// fullSnapshot times the pause of the VMM's own way to save a guest, at its best: into memory, and with no cap on bandwidth.
-// The drivers never do that, so it speaks to the VMM itself.
+// fullSnapshot returns the pause when the VMM saves a whole guest by itself, at its fastest: into memory, and with no cap on bandwidth.
+// The drivers never save a guest that way, so this file speaks to the VMM directly.
 func (b *bare) fullSnapshot(prepare string) float64 {
-	left := b.ready()
-	b.exec(left.Client, "/bin/sh", "-c", prepare)
-	left.Detach(context.Canceled)
-	defer func() { check(process.Reclaim(left.Dir)) }()
-	machine := must(b.Drivers[0].Adopt(left.Dir))
+	detached := b.newVM()
+	b.exec(detached.Client, "/bin/sh", "-c", prepare)
+	detached.Detach(context.Canceled)
+	defer func() { check(process.Reclaim(detached.Dir)) }()
+	machine := must(b.Drivers[0].Adopt(detached.Dir))
 	defer machine.Detach()
 
 	var agentConn net.Conn
@@ -36,31 +36,35 @@ func (b *bare) fullSnapshot(prepare string) float64 {
 	must(agent.Await(b.ctx))
 	var save func()
 	if b.Platform().VMM == firecracker.Name {
-		save = b.saveFirecracker(left.Dir, func() { agentConn.Close() })
+		save = b.saveFirecracker(detached.Dir, func() { agentConn.Close() })
 	} else {
-		save = b.saveQEMU(left.Dir)
+		save = b.saveQEMU(detached.Dir)
 	}
 	b.settle()
 	return float64(must(agent.WhileFrozen(b.ctx, false, func() error { save(); return nil })).Microseconds()) / 1000
 }
 
-func (b *bare) saveFirecracker(dir string, cut func()) func() {
+// saveFirecracker returns a function that saves the guest. A snapshot breaks Firecracker's vsock connections, so it closes the agent's too.
+func (b *bare) saveFirecracker(dir string, closeAgentConn func()) func() {
 	api := b.dialFirecracker(workDirOf(dir))
 	return func() {
 		defer api.Close()
 		api.saveFull("out")
-		cut()
+		closeAgentConn()
 	}
 }
 
+// saveQEMU returns a function that saves the guest by migrating it to a file.
 func (b *bare) saveQEMU(dir string) func() {
 	conn := must(unixsock.Dial(b.ctx, filepath.Join(dir, "qmp.sock")))
 	replies := json.NewDecoder(conn)
 	send := func(command, arguments string, rights []byte) string {
 		_, _, err := conn.WriteMsgUnix(fmt.Appendf(nil, `{"execute": %q, "arguments": {%s}}`, command, arguments), rights, nil)
-		for check(err); ; {
+		check(err)
+		for {
 			var reply struct{ Return, Error json.RawMessage }
-			if check(replies.Decode(&reply)); reply.Error != nil {
+			check(replies.Decode(&reply))
+			if reply.Error != nil {
 				check(fmt.Errorf("%s: %s", command, reply.Error))
 			} else if reply.Return != nil {
 				return string(reply.Return)
@@ -75,7 +79,8 @@ func (b *bare) saveQEMU(dir string) func() {
 	return func() {
 		defer conn.Close()
 		send("stop", "", nil)
-		for send("migrate", `"uri": "fd:full"`, nil); !strings.Contains(send("query-status", "", nil), "postmigrate"); {
+		send("migrate", `"uri": "fd:full"`, nil)
+		for !strings.Contains(send("query-status", "", nil), "postmigrate") {
 			time.Sleep(time.Millisecond)
 		}
 		send("cont", "", nil)

@@ -18,12 +18,12 @@ import (
 
 const (
 	image = "python"
-	// emptyPool keeps no spares, and warmPool one.
+	// emptyPool keeps no spares. warmPool keeps spares, and exists only while a group needs it.
 	emptyPool, warmPool = "empty", "warm"
 	noop                = "/bin/true"
 )
 
-// lab is a daemon, reached over loopback, and the means to run the same VMs without one.
+// lab is what the benchmarks on one host share: a daemon that is reached over loopback, and a way to run the same VMs with no daemon.
 type lab struct {
 	ctx     context.Context
 	samples int
@@ -33,28 +33,33 @@ type lab struct {
 	daemon *testbed.Daemon
 	server *client.Client
 	bare   *bare
-	// stock is measured once, for all the rows that compare with it.
-	stock [snapshotLoad + 1]expense
+	// metricsAddress is where the daemon serves its metrics.
+	metricsAddress string
+	// stock holds the cost of each step of stock Firecracker. The steps are measured once, for all the rows that need them.
+	stock [snapshotLoad + 1]cost
 }
 
 func cores() int { return runtime.NumCPU() }
 
-func (l *lab) few() int { return max(l.samples/4, 1) }
+// fewSamples is the number of samples of a slow measure.
+func (l *lab) fewSamples() int { return max(l.samples/4, 1) }
 
 func (l *lab) open() {
 	l.bed = must(testbed.Prepare(l.ctx, "shell", image))
 	l.home = must(l.bed.NewHome(l.ctx))
-	l.startDaemon(siblings)
+	l.metricsAddress = must(testbed.FreeAddress())
+	l.startDaemon(manyChildren)
 	l.addPool(emptyPool, 0)
 	l.bare = l.newBare()
 }
 
-// startDaemon replaces any earlier daemon with one that starts at most so many VMMs ahead.
+// startDaemon stops any earlier daemon, and starts a daemon that keeps at most this many prestarted VMMs.
 func (l *lab) startDaemon(spareVMMs int) {
 	if l.daemon != nil {
 		l.daemon.Stop(syscall.SIGTERM)
 	}
-	l.daemon = must(testbed.Start(l.bed.Daemon(l.home, "--addr", "127.0.0.1:0", "--spare-vmms", fmt.Sprint(spareVMMs), "--overcommit", "16"), l.home))
+	command := l.bed.Daemon(l.home, "--addr", "127.0.0.1:0", "--metrics-addr", l.metricsAddress, "--spare-vmms", fmt.Sprint(spareVMMs), "--overcommit", "16")
+	l.daemon = must(testbed.Start(command, l.home))
 	l.server = must(client.New(l.ctx, client.Options{URL: l.daemon.URL}))
 }
 
@@ -72,16 +77,28 @@ func (l *lab) addPool(name string, replicas int) {
 	must(l.server.CreatePool(l.ctx, api.PoolRequest{Name: name, PoolSpec: api.PoolSpec{Image: image, PoolSize: api.PoolSize{Replicas: &replicas}}}))
 }
 
-func (l *lab) create(request api.CreateRequest) string {
-	// Networking is on. Nothing is sent to this name.
-	request.Network.Allow = append(request.Network.Allow, "allowed.test")
-	return must(l.server.Create(l.ctx, request)).ID
+// awaitSpares waits until a pool has this many spares, and the host is quiet.
+func (l *lab) awaitSpares(pool string, count int) {
+	for must(l.server.Pool(l.ctx, pool)).Ready < count {
+		l.settle()
+	}
+	l.settle()
 }
 
-// ready returns a sandbox from the empty pool that has answered once.
-func (l *lab) ready() string {
+// withNetwork turns a sandbox's networking on, by allowing a name to which nothing is sent.
+func withNetwork(request api.CreateRequest) api.CreateRequest {
+	request.Network.Allow = append(request.Network.Allow, "allowed.test")
+	return request
+}
+
+func (l *lab) create(request api.CreateRequest) string {
+	return must(l.server.Create(l.ctx, withNetwork(request))).ID
+}
+
+// newSandbox returns a sandbox from the empty pool that has run one exec.
+func (l *lab) newSandbox() string {
 	id := l.create(api.CreateRequest{Pool: emptyPool})
-	l.answer(id)
+	l.execNoop(id)
 	return id
 }
 
@@ -94,7 +111,7 @@ func (l *lab) run(id string, request api.ExecRequest) error {
 	return err
 }
 
-func (l *lab) answer(id string) { check(l.run(id, api.ExecRequest{Argv: []string{noop}})) }
+func (l *lab) execNoop(id string) { check(l.run(id, api.ExecRequest{Argv: []string{noop}})) }
 
 func (l *lab) sh(id, line string) { check(l.run(id, api.ExecRequest{Command: line})) }
 
@@ -110,18 +127,20 @@ func (l *lab) terminateAll() {
 	}
 }
 
-// settle waits until the daemon has done its background work, so that no sample pays for the one before.
+// settle waits until the host's CPUs are nearly idle, so that a sample does not include background work left by the previous sample.
 func (l *lab) settle() {
-	const window, patience = 100 * time.Millisecond, 300
+	const window, maxWindows = 100 * time.Millisecond, 300
 	time.Sleep(2 * window)
-	for range patience {
+	for range maxWindows {
 		before := idleTime()
-		if time.Sleep(window); idleTime()-before > window*time.Duration(cores())-window*45/100 {
+		time.Sleep(window)
+		if idleTime()-before > window*time.Duration(cores())-window*45/100 {
 			return
 		}
 	}
 }
 
+// idleTime returns how long all CPUs together have been idle since the host booted.
 func idleTime() time.Duration {
 	var user, nice, system, idle, waiting int64
 	must(fmt.Sscanf(string(must(os.ReadFile("/proc/stat"))), "cpu %d %d %d %d %d", &user, &nice, &system, &idle, &waiting))

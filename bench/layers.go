@@ -1,5 +1,7 @@
 package main
 
+// This file measures what forks, checkpoints and rollbacks write, since each should store only a layer of changes.
+
 import (
 	"bytes"
 	"errors"
@@ -20,39 +22,39 @@ import (
 	"mitos.run/mitos/internal/vmm/ram"
 )
 
-// fillDisk bypasses the guest's cache, which would be hundreds of mebibytes of dirty memory besides.
+// fillDisk returns a command that writes to the guest's disk. It bypasses the guest's cache, which would dirty hundreds of mebibytes of memory too.
 func fillDisk(mebibytes int) string {
 	return fmt.Sprintf("head -c 1M /dev/urandom > seed; cat $(yes seed | head -n %d) | dd of=data bs=256k iflag=fullblock oflag=direct; sync", mebibytes)
 }
 
-// diskWrites returns the mebibytes that the state folder's disk has been given, by the kernel's count.
+// diskWrites returns the mebibytes written to the state folder's block device so far, as the kernel counts them.
 func (l *lab) diskWrites() float64 {
 	const sectorsWritten, sectorSize = 6, 512
 	device := cgroup.BlockDevice(string(l.home))
 	if device == "" {
 		check(errors.New("the user's cache is not on a single block device, so its writes cannot be counted"))
 	}
-	// The first round may only move data from the disk store into its file.
+	// The first sync may only move data from the disk store into its file.
 	syscall.Sync()
 	syscall.Sync()
 	counters := strings.Fields(string(must(os.ReadFile(filepath.Join("/sys/dev/block", device, "stat")))))
 	return mebibytes(must(strconv.ParseInt(counters[sectorsWritten], 10, 64)) * sectorSize)
 }
 
-// expense is what an operation takes, each time that it was measured.
-type expense struct{ milliseconds, mebibytes series }
+// cost holds the samples of an operation's duration, and of the bytes that it wrote.
+type cost struct{ milliseconds, mebibytes series }
 
-// spend measures work once more. The bytes include what the daemon then does in the background.
-func (l *lab) spend(e *expense, work func()) {
+// measureCost runs work, and adds a sample to c. The bytes include what the daemon then does in the background.
+func (l *lab) measureCost(c *cost, work func()) {
 	l.settle()
 	before := l.diskWrites()
-	e.milliseconds = append(e.milliseconds, timed(work))
+	c.milliseconds = append(c.milliseconds, timed(work))
 	l.settle()
-	e.mebibytes = append(e.mebibytes, l.diskWrites()-before)
+	c.mebibytes = append(c.mebibytes, l.diskWrites()-before)
 }
 
-func (e expense) time() summary    { return e.milliseconds.summary("ms") }
-func (e expense) written() summary { return e.mebibytes.summary("MiB") }
+func (c cost) time() summary    { return c.milliseconds.summary("ms") }
+func (c cost) written() summary { return c.mebibytes.summary("MiB") }
 
 func (l *lab) checkpoint(id string) string {
 	return must(l.server.Sandbox(id).Checkpoint(l.ctx, api.CheckpointRequest{Ephemeral: true})).ID
@@ -95,7 +97,7 @@ func changed(earlier, later vmm.State) float64 {
 
 // idleForks holds the measures of forks whose parents have done nothing since their previous snapshot.
 type idleForks struct {
-	expense
+	cost
 	allowed, memory series
 }
 
@@ -103,7 +105,7 @@ func (f *idleForks) add(l *lab, parent string, previous vmm.State) {
 	var child string
 	l.settle()
 	before := l.memoryInUse()
-	l.spend(&f.expense, func() { child = l.fork(parent, 1).Sandboxes[0].ID; l.answer(child) })
+	l.measureCost(&f.cost, func() { child = l.fork(parent, 1).Sandboxes[0].ID; l.execNoop(child) })
 	f.memory = append(f.memory, l.memoryInUse()-before)
 	f.allowed = append(f.allowed, 2*changed(previous, l.forkPoint(child))+2)
 	l.terminate(child)
@@ -115,7 +117,7 @@ func (f *idleForks) row(name string) row {
 
 // withData returns a sandbox that has written to its disk.
 func (l *lab) withData(mebibytes int) string {
-	id := l.ready()
+	id := l.newSandbox()
 	l.sh(id, fillDisk(mebibytes))
 	return id
 }
@@ -123,7 +125,7 @@ func (l *lab) withData(mebibytes int) string {
 func (l *lab) forksWithData(mebibytes int) (forks idleForks) {
 	defer l.terminateAll()
 	parent := l.withData(mebibytes)
-	for range l.few() {
+	for range l.fewSamples() {
 		forks.add(l, parent, l.stateOf(l.checkpoint(parent)))
 	}
 	return forks
@@ -132,28 +134,28 @@ func (l *lab) forksWithData(mebibytes int) (forks idleForks) {
 func (l *lab) layers() []row {
 	var idle idleForks
 	var createMemory series
-	for range l.few() {
-		parent := l.ready()
+	for range l.fewSamples() {
+		parent := l.newSandbox()
 		idle.add(l, parent, l.bare.template.State)
 		l.settle()
 		before := l.memoryInUse()
-		l.ready()
+		l.newSandbox()
 		createMemory = append(createMemory, l.memoryInUse()-before+idle.allowed[len(idle.allowed)-1])
 		l.terminateAll()
 	}
 	small, large := l.forksWithData(256), l.forksWithData(2048)
 	return append([]row{
 		idle.row("Fork of an idle parent: written"),
-		atMost(1, "That fork: memory's growth", idle.memory.summary("MiB"), "a create's + 2 × changed + 2 MiB", createMemory.summary("MiB")),
+		atMost(1, "Fork of an idle parent: memory's growth", idle.memory.summary("MiB"), "a create's + 2 × changed + 2 MiB", createMemory.summary("MiB")),
 		small.row("Fork with 256 MiB on its disk: written"),
 		large.row("Fork with 2 GiB on its disk: written"),
-	}, l.againstStock("Fork", small.expense, fullSave, diskCopy, snapshotLoad)...)
+	}, l.againstStock("Fork", small.cost, fullSave, diskCopy, snapshotLoad)...)
 }
 
-// checkpoints measures a long row of them, each after a write of one line.
+// checkpoints measures a long series of checkpoints, each taken after a write of one line.
 func (l *lab) checkpoints() []row {
 	const count, comparedEvery = 200, 20
-	var each expense
+	var each cost
 	id := l.withData(256)
 	taken := []string{l.checkpoint(id)}
 	l.settle()
@@ -173,7 +175,7 @@ func (l *lab) checkpoints() []row {
 		var child string
 		defer func() { l.terminate(child) }()
 		l.settle()
-		return timed(func() { child = l.create(api.CreateRequest{Snapshot: checkpoint}); l.answer(child) })
+		return timed(func() { child = l.create(api.CreateRequest{Snapshot: checkpoint}); l.execNoop(child) })
 	}
 	var first, last series
 	for range l.samples {
@@ -181,18 +183,18 @@ func (l *lab) checkpoints() []row {
 	}
 	return append([]row{
 		atMost(1, "Checkpoint after one line: written, mean of 200", each.written(), "2 × changed + 1 MiB", single(allowed, "MiB")),
-		atMost(1.3, "Restore of the 200th, to first exec result", last.summary("ms"), "that of the first", first.summary("ms")),
+		atMost(1.3, "Restore of the 200th checkpoint, to first exec result", last.summary("ms"), "restore of the first", first.summary("ms")),
 	}, l.againstStock("Checkpoint", each, fullSave, diskCopy)...)
 }
 
 func (l *lab) rollbacks() []row {
 	id := l.withData(256)
 	l.checkpoint(id)
-	var rollbacks, creates expense
+	var rollbacks, creates cost
 	for range l.samples {
-		l.spend(&rollbacks, func() { must(l.server.Sandbox(id).Rollback(l.ctx, api.RollbackRequest{})); l.answer(id) })
+		l.measureCost(&rollbacks, func() { must(l.server.Sandbox(id).Rollback(l.ctx, api.RollbackRequest{})); l.execNoop(id) })
 		var created string
-		l.spend(&creates, func() { created = l.ready() })
+		l.measureCost(&creates, func() { created = l.newSandbox() })
 		l.terminate(created)
 	}
 	// A rollback also ends a VM, which the filesystem's journal records.

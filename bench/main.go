@@ -1,4 +1,5 @@
-// Command bench measures mitos through its public API, against floors from the same run. docs/benchmarks.md gives the method.
+// Command bench measures mitos through its public API, and compares each measure with a baseline from the same run.
+// docs/benchmarks.md gives the method.
 package main
 
 import (
@@ -9,6 +10,7 @@ import (
 	"os"
 	"os/signal"
 	"regexp"
+	"strings"
 )
 
 // group is a set of rows that share their set-up.
@@ -22,7 +24,7 @@ func groups() []group {
 		{"create", (*lab).creates}, {"exec", (*lab).execs}, {"code", (*lab).cells}, {"pause", (*lab).pauses}, {"fork", (*lab).forks},
 		{"layers", (*lab).layers}, {"checkpoints", (*lab).checkpoints}, {"rollbacks", (*lab).rollbacks}, {"reclaim", (*lab).reclaim},
 		{"memory", (*lab).memory}, {"depth", (*lab).depth}, {"scale", (*lab).scale}, {"files", (*lab).files}, {"egress", (*lab).egress},
-		{"templates", (*lab).templates}, {"workspaces", (*lab).workspaces},
+		{"refill", (*lab).refill}, {"templates", (*lab).templates}, {"workspaces", (*lab).workspaces},
 	}
 }
 
@@ -34,18 +36,22 @@ type options struct {
 
 func main() {
 	o := options{only: regexp.MustCompile("")}
-	flag.Func("only", "run the groups that match: create, exec, code, pause, fork, layers, checkpoints, rollbacks, reclaim, memory, depth, scale, files, egress, templates, workspaces", func(text string) (err error) {
+	var names []string
+	for _, g := range groups() {
+		names = append(names, g.name)
+	}
+	flag.Func("only", "run only the groups that match this regular expression: "+strings.Join(names, ", "), func(text string) (err error) {
 		o.only, err = regexp.Compile(text)
 		return err
 	})
-	flag.IntVar(&o.samples, "samples", 20, "samples of each quick measure; slow ones take a quarter of that")
+	flag.IntVar(&o.samples, "samples", 20, "how many samples to take of each quick measure; slow measures take a quarter as many")
 	flag.StringVar(&o.json, "json", "", "also write the results to this file")
-	flag.StringVar(&o.chart, "chart", "", "also draw them, as SVG, in this file")
+	flag.StringVar(&o.chart, "chart", "", "also draw the results, as SVG, in this file")
 	onCluster := flag.String("cluster", "", "measure on a sealed Kubernetes cluster instead, as root: claim or scale")
 	flag.Parse()
 	if *onCluster != "" {
 		if o.json+o.chart+o.only.String() != "" {
-			fmt.Fprintln(os.Stderr, "bench: -cluster goes with -samples alone")
+			fmt.Fprintln(os.Stderr, "bench: -cluster cannot be combined with -only, -json or -chart")
 			os.Exit(2)
 		}
 		runOnCluster(*onCluster, max(o.samples, 1))
@@ -64,7 +70,7 @@ func run(o options) (err error) {
 	l.open()
 
 	results := report{Platform: l.bare.Platform(), Cores: cores()}
-	// Rows are printed as they come, so that a failure does not cost the ones before it.
+	// Rows are printed as they come, so that a failure does not lose the earlier rows.
 	results.printHeader(os.Stdout)
 	for _, g := range groups() {
 		if o.only.MatchString(g.name) {
@@ -85,7 +91,7 @@ func writeIfNamed(path string, content func() []byte) error {
 	return os.WriteFile(path, content(), 0o644)
 }
 
-// A measurement that fails ends the run. It does so by a panic, which keeps error handling out of the timed code.
+// failure is the value of the panic that ends the run when a measurement fails. A panic keeps error handling out of the timed code.
 type failure struct{ error }
 
 func check(err error) {
@@ -99,6 +105,7 @@ func must[T any](value T, err error) T {
 	return value
 }
 
+// caught returns the error of a recovered failure, or nil if there was no panic. It passes any other panic on.
 func caught(value any) error {
 	if f, ok := value.(failure); ok || value == nil {
 		return f.error

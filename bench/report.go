@@ -1,5 +1,7 @@
 package main
 
+// This file summarises samples, and prints the rows as a Markdown table or as JSON.
+
 import (
 	"encoding/json"
 	"fmt"
@@ -36,6 +38,7 @@ func (s series) times(factor float64) (scaled series) {
 
 func single(value float64, unit string) summary { return series{value}.summary(unit) }
 
+// figure formats a number with at least three significant digits.
 func figure(value float64) string {
 	if value >= 100 {
 		return fmt.Sprintf("%.0f", value)
@@ -43,33 +46,33 @@ func figure(value float64) string {
 	return fmt.Sprintf("%.3g", value)
 }
 
-// row compares the median of a measure with that of its floor.
+// row compares the median of a measure with the median of its baseline.
 type row struct {
-	Name      string  `json:"name"`
-	Value     summary `json:"value"`
-	FloorName string  `json:"floor_name"`
-	Floor     summary `json:"floor"`
-	Ratio     float64 `json:"ratio"`
-	Target    float64 `json:"target"`
+	Name         string  `json:"name"`
+	Value        summary `json:"value"`
+	BaselineName string  `json:"floor_name"`
+	Baseline     summary `json:"floor"`
+	Ratio        float64 `json:"ratio"`
+	Target       float64 `json:"target"`
 	// AtLeast says that the target is a lower bound.
 	AtLeast bool `json:"at_least"`
 	Met     bool `json:"met"`
 }
 
-func atMost(target float64, name string, value summary, floorName string, floor summary) row {
-	ratio := value.P50 / floor.P50
-	return row{Name: name, Value: value, FloorName: floorName, Floor: floor, Ratio: ratio, Target: target, Met: ratio <= target}
+func atMost(target float64, name string, value summary, baselineName string, baseline summary) row {
+	ratio := value.P50 / baseline.P50
+	return row{Name: name, Value: value, BaselineName: baselineName, Baseline: baseline, Ratio: ratio, Target: target, Met: ratio <= target}
 }
 
-func atLeast(target float64, name string, value summary, floorName string, floor summary) row {
-	r := atMost(target, name, value, floorName, floor)
+func atLeast(target float64, name string, value summary, baselineName string, baseline summary) row {
+	r := atMost(target, name, value, baselineName, baseline)
 	r.AtLeast, r.Met = true, r.Ratio >= target
 	return r
 }
 
-// reported is a row that has no target.
-func reported(name string, value summary, floorName string, floor summary) row {
-	return atLeast(0, name, value, floorName, floor)
+// reported returns a row that has no target.
+func reported(name string, value summary, baselineName string, baseline summary) row {
+	return atLeast(0, name, value, baselineName, baseline)
 }
 
 func (r row) bound() string {
@@ -96,7 +99,7 @@ func (r report) printHeader(w io.Writer) {
 }
 
 func printColumns(w io.Writer) {
-	fmt.Fprintln(w, "| Measure | p50 | p99 | n | Floor | p50 | n | Ratio | Target | |\n|---|---|---|---|---|---|---|---|---|---|")
+	fmt.Fprintln(w, "| Measure | p50 | p99 | n | Baseline | p50 | n | Ratio | Target | |\n|---|---|---|---|---|---|---|---|---|---|")
 }
 
 func (r row) print(w io.Writer) {
@@ -106,7 +109,7 @@ func (r row) print(w io.Writer) {
 		bound, verdict = "none", ""
 	}
 	fmt.Fprintf(w, "| %s | %s %s | %s | %d | %s | %s | %d | %s | %s | %s |\n", r.Name, figure(r.Value.P50), r.Value.Unit, figure(r.Value.P99),
-		r.Value.Samples, r.FloorName, figure(r.Floor.P50), r.Floor.Samples, figure(r.Ratio), bound, verdict)
+		r.Value.Samples, r.BaselineName, figure(r.Baseline.P50), r.Baseline.Samples, figure(r.Ratio), bound, verdict)
 }
 
 func (r report) asJSON() []byte { return append(must(json.MarshalIndent(r, "", "  ")), '\n') }

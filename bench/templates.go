@@ -1,5 +1,7 @@
 package main
 
+// This file measures building, pushing and pulling a template, at first and after a small change.
+
 import (
 	"context"
 	"fmt"
@@ -12,7 +14,7 @@ import (
 	"mitos.run/mitos/test/testbed"
 )
 
-// filler writes so many bytes that compress as the pack's own libraries do, and of which no chunk repeats.
+// filler is a build step that writes a given number of bytes. They compress as well as the pack's libraries do, and no chunk of them repeats.
 const filler = `RUN python <<EOT
 import glob, random
 sample = b"".join(open(p, "rb").read(1 << 20) for p in sorted(glob.glob("/usr/lib/*-gnu/lib*.so.*.*"))[:128])
@@ -42,7 +44,7 @@ func (l *lab) templateRows(size, step string) []row {
 	build := func(last string) summary {
 		return seconds(func() {
 			must(l.server.BuildTemplate(l.ctx, api.TemplateRequest{Name: name, TemplateSpec: api.TemplateSpec{Dockerfile: "FROM " + image + "\n" + step + last}}))
-			l.answer(l.create(api.CreateRequest{Template: name}))
+			l.execNoop(l.create(api.CreateRequest{Template: name}))
 		})
 	}
 	push := func() (took, moved summary) {
@@ -66,16 +68,16 @@ func (l *lab) templateRows(size, step string) []row {
 	nextPush, little := push()
 	rows := []row{
 		reported("Rebuild that adds a small file, at "+size, rebuild, "the first build", first),
-		reported("Push after that, at "+size, nextPush, "the first push", firstPush),
-		atMost(0.1, "What that push moves, at "+size, little, "what the first did", all),
-		reported("Pull after that, at "+size, pull(), "the first pull", firstPull),
+		reported("Push after the rebuild, at "+size, nextPush, "the first push", firstPush),
+		atMost(0.1, "Bytes pushed after the rebuild, at "+size, little, "the first push", all),
+		reported("Pull after the rebuild, at "+size, pull(), "the first pull", firstPull),
 	}
 	l.terminateAll()
 	check(l.server.RemoveTemplate(l.ctx, name))
 	return rows
 }
 
-// emptyNode is a second daemon, which has no template.
+// emptyNode starts a second daemon, which has no template.
 func (l *lab) emptyNode() (_ *client.Client, stop func()) {
 	state := must(l.bed.NewHome(l.ctx))
 	check(os.RemoveAll(state.Templates()))

@@ -1,5 +1,7 @@
 package main
 
+// This file measures filling a sandbox from a workspace, committing it, and forking the workspace.
+
 import (
 	"archive/tar"
 	"bytes"
@@ -11,7 +13,7 @@ import (
 	"mitos.run/mitos/client"
 )
 
-// sourceTree is an archive of so many files of 2 KiB, fifty to a folder.
+// sourceTree returns a tar archive of this many files of 2 KiB, fifty to a folder.
 func sourceTree(files int) []byte {
 	var archive bytes.Buffer
 	w, noise := tar.NewWriter(&archive), make([]byte, 1<<10)
@@ -27,7 +29,7 @@ func sourceTree(files int) []byte {
 func (l *lab) workspaces() []row {
 	small, smallFork := l.workspaceRows(5_000)
 	large, largeFork := l.workspaceRows(50_000)
-	return append(append(small, large...), atMost(1.5, "Fork of a workspace of 50000 files", largeFork, "that of 5000", smallFork))
+	return append(append(small, large...), atMost(1.5, "Fork of a workspace of 50000 files", largeFork, "a fork of 5000 files", smallFork))
 }
 
 func (l *lab) workspaceRows(files int) (_ []row, fork summary) {
@@ -45,7 +47,7 @@ func (l *lab) workspaceRows(files int) (_ []row, fork summary) {
 			}
 		})
 	}
-	author, archive := l.ready(), sourceTree(files)
+	author, archive := l.newSandbox(), sourceTree(files)
 	bind(author)
 	piping := measure(func() {
 		var request api.StreamRequest
@@ -54,7 +56,7 @@ func (l *lab) workspaceRows(files int) (_ []row, fork summary) {
 			check(fmt.Errorf("tar failed in %s", author))
 		}
 	})
-	first, reader := commit(author), l.ready()
+	first, reader := commit(author), l.newSandbox()
 	hydrate := bind(reader)
 	var later, forks series
 	for i := range l.samples {

@@ -1,5 +1,7 @@
 package main
 
+// This file measures Firecracker used in the usual way, without mitos, as a baseline for forks, checkpoints and rollbacks.
+
 import (
 	"bufio"
 	"context"
@@ -47,7 +49,7 @@ func (f firecrackerAPI) send(line, body string) {
 	}
 }
 
-// saveFull writes a Full snapshot into a folder, which is relative to Firecracker's own.
+// saveFull writes a Full snapshot into a folder, whose path is relative to Firecracker's working folder.
 func (f firecrackerAPI) saveFull(folder string) {
 	f.send("PATCH /vm", `{"state": "Paused"}`)
 	f.send("PUT /snapshot/create", fmt.Sprintf(`{"snapshot_type": "Full", "snapshot_path": "%s/devices", "mem_file_path": "%[1]s/memory"}`, folder))
@@ -58,7 +60,7 @@ func workDirOf(machineDir string) string {
 	return must(filepath.Glob(filepath.Join(machineDir, "*", "vm", "root")))[0]
 }
 
-// stockStep is a step of Firecracker used the usual way.
+// stockStep is one step of a fork on stock Firecracker.
 type stockStep int
 
 const (
@@ -68,11 +70,11 @@ const (
 )
 
 // againstStock compares an operation with the steps that it takes on stock Firecracker.
-func (l *lab) againstStock(name string, ours expense, steps ...stockStep) []row {
+func (l *lab) againstStock(name string, ours cost, steps ...stockStep) []row {
 	if l.bare.Platform().VMM != firecracker.Name {
 		return nil
 	}
-	for len(l.stock[snapshotLoad].milliseconds) < l.few() {
+	for len(l.stock[snapshotLoad].milliseconds) < l.fewSamples() {
 		l.bare.stockFork()
 	}
 	var milliseconds, written float64
@@ -80,12 +82,12 @@ func (l *lab) againstStock(name string, ours expense, steps ...stockStep) []row 
 		milliseconds, written = milliseconds+l.stock[step].time().P50, written+l.stock[step].written().P50
 	}
 	return []row{
-		reported(name+", 256 MiB on its disk: time", ours.time(), "stock Firecracker", summary{milliseconds, milliseconds, l.few(), "ms"}),
-		reported(name+", 256 MiB on its disk: written", ours.written(), "stock Firecracker", summary{written, written, l.few(), "MiB"}),
+		reported(name+", 256 MiB on its disk: time", ours.time(), "stock Firecracker", summary{milliseconds, milliseconds, l.fewSamples(), "ms"}),
+		reported(name+", 256 MiB on its disk: written", ours.written(), "stock Firecracker", summary{written, written, l.fewSamples(), "MiB"}),
 	}
 }
 
-// stockFork measures each step once more.
+// stockFork forks a guest on stock Firecracker, and adds a sample of each step.
 func (b *bare) stockFork() {
 	parent := must(b.Restore(b.ctx, b.newDir(), b.template, guest.Identity{}))
 	defer destroy(parent)
@@ -99,20 +101,20 @@ func (b *bare) stockFork() {
 	must(parent.Freeze(b.ctx, false))
 	saved := must(os.MkdirTemp(work, ""))
 	check(os.Chmod(saved, 0o777))
-	b.spend(&b.stock[fullSave], func() { api.saveFull(filepath.Base(saved)) })
+	b.measureCost(&b.stock[fullSave], func() { api.saveFull(filepath.Base(saved)) })
 	check(vmm.Link(saved, child, vmm.MemoryFile, vmm.DevicesFile))
-	b.spend(&b.stock[diskCopy], func() {
+	b.measureCost(&b.stock[diskCopy], func() {
 		check(exec.CommandContext(b.ctx, "cp", filepath.Join(parent.Dir, vmm.DiskName(0)), child).Run())
 	})
 
-	// The snapshot's tap is made in a network of the child's own.
+	// The child gets its own network namespace, in which Firecracker makes the tap device that the snapshot names.
 	program := exec.CommandContext(b.ctx, must(firecracker.Find(b.ctx, b.home.Firecracker())).Firecracker, "--api-sock", "api.sock")
 	program.Dir, program.SysProcAttr = child, &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWNET}
 	if !jail.Privileged() {
 		program.SysProcAttr.Cloneflags |= syscall.CLONE_NEWUSER
 		program.SysProcAttr.UidMappings = []syscall.SysProcIDMap{{HostID: os.Geteuid(), Size: 1}}
 	}
-	b.spend(&b.stock[snapshotLoad], func() {
+	b.measureCost(&b.stock[snapshotLoad], func() {
 		check(program.Start())
 		b.loadStock(child)
 	})
@@ -120,7 +122,7 @@ func (b *bare) stockFork() {
 	_ = program.Wait()
 }
 
-// loadStock returns once the guest has run a command.
+// loadStock loads the snapshot in a folder, and returns once the guest has run a command.
 func (b *bare) loadStock(work string) {
 	api := b.dialFirecracker(work)
 	defer api.Close()

@@ -1,5 +1,7 @@
 package main
 
+// This file simulates the nodes of a large cluster, for the benchmark of the controller.
+
 import (
 	"context"
 	"fmt"
@@ -25,7 +27,8 @@ import (
 	"mitos.run/mitos/internal/template/transfer"
 )
 
-// simulatedNode speaks the real protocol, and reports as a real node does. It only keeps books, and has room for its share and no more.
+// simulatedNode speaks the real protocol, and reports as a real node does. It only records its sandboxes, and runs no VM.
+// It has room for little more than an equal share of all the sandboxes.
 type simulatedNode struct {
 	node.Node
 	reporter *nodeagent.Reporter
@@ -45,21 +48,21 @@ func (l *clusterLab) simulateNodes(count int) {
 		n.reporter = nodeagent.NewReporter(n.census)
 		server, listener := rpc.NewServer(identity.ServerConfig()), must(net.Listen("tcp", l.Address+":0"))
 		node.Register(server, n, nil)
-		go server.Serve(listener) //nolint:errcheck // it ends with the program
-		go l.beat(l.register(n.name, listener.Addr().(*net.TCPAddr).Port))
+		go server.Serve(listener) //nolint:errcheck // it runs until the program ends
+		go l.renewLease(l.register(n.name, listener.Addr().(*net.TCPAddr).Port))
 	}
 }
 
-// beat takes the place of a kubelet.
-func (l *clusterLab) beat(lease *coordinationv1.Lease) {
+// renewLease keeps a node's lease fresh, as a kubelet would.
+func (l *clusterLab) renewLease(lease *coordinationv1.Lease) {
 	for range time.Tick(3 * time.Second) {
 		before := lease.DeepCopy()
 		lease.Spec.RenewTime = new(metav1.NowMicro())
-		_ = l.objects.Patch(l.ctx, lease, kube.MergeFrom(before)) // the next one makes up for it
+		_ = l.objects.Patch(l.ctx, lease, kube.MergeFrom(before)) // the next renewal makes up for a failure
 	}
 }
 
-// register makes a Node, and the pod of its forkd.
+// register makes a Node, and the pod of its forkd. It returns the node's lease.
 func (l *clusterLab) register(name string, port int) *coordinationv1.Lease {
 	check(l.objects.Create(l.ctx, &corev1.Node{ObjectMeta: metav1.ObjectMeta{Name: name}, Status: corev1.NodeStatus{
 		Conditions: []corev1.NodeCondition{{Type: corev1.NodeReady, Status: corev1.ConditionTrue, LastHeartbeatTime: metav1.Now()}},
@@ -90,15 +93,15 @@ func (n *simulatedNode) Watch(ctx context.Context, emit func(node.Update) error)
 
 func (n *simulatedNode) Flush(ctx context.Context) (uint64, error) { return n.reporter.Flush(ctx) }
 
-func (n *simulatedNode) Build(ctx context.Context, request api.TemplateRequest, edition string, _ oci.Logins) (api.Template, error) {
-	_, err := n.Pull(ctx, api.PullRequest{Name: request.Name}, edition)
+func (n *simulatedNode) Build(ctx context.Context, request api.TemplateRequest, version string, _ oci.Logins) (api.Template, error) {
+	_, err := n.Pull(ctx, api.PullRequest{Name: request.Name}, version)
 	return api.Template{}, err
 }
 
-func (n *simulatedNode) Pull(_ context.Context, request api.PullRequest, edition string) (api.Transfer, error) {
+func (n *simulatedNode) Pull(_ context.Context, request api.PullRequest, version string) (api.Transfer, error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.holds.Templates[request.Name] = edition
+	n.holds.Templates[request.Name] = version
 	return api.Transfer{}, nil
 }
 
@@ -113,15 +116,15 @@ func (n *simulatedNode) Claim(ctx context.Context, request api.CreateRequest, _ 
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if len(n.holds.Sandboxes) >= n.holds.MaxSandboxes {
-		return api.Sandbox{}, api.NewError(api.CodeNoCapacity, "no room", "the node is full", "Add one.")
+		return api.Sandbox{}, api.NewError(api.CodeNoCapacity, "no room", "the node is full", "Add a node.")
 	}
 	made := api.Sandbox{
 		ID: fmt.Sprint("sb-", n.name, "-", len(n.holds.Sandboxes)), Name: request.Name, Org: service.CallerOf(ctx).Org, Pool: request.Pool, Template: request.Pool,
 		Phase: api.PhaseReady, Isolation: api.IsolationHardware, Image: "python", CPU: 1, Memory: "512Mi", Disk: "8Gi", CreatedAt: time.Now().UTC(),
 	}
-	stock := n.holds.Pools[request.Pool]
-	stock.InUse++
-	n.holds.Sandboxes[made.ID], n.holds.Pools[request.Pool] = engine.CensusSandbox{Sandbox: made}, stock
+	pool := n.holds.Pools[request.Pool]
+	pool.InUse++
+	n.holds.Sandboxes[made.ID], n.holds.Pools[request.Pool] = engine.CensusSandbox{Sandbox: made}, pool
 	made.Token = service.SandboxTokenPrefix + made.ID
 	return made, nil
 }
@@ -129,8 +132,8 @@ func (n *simulatedNode) Claim(ctx context.Context, request api.CreateRequest, _ 
 func (n *simulatedNode) Get(_ context.Context, id string) (api.Sandbox, error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if resident, found := n.holds.Sandboxes[id]; found {
-		return resident.Sandbox, nil
+	if listed, found := n.holds.Sandboxes[id]; found {
+		return listed.Sandbox, nil
 	}
 	return api.Sandbox{}, service.NoSandbox(id)
 }

@@ -1,5 +1,7 @@
 package main
 
+// This file measures how the controller's cost grows with the number of sandboxes.
+
 import (
 	"context"
 	"fmt"
@@ -23,14 +25,14 @@ const (
 	simulatedNodes = 50
 	fewSandboxes   = 500
 	manySandboxes  = 5000
-	// linear allows this much more for each sandbox at the larger size.
+	// linear is the target: each of many sandboxes may cost this many times as much as each of a few.
 	linear = 1.25
 )
 
-// cost is what the controller has spent since it had nothing to do.
-type cost struct{ wall, cpu, memory float64 }
+// controllerCost is what the controller has spent for each sandbox since the warm-up: milliseconds of wall and CPU time, and KiB.
+type controllerCost struct{ wall, cpu, memory float64 }
 
-// growth has the real controller place sandboxes on simulated nodes, by way of the real API server.
+// growth has the real controller place sandboxes on simulated nodes, through the real API server.
 func (l *clusterLab) growth() []row {
 	l.kubectl("apply", "-f", filepath.Join("deploy", "crds"))
 	l.kubectl("create", "namespace", "mitos")
@@ -43,26 +45,26 @@ func (l *clusterLab) growth() []row {
 	check(l.objects.Create(l.ctx, &v1alpha1.SandboxPool{ObjectMeta: inDefault("pool"), Spec: v1alpha1.SandboxPoolSpec{Template: &v1alpha1.SandboxTemplateSpec{Image: "python"}, Replicas: new(int32(0))}}))
 	l.kubectl("wait", "--for=condition=Ready", "--timeout=2m", "sandboxpool/pool")
 
-	// The first few warm every code path up, and count for neither size.
+	// The first sandboxes warm every code path up, and are not counted.
 	const warmUp = 50
 	l.addSandboxes(0, warmUp)
 	pid := controller.Process.Pid
 	cpu, memory := cpuSeconds(pid), statusField(pid, "RssAnon")
-	spent, wall, made := map[int]cost{}, 0.0, warmUp
+	spent, wall, made := map[int]controllerCost{}, 0.0, warmUp
 	for _, size := range []int{fewSandboxes, manySandboxes} {
 		wall, made = wall+timed(func() { l.addSandboxes(made, warmUp+size) }), warmUp+size
 		each := func(total float64) float64 { return total / float64(size) }
-		spent[size] = cost{each(wall), each(cpuSeconds(pid)-cpu) * 1000, each(statusField(pid, "RssAnon")-memory) * 1024}
+		spent[size] = controllerCost{each(wall), each(cpuSeconds(pid)-cpu) * 1000, each(statusField(pid, "RssAnon")-memory) * 1024}
 	}
-	few, many, floor := spent[fewSandboxes], spent[manySandboxes], fmt.Sprint("the same at ", fewSandboxes)
+	few, many, baseline := spent[fewSandboxes], spent[manySandboxes], fmt.Sprint("the same at ", fewSandboxes)
 	return []row{
-		atMost(linear, "Controller's CPU time for each of 5,000 sandboxes", single(many.cpu, "ms"), floor, single(few.cpu, "ms")),
-		atMost(linear, "Its memory for each", single(many.memory, "KiB"), floor, single(few.memory, "KiB")),
-		atMost(linear, "Time until all are Ready, for each", single(many.wall, "ms"), floor, single(few.wall, "ms")),
+		atMost(linear, "Controller's CPU time for each of 5,000 sandboxes", single(many.cpu, "ms"), baseline, single(few.cpu, "ms")),
+		atMost(linear, "Controller's memory for each sandbox", single(many.memory, "KiB"), baseline, single(few.memory, "KiB")),
+		atMost(linear, "Time until all are Ready, for each", single(many.wall, "ms"), baseline, single(few.wall, "ms")),
 	}
 }
 
-// addSandboxes returns once all are Ready.
+// addSandboxes creates a numbered range of sandboxes, and waits until all are Ready.
 func (l *clusterLab) addSandboxes(from, to int) {
 	var names []string
 	waiting := map[string]bool{}
@@ -89,16 +91,17 @@ func cpuSeconds(pid int) float64 {
 	return (must(strconv.ParseFloat(fields[userTime], 64)) + must(strconv.ParseFloat(fields[userTime+1], 64))) / ticksPerSecond
 }
 
-// forkdIdentity returns a folder with the nodes' certificate, once the controller has made that.
+// forkdIdentity returns a folder with the nodes' certificate, once the controller has made the certificate.
 func (l *clusterLab) forkdIdentity() string {
 	var secret corev1.Secret
 	for tries := 0; ; tries++ {
 		err := l.objects.Get(l.ctx, kube.ObjectKey{Namespace: "mitos", Name: v1alpha1.SecretForkdTLS}, &secret)
 		if err == nil {
 			break
-		} else if time.Sleep(100 * time.Millisecond); tries > 300 {
+		} else if tries > 300 {
 			check(err)
 		}
+		time.Sleep(100 * time.Millisecond)
 	}
 	dir := must(os.MkdirTemp(l.Bed.Scratch, "tls-"))
 	for name, content := range secret.Data {
