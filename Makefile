@@ -74,8 +74,9 @@ test-race: deps ## Run the concurrent packages' tests and a short soak with the 
 	@hack/install-deps.sh gcc:gcc:gcc
 	$(SELECT) hack/test-race.sh
 
-soak: deps ## Run 2,000 operations among faults, as root. Set SEED to repeat an earlier run
-	$(GO_TEST) -tags soak -timeout=2h -v ./test/soak -seed $(or $(SEED),0)
+soak: deps ## Run 2,000 operations among faults, as root. SEED repeats a run. VMM=firecracker runs 200 on KVM, in an emulated host if need be
+	$(GO_TEST) -tags soak -timeout=4h -v $(if $(VMM),-exec 'env MITOS_VMM=$(VMM) go run mitos.run/mitos/test/kvmhost') ./test/soak \
+		-seed $(or $(SEED),0) -operations $(or $(OPERATIONS),$(if $(VMM),200,2000))
 
 fuzz: ## Fuzz each parser for FUZZTIME
 	hack/fuzz.sh

@@ -2,26 +2,22 @@
 
 package soak
 
+// This file finds leaks, by comparing what the daemon holds before and after the run.
+
 import (
 	"fmt"
 	"io/fs"
-	"maps"
 	"os"
 	"path/filepath"
 	"regexp"
-	"slices"
-	"strconv"
 	"strings"
-	"syscall"
 	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
-
-	"mitos.run/mitos/test/testbed"
 )
 
-// census is all that the daemon holds of the host.
+// census lists the host's resources that the daemon holds.
 type census struct {
 	processes, descriptors, cgroups, files []string
 	namespaces, goroutines                 int
@@ -41,20 +37,21 @@ func (c census) compare(t assert.TestingT, before census) {
 	assert.ElementsMatch(t, before.files, c.files, "files")
 }
 
-// settledCensus waits until what was kept warm has gone.
+// settledCensus takes a census once the spares and the prestarted VMMs have been stopped for idleness.
 func (h *host) settledCensus() census {
-	time.Sleep(idleTimeout + time.Second) // until then, more may yet be started
+	time.Sleep(idleTimeout + time.Second) // until then, the daemon may start more VMMs
 	require.Eventually(h.t, func() bool { return len(h.descendants()) == 1 }, patience, 100*time.Millisecond)
-	time.Sleep(time.Second)
+	time.Sleep(scaled(time.Second))
 	return h.census()
 }
 
-var serial = regexp.MustCompile(`:\[\d+\]`)
+// inodeNumber matches the part of a name such as "socket:[123]" that differs each time.
+var inodeNumber = regexp.MustCompile(`:\[\d+\]`)
 
 func (h *host) census() (c census) {
 	// Connections that are kept for reuse would count as the daemon's descriptors.
 	h.Close()
-	time.Sleep(200 * time.Millisecond)
+	time.Sleep(scaled(200 * time.Millisecond))
 	namespaces := map[string]bool{}
 	for _, pid := range h.descendants() {
 		name, _ := os.ReadFile(fmt.Sprintf("/proc/%d/comm", pid))
@@ -63,16 +60,17 @@ func (h *host) census() (c census) {
 			namespaces[namespace] = true
 		}
 	}
-	// A namespace that only a descriptor keeps shows here.
+	// The descriptors also show a namespace that has no process left.
 	for _, target := range links("/proc/%d/fd/*", h.daemon.PID) {
-		c.descriptors = append(c.descriptors, serial.ReplaceAllString(target, ""))
+		c.descriptors = append(c.descriptors, inodeNumber.ReplaceAllString(target, ""))
 	}
-	series, err := testbed.Scrape(h.metrics)
+	goroutines, err := h.metric("go_goroutines")
 	require.NoError(h.t, err)
-	c.namespaces, c.goroutines, c.cgroups, c.files = len(namespaces), int(series["go_goroutines"]), emptyCgroups(), h.files()
+	c.namespaces, c.goroutines, c.cgroups, c.files = len(namespaces), int(goroutines), emptyCgroups(), h.files()
 	return c
 }
 
+// links returns the targets of the symbolic links that match a pattern for one process.
 func links(pattern string, pid int) (targets []string) {
 	paths, _ := filepath.Glob(fmt.Sprintf(pattern, pid))
 	for _, path := range paths {
@@ -83,30 +81,7 @@ func links(pattern string, pid int) (targets []string) {
 	return targets
 }
 
-// descendants also reaps the VMMs that were left to this process, as init would.
-func (h *host) descendants() []int {
-	children := map[int][]int{}
-	stats, _ := filepath.Glob("/proc/[0-9]*/stat")
-	for _, path := range stats {
-		stat, _ := os.ReadFile(path)
-		pid, _ := strconv.Atoi(filepath.Base(filepath.Dir(path)))
-		var state string
-		var parent int
-		_, _ = fmt.Sscan(string(stat[strings.LastIndexByte(string(stat), ')')+1:]), &state, &parent) // one that has just ended has no parent
-		if state == "Z" && parent == os.Getpid() && pid != h.daemon.PID {
-			_, _ = syscall.Wait4(pid, nil, syscall.WNOHANG, nil)
-		} else {
-			children[parent] = append(children[parent], pid)
-		}
-	}
-	found := map[int]bool{}
-	for next := children[os.Getpid()]; len(next) > 0; next = append(next[1:], children[next[0]]...) {
-		found[next[0]] = true
-	}
-	return slices.Sorted(maps.Keys(found))
-}
-
-// emptyCgroups leaves out those with members, which are either among the processes or another daemon's.
+// emptyCgroups returns the mitos cgroups that have no process. Any other cgroup shows among the processes, or belongs to another daemon.
 func emptyCgroups() (empty []string) {
 	_ = filepath.WalkDir("/sys/fs/cgroup", func(path string, entry fs.DirEntry, err error) error {
 		if err == nil && strings.HasPrefix(entry.Name(), "mitos-") {
@@ -119,7 +94,7 @@ func emptyCgroups() (empty []string) {
 	return empty
 }
 
-// files leaves out the store's folders, of which there are only so many.
+// files returns the paths in the state folder. It leaves out the store's folders, which are never removed but are bounded in number.
 func (h *host) files() (paths []string) {
 	_ = filepath.WalkDir(string(h.home()), func(path string, entry fs.DirEntry, err error) error {
 		if err == nil && (!entry.IsDir() || !strings.HasPrefix(path, h.home().Store())) {

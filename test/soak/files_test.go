@@ -2,6 +2,8 @@
 
 package soak
 
+// This file changes the files in sandboxes, and checks them against the model.
+
 import (
 	"bytes"
 	"context"
@@ -15,83 +17,105 @@ import (
 	"mitos.run/mitos/client"
 )
 
-// change writes a new file, in the workspace, elsewhere on the disk or in memory.
-func (w *worker) change(b *box, write func(ctx context.Context, name string, content []byte) error) error {
-	name := path.Join([]string{api.WorkspaceDir, api.WorkspaceDir, "/srv", inMemory}[w.random.IntN(4)], w.unique())
+// addFile writes a new file: in the workspace, elsewhere on the disk, or in memory.
+func (w *worker) addFile(s *sandbox, write func(ctx context.Context, name string, content []byte) error) error {
+	name := path.Join([]string{api.WorkspaceDir, api.WorkspaceDir, "/srv", memoryDir}[w.random.IntN(4)], w.uniqueName())
 	content := make([]byte, w.random.IntN(2<<w.random.IntN(20)))
 	_, _ = rand.Read(content)
-	b.contents[name] = file{sumOf(content), true}
-	err := w.insist(b, func(ctx context.Context) error { return write(ctx, name, content) })
-	b.contents[name] = file{sumOf(content), err != nil}
+	s.contents[name] = file{uncertain: true}
+	err := w.retry(s, func(ctx context.Context) error { return write(ctx, name, content) })
+	if err == nil {
+		s.contents[name] = file{sum: sumOf(content), unsynced: true}
+	}
 	return err
 }
 
-func (w *worker) write(b *box) error {
-	return w.change(b, func(ctx context.Context, name string, content []byte) error {
-		return w.host.Sandbox(b.id).WriteFile(ctx, name, bytes.NewReader(content), 0)
+func (w *worker) write(s *sandbox) error {
+	return w.addFile(s, func(ctx context.Context, name string, content []byte) error {
+		return w.host.Sandbox(s.id).WriteFile(ctx, name, bytes.NewReader(content), 0)
 	})
 }
 
-// writeByExec syncs, so that the host's disk is written too. A try that was cut short may still run, and so must do no harm.
-func (w *worker) writeByExec(b *box) error {
-	return w.change(b, func(ctx context.Context, name string, content []byte) error {
+// writeByExec writes a file and syncs the guest, so that the host's disk is written too.
+// A try that was cut short may still be running, so the file gets its name only once it is whole.
+func (w *worker) writeByExec(s *sandbox) error {
+	err := w.addFile(s, func(ctx context.Context, name string, content []byte) error {
 		var request api.StreamRequest
-		partial := "/" + w.unique()
-		if path.Dir(name) == inMemory {
-			partial = inMemory + "/." + w.unique()
+		partial := "/" + w.uniqueName()
+		if path.Dir(name) == memoryDir {
+			partial = memoryDir + "/." + w.uniqueName()
 		}
 		request.Command = fmt.Sprintf(`mkdir -p /srv && cat > %[1]s && [ $(wc -c < %[1]s) = %d ] && mv %[1]s %[3]s && sync`, partial, len(content), name)
 		var stderr strings.Builder
-		exit, err := w.host.Sandbox(b.id).Stream(ctx, request, client.Stdio{Stdin: bytes.NewReader(content), Stderr: &stderr})
+		exit, err := w.host.Sandbox(s.id).Stream(ctx, request, client.Stdio{Stdin: bytes.NewReader(content), Stderr: &stderr})
 		if err == nil && exit.ExitCode != 0 {
 			return fmt.Errorf("the write failed in the guest: %s", &stderr)
 		}
 		return err
 	})
-}
-
-func (w *worker) remove(b *box) error {
-	name := pick(w.random, b.contents)
-	err := w.insist(b, func(ctx context.Context) error {
-		if err := w.host.Sandbox(b.id).Remove(ctx, name); !api.HasCode(err, api.CodeNotFound) {
-			return err
-		}
-		return second(w.host.Sandbox(b.id).Stat(ctx, "/")) // it may be the sandbox that is not found
-	})
-	delete(b.contents, name)
+	if err == nil {
+		s.contents.markSynced(onDisk)
+	}
 	return err
 }
 
-// verify drops the guest's cache first, so that it reads its disk.
-func (w *worker) verify(b *box) error {
-	var result api.ExecResult
-	if err := w.insist(b, func(ctx context.Context) (err error) {
-		result, err = w.host.Sandbox(b.id).Exec(ctx, api.ExecRequest{
-			Command: "hostname; sync; echo 1 > /proc/sys/vm/drop_caches; md5sum /workspace/* /srv/* /dev/shm/* 2>/dev/null", TimeoutMS: patience.Milliseconds(),
-		})
+func (w *worker) remove(s *sandbox) error {
+	name := pick(w.random, s.contents.existing())
+	err := w.retry(s, func(ctx context.Context) error {
+		if err := w.host.Sandbox(s.id).Remove(ctx, name); !api.HasCode(err, api.CodeNotFound) {
+			return err
+		}
+		return errorOf(w.host.Sandbox(s.id).Stat(ctx, "/")) // the error may have been about the sandbox, not the file
+	})
+	s.contents[name] = file{removed: true, unsynced: true}
+	return err
+}
+
+// verify checks that a sandbox holds exactly the files that it should.
+func (w *worker) verify(s *sandbox) error {
+	var output string
+	if err := w.retry(s, func(ctx context.Context) (err error) {
+		output, err = w.sumFiles(ctx, s)
 		return err
 	}); err != nil {
 		return err
 	}
-	hostname, sums, _ := strings.Cut(result.Stdout, "\n")
-	if hostname != b.id {
-		return fmt.Errorf("%s answered for %s", hostname, b.id)
-	} else if err := b.contents.check(parseSums(sums)); err != nil {
-		return fmt.Errorf("in %s: %w", b.id, err)
+	return w.checkFiles(s, output)
+}
+
+// sumFiles has a guest print its hostname and its files' checksums. The guest first syncs and drops its caches, so that it reads its disk.
+func (w *worker) sumFiles(ctx context.Context, s *sandbox) (output string, _ error) {
+	result, err := w.host.Sandbox(s.id).Exec(ctx, api.ExecRequest{
+		Command: "hostname; sync; echo 1 > /proc/sys/vm/drop_caches; md5sum /workspace/* /srv/* /dev/shm/* 2>/dev/null", TimeoutMS: patience.Milliseconds(),
+	})
+	return result.Stdout, err
+}
+
+// checkFiles compares the output of sumFiles with the model, and brings the model up to date.
+func (w *worker) checkFiles(s *sandbox, output string) error {
+	hostname, sums, _ := strings.Cut(output, "\n")
+	found := parseSums(sums)
+	if hostname != s.id {
+		return fmt.Errorf("%s answered for %s", hostname, s.id)
+	} else if err := s.contents.check(found); err != nil {
+		return fmt.Errorf("in %s: %w", s.id, err)
 	}
-	w.counts.add("files checked", "in sandboxes", len(b.contents))
+	s.contents.resolve(found)
+	s.contents.markSynced(onDisk)
+	w.counts.add("files checked", "in sandboxes", len(found))
 	return nil
 }
 
-func (w *worker) intrude(b *box) error {
-	other := w.boxes[slices.IndexFunc(w.boxes, func(other *box) bool { return other != b })]
-	intruder, err := client.New(w.t.Context(), client.Options{URL: "unix://" + w.host.home().Socket(), Token: other.token})
+// tryOthersToken checks that another sandbox's token does not open this sandbox.
+func (w *worker) tryOthersToken(s *sandbox) error {
+	other := w.sandboxes[slices.IndexFunc(w.sandboxes, func(other *sandbox) bool { return other != s })]
+	tryOthersTokenr, err := client.New(w.t.Context(), client.Options{URL: "unix://" + w.host.home().Socket(), Token: other.token})
 	if err != nil {
 		return err
 	}
-	defer intruder.Close()
-	if _, err := intruder.Sandbox(b.id).ReadDir(w.t.Context(), api.WorkspaceDir); err == nil {
-		return fmt.Errorf("the token of %s opened %s", other.id, b.id)
+	defer tryOthersTokenr.Close()
+	if _, err := tryOthersTokenr.Sandbox(s.id).ReadDir(w.t.Context(), api.WorkspaceDir); err == nil {
+		return fmt.Errorf("the token of %s opened %s", other.id, s.id)
 	}
 	return nil
 }

@@ -5,7 +5,9 @@ package soak
 import (
 	"context"
 	"errors"
+	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strings"
 	"syscall"
@@ -21,22 +23,22 @@ import (
 	"mitos.run/mitos/test/testbed"
 )
 
-// idleTimeout ends what is kept warm soon after its last use, so that a census can wait for that.
-const idleTimeout = 5 * time.Second
+// idleTimeout is short, so that a census can wait until the daemon has stopped its spares and prestarted VMMs.
+var idleTimeout = scaled(5 * time.Second)
 
-// host is one daemon after another, on a disk of their own. Only one goroutine at a time may restart it.
+// host runs one daemon after another on the same small disk. Only one goroutine at a time may start or stop the daemon.
 type host struct {
 	*client.Client
 	t       *testing.T
 	disk    *testbed.Disk
 	daemon  *testbed.Daemon
 	metrics string
-	// log is on another disk.
+	// log is the path of the daemons' log. It is outside the small disk, so that it can be written while that disk is full.
 	log string
 }
 
 func newHost(t *testing.T) *host {
-	// So VMMs whose daemon has died stay among this process's descendants, where a census finds them.
+	// This keeps the VMMs of a dead daemon among this process's descendants, where the checks find them.
 	require.NoError(t, unix.Prctl(unix.PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0))
 	h := &host{t: t, log: filepath.Join(t.TempDir(), "forkd.log")}
 	var err error
@@ -44,7 +46,9 @@ func newHost(t *testing.T) *host {
 	require.NoError(t, err)
 	t.Cleanup(func() { assert.NoError(t, errors.Join(bed.RemoveHome(context.Background(), h.home()), h.disk.Close())) })
 	h.metrics, err = testbed.FreeAddress()
-	require.NoError(t, errors.Join(err, os.Symlink(h.log, h.home().Log()), h.start()))
+	require.NoError(t, err)
+	require.NoError(t, os.Symlink(h.log, h.home().Log()))
+	require.NoError(t, h.start())
 	t.Cleanup(func() {
 		assert.NoError(t, h.stop(syscall.SIGTERM))
 		log := h.daemon.Log()
@@ -63,12 +67,16 @@ func newHost(t *testing.T) *host {
 
 func (h *host) home() home.Dir { return h.disk.Home }
 
-func (h *host) start() error {
+func (h *host) command() *exec.Cmd {
 	cmd := bed.Daemon(h.home(), "--metrics-addr", h.metrics, "--spare-vmms", "2", "--idle-timeout", idleTimeout.String())
 	if *daemon != "" {
 		cmd.Path, cmd.Env = *daemon, append(cmd.Env, "PATH="+bed.Bin+":"+os.Getenv("PATH"))
 	}
-	started, err := testbed.Start(cmd, h.home())
+	return cmd
+}
+
+func (h *host) start() error {
+	started, err := testbed.Start(h.command(), h.home())
 	if err == nil {
 		h.daemon = started
 	}
@@ -76,10 +84,29 @@ func (h *host) start() error {
 }
 
 func (h *host) stop(signal syscall.Signal) error {
-	if h.daemon.Stop(signal); signal == syscall.SIGTERM && h.daemon.ExitCode() != 0 {
+	h.daemon.Stop(signal)
+	if signal == syscall.SIGTERM && h.daemon.ExitCode() != 0 {
 		return errors.New("forkd did not stop gracefully")
 	}
 	return nil
 }
 
-func (h *host) restart(signal syscall.Signal) error { return errors.Join(h.stop(signal), h.start()) }
+// startAndStopWithDescriptors briefly runs a daemon under a hard limit on open files. Such a daemon may fail to start, which is no error.
+func (h *host) startAndStopWithDescriptors(limit int) {
+	plain := h.command()
+	limited := exec.Command("sh", append([]string{"-c", fmt.Sprintf(`ulimit -n %d && exec "$@"`, limit), "sh", plain.Path}, plain.Args[1:]...)...)
+	limited.Env = plain.Env
+	if started, err := testbed.Start(limited, h.home()); err == nil {
+		started.Stop(syscall.SIGTERM)
+	}
+}
+
+// metric returns the value of one of the daemon's metrics.
+func (h *host) metric(name string) (float64, error) {
+	series, err := testbed.Scrape(h.metrics)
+	value, found := series[name]
+	if err == nil && !found {
+		err = fmt.Errorf("the daemon has no metric %s", name)
+	}
+	return value, err
+}

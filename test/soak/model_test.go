@@ -2,6 +2,8 @@
 
 package soak
 
+// This file is the model: the files that each sandbox, checkpoint and revision must hold.
+
 import (
 	"archive/tar"
 	"crypto/md5"
@@ -15,44 +17,97 @@ import (
 	"mitos.run/mitos/api"
 )
 
-const inMemory = "/dev/shm"
+// memoryDir is a folder of the guest whose files never reach its disk.
+const memoryDir = "/dev/shm"
 
-// contents is what a sandbox, a checkpoint or a revision must hold, by path. No path is ever written twice, by anybody.
-// So a file that is not here is another sandbox's, or from a future that was rolled back.
+// contents is what a sandbox, a checkpoint or a revision must hold, by path. No path is ever written twice, by any worker.
+// So a file that is not in the map belongs to another sandbox, or was written after a checkpoint that has been rolled back to.
 type contents map[string]file
 
 type file struct {
 	sum string
-	// uncertain means that a change of it was not acknowledged. It may be absent, but never different.
+	// unsynced says that the file's last change may exist only in the guest's memory.
+	unsynced bool
+	// removed says that the file must be absent. The entry is kept until the removal is synced, because a boot could undo the removal.
+	removed bool
+	// uncertain says that the guest's memory was lost while the file was unsynced. The file may be absent, or have any content.
 	uncertain bool
 }
 
 func sumOf(content []byte) string { return fmt.Sprintf("%x", md5.Sum(content)) }
 
-// check compares them with the sums that were found.
+func inWorkspace(name string) bool { return path.Dir(name) == api.WorkspaceDir }
+
+func onDisk(name string) bool { return path.Dir(name) != memoryDir }
+
+// check compares the contents with the checksums that were found, by path.
 func (c contents) check(found map[string]string) (err error) {
 	for name, expected := range c {
-		if _, present := found[name]; !present && !expected.uncertain {
+		if _, present := found[name]; !present && !expected.uncertain && !expected.removed {
 			err = errors.Join(err, fmt.Errorf("%s was acknowledged, and is gone", name))
 		}
 	}
 	for name, sum := range found {
-		if expected, own := c[name]; !own {
-			err = errors.Join(err, fmt.Errorf("%s is not its own", name))
-		} else if sum != expected.sum {
+		switch expected, known := c[name]; {
+		case expected.uncertain:
+		case !known || expected.removed:
+			err = errors.Join(err, fmt.Errorf("%s should not be there", name))
+		case sum != expected.sum:
 			err = errors.Join(err, fmt.Errorf("%s has changed", name))
 		}
 	}
 	return err
 }
 
-// committed returns the part that a revision holds.
-func (c contents) committed() contents {
+// markSynced notes that the guest has flushed the matching files to its disk.
+func (c contents) markSynced(matches func(name string) bool) {
+	for name, f := range c {
+		switch {
+		case !matches(name) || f.uncertain:
+		case f.removed:
+			delete(c, name)
+		default:
+			c[name] = file{sum: f.sum}
+		}
+	}
+}
+
+// loseMemory notes that the guest's memory is gone, and with it any change that was not synced.
+func (c contents) loseMemory() {
+	for name, f := range c {
+		if f.unsynced {
+			c[name] = file{uncertain: true}
+		}
+	}
+}
+
+// resolve replaces each uncertain file by what was found, which must not change from then on.
+func (c contents) resolve(found map[string]string) {
+	for name, f := range c {
+		if sum, present := found[name]; f.uncertain && present {
+			c[name] = file{sum: sum, unsynced: true}
+		} else if f.uncertain {
+			delete(c, name)
+		}
+	}
+}
+
+// existing returns the files that have not been removed.
+func (c contents) existing() contents {
 	part := maps.Clone(c)
-	maps.DeleteFunc(part, func(name string, _ file) bool { return path.Dir(name) != api.WorkspaceDir })
+	maps.DeleteFunc(part, func(_ string, f file) bool { return f.removed })
 	return part
 }
 
+// committed returns the files that a commit stores. They count as synced, because the daemon syncs a guest that loads a revision.
+func (c contents) committed() contents {
+	part := maps.Clone(c)
+	maps.DeleteFunc(part, func(name string, _ file) bool { return !inWorkspace(name) })
+	part.markSynced(inWorkspace)
+	return part
+}
+
+// parseSums reads the output of md5sum.
 func parseSums(output string) map[string]string {
 	found := map[string]string{}
 	for line := range strings.Lines(output) {
@@ -62,6 +117,7 @@ func parseSums(output string) map[string]string {
 	return found
 }
 
+// sumArchive returns the checksums of an exported revision, by the paths that its files have in a guest.
 func sumArchive(archive io.Reader) (map[string]string, error) {
 	found := map[string]string{}
 	for members := tar.NewReader(archive); ; {

@@ -2,8 +2,11 @@
 
 package soak
 
+// This file lists the operations that workers choose from, and has those that make, pause and end sandboxes.
+
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -14,61 +17,65 @@ import (
 const pool = "warm"
 
 type operation struct {
-	name     string
+	name string
+	// weight is how likely the operation is, relative to the others that are possible.
 	weight   int
 	possible bool
 	run      func() error
 }
 
-// operations lists what can be done next. b is nil for a worker that has no sandbox.
-func (w *worker) operations(b *box) []operation {
-	on := func(run func(*box) error) func() error { return func() error { return run(b) } }
-	room, exists := len(w.boxes) < maxBoxes, b != nil
-	runs, saved := exists && !b.paused, exists && len(b.checkpoints) > 0
+// operations lists what can be done next. s is nil for a worker that has no sandbox.
+func (w *worker) operations(s *sandbox) []operation {
+	on := func(run func(*sandbox) error) func() error { return func() error { return run(s) } }
+	room, exists := len(w.sandboxes) < maxSandboxes, s != nil
+	runs, hasCheckpoint := exists && !s.paused, exists && len(s.checkpoints) > 0
 	return []operation{
 		{"create", 2, room, func() error { return w.create(api.CreateRequest{Image: "shell"}, nil) }},
 		{"claim", 3, room, func() error { return w.create(api.CreateRequest{Pool: pool}, nil) }},
-		{"create in a workspace", 8, room, w.createBound},
-		{"create from a checkpoint", 4, room && saved, on(w.createFromCheckpoint)},
+		{"create in a workspace", 8, room, w.createInWorkspace},
+		{"create from a checkpoint", 4, room && hasCheckpoint, on(w.createFromCheckpoint)},
 		{"fork", 20, room && exists, on(w.fork)},
 		{"write", 18, runs, on(w.write)},
 		{"write by exec", 10, runs, on(w.writeByExec)},
-		{"remove", 3, runs && len(b.contents) > 0, on(w.remove)},
+		{"remove", 3, runs && len(s.contents.existing()) > 0, on(w.remove)},
 		{"verify", 12, runs, on(w.verify)},
-		{"use another's token", 1, len(w.boxes) > 1, on(w.intrude)},
-		{"commit", 14, runs && b.bound, on(w.commit)},
+		{"use another's token", 1, len(w.sandboxes) > 1, on(w.tryOthersToken)},
+		{"commit", 14, runs && s.hasWorkspace, on(w.commit)},
 		{"export", 3, len(w.revisions) > 0, func() error { return w.export(pick(w.random, w.revisions)) }},
-		{"checkpoint", 4, exists && len(b.checkpoints) < 2, on(w.checkpoint)},
-		{"rollback", 5, saved, on(w.rollback)},
+		{"checkpoint", 4, exists && len(s.checkpoints) < 2, on(w.checkpoint)},
+		{"rollback", 5, hasCheckpoint, on(w.rollback)},
 		{"pause", 3, runs, on(w.pause)},
-		{"resume", 20, exists && b.paused, on(w.resume)},
+		{"resume", 20, exists && s.paused, on(w.resume)},
 		{"terminate", 7, exists, on(w.terminate)},
 		{"gc", 1, true, w.collect},
 	}
 }
 
-func unless(code api.Code, err error) error {
+// ignore returns nil in place of an error that has this code.
+func ignore(code api.Code, err error) error {
 	if api.HasCode(err, code) {
 		return nil
 	}
 	return err
 }
 
-func second[T any](_ T, err error) error { return err }
+func errorOf[T any](_ T, err error) error { return err }
 
+// prepare makes the worker's workspace, and the pool that all workers share.
 func (w *worker) prepare() error {
-	return w.insist(nil, func(ctx context.Context) error {
-		if err := unless(api.CodeConflict, second(w.host.CreateWorkspace(ctx, w.name))); err != nil {
+	return w.retry(nil, func(ctx context.Context) error {
+		if err := ignore(api.CodeConflict, errorOf(w.host.CreateWorkspace(ctx, w.name))); err != nil {
 			return err
 		}
-		return unless(api.CodeConflict, second(w.host.CreatePool(ctx, api.PoolRequest{Name: pool, PoolSpec: api.PoolSpec{Image: "shell"}})))
+		return ignore(api.CodeConflict, errorOf(w.host.CreatePool(ctx, api.PoolRequest{Name: pool, PoolSpec: api.PoolSpec{Image: "shell"}})))
 	})
 }
 
+// create makes a sandbox that must begin with these files. A sandbox in a workspace must begin with its revision's files instead.
 func (w *worker) create(request api.CreateRequest, holds contents) error {
 	var made api.Sandbox
-	request.IdempotencyKey = w.unique()
-	if err := w.insist(nil, func(ctx context.Context) (err error) {
+	request.IdempotencyKey = w.uniqueName()
+	if err := w.retry(nil, func(ctx context.Context) (err error) {
 		made, err = w.host.Create(ctx, request)
 		return err
 	}); err != nil {
@@ -76,107 +83,109 @@ func (w *worker) create(request api.CreateRequest, holds contents) error {
 	}
 	if request.Workspace != "" {
 		var known bool
-		if holds, known = w.revisions[made.Revision]; !known && made.Revision != "" {
-			return fmt.Errorf("%s began with the revision %s, which is of no commit", made.ID, made.Revision)
+		holds, known = w.revisions[made.Revision]
+		if !known && made.Revision != "" {
+			return fmt.Errorf("%s began with the revision %s, which no commit made", made.ID, made.Revision)
 		}
 	}
-	b := w.add(made, holds, nil)
-	return w.unlessLost(b, w.verify(b))
+	s := w.add(made, holds, nil)
+	return w.recoverIfLost(s, w.verify(s))
 }
 
-func (w *worker) add(made api.Sandbox, holds contents, checkpoints map[string]contents) *box {
-	b := &box{id: made.ID, token: made.Token, bound: made.Workspace != "", contents: contents{}, checkpoints: map[string]contents{}}
-	maps.Copy(b.contents, holds)
-	maps.Copy(b.checkpoints, checkpoints)
-	w.boxes = append(w.boxes, b)
-	return b
+// add puts a new sandbox into the worker's model.
+func (w *worker) add(made api.Sandbox, holds contents, checkpoints map[string]contents) *sandbox {
+	s := &sandbox{id: made.ID, token: made.Token, hasWorkspace: made.Workspace != "", contents: contents{}, checkpoints: map[string]contents{}}
+	maps.Copy(s.contents, holds)
+	maps.Copy(s.checkpoints, checkpoints)
+	w.sandboxes = append(w.sandboxes, s)
+	return s
 }
 
-func (w *worker) createBound() error {
+func (w *worker) createInWorkspace() error {
 	return w.create(api.CreateRequest{Pool: pool, Workspace: w.name}, nil)
 }
 
-func (w *worker) createFromCheckpoint(b *box) error {
-	id := pick(w.random, b.checkpoints)
-	return w.create(api.CreateRequest{Snapshot: id}, b.checkpoints[id])
+func (w *worker) createFromCheckpoint(s *sandbox) error {
+	id := pick(w.random, s.checkpoints)
+	return w.create(api.CreateRequest{Snapshot: id}, s.checkpoints[id])
 }
 
-func (w *worker) fork(parent *box) error {
-	var forked api.ForkResult
-	request := api.ForkRequest{Replicas: new(1 + w.random.IntN(maxBoxes-len(w.boxes))), IdempotencyKey: w.unique()}
-	err := w.insist(parent, func(ctx context.Context) (err error) {
-		forked, err = w.host.Sandbox(parent.id).Fork(ctx, request)
-		return err
-	})
-	for _, child := range forked.Sandboxes {
-		w.add(child, parent.contents, parent.checkpoints)
-	}
-	return err
-}
-
-func (w *worker) checkpoint(b *box) error {
-	return w.insist(b, func(ctx context.Context) error {
-		made, err := w.host.Sandbox(b.id).Checkpoint(ctx, api.CheckpointRequest{Ephemeral: true})
+func (w *worker) checkpoint(s *sandbox) error {
+	return w.retry(s, func(ctx context.Context) error {
+		made, err := w.host.Sandbox(s.id).Checkpoint(ctx, api.CheckpointRequest{Ephemeral: true})
 		if err == nil {
-			b.checkpoints[made.ID] = maps.Clone(b.contents)
+			s.checkpoints[made.ID] = maps.Clone(s.contents)
 		}
 		return err
 	})
 }
 
-func (w *worker) rollback(b *box) error {
-	request := api.RollbackRequest{Checkpoint: pick(w.random, b.checkpoints)}
-	err := w.revive(b, func(ctx context.Context) error { return second(w.host.Sandbox(b.id).Rollback(ctx, request)) })
-	b.contents, b.paused = maps.Clone(b.checkpoints[request.Checkpoint]), false
-	return err
+func (w *worker) rollback(s *sandbox) error {
+	request := api.RollbackRequest{Checkpoint: pick(w.random, s.checkpoints)}
+	for {
+		err := w.retry(s, func(ctx context.Context) error {
+			return w.startingVM(s, func() error { return errorOf(w.host.Sandbox(s.id).Rollback(ctx, request)) })
+		})
+		// A sandbox that is lost during a rollback may have the old disks or the checkpoint's. Only finishing the rollback settles that.
+		if !errors.Is(err, errLost) {
+			s.contents, s.paused = maps.Clone(s.checkpoints[request.Checkpoint]), false
+			return err
+		}
+		w.faults.victims.Delete(s.id)
+	}
 }
 
-func (w *worker) pause(b *box) error {
-	b.paused = true
-	return w.insist(b, func(ctx context.Context) error { return second(w.host.Sandbox(b.id).Pause(ctx)) })
+func (w *worker) pause(s *sandbox) error {
+	s.paused = true
+	return w.retry(s, func(ctx context.Context) error { return errorOf(w.host.Sandbox(s.id).Pause(ctx)) })
 }
 
-func (w *worker) resume(b *box) error {
-	b.paused = false
-	return w.revive(b, func(ctx context.Context) error { return second(w.host.Sandbox(b.id).Resume(ctx, api.ResumeRequest{})) })
+func (w *worker) resume(s *sandbox) error {
+	s.paused = false
+	return w.retry(s, func(ctx context.Context) error {
+		return w.startingVM(s, func() error { return errorOf(w.host.Sandbox(s.id).Resume(ctx, api.ResumeRequest{})) })
+	})
 }
 
-// terminate first checks what the sandbox holds. One that has a workspace then commits.
-func (w *worker) terminate(b *box) error {
-	if !b.paused {
-		if err := w.verify(b); err != nil {
+// terminate checks the files of a sandbox that runs, and then terminates it.
+func (w *worker) terminate(s *sandbox) error {
+	if !s.paused {
+		if err := w.verify(s); err != nil {
 			return err
 		}
 	}
-	if !b.bound {
-		return w.discard(b)
-	}
-	tried := false
-	if err := w.committing(b, func(ctx context.Context) (api.Commit, error) {
-		done, err := w.host.Sandbox(b.id).Finish(ctx, api.TerminateRequest{})
-		if tried {
-			err = unless(api.CodeNotFound, err)
+	return errorOf(w.finish(s))
+}
+
+// finish terminates a sandbox. If the sandbox has a workspace, finish returns the revisions that must hold its files.
+func (w *worker) finish(s *sandbox) (revisions []string, err error) {
+	request := func(ctx context.Context) (*api.Commit, error) {
+		var done api.Commit
+		err := w.startingVM(s, func() (err error) {
+			done, err = w.host.Sandbox(s.id).Finish(ctx, api.TerminateRequest{})
+			return err
+		})
+		if w.faults.isVictim(s.id) {
+			s.contents.loseMemory() // the last commit may have been made from the disks
 		}
-		tried = true
-		return done, err
-	}); err != nil {
-		return err
+		if !api.HasCode(err, api.CodeNotFound) {
+			s.terminating = true
+		} else if s.terminating {
+			return nil, nil // an earlier try has succeeded
+		}
+		return &done, err
 	}
-	w.forget(b)
-	return nil
-}
-
-func (w *worker) discard(b *box) error {
-	w.forget(b)
-	return w.insist(nil, func(ctx context.Context) error {
-		return unless(api.CodeNotFound, second(w.host.Sandbox(b.id).Finish(ctx, api.TerminateRequest{Force: true})))
-	})
-}
-
-func (w *worker) forget(b *box) {
-	w.boxes = slices.DeleteFunc(w.boxes, func(other *box) bool { return other == b })
+	if s.hasWorkspace {
+		revisions, err = w.commitBy(s, request)
+	} else {
+		err = w.retry(s, func(ctx context.Context) error { return errorOf(request(ctx)) })
+	}
+	if err == nil {
+		w.sandboxes = slices.DeleteFunc(w.sandboxes, func(other *sandbox) bool { return other == s })
+	}
+	return revisions, err
 }
 
 func (w *worker) collect() error {
-	return w.insist(nil, func(ctx context.Context) error { return second(w.host.Collect(ctx, api.CollectRequest{})) })
+	return w.retry(nil, func(ctx context.Context) error { return errorOf(w.host.Collect(ctx, api.CollectRequest{})) })
 }

@@ -9,7 +9,7 @@ import (
 	"sync"
 )
 
-// tally counts what happened, by kind and name.
+// tally counts what happened, by kind and name, for the summary at the end of a run. It is safe for concurrent use.
 type tally struct {
 	mu     sync.Mutex
 	counts map[string]map[string]int
