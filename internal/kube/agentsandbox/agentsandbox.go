@@ -47,7 +47,7 @@ func Add(m manager.Manager, c *cluster.Cluster) error {
 
 func (f reconciler) start(ctx context.Context, m manager.Manager) error {
 	select {
-	case <-f.Fleet.Gathered():
+	case <-f.Fleet.Connected():
 	case <-ctx.Done():
 	}
 	if !f.awaitKinds(ctx, agents.GroupVersion.String(), &agents.SandboxList{}) {

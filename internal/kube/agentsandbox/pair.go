@@ -163,7 +163,7 @@ func (b *pair) syncVM(ctx context.Context) error {
 		b.plan.ignore("the changes to spec.podTemplate since its VM started")
 	}
 	ctx = b.ActIn(ctx, b.ours.Namespace)
-	m, vm, err := b.Reach(ctx, b.ours)
+	m, vm, err := b.Locate(ctx, b.ours)
 	if err == nil {
 		vm, err = m.Get(ctx, vm.ID) // its node's report may lag behind a pause
 	}

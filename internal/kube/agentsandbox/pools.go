@@ -98,7 +98,7 @@ func (f reconciler) ensurePool(ctx context.Context, owner client.Object, name st
 	case err == nil && pool.Labels[labelManaged] != "true":
 		err = api.NewError(api.CodeConflict, fmt.Sprintf("cannot make the SandboxPool %q", name), "another SandboxPool has that name", "Delete or rename the other SandboxPool.")
 	case err == nil:
-		err = f.Amend(ctx, pool, setSpec)
+		err = f.PatchSpec(ctx, pool, setSpec)
 	}
 	if apierrors.IsAlreadyExists(err) || apierrors.IsConflict(err) {
 		err = cluster.Waiting("its pool", "the pool has just changed")

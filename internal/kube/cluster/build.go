@@ -70,13 +70,13 @@ func (c *Cluster) Builder(ctx context.Context, t *v1alpha1.SandboxTemplate) (*fl
 	// Ties are broken by the namespace, so that its builds and its uploads all go to the same node.
 	return slices.MaxFunc(members, func(a, b *fleet.Member) int {
 		return cmp.Or(prefer(hasContext[a], hasContext[b]), prefer(a.Hardware(), b.Hardware()),
-			prefer(a.Holds.Templates[NameOf(t)] != "", b.Holds.Templates[NameOf(t)] != ""), compareByHash(t.Namespace, a, b))
+			prefer(a.Report.Templates[NameOf(t)] != "", b.Report.Templates[NameOf(t)] != ""), compareByHash(t.Namespace, a, b))
 	}), nil
 }
 
 // TemplateNodes returns the members that may run a template.
 func (c *Cluster) TemplateNodes(ctx context.Context, t *v1alpha1.SandboxTemplate) ([]*fleet.Member, error) {
-	return c.eligible(fleet.Terms{Emulation: c.mayEmulate(ctx, t)})
+	return c.eligible(fleet.Requirements{Emulation: c.mayEmulate(ctx, t)})
 }
 
 // mayEmulate reports whether a template may run without KVM: its namespace or one of its pools must opt in.

@@ -16,7 +16,7 @@ import (
 // Fork creates a sandbox's children on the parent's node. If that node is full or cordoned, all the children go to one other
 // node, which pulls the chunks that it lacks.
 func (c *Cluster) Fork(ctx context.Context, parent *v1alpha1.Sandbox, request api.ForkRequest, attempt Attempt) (placed Placed, _ error) {
-	home, described, err := c.Reach(ctx, parent)
+	home, described, err := c.Locate(ctx, parent)
 	if err != nil {
 		return placed, err
 	}
@@ -46,7 +46,7 @@ func (c *Cluster) Fork(ctx context.Context, parent *v1alpha1.Sandbox, request ap
 func (c *Cluster) otherNodes(ctx context.Context, s *v1alpha1.Sandbox, home *fleet.Member) []*fleet.Member {
 	var pool v1alpha1.SandboxPool
 	_ = c.Get(ctx, client.ObjectKey{Namespace: s.Namespace, Name: s.Labels[v1alpha1.LabelPool]}, &pool) // without a pool, any node will do
-	members, _ := c.eligible(fleet.Terms{Emulation: true, Selector: pool.Spec.NodeSelector})
+	members, _ := c.eligible(fleet.Requirements{Emulation: true, Selector: pool.Spec.NodeSelector})
 	return slices.DeleteFunc(members, func(m *fleet.Member) bool { return m.Name == home.Name || m.Hardware() != home.Hardware() })
 }
 

@@ -47,8 +47,8 @@ func (c *Cluster) Remove(ctx context.Context, object client.Object) error {
 	return client.IgnoreNotFound(err)
 }
 
-// Amend calls edit to change an object's spec or metadata, and patches the object if anything changed.
-func (c *Cluster) Amend(ctx context.Context, object client.Object, edit func()) error {
+// PatchSpec calls edit to change an object's spec or metadata, and patches the object if anything changed.
+func (c *Cluster) PatchSpec(ctx context.Context, object client.Object, edit func()) error {
 	return c.write(ctx, object, edit, func(before client.Object) error {
 		return c.Patch(ctx, object, client.MergeFromWithOptions(before, client.MergeFromWithOptimisticLock{}))
 	})

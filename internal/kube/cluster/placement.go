@@ -35,13 +35,13 @@ func compareByHash(key string, a, b *fleet.Member) int {
 	return cmp.Compare(hash(a), hash(b))
 }
 
-// eligible returns the members that may get a VM on these terms. If there is none, the error says why each node was ruled out.
-func (c *Cluster) eligible(terms fleet.Terms) (members []*fleet.Member, _ error) {
+// eligible returns the members that may get a VM with these requirements. If there is none, the error says why each node was ruled out.
+func (c *Cluster) eligible(requirements fleet.Requirements) (members []*fleet.Member, _ error) {
 	refusals := map[string][]string{}
 	for _, m := range c.Fleet.All() {
 		refusal := "does not answer"
 		if m.Answers() {
-			refusal = m.Refusal(terms)
+			refusal = m.Refusal(requirements)
 		} else if m.Pod == nil {
 			refusal = "runs no forkd"
 		}
@@ -106,12 +106,12 @@ func (c *Cluster) choose(ctx context.Context, members *[]*fleet.Member, want pre
 	c.pending.mu.Lock()
 	defer c.pending.mu.Unlock()
 	spare := func(m *fleet.Member) bool {
-		return want.pool != "" && m.Holds.Pools[want.pool].Ready > c.pending.counts[nodePool{m.Name, want.pool}]
+		return want.pool != "" && m.Report.Pools[want.pool].Ready > c.pending.counts[nodePool{m.Name, want.pool}]
 	}
 	room := func(m *fleet.Member) int { return Room(m) - c.pending.counts[nodePool{m.Name, ""}] }
 	chosen = slices.MaxFunc(*members, func(a, b *fleet.Member) int {
 		return cmp.Or(prefer(a.Name == want.first, b.Name == want.first), prefer(spare(a), spare(b)), prefer(room(a) >= want.count, room(b) >= want.count),
-			prefer(want.near[a.Name], want.near[b.Name]), prefer(a.Holds.Templates[want.template] != "", b.Holds.Templates[want.template] != ""),
+			prefer(want.near[a.Name], want.near[b.Name]), prefer(a.Report.Templates[want.template] != "", b.Report.Templates[want.template] != ""),
 			prefer(a.Hardware(), b.Hardware()), cmp.Compare(room(a), room(b)))
 	})
 	*members = slices.DeleteFunc(*members, func(m *fleet.Member) bool { return m == chosen })
@@ -129,9 +129,9 @@ func (c *Cluster) choose(ctx context.Context, members *[]*fleet.Member, want pre
 // Room estimates how many more VMs of the default size fit on a member. The node's own admission makes the final decision.
 func Room(m *fleet.Member) int {
 	const defaultSize = 512 << 20
-	room := int(float64(m.Holds.MemoryBudget-m.Holds.CommittedMemory) * m.Holds.Overcommit / defaultSize)
-	if m.Holds.MaxSandboxes > 0 {
-		room = min(room, m.Holds.MaxSandboxes-len(m.Holds.Sandboxes))
+	room := int(float64(m.Report.MemoryBudget-m.Report.CommittedMemory) * m.Report.Overcommit / defaultSize)
+	if m.Report.MaxSandboxes > 0 {
+		room = min(room, m.Report.MaxSandboxes-len(m.Report.Sandboxes))
 	}
 	return room
 }

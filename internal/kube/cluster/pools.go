@@ -22,11 +22,11 @@ func (c *Cluster) FindPool(ctx context.Context, key client.ObjectKey) (*v1alpha1
 
 // PoolNodes returns the members that may run a pool's VMs. If there is none, the error says why.
 func (c *Cluster) PoolNodes(p *v1alpha1.SandboxPool, t *v1alpha1.SandboxTemplate) ([]*fleet.Member, error) {
-	return c.eligible(termsOf(p, t))
+	return c.eligible(requirementsOf(p, t))
 }
 
-func termsOf(p *v1alpha1.SandboxPool, t *v1alpha1.SandboxTemplate) fleet.Terms {
-	return fleet.Terms{Emulation: p.Spec.AllowEmulation && t.Spec.Isolation != string(api.IsolationHardware), Selector: p.Spec.NodeSelector}
+func requirementsOf(p *v1alpha1.SandboxPool, t *v1alpha1.SandboxTemplate) fleet.Requirements {
+	return fleet.Requirements{Emulation: p.Spec.AllowEmulation && t.Spec.Isolation != string(api.IsolationHardware), Selector: p.Spec.NodeSelector}
 }
 
 func inHusks(p *v1alpha1.SandboxPool) bool { return p.Spec.Mode != v1alpha1.ModeDirect }
@@ -39,7 +39,7 @@ func asPool(ctx context.Context, p *v1alpha1.SandboxPool) context.Context {
 }
 
 // Share returns how many of a pool's spares a member has been asked to keep.
-func Share(m *fleet.Member, p *v1alpha1.SandboxPool) int { return m.Holds.Pools[NameOf(p)].Desired }
+func Share(m *fleet.Member, p *v1alpha1.SandboxPool) int { return m.Report.Pools[NameOf(p)].Desired }
 
 // SetShare tells a member to keep this many of a pool's spares. The member must already have the template.
 func (c *Cluster) SetShare(ctx context.Context, p *v1alpha1.SandboxPool, m *fleet.Member, share int) error {
@@ -47,7 +47,7 @@ func (c *Cluster) SetShare(ctx context.Context, p *v1alpha1.SandboxPool, m *flee
 		Template: Qualify(TemplateKey(p)), Resources: APIResources(p.Spec.Resources), PoolSize: api.PoolSize{Replicas: &share},
 	}}
 	batch := p.Annotations[v1alpha1.AnnotationRefresh]
-	if has, found := m.Holds.Pools[request.Name]; found && has.Desired == share && has.Template == request.Template &&
+	if has, found := m.Report.Pools[request.Name]; found && has.Desired == share && has.Template == request.Template &&
 		has.Resources == request.Resources && has.InHusks == inHusks(p) && has.Batch == batch {
 		return nil
 	}
@@ -58,7 +58,7 @@ func (c *Cluster) SetShare(ctx context.Context, p *v1alpha1.SandboxPool, m *flee
 // Count returns how many of a pool's spares are ready, and how many of its sandboxes run.
 func (c *Cluster) Count(p *v1alpha1.SandboxPool) (ready, inUse int) {
 	for _, m := range c.Fleet.Answering() {
-		held := m.Holds.Pools[NameOf(p)]
+		held := m.Report.Pools[NameOf(p)]
 		ready, inUse = ready+held.Ready, inUse+held.InUse
 	}
 	return ready, inUse
@@ -106,7 +106,7 @@ func (c *Cluster) TemplateOf(ctx context.Context, p *v1alpha1.SandboxPool) (*v1a
 			"Use templateRef, or rename the pool.")
 	}
 	// A pool that was deleted and created again takes over the template that the earlier pool left behind.
-	return t, Explain(c.Amend(ctx, t, func() { copyInlineSpec(t, p); t.OwnerReferences[0].UID = p.UID }))
+	return t, Explain(c.PatchSpec(ctx, t, func() { copyInlineSpec(t, p); t.OwnerReferences[0].UID = p.UID }))
 }
 
 // copyInlineSpec copies a pool's inline template into t. A refresh of the pool also triggers a rebuild, since the image's tag may

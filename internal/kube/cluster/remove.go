@@ -38,7 +38,7 @@ func (c *Cluster) DropWorkspace(ctx context.Context, key client.ObjectKey) error
 	if err != nil || w.UID == "" {
 		return err
 	}
-	return client.IgnoreNotFound(c.Amend(ctx, &w, func() { controllerutil.RemoveFinalizer(&w, v1alpha1.Finalizer) }))
+	return client.IgnoreNotFound(c.PatchSpec(ctx, &w, func() { controllerutil.RemoveFinalizer(&w, v1alpha1.Finalizer) }))
 }
 
 // CheckUnbound returns an error if a sandbox is bound to the workspace, or may be bound to it on a node that is briefly unreachable.
@@ -62,7 +62,7 @@ func (c *Cluster) CheckUnbound(ctx context.Context, key client.ObjectKey) error 
 // boundTo returns the sandboxes that are bound to a workspace, given by its qualified name.
 func (c *Cluster) boundTo(workspace string) (sandboxes []string) {
 	for _, m := range c.Fleet.Answering() {
-		for id, resident := range m.Holds.Sandboxes {
+		for id, resident := range m.Report.Sandboxes {
 			if resident.Workspace == workspace && resident.Phase != api.PhaseLost {
 				sandboxes = append(sandboxes, cmp.Or(KeyOf(resident.Name).Name, id))
 			}
@@ -73,7 +73,7 @@ func (c *Cluster) boundTo(workspace string) (sandboxes []string) {
 
 // holdersOf returns the answering members that have a copy of a workspace.
 func (c *Cluster) holdersOf(key client.ObjectKey) []*fleet.Member {
-	return slices.DeleteFunc(c.Fleet.Answering(), func(m *fleet.Member) bool { return m.Holds.Workspaces[Qualify(key)] == "" })
+	return slices.DeleteFunc(c.Fleet.Answering(), func(m *fleet.Member) bool { return m.Report.Workspaces[Qualify(key)] == "" })
 }
 
 // DropTemplate removes a template whose object is gone from every node, along with the spares of its pools.
@@ -84,10 +84,10 @@ func (c *Cluster) DropTemplate(ctx context.Context, key client.ObjectKey) error 
 			return err
 		}
 		c.moved.Delete(name)
-		holders := slices.DeleteFunc(c.Fleet.Answering(), func(m *fleet.Member) bool { return m.Holds.Templates[name] == "" })
+		holders := slices.DeleteFunc(c.Fleet.Answering(), func(m *fleet.Member) bool { return m.Report.Templates[name] == "" })
 		_, err := Gather(holders, func(m *fleet.Member) (_ struct{}, err error) {
 			defer c.Fleet.Refresh(ctx, m)
-			for pool, held := range m.Holds.Pools {
+			for pool, held := range m.Report.Pools {
 				if held.Template == name {
 					err = errors.Join(err, IgnoreNotFound(m.RemovePool(ctx, pool)))
 				}

@@ -12,9 +12,9 @@ import (
 	"mitos.run/mitos/internal/workspace"
 )
 
-// Settle replicates a commit that was made on member m, and moves the workspace's head to it if it was built on the head.
+// ReplicateCommit replicates a commit that was made on member m, and moves the workspace's head to it if it was built on the head.
 // It then corrects done, in which the node could only report the head of its own copy.
-func (c *Cluster) Settle(ctx context.Context, m *fleet.Member, done *api.Commit) {
+func (c *Cluster) ReplicateCommit(ctx context.Context, m *fleet.Member, done *api.Commit) {
 	if done.Revision == nil {
 		return
 	}

@@ -73,8 +73,8 @@ func LabelWithPool(s *v1alpha1.Sandbox, pool string) {
 	}
 }
 
-// Reach returns the member that has a sandbox's VM, and a recent description of the VM.
-func (c *Cluster) Reach(ctx context.Context, s *v1alpha1.Sandbox) (*fleet.Member, api.Sandbox, error) {
+// Locate returns the member that has a sandbox's VM, and a recent description of the VM.
+func (c *Cluster) Locate(ctx context.Context, s *v1alpha1.Sandbox) (*fleet.Member, api.Sandbox, error) {
 	status := StatusOf(s)
 	if status.Phase == v1alpha1.PhaseTerminated {
 		return nil, api.Sandbox{}, service.NoSandbox(s.Name)
@@ -87,7 +87,7 @@ func (c *Cluster) Reach(ctx context.Context, s *v1alpha1.Sandbox) (*fleet.Member
 	} else if err := m.Err(); err != nil {
 		return nil, api.Sandbox{}, err
 	}
-	resident, reported := m.Holds.Sandboxes[status.ID]
+	resident, reported := m.Report.Sandboxes[status.ID]
 	var err error
 	if !reported {
 		resident.Sandbox, err = m.Get(ctx, status.ID)
@@ -105,11 +105,11 @@ func (c *Cluster) Reach(ctx context.Context, s *v1alpha1.Sandbox) (*fleet.Member
 
 // Terminate ends a sandbox's VM and replicates its last commit. It does not delete the Sandbox object.
 func (c *Cluster) Terminate(ctx context.Context, s *v1alpha1.Sandbox, request api.TerminateRequest) (api.Commit, error) {
-	m, vm, err := c.Reach(ctx, s)
+	m, vm, err := c.Locate(ctx, s)
 	if err != nil {
 		return api.Commit{}, err
 	}
 	done, err := m.Terminate(c.ActIn(ctx, s.Namespace), vm.ID, request)
-	c.Settle(ctx, m, &done)
+	c.ReplicateCommit(ctx, m, &done)
 	return done, err
 }

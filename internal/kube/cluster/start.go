@@ -122,9 +122,9 @@ func (c *Cluster) planFromTemplate(ctx context.Context, namespace string, source
 	if err != nil {
 		return s, err
 	}
-	terms := termsOf(p, t)
-	terms.Emulation = terms.Emulation && request.Isolation != api.IsolationHardware
-	if s.members, err = c.eligible(terms); err != nil {
+	requirements := requirementsOf(p, t)
+	requirements.Emulation = requirements.Emulation && request.Isolation != api.IsolationHardware
+	if s.members, err = c.eligible(requirements); err != nil {
 		return s, err
 	} else if _, holders := c.Holders(t); holders == nil {
 		return s, NotBuilt(t)
@@ -158,7 +158,7 @@ func (c *Cluster) planFromCheckpoint(ctx context.Context, namespace string, sour
 		return s, err
 	}
 	// A checkpoint that was taken under emulation may be restored under emulation.
-	s.members, err = c.eligible(fleet.Terms{Emulation: !holders[0].Hardware() && request.Isolation != api.IsolationHardware})
+	s.members, err = c.eligible(fleet.Requirements{Emulation: !holders[0].Hardware() && request.Isolation != api.IsolationHardware})
 	s.template = found.Template
 	s.needCheckpoint(ctx, found.ID, holders, func(err error) error { return err })
 	return s, err

@@ -16,7 +16,7 @@ import (
 
 // CopyTemplate copies a template's current build to a node, unless the node has it. Only missing chunks are transferred.
 func (c *Cluster) CopyTemplate(ctx context.Context, t *v1alpha1.SandboxTemplate, to *fleet.Member) (moved api.Transfer, err error) {
-	if buildID, holders := c.Holders(t); holders != nil && to.Holds.Templates[NameOf(t)] == buildID {
+	if buildID, holders := c.Holders(t); holders != nil && to.Report.Templates[NameOf(t)] == buildID {
 		return moved, nil
 	}
 	err = c.WithTemplate(ctx, client.ObjectKeyFromObject(t), func() (err error) {

@@ -22,7 +22,7 @@ func (c *Cluster) Holders(t *v1alpha1.SandboxTemplate) (buildID string, holders 
 	members, name := c.Fleet.Answering(), NameOf(t)
 	for _, buildID = range []string{BuildIDOf(t), t.Status.Edition} {
 		for _, m := range members {
-			if buildID != "" && m.Holds.Templates[name] == buildID {
+			if buildID != "" && m.Report.Templates[name] == buildID {
 				holders = append(holders, m)
 			}
 		}

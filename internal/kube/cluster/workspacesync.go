@@ -46,7 +46,7 @@ func (w *Workspace) Sync(ctx context.Context, head string, also ...*fleet.Member
 
 // digestOn returns the digest of a member's copy. It returns "" if the member has no copy, or a copy of an earlier workspace of this name.
 func (w *Workspace) digestOn(m *fleet.Member) string {
-	if digest := m.Holds.Workspaces[NameOf(w.Object)]; strings.HasPrefix(digest, identityOf(w.Object)+"/") {
+	if digest := m.Report.Workspaces[NameOf(w.Object)]; strings.HasPrefix(digest, identityOf(w.Object)+"/") {
 		return digest
 	}
 	return ""

@@ -70,7 +70,7 @@ func build(m manager.Manager, name string) *builder.Builder {
 func (r reconciler) afterNodesReport(next reconcile.Reconciler) reconcile.Reconciler {
 	return reconcile.Func(func(ctx context.Context, request reconcile.Request) (reconcile.Result, error) {
 		select {
-		case <-r.Fleet.Gathered():
+		case <-r.Fleet.Connected():
 			return next.Reconcile(ctx, request)
 		case <-ctx.Done():
 			return reconcile.Result{}, nil

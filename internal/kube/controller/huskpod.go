@@ -18,12 +18,12 @@ const huskUser = 65532
 // huskPod returns the pod for a husk that a node has asked for. The pod meets Pod Security's restricted level, and has neither a
 // credential nor a volume.
 func huskPod(m *fleet.Member, huskID string) *corev1.Pod {
-	want, forkd := m.Holds.Wants[huskID], m.Pod.Spec
+	want, forkd := m.Report.Wants[huskID], m.Pod.Spec
 	amounts := func(a node.Amount) corev1.ResourceList {
 		return corev1.ResourceList{
 			corev1.ResourceCPU:    *resource.NewMilliQuantity(a.MilliCPU, resource.DecimalSI),
 			corev1.ResourceMemory: *resource.NewQuantity(a.MemoryBytes, resource.BinarySI),
-			corev1.ResourceName(node.Resource(m.Holds.Isolation)): *resource.NewQuantity(1, resource.DecimalSI),
+			corev1.ResourceName(node.Resource(m.Report.Isolation)): *resource.NewQuantity(1, resource.DecimalSI),
 		}
 	}
 	return &corev1.Pod{

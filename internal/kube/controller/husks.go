@@ -45,15 +45,15 @@ func (r husks) add(m manager.Manager) error {
 			return keysIn(s.GetNamespace(), s.(*v1alpha1.Sandbox).Status.Husk)
 		})).
 		WatchesRawSource(r.onFleet(func(_ context.Context, before, now *fleet.Member) (keys []client.ObjectKey) {
-			for _, huskID := range changedKeys(before, now, func(m *fleet.Member) map[string]node.Want { return m.Holds.Wants }) {
+			for _, huskID := range changedKeys(before, now, func(m *fleet.Member) map[string]node.HuskRequest { return m.Report.Wants }) {
 				for _, m := range []*fleet.Member{before, now} {
 					if m.Answers() {
-						keys = append(keys, keysIn(m.Holds.Wants[huskID].Namespace, huskName(huskID))...)
+						keys = append(keys, keysIn(m.Report.Wants[huskID].Namespace, huskName(huskID))...)
 					}
 				}
 			}
 			for _, id := range now.Touched {
-				keys = append(keys, keysIn(now.Holds.Sandboxes[id].Org, huskName(now.Holds.Sandboxes[id].HuskID))...)
+				keys = append(keys, keysIn(now.Report.Sandboxes[id].Org, huskName(now.Report.Sandboxes[id].HuskID))...)
 			}
 			return keys
 		})).Complete(r.afterNodesReport(r))
@@ -63,7 +63,7 @@ func (r husks) Reconcile(ctx context.Context, request reconcile.Request) (reconc
 	huskID, pod := strings.TrimPrefix(request.Name, huskPrefix), &corev1.Pod{}
 	var requester *fleet.Member
 	for _, m := range r.Fleet.Answering() {
-		if m.Holds.Wants[huskID].Namespace == request.Namespace {
+		if m.Report.Wants[huskID].Namespace == request.Namespace {
 			requester = m
 		}
 	}
@@ -127,7 +127,7 @@ func (r husks) updateRunning(ctx context.Context, pod *corev1.Pod) error {
 			return r.Patch(ctx, pod, client.MergeFrom(before))
 		}
 		resources := pod.Spec.Containers[0].Resources
-		if owned := min(m.Holds.Sandboxes[s.Status.ID].UniqueMemory, resources.Limits.Memory().Value()-1); owned > resources.Requests.Memory().Value() {
+		if owned := min(m.Report.Sandboxes[s.Status.ID].UniqueMemory, resources.Limits.Memory().Value()-1); owned > resources.Requests.Memory().Value() {
 			resources.Requests[corev1.ResourceMemory] = *resource.NewQuantity(owned, resource.BinarySI)
 			// Kubernetes before 1.33 has no resize subresource, and a quota may refuse the change. The node's own admission still
 			// counts the memory.

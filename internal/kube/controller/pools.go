@@ -53,7 +53,7 @@ func (r *pools) add(m manager.Manager) error {
 			return r.every(context.Background(), &v1alpha1.SandboxPoolList{}, client.InNamespace(t.GetNamespace()))
 		})).
 		WatchesRawSource(r.onFleet(func(ctx context.Context, before, now *fleet.Member) []client.ObjectKey {
-			keys := keysOf(changedKeys(before, now, func(m *fleet.Member) map[string]engine.CensusPool { return m.Holds.Pools }))
+			keys := keysOf(changedKeys(before, now, func(m *fleet.Member) map[string]engine.CensusPool { return m.Report.Pools }))
 			if eligibilityChanged(before, now) {
 				keys = append(keys, r.every(ctx, &v1alpha1.SandboxPoolList{})...)
 			}
@@ -89,7 +89,7 @@ func (r *pools) Reconcile(ctx context.Context, request reconcile.Request) (recon
 func (r *pools) drop(ctx context.Context, key client.ObjectKey) (err error) {
 	r.states.Delete(key)
 	for _, m := range r.Fleet.Answering() {
-		if _, present := m.Holds.Pools[cluster.Qualify(key)]; present {
+		if _, present := m.Report.Pools[cluster.Qualify(key)]; present {
 			err = errors.Join(err, cluster.IgnoreNotFound(m.RemovePool(ctx, cluster.Qualify(key))))
 		}
 	}
@@ -131,7 +131,7 @@ func (r *pools) distribute(ctx context.Context, p *v1alpha1.SandboxPool, desired
 	shares, short := state.share(p, eligible, desired)
 	failure = cmp.Or(failure, short)
 	for _, m := range r.Fleet.Answering() {
-		held, present := m.Holds.Pools[cluster.NameOf(p)]
+		held, present := m.Report.Pools[cluster.NameOf(p)]
 		if !present && shares[m.Name] == 0 {
 			continue
 		}
@@ -155,7 +155,7 @@ func (m *poolState) share(p *v1alpha1.SandboxPool, members []*fleet.Member, desi
 	shares = map[string]int{}
 	var open []*fleet.Member
 	for _, member := range members {
-		held := member.Holds.Pools[cluster.NameOf(p)]
+		held := member.Report.Pools[cluster.NameOf(p)]
 		shares[member.Name] = held.Desired
 		if held.Ready < held.Desired && held.Error != nil && held.Error.Code == api.CodeNoCapacity {
 			shares[member.Name], m.full[member.Name] = held.Ready, refusal{held.Error, time.Now()}
@@ -174,7 +174,7 @@ func (m *poolState) share(p *v1alpha1.SandboxPool, members []*fleet.Member, desi
 	// Prefer a node with room, then a node with the snapshot, then the smallest share, then the most room.
 	rank := func(member *fleet.Member) []int {
 		share, room := shares[member.Name], cluster.Room(member)-shares[member.Name]+cluster.Share(member, p)
-		return []int{min(room, 1), min(len(member.Holds.Templates[template])+share, 1), -share, room}
+		return []int{min(room, 1), min(len(member.Report.Templates[template])+share, 1), -share, room}
 	}
 	for ; desired > 0 && open != nil; desired-- {
 		shares[slices.MaxFunc(open, func(a, b *fleet.Member) int { return slices.Compare(rank(a), rank(b)) }).Name]++

@@ -17,7 +17,7 @@ import (
 func TestSparesGoWhereTheSnapshotIs(t *testing.T) {
 	pool := &v1alpha1.SandboxPool{ObjectMeta: metav1.ObjectMeta{Namespace: "n", Name: "p"}}
 	member := func(name, buildID string, room int, stock api.Pool) *fleet.Member {
-		return &fleet.Member{Name: name, Holds: &node.Report{Census: engine.Census{
+		return &fleet.Member{Name: name, Report: &node.Report{Census: engine.Census{
 			Capacity:  admission.Capacity{MemoryBudget: 1 << 40, Overcommit: 1, MaxSandboxes: room},
 			Templates: map[string]string{"p@n": buildID}, Pools: map[string]engine.CensusPool{"p@n": {Pool: stock}},
 		}}}

@@ -51,7 +51,7 @@ func (r sandboxes) Reconcile(ctx context.Context, request reconcile.Request) (re
 	if s.DeletionTimestamp != nil {
 		return r.release(ctx, s)
 	}
-	if err := r.Amend(ctx, s, func() { controllerutil.AddFinalizer(s, v1alpha1.Finalizer) }); err != nil {
+	if err := r.PatchSpec(ctx, s, func() { controllerutil.AddFinalizer(s, v1alpha1.Finalizer) }); err != nil {
 		return reconcile.Result{}, err
 	}
 	if cluster.StatusOf(s).ID == "" {
@@ -74,11 +74,11 @@ func (r sandboxes) Reconcile(ctx context.Context, request reconcile.Request) (re
 func (r sandboxes) observe(ctx context.Context, s *v1alpha1.Sandbox) error {
 	status := cluster.StatusOf(s)
 	status.Conditions = s.Status.Conditions
-	m, vm, err := r.Reach(ctx, s)
+	m, vm, err := r.Locate(ctx, s)
 	ready := cluster.Condition(err)
 	switch {
 	case err == nil:
-		ready = copyVMState(&status, vm, m.Holds.Sandboxes[vm.ID].HuskID)
+		ready = copyVMState(&status, vm, m.Report.Sandboxes[vm.ID].HuskID)
 	case api.HasCode(err, api.CodeSandboxLost):
 		status.Phase = string(api.PhaseLost)
 	case api.HasCode(err, api.CodeNotFound):
@@ -175,5 +175,5 @@ func (r sandboxes) release(ctx context.Context, s *v1alpha1.Sandbox) (reconcile.
 	if cluster.IgnoreNotFound(err) != nil && !cluster.IsWaiting(err) && !api.HasCode(err, api.CodeSandboxLost) {
 		return r.reportResult(ctx, s, &s.Status.Observed, err, func() {})
 	}
-	return reconcile.Result{}, client.IgnoreNotFound(r.Amend(ctx, s, func() { controllerutil.RemoveFinalizer(s, v1alpha1.Finalizer) }))
+	return reconcile.Result{}, client.IgnoreNotFound(r.PatchSpec(ctx, s, func() { controllerutil.RemoveFinalizer(s, v1alpha1.Finalizer) }))
 }

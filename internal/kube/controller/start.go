@@ -44,7 +44,7 @@ func (r sandboxes) start(ctx context.Context, s *v1alpha1.Sandbox) (err error) {
 	if err := r.KeepToken(ctx, s, placed.Sandboxes[0].Token); err != nil {
 		return err
 	}
-	if err := r.Amend(ctx, s, func() { cluster.LabelWithPool(s, placed.Pool) }); err != nil {
+	if err := r.PatchSpec(ctx, s, func() { cluster.LabelWithPool(s, placed.Pool) }); err != nil {
 		return err
 	}
 	status := placed.StatusAt(0)
@@ -134,24 +134,24 @@ func (r reconciler) forkInto(ctx context.Context, owner client.Object, spec v1al
 		return placed, err
 	}
 	// After a crash, some children already have their objects, though perhaps not their tokens.
-	unenrolled := placed
+	withoutObject := placed
 	var tokenErr error
-	unenrolled.Sandboxes = nil
+	withoutObject.Sandboxes = nil
 	for _, vm := range placed.Sandboxes {
 		known := slices.DeleteFunc(r.Indexed(ctx, cluster.IndexID, vm.ID), func(s v1alpha1.Sandbox) bool { return !metav1.IsControlledBy(&s, owner) })
 		if len(known) == 0 {
-			unenrolled.Sandboxes = append(unenrolled.Sandboxes, vm)
+			withoutObject.Sandboxes = append(withoutObject.Sandboxes, vm)
 		} else {
 			// Carry on after a failure: children that are left without objects would be ended as orphans.
 			tokenErr = cmp.Or(tokenErr, r.KeepToken(ctx, &known[0], vm.Token))
 		}
 	}
 	names = slices.DeleteFunc(slices.Clone(names), func(name string) bool { return made[name] })
-	if len(unenrolled.Sandboxes) < unnamed+len(names) {
+	if len(withoutObject.Sandboxes) < unnamed+len(names) {
 		return placed, cluster.Lost("a child ended before its object was made")
 	}
-	placed.Sandboxes, unenrolled.Sandboxes = unenrolled.Sandboxes, unenrolled.Sandboxes[unnamed:][:len(names)]
-	err = r.Enroll(ctx, unenrolled, func(i int, child *v1alpha1.Sandbox) {
+	placed.Sandboxes, withoutObject.Sandboxes = withoutObject.Sandboxes, withoutObject.Sandboxes[unnamed:][:len(names)]
+	err = r.CreateObjects(ctx, withoutObject, func(i int, child *v1alpha1.Sandbox) {
 		child.Name, child.Spec = names[i], spec
 		_ = controllerutil.SetControllerReference(owner, child, r.Scheme()) // a new object has no other owner
 	})

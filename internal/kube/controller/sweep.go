@@ -32,7 +32,7 @@ func (r reconciler) sweep(ctx context.Context) error {
 		}
 		orphans := map[string]time.Time{}
 		for _, m := range r.Fleet.Answering() {
-			for id, vm := range m.Holds.Sandboxes {
+			for id, vm := range m.Report.Sandboxes {
 				if vm.Org == "" || r.hasObject(ctx, m, vm.Sandbox) {
 					continue
 				}
@@ -54,7 +54,7 @@ func (r reconciler) sweepHusks(ctx context.Context) {
 	var pods corev1.PodList
 	_ = r.List(ctx, &pods, client.HasLabels{v1alpha1.LabelHusk}, client.UnsafeDisableDeepCopy) // a cache that has started cannot fail
 	for _, pod := range pods.Items {
-		if pod.DeletionTimestamp != nil || pod.Annotations[v1alpha1.AnnotationNode] == "" || !r.Fleet.Get(ctx, pod.Spec.NodeName).Deserted() || r.claimed(ctx, &pod) {
+		if pod.DeletionTimestamp != nil || pod.Annotations[v1alpha1.AnnotationNode] == "" || !r.Fleet.Get(ctx, pod.Spec.NodeName).LongWithoutForkd() || r.claimed(ctx, &pod) {
 			continue
 		}
 		if err := r.Remove(ctx, &pod); err != nil {

@@ -41,7 +41,7 @@ func (r *templates) add(m manager.Manager) error {
 			return []client.ObjectKey{cluster.TemplateKey(p.(*v1alpha1.SandboxPool))}
 		}), onSpecChange()).
 		WatchesRawSource(r.onFleet(func(ctx context.Context, before, now *fleet.Member) []client.ObjectKey {
-			keys := keysOf(changedKeys(before, now, func(m *fleet.Member) map[string]string { return m.Holds.Templates }))
+			keys := keysOf(changedKeys(before, now, func(m *fleet.Member) map[string]string { return m.Report.Templates }))
 			if eligibilityChanged(before, now) {
 				keys = append(keys, r.every(ctx, &v1alpha1.SandboxTemplateList{})...)
 			}
@@ -59,7 +59,7 @@ func (r *templates) Reconcile(ctx context.Context, request reconcile.Request) (r
 	}
 	failure := r.build(ctx, t)
 	for _, m := range r.Fleet.Answering() {
-		if failure == nil && m.Holds.Templates[cluster.NameOf(t)] != "" {
+		if failure == nil && m.Report.Templates[cluster.NameOf(t)] != "" {
 			_, failure = r.CopyTemplate(ctx, t, m)
 		}
 	}

@@ -60,7 +60,7 @@ func (r reconciler) onFleet(touched func(ctx context.Context, before, now *fleet
 // changedKeys compares one map in two successive reports of a member, and returns the keys that were added, removed or changed.
 func changedKeys[T any](before, now *fleet.Member, part func(*fleet.Member) map[string]T) (names []string) {
 	var old, current map[string]T
-	if before.Holds == now.Holds {
+	if before.Report == now.Report {
 		return nil
 	}
 	if before.Answers() {
@@ -92,7 +92,7 @@ func keysOf(qualified []string) (keys []client.ObjectKey) {
 // eligibilityChanged reports whether a member has come or gone, or has changed in a way that affects which VMs it may get.
 func eligibilityChanged(before, now *fleet.Member) bool {
 	return before.Answers() != now.Answers() || before.Lost() != now.Lost() ||
-		now.Answers() && (before.Refusal(fleet.Terms{Emulation: true}) != now.Refusal(fleet.Terms{Emulation: true}) || !equality.Semantic.DeepEqual(labelsOf(before), labelsOf(now)))
+		now.Answers() && (before.Refusal(fleet.Requirements{Emulation: true}) != now.Refusal(fleet.Requirements{Emulation: true}) || !equality.Semantic.DeepEqual(labelsOf(before), labelsOf(now)))
 }
 
 func labelsOf(m *fleet.Member) map[string]string {

@@ -23,7 +23,7 @@ type workspaces struct{ reconciler }
 func (r workspaces) add(m manager.Manager) error {
 	return build(m, "workspace").For(&v1alpha1.Workspace{}).Owns(&v1alpha1.WorkspaceRevision{}).
 		WatchesRawSource(r.onFleet(func(ctx context.Context, before, now *fleet.Member) []client.ObjectKey {
-			keys := keysOf(changedKeys(before, now, func(m *fleet.Member) map[string]string { return m.Holds.Workspaces }))
+			keys := keysOf(changedKeys(before, now, func(m *fleet.Member) map[string]string { return m.Report.Workspaces }))
 			if eligibilityChanged(before, now) {
 				keys = append(keys, r.every(ctx, &v1alpha1.WorkspaceList{})...)
 			}
@@ -43,7 +43,7 @@ func (r workspaces) Reconcile(ctx context.Context, request reconcile.Request) (r
 		}
 		return reconcile.Result{}, nil
 	}
-	if err := r.Amend(ctx, w, func() { cluster.Adopt(w) }); err != nil {
+	if err := r.PatchSpec(ctx, w, func() { cluster.Adopt(w) }); err != nil {
 		return reconcile.Result{}, err
 	}
 	var log []api.Revision

@@ -24,12 +24,12 @@ func (f *Fleet) ForkdNode(pod client.Object) []string {
 	return []string{pod.(*corev1.Pod).Spec.NodeName}
 }
 
-// Gathered returns a channel that is closed once Gather has returned. Until then, a node that seems unreachable may not have been tried yet.
-func (f *Fleet) Gathered() <-chan struct{} { return f.gathered }
+// Connected returns a channel that is closed once ConnectAll has returned. Until then, a node that seems unreachable may not have been tried yet.
+func (f *Fleet) Connected() <-chan struct{} { return f.connected }
 
-// Gather connects to every forkd, and waits up to three seconds for their first reports. It must be called only once.
-func (f *Fleet) Gather(ctx context.Context) error {
-	defer close(f.gathered)
+// ConnectAll connects to every forkd, and waits up to three seconds for their first reports. It must be called only once.
+func (f *Fleet) ConnectAll(ctx context.Context) error {
+	defer close(f.connected)
 	var nodes corev1.NodeList
 	err := f.cache.List(ctx, &nodes)
 	for _, n := range nodes.Items {
@@ -54,8 +54,8 @@ func (f *Fleet) Reconcile(ctx context.Context, request reconcile.Request) (resul
 		if pod != nil || m.noForkdSince.IsZero() || m.Pod != nil {
 			m.noForkdSince = time.Now()
 		}
-		m.deserted = time.Since(m.noForkdSince) >= noForkdGrace
-		if pod == nil && n != nil && !m.deserted {
+		m.longWithoutForkd = time.Since(m.noForkdSince) >= noForkdGrace
+		if pod == nil && n != nil && !m.longWithoutForkd {
 			result.RequeueAfter = noForkdGrace
 		}
 		m.Node, m.Pod = n, pod
@@ -66,7 +66,7 @@ func (f *Fleet) Reconcile(ctx context.Context, request reconcile.Request) (resul
 			old.end()
 			delete(f.links, m.Name)
 		}
-		m.Client, m.Holds, m.unreachableCause = nil, nil, "its forkd has not reported yet"
+		m.Client, m.Report, m.unreachableCause = nil, nil, "its forkd has not reported yet"
 		if pod != nil {
 			err = f.connect(m.Name, address)
 		}

@@ -36,7 +36,7 @@ type Fleet struct {
 	// namespace is the only namespace whose pods are trusted to be a forkd.
 	namespace string
 
-	gathered chan struct{}
+	connected chan struct{}
 
 	mu        sync.Mutex
 	members   map[string]*Member
@@ -46,7 +46,7 @@ type Fleet struct {
 
 // New returns a fleet whose connections end with ctx.
 func New(ctx context.Context, cache client.Reader, namespace string, secure func() *tls.Config, log *slog.Logger) *Fleet {
-	return &Fleet{life: ctx, cache: cache, namespace: namespace, secure: secure, log: log, gathered: make(chan struct{}), members: map[string]*Member{}, links: map[string]*link{}}
+	return &Fleet{life: ctx, cache: cache, namespace: namespace, secure: secure, log: log, connected: make(chan struct{}), members: map[string]*Member{}, links: map[string]*link{}}
 }
 
 // Observe calls observe for every current member, and then for each change.

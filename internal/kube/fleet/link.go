@@ -45,7 +45,7 @@ func (f *Fleet) watch(ctx context.Context, name string, l *link, conn *grpc.Clie
 				} else if !m.Answers() {
 					f.log.Info("connected to a node", "node", name, "isolation", report.Isolation)
 				}
-				m.Client, m.Holds, m.Touched, m.flushed = l.client, &report, update.Touched(), update.Flushed
+				m.Client, m.Report, m.Touched, m.flushed = l.client, &report, update.Touched(), update.Flushed
 			})
 			return nil
 		})
@@ -55,7 +55,7 @@ func (f *Fleet) watch(ctx context.Context, name string, l *link, conn *grpc.Clie
 			} else if m.Answers() && ctx.Err() == nil {
 				f.log.Warn("a node has stopped answering", "node", name, "error", err)
 			}
-			m.Client, m.Holds, m.unreachableCause = nil, nil, api.AsError(err).Cause
+			m.Client, m.Report, m.unreachableCause = nil, nil, api.AsError(err).Cause
 		})
 	}
 }

@@ -44,8 +44,8 @@ type frontProxy struct {
 	names, user, uid, groups, extras []string
 }
 
-// Learn reads the API server's front proxy settings from the ConfigMap in which the cluster publishes them.
-func (a *Aggregated) Learn(ctx context.Context, live client.Reader) error {
+// LoadFrontProxy reads the API server's front proxy settings from the ConfigMap in which the cluster publishes them.
+func (a *Aggregated) LoadFrontProxy(ctx context.Context, live client.Reader) error {
 	var published corev1.ConfigMap
 	if err := live.Get(ctx, client.ObjectKey{Namespace: metav1.NamespaceSystem, Name: "extension-apiserver-authentication"}, &published); err != nil {
 		return err

@@ -100,7 +100,7 @@ func (g *Gateway) startSandboxes(
 	// The spec holds no environment variables and no outputs, because callers put credentials in those.
 	spec.TTLSecondsAfterFinished = new(int32(0))
 	err = g.withinQuota(ctx, placed, func() error {
-		return g.cluster.Enroll(context.WithoutCancel(ctx), placed, func(_ int, s *v1alpha1.Sandbox) {
+		return g.cluster.CreateObjects(context.WithoutCancel(ctx), placed, func(_ int, s *v1alpha1.Sandbox) {
 			s.Name, s.Spec = cmp.Or(cluster.KeyOf(name).Name, s.Name), spec
 			if digest != "" {
 				s.Labels[v1alpha1.LabelRequest] = digest

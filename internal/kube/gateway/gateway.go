@@ -65,7 +65,7 @@ func (g *Gateway) find(ctx context.Context, id string) (*v1alpha1.Sandbox, error
 	for i, s := range claimants {
 		if i == len(claimants)-1 {
 			return s.DeepCopy(), nil
-		} else if _, _, err := g.cluster.Reach(ctx, &s); err == nil {
+		} else if _, _, err := g.cluster.Locate(ctx, &s); err == nil {
 			return s.DeepCopy(), nil
 		}
 	}
@@ -85,7 +85,7 @@ func onNode[T any](ctx context.Context, g *Gateway, id string, call func(at loca
 	if at.object, err = g.find(ctx, id); err != nil {
 		return none, err
 	}
-	if at.Member, at.vm, err = g.cluster.Reach(ctx, at.object); err != nil {
+	if at.Member, at.vm, err = g.cluster.Locate(ctx, at.object); err != nil {
 		return none, err
 	}
 	return call(at)

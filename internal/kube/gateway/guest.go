@@ -36,7 +36,7 @@ type guest struct {
 func (g guest) Run(ctx context.Context, request api.StreamRequest, emit func(api.Event) error) (api.Exit, error) {
 	exit, err := g.Guest.Run(ctx, request, emit)
 	if exit.Commit != nil {
-		g.cluster.Settle(ctx, g.member, exit.Commit)
+		g.cluster.ReplicateCommit(ctx, g.member, exit.Commit)
 	}
 	return exit, err
 }

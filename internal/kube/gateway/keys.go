@@ -18,15 +18,15 @@ const (
 	secretTimeout = 30 * time.Second
 )
 
-// KeyShelf implements keys.Shelf, which stores API keys. It keeps each key in a Secret in the controller's namespace.
-type KeyShelf struct {
+// KeySecrets implements keys.Shelf, which stores API keys. It keeps each key in a Secret in the controller's namespace.
+type KeySecrets struct {
 	// Client must not read from a cache.
 	Client    client.Client
 	Namespace string
 }
 
 // Load implements keys.Shelf.
-func (s KeyShelf) Load() (records [][]byte, _ error) {
+func (s KeySecrets) Load() (records [][]byte, _ error) {
 	ctx, cancel := context.WithTimeout(context.Background(), secretTimeout)
 	defer cancel()
 	var secrets corev1.SecretList
@@ -38,7 +38,7 @@ func (s KeyShelf) Load() (records [][]byte, _ error) {
 }
 
 // Save implements keys.Shelf.
-func (s KeyShelf) Save(id string, record []byte) error {
+func (s KeySecrets) Save(id string, record []byte) error {
 	ctx, cancel := context.WithTimeout(context.Background(), secretTimeout)
 	defer cancel()
 	secret := &corev1.Secret{Data: map[string][]byte{recordKey: record}, ObjectMeta: metav1.ObjectMeta{

@@ -132,7 +132,7 @@ func (g *Gateway) changePool(ctx context.Context, name string, edit func(*v1alph
 		if p, err = g.cluster.FindPool(ctx, cluster.KeyOf(name)); err != nil {
 			return err
 		}
-		return g.cluster.Amend(ctx, p, func() { edit(p) })
+		return g.cluster.PatchSpec(ctx, p, func() { edit(p) })
 	})
 	return p, cluster.Explain(err)
 }

@@ -25,7 +25,7 @@ func (g *Gateway) precheckQuota(ctx context.Context, count int) error {
 // countReported counts an API key's sandboxes in the nodes' last reports, without calling any node.
 func (g *Gateway) countReported(key string) (count int) {
 	for _, m := range g.cluster.Fleet.Answering() {
-		for _, vm := range m.Holds.Sandboxes {
+		for _, vm := range m.Report.Sandboxes {
 			if vm.Key == key {
 				count++
 			}
@@ -34,11 +34,11 @@ func (g *Gateway) countReported(key string) (count int) {
 	return count
 }
 
-// withinQuota runs enroll, unless the new VMs would take the caller's API key over its quota.
-func (g *Gateway) withinQuota(ctx context.Context, placed cluster.Placed, enroll func() error) error {
+// withinQuota runs admit, unless the new VMs would take the caller's API key over its quota.
+func (g *Gateway) withinQuota(ctx context.Context, placed cluster.Placed, admit func() error) error {
 	caller := service.CallerOf(ctx)
 	if caller.Quota.MaxSandboxes == 0 && caller.Quota.MaxMemory == "" {
-		return enroll()
+		return admit()
 	}
 	unlock, err := g.quotas.Lock(ctx, caller.Key)
 	if err != nil {
@@ -48,7 +48,7 @@ func (g *Gateway) withinQuota(ctx context.Context, placed cluster.Placed, enroll
 	if err := g.checkQuota(ctx, placed.Sandboxes, 0); err != nil {
 		return err
 	}
-	return enroll()
+	return admit()
 }
 
 // checkQuota fails if the caller's API key is over its quota. Besides the listed sandboxes, it counts

@@ -22,7 +22,7 @@ func (g *Gateway) Get(ctx context.Context, id string) (api.Sandbox, error) {
 	if err != nil {
 		return api.Sandbox{}, err
 	}
-	m, vm, err := g.cluster.Reach(ctx, s)
+	m, vm, err := g.cluster.Locate(ctx, s)
 	if api.HasCode(err, api.CodeSandboxLost) {
 		return describeFromObject(s, err), nil
 	} else if err == nil {
@@ -52,7 +52,7 @@ func (g *Gateway) List(ctx context.Context) ([]api.Sandbox, error) {
 			list = append(list, withObjectName(vm, &s))
 		} else if heard[status.Node] && status.Phase != string(api.PhaseLost) {
 			continue
-		} else if _, _, err := g.cluster.Reach(ctx, &s); api.HasCode(err, api.CodeSandboxLost) || api.HasCode(err, api.CodeUnreachable) {
+		} else if _, _, err := g.cluster.Locate(ctx, &s); api.HasCode(err, api.CodeSandboxLost) || api.HasCode(err, api.CodeUnreachable) {
 			list = append(list, describeFromObject(&s, err))
 		}
 	}

@@ -73,7 +73,7 @@ func (g *Gateway) storeTemplate(ctx context.Context, t *v1alpha1.SandboxTemplate
 		} else if err != nil {
 			return err
 		}
-		return g.cluster.Amend(ctx, stored, func() {
+		return g.cluster.PatchSpec(ctx, stored, func() {
 			stored.Spec = t.Spec
 			delete(stored.Annotations, v1alpha1.AnnotationSealed)
 			for name, value := range t.Annotations {

@@ -29,7 +29,7 @@ func (g *Gateway) Bind(ctx context.Context, id string, request api.BindRequest) 
 func (g *Gateway) Commit(ctx context.Context, id string, request api.CommitRequest) (api.Commit, error) {
 	return onNode(ctx, g, id, func(at located) (api.Commit, error) {
 		done, err := at.Commit(g.cluster.ActIn(ctx, at.vm.Org), at.vm.ID, request)
-		g.cluster.Settle(ctx, at.Member, &done)
+		g.cluster.ReplicateCommit(ctx, at.Member, &done)
 		return done, err
 	})
 }

@@ -38,7 +38,7 @@ func (f *gatewayServer) run(ctx context.Context) (err error) {
 	log, backend := f.cluster.Log, gateway.New(f.cluster)
 	// The operator's token is random and never shown. In a cluster, an operator is anybody whom RBAC admits to every namespace.
 	options := server.Options{Token: rand.Text(), Delegate: gateway.NewAccess(f.cluster).Delegate, Telemetry: f.cluster.Telemetry, Log: log}
-	if options.Keys, err = keys.Open(gateway.KeyShelf{Client: f.cluster.Client, Namespace: f.Namespace}, log); err != nil {
+	if options.Keys, err = keys.Open(gateway.KeySecrets{Client: f.cluster.Client, Namespace: f.Namespace}, log); err != nil {
 		return err
 	}
 	if f.AuditLog != "" {
@@ -50,7 +50,7 @@ func (f *gatewayServer) run(ctx context.Context) (err error) {
 	if err := server.CheckPreviewURL(f.PreviewURL, f.PreviewAddr); err != nil {
 		return err
 	}
-	if err := f.cluster.Fleet.Gather(ctx); err != nil {
+	if err := f.cluster.Fleet.ConnectAll(ctx); err != nil {
 		return err
 	}
 	f.exposeMetrics(ctx)

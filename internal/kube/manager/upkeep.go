@@ -19,7 +19,7 @@ import (
 // server, publishes the CA, and leaves the leader's label on this pod only. The tasks are independent, so each runs even if
 // another has failed.
 func (f *gatewayServer) upkeep(ctx context.Context) error {
-	err := errors.Join(f.keeper.Renew(ctx), f.aggregated.Learn(ctx, f.cluster.Live), f.publishAuthority(ctx))
+	err := errors.Join(f.keeper.Renew(ctx), f.aggregated.LoadFrontProxy(ctx, f.cluster.Live), f.publishAuthority(ctx))
 	var pods corev1.PodList
 	err = errors.Join(err, f.cluster.List(ctx, &pods, client.InNamespace(f.Namespace), client.MatchingLabels{v1alpha1.LabelComponent: "controller"}))
 	for _, pod := range pods.Items {

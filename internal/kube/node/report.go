@@ -14,11 +14,11 @@ type Report struct {
 	// PeerPort is the port at which other nodes fetch data from this node.
 	PeerPort int `json:"peer_port"`
 	// Wants has the husk pods that VMs are waiting for, by husk id. The controller creates them, because a node has no access to the Kubernetes API.
-	Wants map[string]Want `json:"wants"`
+	Wants map[string]HuskRequest `json:"wants"`
 }
 
-// Want is a node's request for one husk pod.
-type Want struct {
+// HuskRequest is a node's request for one husk pod.
+type HuskRequest struct {
 	Namespace string `json:"namespace"`
 	Ticket    string `json:"ticket"`
 	Request   Amount `json:"request"`

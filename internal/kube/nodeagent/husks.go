@@ -36,7 +36,7 @@ type Husks struct {
 
 // waiter is a VM that waits for its husk.
 type waiter struct {
-	node.Want
+	node.HuskRequest
 	// Either husk or refusal is set once done is closed.
 	husk    *jail.Husk
 	refusal error
@@ -130,12 +130,12 @@ func (h *Husks) announce() {
 }
 
 // wanted returns the pods that VMs wait for, and a channel that is closed when that set changes.
-func (h *Husks) wanted() (wants map[string]node.Want, changed <-chan struct{}) {
+func (h *Husks) wanted() (wants map[string]node.HuskRequest, changed <-chan struct{}) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	wants = map[string]node.Want{}
+	wants = map[string]node.HuskRequest{}
 	for name, w := range h.waiting {
-		wants[name] = w.Want
+		wants[name] = w.HuskRequest
 	}
 	return wants, h.changed
 }
@@ -143,7 +143,7 @@ func (h *Husks) wanted() (wants map[string]node.Want, changed <-chan struct{}) {
 // In implements machine.Husks.
 func (h *Husks) In(namespace string) jail.HuskProvider {
 	return func(ctx context.Context, name string, spec jail.Spec) (*jail.Husk, error) {
-		w := &waiter{Want: h.want(namespace, spec), done: make(chan struct{})}
+		w := &waiter{HuskRequest: h.requestFor(namespace, spec), done: make(chan struct{})}
 		h.mu.Lock()
 		h.waiting[name] = w
 		h.announce()
@@ -161,12 +161,12 @@ func (h *Husks) In(namespace string) jail.HuskProvider {
 	}
 }
 
-// want sizes a VM's pod. The memory request is the share that the VM is expected to use alone, which is also what the engine reserves for it.
+// requestFor sizes a VM's pod. The memory request is the share that the VM is expected to use alone, which is also what the engine reserves for it.
 // Pages that the VM shares with other VMs count against the node instead.
-func (h *Husks) want(namespace string, spec jail.Spec) node.Want {
+func (h *Husks) requestFor(namespace string, spec jail.Spec) node.HuskRequest {
 	const mebibyte = 1 << 20
 	cpu := spec.Limits.CPUs * 1000
 	// CPU is divided by the overcommit ratio twice, because a guest leaves far more of its CPU idle than of its memory.
 	request := node.Amount{MilliCPU: int64(cpu / h.overcommit / h.overcommit), MemoryBytes: int64(float64(spec.GuestBytes)/h.overcommit) / mebibyte * mebibyte}
-	return node.Want{Namespace: namespace, Ticket: rand.Text(), Request: request, Limit: node.Amount{MilliCPU: int64(cpu), MemoryBytes: spec.Limits.MemoryBytes + spec.BurstBytes}}
+	return node.HuskRequest{Namespace: namespace, Ticket: rand.Text(), Request: request, Limit: node.Amount{MilliCPU: int64(cpu), MemoryBytes: spec.Limits.MemoryBytes + spec.BurstBytes}}
 }

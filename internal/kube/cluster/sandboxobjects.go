@@ -16,23 +16,23 @@ import (
 	"mitos.run/mitos/internal/telemetry/span"
 )
 
-// maxParallelEnrolls is how many Sandbox objects of one fork are written at once.
-const maxParallelEnrolls = 16
+// maxParallelWrites is how many Sandbox objects of one fork are written at once.
+const maxParallelWrites = 16
 
-// Enroll creates a Sandbox object and a token Secret for each new VM. customize sets the name and the spec of the i-th object.
+// CreateObjects creates a Sandbox object and a token Secret for each new VM. customize sets the name and the spec of the i-th object.
 // An object that already exists for the same VM is kept.
-func (c *Cluster) Enroll(ctx context.Context, placed Placed, customize func(i int, s *v1alpha1.Sandbox)) (err error) {
+func (c *Cluster) CreateObjects(ctx context.Context, placed Placed, customize func(i int, s *v1alpha1.Sandbox)) (err error) {
 	ctx, end := span.Begin(ctx, "objects")
 	defer end(&err)
 	writes, ctx := errgroup.WithContext(ctx)
-	writes.SetLimit(maxParallelEnrolls)
+	writes.SetLimit(maxParallelWrites)
 	for i := range placed.Sandboxes {
-		writes.Go(func() error { return c.enrollOne(ctx, placed, i, customize) })
+		writes.Go(func() error { return c.createObject(ctx, placed, i, customize) })
 	}
 	return Explain(writes.Wait())
 }
 
-func (c *Cluster) enrollOne(ctx context.Context, placed Placed, i int, customize func(int, *v1alpha1.Sandbox)) error {
+func (c *Cluster) createObject(ctx context.Context, placed Placed, i int, customize func(int, *v1alpha1.Sandbox)) error {
 	vm := placed.Sandboxes[i]
 	origin, _ := json.Marshal(placed.StatusAt(i))
 	s := &v1alpha1.Sandbox{ObjectMeta: metav1.ObjectMeta{
