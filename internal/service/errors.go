@@ -33,10 +33,5 @@ func TemplateInUse(template, pool string) error {
 		fmt.Sprintf("Run `mitos pool rm %s` first.", pool))
 }
 
-// The notices for terminating a sandbox that is lost.
-const (
-	// CommittedFromDisk is for a sandbox whose disks were kept, and gave its last commit.
-	CommittedFromDisk = "The VM had been lost, so this commit was made from its disk. Writes that the guest had not flushed are missing."
-	// LostUncommitted is for a sandbox whose node is gone, so that no last commit could be made.
-	LostUncommitted = "The VM was lost, and so were the changes that had not been committed."
-)
+// CommittedFromDisk is the notice for terminating a lost sandbox, whose disks gave its last commit.
+const CommittedFromDisk = "The VM had been lost, so this commit was made from its disk. Writes that the guest had not flushed are missing."

@@ -17,6 +17,7 @@ type Sandboxes interface {
 	// Create starts a sandbox, and returns when it is ready for use. It may report progress to ctx.
 	Create(ctx context.Context, request api.CreateRequest) (api.Sandbox, error)
 	// Fork makes copies of a sandbox. Either every child is made, or none.
+	// A repeat of an idempotent fork is answered even after the parent has ended. So Fork itself must refuse another org's parent or children.
 	Fork(ctx context.Context, id string, request api.ForkRequest) (api.ForkResult, error)
 
 	ExistingSandboxes

@@ -2,6 +2,7 @@ package service
 
 import (
 	"context"
+	"strings"
 
 	"mitos.run/mitos/api"
 )
@@ -42,18 +43,43 @@ func (t tenancy) Get(ctx context.Context, idOrName string) (api.Sandbox, error) 
 	return api.Sandbox{}, NoSandbox(idOrName)
 }
 
+// Create lets a repeat of an idempotent create through even if its checkpoint has been removed since.
 func (t tenancy) Create(ctx context.Context, request api.CreateRequest) (api.Sandbox, error) {
+	var noCheckpoint error
 	if request.Snapshot != "" {
-		if _, err := t.GetCheckpoint(ctx, request.Snapshot); err != nil {
+		found, err := t.inner.GetCheckpoint(ctx, request.Snapshot)
+		switch {
+		case api.HasCode(err, api.CodeNotFound) && request.IdempotencyKey != "":
+			noCheckpoint = err
+		case err != nil:
 			return api.Sandbox{}, err
+		case !CallerOf(ctx).Sees(found.Org):
+			return api.Sandbox{}, NoCheckpoint(request.Snapshot)
 		}
 	}
 	qualify(ctx, &request.Name, &request.Template, &request.Pool, &request.Workspace)
-	return showResult(ctx, showSandbox)(t.inner.Create(ctx, request))
+	created, err := t.inner.Create(ctx, request)
+	// Any other answer would tell a missing checkpoint from another org's.
+	if visible := showSandbox(ctx, &created); noCheckpoint != nil && (err != nil || !visible) {
+		return api.Sandbox{}, noCheckpoint
+	}
+	return created, err
 }
 
-func (t tenancy) Fork(ctx context.Context, id string, request api.ForkRequest) (api.ForkResult, error) {
-	result, err := onSandbox(ctx, t, id, func(id string) (api.ForkResult, error) { return t.inner.Fork(ctx, id, request) })
+// Fork does not look the parent up, because the parent of a repeated fork may have ended, and its name may have gone to another sandbox.
+// The inner service checks the orgs of the parent and the children.
+func (t tenancy) Fork(ctx context.Context, idOrName string, request api.ForkRequest) (api.ForkResult, error) {
+	if CallerOf(ctx).Org == "" {
+		return t.inner.Fork(ctx, idOrName, request)
+	}
+	parent := idOrName
+	if !strings.HasPrefix(parent, SandboxIDPrefix) && !strings.HasSuffix(parent, orgSuffix(ctx)) {
+		parent = qualified(ctx, parent)
+	}
+	result, err := t.inner.Fork(ctx, parent, request)
+	if api.HasCode(err, api.CodeNotFound) && err.Error() == NoSandbox(parent).Error() {
+		return api.ForkResult{}, NoSandbox(idOrName)
+	}
 	result.Sandboxes, err = showOwn(ctx, showSandbox)(result.Sandboxes, err)
 	return result, err
 }

@@ -33,7 +33,8 @@ func killAll(t *testing.T, nodes []*clusterbed.Node, program, hasArgument string
 	require.NotZero(t, killed)
 }
 
-// requireNoLeak waits until every VMM on the nodes has its folder, and is a sandbox's, or a spare in a husk.
+// requireNoLeak waits until the nodes' VMMs, folders and records agree with the cluster's Sandbox objects and husks.
+// A lost sandbox has a folder and a record, and no VMM.
 func (s *space) requireNoLeak() {
 	s.t.Helper()
 	s.eventually(func(c *assert.CollectT) {
@@ -43,9 +44,10 @@ func (s *space) requireNoLeak() {
 			folders, sandboxes = folders+len(entries), sandboxes+len(records(node))
 			vmms += len(slices.DeleteFunc(node.Processes(), func(p clusterbed.Process) bool { return len(p.Args) == 0 || !strings.Contains(p.Args[0], "qemu") }))
 		}
-		assert.Equal(c, folders, vmms)
 		phases := s.cluster("get", "sandboxes", "-A", "-o", "jsonpath={.items[*].status.phase}")
-		assert.Equal(c, strings.Count(phases, "Ready")+strings.Count(phases, "Paused"), sandboxes)
+		lost := strings.Count(phases, "Lost")
+		assert.Equal(c, folders, vmms+lost)
+		assert.Equal(c, strings.Count(phases, "Ready")+strings.Count(phases, "Paused")+lost, sandboxes)
 		husks := strings.Fields(s.cluster("get", "pods", "-A", "-l", "mitos.run/husk", "-o", "jsonpath={.items[*].metadata.name}"))
 		for _, husk := range husks {
 			var found []string
@@ -216,6 +218,7 @@ func TestALostNodeIsToldAndAClaimIsRepended(t *testing.T) {
 	stillThere := s.mark("paused")
 	_, err = s.Sandbox("paused").Pause(t.Context())
 	require.NoError(t, err)
+	s.sh("plain", "echo flushed > work; sync")
 	id, token := s.field("sandboxclaim/plain", ".status.id"), s.field("secret/again-sandbox-token", ".data.token")
 
 	require.NoError(t, doomed.Kill())
@@ -244,4 +247,8 @@ func TestALostNodeIsToldAndAClaimIsRepended(t *testing.T) {
 	stillThere()
 	assert.Equal(t, "Lost "+id, s.field("sandboxclaim/plain", ".status['phase', 'id']"))
 	s.requireNoLeak()
+	_, err = s.Sandbox("plain").Resume(t.Context(), api.ResumeRequest{DiscardMemory: true})
+	require.NoError(t, err)
+	s.awaitReady("sandboxclaim/plain")
+	assert.Equal(t, "flushed", s.sh("plain", "cat work"), "its disks have outlived the node's reboot")
 }

@@ -42,8 +42,3 @@ func IgnoreNotFound(err error) error {
 	}
 	return err
 }
-
-// Lost returns the error for a sandbox whose VM ended without being terminated.
-func Lost(cause string) *api.Error {
-	return api.NewError(api.CodeSandboxLost, "the sandbox's VM has ended", cause, "Create a new sandbox. A claim with onLoss: Repend gets a new sandbox automatically.")
-}

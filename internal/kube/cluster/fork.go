@@ -42,6 +42,22 @@ func (c *Cluster) Fork(ctx context.Context, parent *v1alpha1.Sandbox, request ap
 	return placed, err
 }
 
+// RepeatFork repeats the fork that made a child, on the child's node. That node remembers the fork even after the parent has ended.
+// parent is the id or the qualified name that the repeated request gives. If the child is gone or has another parent, isRepeat is false.
+func (c *Cluster) RepeatFork(ctx context.Context, parent string, child *v1alpha1.Sandbox, request api.ForkRequest, key string) (_ Placed, isRepeat bool, _ error) {
+	m, vm, err := c.Locate(ctx, child)
+	if api.HasCode(err, api.CodeUnreachable) {
+		return Placed{}, true, err
+	}
+	status := StatusOf(child)
+	if err != nil || vm.Parent == "" || parent != vm.Parent && parent != Qualify(client.ObjectKey{Namespace: child.Namespace, Name: status.Parent}) {
+		return Placed{}, false, nil
+	}
+	placed := Placed{Node: m.Name, Pool: child.Labels[v1alpha1.LabelPool], Parent: status.Parent, Moved: status.MovedBytes}
+	placed.ForkResult, err = m.ForkHere(ctx, vm.Parent, request, key)
+	return placed, true, err
+}
+
 // otherNodes returns the members other than home on which a sandbox's memory can be restored.
 func (c *Cluster) otherNodes(ctx context.Context, s *v1alpha1.Sandbox, home *fleet.Member) []*fleet.Member {
 	var pool v1alpha1.SandboxPool

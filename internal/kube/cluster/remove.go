@@ -1,7 +1,6 @@
 package cluster
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -53,19 +52,25 @@ func (c *Cluster) CheckUnbound(ctx context.Context, key client.ObjectKey) error 
 		}
 	}
 	_, _ = Gather(c.holdersOf(key), func(m *fleet.Member) (*fleet.Member, error) { return c.Fleet.Refresh(ctx, m), nil })
-	if bound := c.boundTo(Qualify(key)); bound != nil {
+	if bound := c.boundTo(ctx, Qualify(key)); bound != nil {
 		return api.NewError(api.CodeConflict, fmt.Sprintf("cannot remove the workspace %q", key.Name), "the sandbox "+slices.Min(bound)+" is bound to it", "Terminate that sandbox first.")
 	}
 	return nil
 }
 
 // boundTo returns the sandboxes that are bound to a workspace, given by its qualified name.
-func (c *Cluster) boundTo(workspace string) (sandboxes []string) {
+// A lost sandbox counts, because its last commit is still to come.
+func (c *Cluster) boundTo(ctx context.Context, workspace string) (sandboxes []string) {
 	for _, m := range c.Fleet.Answering() {
 		for id, resident := range m.Report.Sandboxes {
-			if resident.Workspace == workspace && resident.Phase != api.PhaseLost {
-				sandboxes = append(sandboxes, cmp.Or(KeyOf(resident.Name).Name, id))
+			if resident.Workspace != workspace {
+				continue
 			}
+			name := id
+			if s := c.ObjectOf(ctx, resident.Sandbox); s != nil {
+				name = s.Name
+			}
+			sandboxes = append(sandboxes, name)
 		}
 	}
 	return sandboxes

@@ -6,9 +6,11 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/kube/fleet"
+	"mitos.run/mitos/internal/service"
 	"mitos.run/mitos/internal/workspace"
 )
 
@@ -23,19 +25,30 @@ func (c *Cluster) ReplicateCommit(ctx context.Context, m *fleet.Member, done *ap
 		return nil
 	}, m)
 	if err != nil {
-		done.Notice = fmt.Sprintf("%s is kept on %s, and is not the head yet: %v", done.Revision.ID, m.Name, err)
+		replaceNotice(done, fmt.Sprintf("%s is kept on %s, and is not the head yet: %v", done.Revision.ID, m.Name, err))
 	}
 }
 
 // markHead records in a commit whether its revision became the head. It adds a notice if it did not, or if it has no second copy yet.
 func (w *Workspace) markHead(done *api.Commit) {
 	head := w.Object.Status.Head
-	done.Revision.Head, done.Notice = done.Revision.ID == head, ""
-	if !done.Revision.Head && !done.Unchanged {
-		done.Notice = workspace.NotTheHead(done.Revision.ID, head)
-	} else if w.CopyErr != nil {
-		done.Notice = fmt.Sprintf("%s is only on %s so far: %v", done.Revision.ID, w.Holders[0].Name, w.CopyErr)
+	done.Revision.Head = done.Revision.ID == head
+	switch {
+	case !done.Revision.Head && !done.Unchanged:
+		replaceNotice(done, workspace.NotTheHead(done.Revision.ID, head))
+	case w.CopyErr != nil:
+		replaceNotice(done, fmt.Sprintf("%s is only on %s so far: %v", done.Revision.ID, w.Holders[0].Name, w.CopyErr))
+	default:
+		replaceNotice(done, "")
 	}
+}
+
+// replaceNotice replaces what a node has said about the head of its own copy. It keeps the notice that the commit came from a lost VM's disk.
+func replaceNotice(done *api.Commit, notice string) {
+	if strings.HasPrefix(done.Notice, service.CommittedFromDisk) {
+		notice = strings.TrimSpace(service.CommittedFromDisk + " " + notice)
+	}
+	done.Notice = notice
 }
 
 // History lists the revisions, newest first. It asks every holder, because a pending revision and a revision's snapshot are known

@@ -73,7 +73,18 @@ func LabelWithPool(s *v1alpha1.Sandbox, pool string) {
 	}
 }
 
+// ObjectOf returns the Sandbox object that refers to a VM, or nil. The object must not be changed.
+func (c *Cluster) ObjectOf(ctx context.Context, vm api.Sandbox) *v1alpha1.Sandbox {
+	for _, s := range c.Indexed(ctx, IndexID, vm.ID) {
+		if s.Namespace == vm.Org && s.DeletionTimestamp == nil {
+			return &s
+		}
+	}
+	return nil
+}
+
 // Locate returns the member that has a sandbox's VM, and a recent description of the VM.
+// It finds a lost sandbox too, if its node still has the sandbox's files. It fails with sandbox_lost only if those files are out of reach.
 func (c *Cluster) Locate(ctx context.Context, s *v1alpha1.Sandbox) (*fleet.Member, api.Sandbox, error) {
 	status := StatusOf(s)
 	if status.Phase == v1alpha1.PhaseTerminated {
@@ -83,7 +94,7 @@ func (c *Cluster) Locate(ctx context.Context, s *v1alpha1.Sandbox) (*fleet.Membe
 	}
 	m := c.Fleet.Get(ctx, status.Node)
 	if m.Lost() {
-		return nil, api.Sandbox{}, Lost(fmt.Sprintf("its node %s is lost", m.Name))
+		return nil, api.Sandbox{}, lostWithNode(m.Name)
 	} else if err := m.Err(); err != nil {
 		return nil, api.Sandbox{}, err
 	}
@@ -97,8 +108,8 @@ func (c *Cluster) Locate(ctx context.Context, s *v1alpha1.Sandbox) (*fleet.Membe
 		return m, resident.Sandbox, nil
 	case IgnoreNotFound(err) != nil:
 		return nil, api.Sandbox{}, err
-	case status.Phase == string(api.PhaseLost):
-		return nil, api.Sandbox{}, Lost("its node no longer has it")
+	case status.Phase == string(api.PhaseLost) && !MarkedTerminated(s):
+		return nil, api.Sandbox{}, LostForGood("its node no longer has it")
 	}
 	return nil, api.Sandbox{}, service.NoSandbox(s.Name)
 }

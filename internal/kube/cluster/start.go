@@ -66,7 +66,9 @@ func (c *Cluster) Start(ctx context.Context, namespace string, source v1alpha1.S
 		plan = c.planFromCheckpoint
 	}
 	s, err := plan(ctx, namespace, source, &request)
-	if err != nil {
+	if api.HasCode(err, api.CodeNotFound) && attempt.First != "" {
+		return c.repeatWithoutSource(ctx, namespace, source, request, attempt, err)
+	} else if err != nil {
 		return placed, err
 	}
 	if head.Resumable() && head.Template == s.template && source.FromCheckpoint == nil && !request.DiscardMemory {
@@ -91,11 +93,60 @@ func (c *Cluster) Start(ctx context.Context, namespace string, source v1alpha1.S
 		if err := attempt.announce(m); err != nil {
 			return err
 		}
-		made, err := m.Claim(service.As(ctx, s.caller), request, attempt.Key)
+		made, err := c.claim(service.As(ctx, s.caller), m, request, attempt)
 		placed = Placed{ForkResult: api.ForkResult{Sandboxes: []api.Sandbox{made}}, Node: m.Name, Pool: KeyOf(s.pool).Name}
 		return err
 	})
 	return placed, err
+}
+
+// claim asks a member for a VM. The member may still know another sandbox by the requested name, if that sandbox gave the name up
+// while it was lost and has been resumed since. The new VM then gets no name on its node. Its object has the name all the same.
+func (c *Cluster) claim(ctx context.Context, m *fleet.Member, request api.CreateRequest, attempt Attempt) (api.Sandbox, error) {
+	name := request.Name
+	for id, resident := range m.Report.Sandboxes {
+		if name != "" && resident.Name == name && resident.Phase != api.PhaseLost && c.isKnownByID(ctx, resident.Org, id) {
+			request.Name = ""
+		}
+	}
+	made, err := m.Claim(ctx, request, attempt.Key)
+	made.Name = name
+	return made, err
+}
+
+// repeatWithoutSource repeats a create whose pool, template or checkpoint has been removed since the earlier try.
+// It asks the earlier try's node only if that node lacks the source too. The node can then return the earlier VM, but cannot start a VM
+// that has passed none of the plan's checks. In any other case the result is the error missing.
+func (c *Cluster) repeatWithoutSource(
+	ctx context.Context, namespace string, source v1alpha1.Source, request api.CreateRequest, attempt Attempt, missing error,
+) (Placed, error) {
+	m := c.Fleet.Get(ctx, attempt.First)
+	if !m.Answers() {
+		return Placed{}, missing
+	}
+	var nodeHasSource bool
+	switch {
+	case source.FromCheckpoint != nil:
+		request.Snapshot = source.FromCheckpoint.Name
+		_, err := m.GetCheckpoint(ctx, request.Snapshot)
+		nodeHasSource = !api.HasCode(err, api.CodeNotFound)
+	case source.PoolRef != nil:
+		request.Pool = Qualify(client.ObjectKey{Namespace: namespace, Name: source.PoolRef.Name})
+		_, nodeHasSource = m.Report.Pools[request.Pool]
+	default:
+		request.Template = Qualify(client.ObjectKey{Namespace: namespace, Name: source.TemplateRef.Name})
+		_, nodeHasSource = m.Report.Templates[request.Template]
+	}
+	if nodeHasSource {
+		return Placed{}, missing
+	}
+	made, err := c.claim(ctx, m, request, attempt)
+	if api.HasCode(err, api.CodeUnreachable) {
+		return Placed{}, err
+	} else if err != nil {
+		return Placed{}, missing
+	}
+	return Placed{ForkResult: api.ForkResult{Sandboxes: []api.Sandbox{made}}, Node: m.Name, Pool: KeyOf(request.Pool).Name}, nil
 }
 
 // startPlan says where a new sandbox may go, and what its node needs first.

@@ -41,7 +41,7 @@ func identityOf(w *v1alpha1.Workspace) string {
 func (c *Cluster) FindWorkspace(ctx context.Context, key client.ObjectKey) (*v1alpha1.Workspace, error) {
 	w := &v1alpha1.Workspace{}
 	err := c.Find(ctx, key, w, "workspace", "mitos ws ls")
-	if err == nil && w.DeletionTimestamp != nil && len(c.boundTo(NameOf(w))) == 0 {
+	if err == nil && w.DeletionTimestamp != nil && len(c.boundTo(ctx, NameOf(w))) == 0 {
 		err = api.NewError(api.CodeNotFound, fmt.Sprintf("no workspace %q", key.Name), "it is being removed", "Wait until it is gone, then create a new workspace.")
 	}
 	return w, err

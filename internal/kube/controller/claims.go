@@ -1,6 +1,7 @@
 package controller
 
 import (
+	"cmp"
 	"context"
 
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
@@ -66,10 +67,10 @@ func (r claims) copyStatus(ctx context.Context, claim *v1alpha1.SandboxClaim, s 
 }
 
 func (r claims) markTerminated(ctx context.Context, claim *v1alpha1.SandboxClaim) error {
-	if claim.Status.FinishedAt != nil {
+	if claim.Status.Phase == v1alpha1.PhaseTerminated {
 		return nil
 	}
 	return r.report(ctx, claim, &claim.Status.Observed, cluster.NotReady(v1alpha1.PhaseTerminated, "Its Sandbox was deleted"), func() {
-		claim.Status.Phase, claim.Status.Husk, claim.Status.FinishedAt = v1alpha1.PhaseTerminated, "", new(metav1.Now())
+		claim.Status.Phase, claim.Status.Husk, claim.Status.FinishedAt = v1alpha1.PhaseTerminated, "", cmp.Or(claim.Status.FinishedAt, new(metav1.Now()))
 	})
 }

@@ -4,6 +4,7 @@ package controller
 
 import (
 	"context"
+	"sync"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
@@ -44,7 +45,7 @@ func Add(ctx context.Context, m manager.Manager, c *cluster.Cluster) error {
 	}
 	for _, add := range []func(manager.Manager) error{
 		r.addNodes, (&templates{reconciler: r}).add, (&pools{reconciler: r}).add,
-		sandboxes{r}.add, claims{r}.add, forks{r}.add, workspaces{r}.add, husks{r}.add,
+		sandboxes{r, &sync.Map{}}.add, claims{r}.add, forks{r}.add, workspaces{r}.add, husks{r}.add,
 	} {
 		if err := add(m); err != nil {
 			return err

@@ -3,10 +3,12 @@ package controller
 import (
 	"cmp"
 	"context"
-	"fmt"
+	"strings"
+	"sync"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/controller/controllerutil"
@@ -23,7 +25,11 @@ import (
 const lostRetention = 10 * time.Minute
 
 // sandboxes reconciles Sandboxes. It gives each Sandbox one VM, and reports the VM's state in the status.
-type sandboxes struct{ reconciler }
+type sandboxes struct {
+	reconciler
+	// failedCommits has the ids of the lost VMs whose last commit has failed within commitRetry.
+	failedCommits *sync.Map
+}
 
 func (r sandboxes) add(m manager.Manager) error {
 	return build(m, "sandbox").For(&v1alpha1.Sandbox{}, onSpecChange()).WatchesRawSource(r.onFleet(func(ctx context.Context, before, now *fleet.Member) (keys []client.ObjectKey) {
@@ -59,13 +65,20 @@ func (r sandboxes) Reconcile(ctx context.Context, request reconcile.Request) (re
 			return r.reportResult(ctx, s, &s.Status.Observed, err, func() { s.Status.Phase = v1alpha1.PhasePending })
 		}
 	}
-	if s.Status.Phase != v1alpha1.PhaseTerminated {
+	// A last commit boots the lost VM for a moment, which must not pass for a recovery.
+	if s.Status.Phase != v1alpha1.PhaseTerminated && (reasonOf(s) != reasonRepending || cluster.MarkedTerminated(s)) {
 		if err := r.observe(ctx, s); err != nil {
 			return reconcile.Result{}, err
 		}
 	}
 	if s.Status.Phase == string(api.PhaseLost) && s.Spec.OnLoss == v1alpha1.OnLossRepend {
-		return reconcile.Result{RequeueAfter: time.Millisecond}, r.repend(ctx, s)
+		return r.repend(ctx, s)
+	}
+	// The gateway sets a TTL on its objects only to tidy up. That must not cut short the time for which a node keeps a lost sandbox.
+	if s.Status.Phase == string(api.PhaseLost) && cluster.MadeByGateway(s) {
+		if _, _, err := r.Locate(ctx, s); err == nil {
+			return reconcile.Result{}, nil
+		}
 	}
 	return r.expire(ctx, s, s.Status, s.Spec.TTLSecondsAfterFinished)
 }
@@ -78,11 +91,12 @@ func (r sandboxes) observe(ctx context.Context, s *v1alpha1.Sandbox) error {
 	ready := cluster.Condition(err)
 	switch {
 	case err == nil:
-		ready = copyVMState(&status, vm, m.Report.Sandboxes[vm.ID].HuskID)
+		copyVMState(&status, vm, m.Report.Sandboxes[vm.ID].HuskID)
+		ready = conditionOf(s, vm)
 	case api.HasCode(err, api.CodeSandboxLost):
 		status.Phase = string(api.PhaseLost)
 	case api.HasCode(err, api.CodeNotFound):
-		if status.Phase, ready, err = r.whyGone(ctx, status); err != nil {
+		if status.Phase, ready, err = r.whyGone(ctx, s); err != nil {
 			return err
 		}
 	default:
@@ -99,47 +113,50 @@ func (r sandboxes) observe(ctx context.Context, s *v1alpha1.Sandbox) error {
 	return r.report(ctx, s, &s.Status.Observed, ready, func() { s.Status = status })
 }
 
-// copyVMState fills in status from a node's description of the VM, and returns the Ready condition.
-func copyVMState(status *v1alpha1.SandboxStatus, vm api.Sandbox, huskID string) metav1.Condition {
+// copyVMState fills in status from a node's description of the VM.
+func copyVMState(status *v1alpha1.SandboxStatus, vm api.Sandbox, huskID string) {
 	status.Phase, status.Isolation, status.Revision, status.Husk, status.ExpiresAt = string(vm.Phase), string(vm.Isolation), vm.Revision, huskName(huskID), nil
 	if !vm.ExpiresAt.IsZero() {
 		status.ExpiresAt = new(metav1.NewTime(vm.ExpiresAt).Rfc3339Copy())
 	}
+}
+
+// conditionOf returns the Ready condition for a VM that its node has. It leaves out the node's reason, which may quote the guest.
+func conditionOf(s *v1alpha1.Sandbox, vm api.Sandbox) metav1.Condition {
+	ready := cluster.Condition(nil)
 	switch vm.Phase {
 	case api.PhaseLost:
-		// The node's own reason is left out: it quotes the guest's console, and not everybody who can read the object may see that.
-		return cluster.Condition(cluster.Lost("its VMM exited, or its husk was removed"))
+		if ready := cluster.Condition(notReplaced()); reasonOf(s) == ready.Reason {
+			return ready
+		}
+		return cluster.Condition(cluster.LostWithFiles(s))
 	case api.PhasePaused:
-		return cluster.NotReady(string(api.PhasePaused), "The sandbox is stored on its node's disk, and has no running VM")
+		ready = cluster.NotReady(string(api.PhasePaused), "The sandbox is stored on its node's disk, and has no running VM")
 	}
-	return cluster.Condition(nil)
+	if vm.Reason != "" {
+		ready.Message = strings.TrimPrefix(ready.Message+". Its node reports a problem, which `mitos sandbox ls -o json` shows as its reason", ". ")
+	}
+	return ready
 }
 
 // whyGone returns the phase for a VM that its node no longer has: Terminated if the VM was ended on purpose, and Lost if it
-// vanished, as in a reboot.
-func (r sandboxes) whyGone(ctx context.Context, status v1alpha1.SandboxStatus) (phase string, _ metav1.Condition, _ error) {
+// vanished, as when the node's disk is replaced.
+func (r sandboxes) whyGone(ctx context.Context, s *v1alpha1.Sandbox) (phase string, _ metav1.Condition, _ error) {
+	status := cluster.StatusOf(s)
 	m := r.Fleet.Get(ctx, status.Node)
 	if err := m.Err(); err != nil {
 		return "", metav1.Condition{}, err
 	}
 	why, err := m.Fate(ctx, status.ID)
-	if why == "" && status.ExpiresAt != nil && time.Since(status.ExpiresAt.Time) > 0 {
+	if why == "" && cluster.MarkedTerminated(s) {
+		why = "it was terminated"
+	} else if why == "" && status.ExpiresAt != nil && time.Since(status.ExpiresAt.Time) > 0 {
 		why = "its TTL ran out"
 	}
 	if why == "" {
-		return string(api.PhaseLost), cluster.Condition(cluster.Lost("its node no longer has it")), err
+		return string(api.PhaseLost), cluster.Condition(cluster.LostForGood("its node no longer has it")), err
 	}
 	return v1alpha1.PhaseTerminated, cluster.NotReady(v1alpha1.PhaseTerminated, "The VM has ended: "+why), err
-}
-
-// repend forgets a lost VM and sets the sandbox back to Pending, so that it gets a new VM. If the old VM reappears, it is an orphan.
-func (r sandboxes) repend(ctx context.Context, s *v1alpha1.Sandbox) error {
-	lost := s.Status
-	_, _ = r.Terminate(ctx, s, api.TerminateRequest{Force: true})
-	message := fmt.Sprintf("The VM %s was lost on %s. A new VM starts from the pool, with what its workspace has committed", lost.ID, lost.Node)
-	return r.report(ctx, s, &s.Status.Observed, cluster.NotReady("Repended", message), func() {
-		s.Status = v1alpha1.SandboxStatus{Observed: lost.Observed, Phase: v1alpha1.PhasePending, Repends: lost.Repends + 1}
-	})
 }
 
 // expire applies ttlSecondsAfterFinished: it deletes an object whose VM has been gone for that many seconds.
@@ -167,13 +184,19 @@ func (r sandboxes) release(ctx context.Context, s *v1alpha1.Sandbox) (reconcile.
 	if !controllerutil.ContainsFinalizer(s, v1alpha1.Finalizer) {
 		return reconcile.Result{}, nil
 	}
-	// Skip the last commit if the namespace is being deleted. The workspace is deleted with it, and a paused sandbox could get no
-	// pod to commit from.
-	var namespace corev1.Namespace
-	namespaceDeleted := r.Get(ctx, client.ObjectKey{Name: s.Namespace}, &namespace) == nil && namespace.DeletionTimestamp != nil
-	_, err := r.Terminate(ctx, s, api.TerminateRequest{Force: namespaceDeleted})
-	if cluster.IgnoreNotFound(err) != nil && !cluster.IsWaiting(err) && !api.HasCode(err, api.CodeSandboxLost) {
-		return r.reportResult(ctx, s, &s.Status.Observed, err, func() {})
+	if !r.HasCopyUnderID(ctx, s) {
+		_, err := r.Terminate(ctx, s, api.TerminateRequest{Force: r.namespaceDeleted(ctx, s.Namespace)})
+		if cluster.IgnoreNotFound(err) != nil && !cluster.IsWaiting(err) && !api.HasCode(err, api.CodeSandboxLost) {
+			return r.reportResult(ctx, s, &s.Status.Observed, err, func() {})
+		}
 	}
 	return reconcile.Result{}, client.IgnoreNotFound(r.PatchSpec(ctx, s, func() { controllerutil.RemoveFinalizer(s, v1alpha1.Finalizer) }))
+}
+
+// namespaceDeleted reports whether a namespace is gone or is being deleted. Its sandboxes then get no last commit:
+// their workspaces are deleted with it, and a paused or lost sandbox could get no pod to commit from.
+func (r reconciler) namespaceDeleted(ctx context.Context, name string) bool {
+	var namespace corev1.Namespace
+	err := r.Get(ctx, client.ObjectKey{Name: name}, &namespace)
+	return apierrors.IsNotFound(err) || namespace.DeletionTimestamp != nil
 }

@@ -148,7 +148,7 @@ func (r reconciler) forkInto(ctx context.Context, owner client.Object, spec v1al
 	}
 	names = slices.DeleteFunc(slices.Clone(names), func(name string) bool { return made[name] })
 	if len(withoutObject.Sandboxes) < unnamed+len(names) {
-		return placed, cluster.Lost("a child ended before its object was made")
+		return placed, cluster.LostForGood("a child ended before its object was made")
 	}
 	placed.Sandboxes, withoutObject.Sandboxes = withoutObject.Sandboxes, withoutObject.Sandboxes[unnamed:][:len(names)]
 	err = r.CreateObjects(ctx, withoutObject, func(i int, child *v1alpha1.Sandbox) {

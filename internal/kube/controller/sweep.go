@@ -77,11 +77,13 @@ func (r reconciler) hasObject(ctx context.Context, m *fleet.Member, vm api.Sandb
 	})
 }
 
-// reap ends an orphan. It commits the orphan's workspace first, so that no work is lost. That revision neither becomes the head
-// nor is pushed.
+// reap ends an orphan. It commits the orphan's workspace first, even if the orphan is lost. That revision neither becomes the head
+// nor is pushed. If the commit fails, the orphan stays for the next sweep.
 func (r reconciler) reap(ctx context.Context, m *fleet.Member, vm api.Sandbox) {
 	id, request := vm.ID, api.TerminateRequest{}
-	if vm.Workspace != "" {
+	if r.namespaceDeleted(ctx, vm.Org) {
+		request.Force = true
+	} else if vm.Workspace != "" {
 		request.Message, request.Outputs = cluster.OrphanMessage, []api.Output{}
 	}
 	_, err := m.Terminate(ctx, id, request)

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
@@ -58,15 +59,60 @@ func (g *Gateway) Create(ctx context.Context, request api.CreateRequest) (_ api.
 func (g *Gateway) Fork(ctx context.Context, id string, request api.ForkRequest) (_ api.ForkResult, err error) {
 	ctx, end := g.cluster.Telemetry.Trace(ctx, telemetry.Fork)
 	defer end(&err)
-	parent, err := g.find(ctx, id)
+	namespace, err := g.namespaceOfFork(ctx, id, request.IdempotencyKey)
 	if err != nil {
 		return api.ForkResult{}, err
 	}
-	spec := v1alpha1.SandboxSpec{Source: v1alpha1.Source{FromSandbox: reference(parent.Name)}, AllowSecretInheritance: request.AllowSecretInheritance}
-	placed, err := g.startSandboxes(ctx, parent.Namespace, request.IdempotencyKey, "", request.Count(), spec, func(attempt cluster.Attempt) (cluster.Placed, error) {
+	spec := v1alpha1.SandboxSpec{AllowSecretInheritance: request.AllowSecretInheritance}
+	placed, err := g.startSandboxes(ctx, namespace, request.IdempotencyKey, "", request.Count(), spec, func(attempt cluster.Attempt) (cluster.Placed, error) {
+		for _, child := range g.madeByRequest(ctx, namespace, request.IdempotencyKey) {
+			if placed, isRepeat, err := g.cluster.RepeatFork(ctx, id, &child, request, attempt.Key); isRepeat {
+				return placed, err
+			}
+		}
+		parent, err := g.find(ctx, id)
+		if err != nil {
+			return cluster.Placed{}, err
+		}
 		return g.cluster.Fork(ctx, parent, request, attempt)
 	})
 	return placed.ForkResult, err
+}
+
+// namespaceOfFork returns the namespace of a fork's parent. If the parent has ended, it returns the namespace in which the caller can see
+// the children of an earlier request with this idempotency key.
+func (g *Gateway) namespaceOfFork(ctx context.Context, id, key string) (string, error) {
+	parent, noParent := g.find(ctx, id)
+	if noParent == nil {
+		return parent.Namespace, nil
+	}
+	var children v1alpha1.SandboxList
+	if key != "" && g.cluster.List(ctx, &children, inOwnNamespace(ctx), client.HasLabels{v1alpha1.LabelRequest}, client.UnsafeDisableDeepCopy) == nil {
+		for _, child := range children.Items {
+			if child.Labels[v1alpha1.LabelRequest] == requestLabel(child.Namespace, key) {
+				return child.Namespace, nil
+			}
+		}
+	}
+	return "", noParent
+}
+
+// keyOnNode returns the idempotency key that a node gets for a caller's key.
+// Callers who come through the API server have no API key to keep their idempotency keys apart, so the namespace does that.
+func keyOnNode(namespace, key string) string { return cluster.Digest(namespace, key) }
+
+// requestLabel returns the label value that marks the objects of the request with this idempotency key.
+func requestLabel(namespace, key string) string {
+	return cluster.Digest(keyOnNode(namespace, key))[:32]
+}
+
+// madeByRequest returns the objects that an earlier request with this idempotency key made. They must not be changed.
+func (g *Gateway) madeByRequest(ctx context.Context, namespace, key string) []v1alpha1.Sandbox {
+	if key == "" {
+		return nil
+	}
+	labelled := g.cluster.Indexed(ctx, cluster.IndexRequest, requestLabel(namespace, key))
+	return slices.DeleteFunc(labelled, func(s v1alpha1.Sandbox) bool { return s.Namespace != namespace })
 }
 
 // startSandboxes calls place to start count VMs, and then creates a Sandbox object for each VM. key is the request's idempotency key.
@@ -74,17 +120,15 @@ func (g *Gateway) Fork(ctx context.Context, id string, request api.ForkRequest) 
 func (g *Gateway) startSandboxes(
 	ctx context.Context, namespace, key, name string, count int, spec v1alpha1.SandboxSpec, place func(cluster.Attempt) (cluster.Placed, error),
 ) (placed cluster.Placed, err error) {
-	attempt, digest := cluster.Attempt{}, ""
+	attempt, label := cluster.Attempt{}, ""
 	if key != "" {
-		// Callers who come through the API server have no API key to keep their idempotency keys apart, so the namespace does that.
-		attempt.Key = cluster.Digest(namespace, key)
-		digest = cluster.Digest(attempt.Key)[:32]
-		unlock, err := g.requests.Lock(ctx, digest)
+		attempt.Key, label = keyOnNode(namespace, key), requestLabel(namespace, key)
+		unlock, err := g.requests.Lock(ctx, label)
 		if err != nil {
 			return placed, err
 		}
 		defer unlock()
-		for _, earlier := range g.cluster.Indexed(ctx, cluster.IndexRequest, digest) {
+		for _, earlier := range g.madeByRequest(ctx, namespace, key) {
 			attempt.First = cluster.StatusOf(&earlier).Node
 		}
 	}
@@ -99,11 +143,20 @@ func (g *Gateway) startSandboxes(
 	}
 	// The spec holds no environment variables and no outputs, because callers put credentials in those.
 	spec.TTLSecondsAfterFinished = new(int32(0))
-	err = g.withinQuota(ctx, placed, func() error {
-		return g.cluster.CreateObjects(context.WithoutCancel(ctx), placed, func(_ int, s *v1alpha1.Sandbox) {
-			s.Name, s.Spec = cmp.Or(cluster.KeyOf(name).Name, s.Name), spec
-			if digest != "" {
-				s.Labels[v1alpha1.LabelRequest] = digest
+	if placed.Parent != "" {
+		spec.Source.FromSandbox = &v1alpha1.Reference{Name: placed.Parent}
+	}
+	err = g.withinQuota(ctx, placed.Sandboxes, func() error {
+		return g.cluster.CreateObjects(context.WithoutCancel(ctx), placed, func(i int, s *v1alpha1.Sandbox) {
+			// The sandbox of a repeated request may have given its name up since.
+			if earlier := g.cluster.ObjectOf(ctx, placed.Sandboxes[i]); earlier != nil && earlier.Name == s.Name {
+				placed.Sandboxes[i].Name = ""
+			} else if name != "" {
+				s.Name = cluster.KeyOf(name).Name
+			}
+			s.Spec = spec
+			if label != "" {
+				s.Labels[v1alpha1.LabelRequest] = label
 			}
 		})
 	})
@@ -120,16 +173,27 @@ func (g *Gateway) startSandboxes(
 	return placed, nil
 }
 
-// freeName makes a name available, by removing the object of an ended sandbox that had the name. It fails if the name is still in use.
+// freeName makes a name available, by removing the object of an ended or lost sandbox that had the name. It fails if the name is still in use.
+// A lost sandbox whose files may still exist is not ended. From then on it is known only by its id.
 func (g *Gateway) freeName(ctx context.Context, key client.ObjectKey) error {
 	old := &v1alpha1.Sandbox{}
 	if err := g.cluster.Get(ctx, key, old); err != nil {
 		return client.IgnoreNotFound(err)
 	}
-	vm, err := g.Get(ctx, cluster.Qualify(key))
-	if ended := vm.Phase == api.PhaseLost || api.HasCode(err, api.CodeNotFound); !ended || !madeByGateway(old) {
+	m, vm, err := g.cluster.Locate(ctx, old)
+	if err == nil {
+		vm, err = m.Get(ctx, vm.ID) // the node's report may lag behind
+	}
+	gone := api.HasCode(err, api.CodeNotFound) || cluster.IsLostForGood(err)
+	lost := vm.Phase == api.PhaseLost || api.HasCode(err, api.CodeSandboxLost)
+	if !gone && !lost || !cluster.MadeByGateway(old) {
 		return api.NewError(api.CodeConflict, fmt.Sprintf("cannot name a sandbox %q", key.Name), "another sandbox has that name",
 			"Choose another name, or terminate or delete that sandbox.")
+	}
+	if !gone && old.DeletionTimestamp == nil {
+		if err := g.cluster.CopyUnderID(ctx, old); err != nil {
+			return err
+		}
 	}
 	return g.remove(ctx, old)
 }

@@ -99,8 +99,10 @@ func (g *Gateway) changeSandbox(ctx context.Context, id string, call func(at loc
 	})
 }
 
-// withObjectName gives a sandbox the name of its object, unless that name is just the id. Nodes do not know the names of forked sandboxes.
+// withObjectName gives a sandbox the name of its object, unless that name is just the id.
+// A node does not know the names of forked sandboxes, and may still know a lost sandbox by a name that the sandbox has given up.
 func withObjectName(vm api.Sandbox, s *v1alpha1.Sandbox) api.Sandbox {
+	vm.Name = ""
 	if s.Name != vm.ID {
 		vm.Name = cluster.NameOf(s)
 	}

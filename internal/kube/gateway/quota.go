@@ -7,7 +7,6 @@ import (
 	"fmt"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/kube/cluster"
 	"mitos.run/mitos/internal/service"
 )
 
@@ -26,7 +25,7 @@ func (g *Gateway) precheckQuota(ctx context.Context, count int) error {
 func (g *Gateway) countReported(key string) (count int) {
 	for _, m := range g.cluster.Fleet.Answering() {
 		for _, vm := range m.Report.Sandboxes {
-			if vm.Key == key {
+			if vm.Key == key && vm.Phase != api.PhaseLost {
 				count++
 			}
 		}
@@ -34,8 +33,8 @@ func (g *Gateway) countReported(key string) (count int) {
 	return count
 }
 
-// withinQuota runs admit, unless the new VMs would take the caller's API key over its quota.
-func (g *Gateway) withinQuota(ctx context.Context, placed cluster.Placed, admit func() error) error {
+// withinQuota runs admit, unless these VMs would take the caller's API key over its quota.
+func (g *Gateway) withinQuota(ctx context.Context, vms []api.Sandbox, admit func() error) error {
 	caller := service.CallerOf(ctx)
 	if caller.Quota.MaxSandboxes == 0 && caller.Quota.MaxMemory == "" {
 		return admit()
@@ -45,14 +44,14 @@ func (g *Gateway) withinQuota(ctx context.Context, placed cluster.Placed, admit 
 		return err
 	}
 	defer unlock()
-	if err := g.checkQuota(ctx, placed.Sandboxes, 0); err != nil {
+	if err := g.checkQuota(ctx, vms, 0); err != nil {
 		return err
 	}
 	return admit()
 }
 
 // checkQuota fails if the caller's API key is over its quota. Besides the listed sandboxes, it counts
-// the unlisted sandboxes, which have no object yet, and a number of unmade sandboxes, which have no VM yet.
+// the unlisted sandboxes, which have no object yet or are listed as lost, and a number of unmade sandboxes, which have no VM yet.
 func (g *Gateway) checkQuota(ctx context.Context, unlisted []api.Sandbox, unmade int) error {
 	caller := service.CallerOf(ctx)
 	listed, err := g.List(ctx)

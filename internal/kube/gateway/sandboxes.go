@@ -6,7 +6,6 @@ import (
 	"slices"
 	"strings"
 
-	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"mitos.run/mitos/api"
@@ -76,20 +75,32 @@ func (g *Gateway) Terminate(ctx context.Context, id string, request api.Terminat
 	if err != nil {
 		return api.Commit{}, err
 	}
-	done, err := g.cluster.Terminate(ctx, s, request)
-	if api.HasCode(err, api.CodeSandboxLost) {
+	_, vm, err := g.cluster.Locate(ctx, s)
+	switch {
+	case api.HasCode(err, api.CodeSandboxLost):
 		// Delete the object. Its claim then gets no replacement, and if the VM turns up again it is swept as an orphan.
-		return api.Commit{Unchanged: true, Notice: service.LostUncommitted}, cluster.Explain(g.cluster.Remove(ctx, s))
-	} else if err == nil && madeByGateway(s) {
+		notice := noticeNodeLost
+		if cluster.IsLostForGood(err) {
+			notice = noticeGone
+		}
+		return api.Commit{Unchanged: true, Notice: notice}, cluster.Explain(g.cluster.Remove(ctx, s))
+	case vm.Phase == api.PhaseLost:
+		if err := g.cluster.MarkTerminated(ctx, s); err != nil {
+			return api.Commit{}, err
+		}
+	}
+	done, err := g.cluster.Terminate(ctx, s, request)
+	if err == nil && cluster.MadeByGateway(s) {
 		_ = g.cluster.Remove(context.WithoutCancel(ctx), s) // if this fails, the reconciler removes the object
 	}
 	return done, err
 }
 
-// madeByGateway reports whether a Sandbox object was created for an API call, and not by a user or by another object.
-func madeByGateway(s *v1alpha1.Sandbox) bool {
-	return s.Annotations[v1alpha1.AnnotationOrigin] != "" && metav1.GetControllerOf(s) == nil
-}
+// The notices for terminating a lost sandbox whose files are out of reach.
+const (
+	noticeNodeLost = "The sandbox's node is lost, so nothing was committed. If the node comes back, the files of the sandbox's workspace are saved as a revision that is not the head."
+	noticeGone     = "The VM was lost and its node no longer has its files, so nothing was committed."
+)
 
 // Authenticate implements service.Guests.
 func (g *Gateway) Authenticate(ctx context.Context, token string) (api.Sandbox, error) {
@@ -143,10 +154,26 @@ func (g *Gateway) Pause(ctx context.Context, id string) (api.Sandbox, error) {
 
 // Resume implements service.Sandboxes.
 func (g *Gateway) Resume(ctx context.Context, id string, request api.ResumeRequest) (api.Sandbox, error) {
-	return g.changeSandbox(ctx, id, func(at located) (api.Sandbox, error) { return at.Resume(ctx, at.vm.ID, request) })
+	return g.restart(ctx, id, func(at located) (api.Sandbox, error) { return at.Resume(ctx, at.vm.ID, request) })
 }
 
 // Rollback implements service.Checkpoints.
 func (g *Gateway) Rollback(ctx context.Context, id string, request api.RollbackRequest) (api.Sandbox, error) {
-	return g.changeSandbox(ctx, id, func(at located) (api.Sandbox, error) { return at.Rollback(ctx, at.vm.ID, request) })
+	return g.restart(ctx, id, func(at located) (api.Sandbox, error) { return at.Rollback(ctx, at.vm.ID, request) })
+}
+
+// restart is changeSandbox for a call that gives a sandbox a new VM. A lost sandbox counts towards no quota, so it must first fit again.
+func (g *Gateway) restart(ctx context.Context, id string, call func(at located) (api.Sandbox, error)) (api.Sandbox, error) {
+	return g.changeSandbox(ctx, id, func(at located) (restarted api.Sandbox, err error) {
+		if at.vm.Phase != api.PhaseLost || at.vm.Key != service.CallerOf(ctx).Key {
+			return call(at)
+		}
+		running := at.vm
+		running.Phase = api.PhaseReady
+		err = g.withinQuota(ctx, []api.Sandbox{running}, func() (err error) {
+			restarted, err = call(at)
+			return err
+		})
+		return restarted, err
+	})
 }
