@@ -100,7 +100,7 @@ type Settings struct {
 	// +kubebuilder:validation:Minimum=0
 	TTLSecondsAfterFinished *int32 `json:"ttlSecondsAfterFinished,omitempty"`
 	// OnLoss is what happens when the VM is lost. With Fail, the default, the sandbox stays Lost. With Repend, it gets a new VM
-	// from the pool, with the files of the workspace's head.
+	// from the pool, with the files of the workspace's head. The lost VM's workspace is committed first, unless its node is lost too.
 	// +kubebuilder:validation:Enum=Fail;Repend
 	OnLoss string `json:"onLoss,omitempty"`
 }

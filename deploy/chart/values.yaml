@@ -38,7 +38,7 @@ forkd:
   image: mitos-forkd:ci
   # The folder on each node that holds snapshots and disks. Forks are quickest on XFS or Btrfs.
   stateDir: /var/lib/mitos
-  # Extra flags for forkd, such as [--registry-mirror=mirror.example].
+  # Extra flags for forkd, such as [--registry-mirror=mirror.example, --keep-lost=72h, --keep-lost-space=200Gi].
   args: []
   env: []
   nodeSelector:

@@ -118,7 +118,7 @@ spec:
               onLoss:
                 description: |-
                   OnLoss is what happens when the VM is lost. With Fail, the default, the sandbox stays Lost. With Repend, it gets a new VM
-                  from the pool, with the files of the workspace's head.
+                  from the pool, with the files of the workspace's head. The lost VM's workspace is committed first, unless its node is lost too.
                 enum:
                 - Fail
                 - Repend

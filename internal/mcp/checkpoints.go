@@ -19,7 +19,7 @@ func (s *server) addCheckpointTools() {
 		Name: "rollback", Title: "Roll a sandbox back", Annotations: overwrites(),
 		Description: "Roll a sandbox back to a checkpoint, and discard everything that has happened in it since. The sandbox keeps its id. " +
 			"Use a checkpoint of this sandbox, a checkpoint that its parent had when it was forked, or the checkpoint that it was created from. " +
-			"The checkpoint can be used again.",
+			"The checkpoint can be used again. This also works on a Lost sandbox, but resume keeps that sandbox's newer files.",
 	}, (*call).rollback)
 	addTool(s, &sdk.Tool{
 		Name: "delete_checkpoint", Title: "Delete a checkpoint", Annotations: overwrites(),

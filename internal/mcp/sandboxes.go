@@ -30,6 +30,12 @@ func (s *server) addSandboxTools() {
 		Description: "List the sandboxes and checkpoints that this session made and still has, oldest first.",
 	}, (*call).list)
 	addTool(s, &sdk.Tool{
+		Name: "resume", Title: "Bring a sandbox back", Annotations: overwrites(),
+		Description: "Bring back a sandbox that is Lost, which means that its VM died. It boots from its disk, and keeps its id and its files. " +
+			"Its processes and interpreter variables are gone, and so may be what it wrote in its last seconds. " +
+			"A Paused sandbox continues with its processes. A sandbox that works is not changed.",
+	}, (*call).resume)
+	addTool(s, &sdk.Tool{
 		Name: "terminate", Title: "Terminate a sandbox", Annotations: overwrites(),
 		Description: "End a sandbox and discard its files, to free its memory. If it has a workspace, that is committed first. Its forks and checkpoints are kept.",
 	}, (*call).terminateSandbox)
@@ -38,7 +44,7 @@ func (s *server) addSandboxTools() {
 // sandboxView is what a model is told about a sandbox. It deliberately leaves out the sandbox's token.
 type sandboxView struct {
 	ID        string       `json:"id"`
-	Phase     api.Phase    `json:"phase" jsonschema:"Ready, Paused, or Lost if its VM died. A rollback brings a lost sandbox back."`
+	Phase     api.Phase    `json:"phase" jsonschema:"Ready, Paused, or Lost if its VM died. A lost sandbox keeps its files: call resume to get it back."`
 	Image     string       `json:"image"`
 	Parent    string       `json:"parent,omitempty" jsonschema:"The sandbox that it was forked from."`
 	CPU       int          `json:"cpu"`
@@ -157,6 +163,19 @@ func (c *call) list(ctx context.Context, in listInput) (listOutput, error) {
 	}
 	out.Sandboxes, out.Checkpoints = entriesFrom(out.Sandboxes, in.Offset), entriesFrom(out.Checkpoints, in.Offset)
 	return out, nil
+}
+
+func (c *call) resume(ctx context.Context, in target) (sandboxView, error) {
+	sandbox, err := c.sandbox(ctx, in.Sandbox)
+	if err != nil {
+		return sandboxView{}, err
+	}
+	// Keep the memory if there is any. A paused sandbox has it, and a sandbox that runs is left as it is.
+	resumed, err := sandbox.Resume(ctx, api.ResumeRequest{})
+	if err != nil && advisesBoot(api.AsError(err)) {
+		resumed, err = sandbox.Resume(ctx, api.ResumeRequest{DiscardMemory: true})
+	}
+	return viewOf(resumed), err
 }
 
 func (c *call) terminateSandbox(ctx context.Context, in target) (content, error) {

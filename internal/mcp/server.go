@@ -19,6 +19,7 @@ import (
 const instructions = `mitos runs code in sandboxes: Linux microVMs that are isolated from the user's machine and its files.
 Call create_sandbox once, and reuse its id: files, processes and interpreter variables stay between calls.
 Call checkpoint before a risky step, and rollback to undo it. Call fork to try several approaches from the same state.
+If a call fails with sandbox_lost, the VM has died but its files are kept: call resume.
 Sandboxes and checkpoints end with this session, so read out whatever must be kept.`
 
 // minTTL is the shortest --ttl. It leaves time for a renewal to arrive.

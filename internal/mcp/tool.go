@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"reflect"
+	"strings"
 
 	sdk "github.com/modelcontextprotocol/go-sdk/mcp"
 
@@ -52,10 +53,26 @@ func explainFailures(next sdk.MethodHandler) sdk.MethodHandler {
 			if !fromTool {
 				failure = api.Invalid("arguments", called.GetError().Error(), "Call the tool again, as its input schema says.")
 			}
-			called.Content = text(shorten(failure.Explain(), "The rest is not kept."))
+			called.Content = text(shorten(withToolRemedy(*failure).Explain(), "The rest is not kept."))
 		}
 		return result, err
 	}
+}
+
+// advisesBoot reports whether the server's remedy for a failure is to boot the sandbox from its disks.
+// The code alone does not say: on a cluster, sandbox_lost and unreachable can also mean that the sandbox's node is gone.
+func advisesBoot(failure *api.Error) bool {
+	return (failure.Code == api.CodeSandboxLost || failure.Code == api.CodeUnreachable) && strings.Contains(failure.Remediation, "--discard-memory")
+}
+
+// withToolRemedy names this server's tools in place of the CLI's commands for bringing a sandbox back, because a model cannot run those.
+func withToolRemedy(failure api.Error) *api.Error {
+	if advisesBoot(&failure) {
+		failure.Remediation = "Its files are kept. Call resume to boot it with them, or rollback to return to a checkpoint."
+	} else if failure.Code == api.CodeSandboxPaused {
+		failure.Remediation = "Call resume."
+	}
+	return &failure
 }
 
 // The tools' annotations. The hints are explicit, because by default a tool counts as destructive and as reaching the open world.

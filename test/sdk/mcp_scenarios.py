@@ -189,6 +189,17 @@ async def check_forks_and_checkpoints(tools, box):
     expect(on_server("snapshots"), set())
 
 
+async def check_recovery(tools: Tools) -> None:
+    box = await tools.create(image="shell")
+    await box.ok("exec", command="echo kept > file; sync")
+    await box.result("exec", command="reboot -f; sleep 60")
+    await until(lambda: any(s.id == box.id and s.phase == "Lost" for s in SERVER.list()))
+    expect_in((await box.result("read_file", path="file")).content[0].text, "sandbox_lost", "Call resume")
+    expect((await box.data("resume"))["phase"], "Ready")
+    expect(await box.text("read_file", path="file"), "kept\n")
+    await box.ok("terminate")
+
+
 async def every_tool_over_stdio():
     async with over_stdio() as client:
         listed = (await client.list_tools()).tools
@@ -202,6 +213,7 @@ async def every_tool_over_stdio():
         await check_code(box)
         await check_files(box)
         await check_forks_and_checkpoints(tools, box)
+        await check_recovery(tools)
         await box.ok("checkpoint")
     await until(nothing_left)
 

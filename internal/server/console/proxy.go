@@ -29,6 +29,7 @@ func NewProxy(host string, relay http.HandlerFunc) *Proxy {
 		"GET /v1/whoami", "GET /v1/metering", "GET /v1/pools", "GET /v1/sandboxes", "GET /v1/workspaces",
 		"GET " + sandbox + "/network", "GET " + sandbox + "/checkpoints", "GET " + sandbox + "/pty",
 		"POST " + sandbox + "/fork", "POST " + sandbox + "/checkpoints", "POST " + sandbox + "/terminate",
+		"POST " + sandbox + "/resume", "POST " + sandbox + "/rollback",
 		"GET " + workspace + "/revisions", "GET " + workspace + "/revisions/{revision}/diff",
 	} {
 		routes.HandleFunc(pattern, func(w http.ResponseWriter, request *http.Request) {

@@ -36,9 +36,11 @@ type node struct {
 	sandbox api.Sandbox
 	// rebooted says that a resume has discarded the memory.
 	rebooted bool
+	// terminated says that the sandbox was asked to end.
+	terminated bool
 	// untilCrash counts down before and after each change. Once it is zero, every call fails.
 	untilCrash int
-	// refusal is the error of every pause and resume.
+	// refusal is the error of every pause, resume and fork.
 	refusal error
 }
 
@@ -133,6 +135,18 @@ func (n *node) Resume(_ context.Context, _ string, request api.ResumeRequest) (a
 		s.Phase, n.rebooted = api.PhaseReady, request.DiscardMemory
 		return n.refusal
 	})
+}
+
+func (n *node) Terminate(context.Context, string, api.TerminateRequest) (api.Commit, error) {
+	_, err := n.change(func(*api.Sandbox) error {
+		n.terminated = true
+		return nil
+	})
+	return api.Commit{}, err
+}
+
+func (n *node) Fork(context.Context, string, api.ForkRequest) (api.ForkResult, error) {
+	return api.ForkResult{}, n.refusal
 }
 
 // testServer is the whole server, with this dialect and without a token.

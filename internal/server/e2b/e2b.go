@@ -101,7 +101,7 @@ func (a *API) controlPlane() *http.ServeMux {
 	route("POST "+sandbox+"/pause", use, locked(a, a.pause))
 	route("POST "+sandbox+"/timeout", use, locked(a, a.setTimeout))
 	route("POST "+sandbox+"/refreshes", use, locked(a, a.refresh))
-	route("POST "+sandbox+"/fork", use, a.withSandbox(a.fork))
+	route("POST "+sandbox+"/fork", use, a.fork)
 	route("PUT "+sandbox+"/network", use, a.withSandbox(a.setNetwork))
 	route("GET "+sandbox+"/metrics", use, a.withSandbox(a.metrics))
 	route("POST "+sandbox+"/snapshots", use, a.withSandbox(a.snapshot))

@@ -15,6 +15,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/server"
+	"mitos.run/mitos/internal/service"
 )
 
 // withLock runs change while no other change of this API runs on the sandbox. change gets the sandbox as it is once the lock is held.
@@ -182,7 +183,8 @@ func (a *API) refresh(c server.Call, s api.Sandbox, request refreshRequest) erro
 	return c.Done(err)
 }
 
-func (a *API) fork(c server.Call, s api.Sandbox) error {
+// fork does not look the parent up, so that a repeated fork is answered even after the parent has ended.
+func (a *API) fork(c server.Call) error {
 	var request struct {
 		timeout
 		Count *int `json:"count"`
@@ -190,11 +192,13 @@ func (a *API) fork(c server.Call, s api.Sandbox) error {
 	if err := decode(c, &request); err != nil {
 		return err
 	}
-	forked, err := a.sandboxes.Fork(c.Context(), s.ID, api.ForkRequest{
+	forked, err := a.sandboxes.Fork(c.Context(), c.PathValue("id"), api.ForkRequest{
 		Replicas: request.Count, TTLSeconds: request.seconds(longTimeout), IdempotencyKey: c.Header.Get(api.IdempotencyHeader),
 	})
 	c.NoteCreated(forked.Sandboxes...)
-	if err != nil {
+	if api.HasCode(err, api.CodeSandboxLost) {
+		return service.SandboxGone(c.PathValue("id"), api.AsError(err).Cause)
+	} else if err != nil {
 		return err
 	}
 	outcomes := make([]map[string]sandbox, len(forked.Sandboxes))

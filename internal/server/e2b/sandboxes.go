@@ -110,6 +110,7 @@ func (a *API) get(c server.Call, s api.Sandbox) error {
 	return c.Reply(http.StatusOK, described)
 }
 
+// kill does not use find, so that it also ends a lost sandbox and frees its disks.
 func (a *API) kill(c server.Call) error {
 	_, err := a.sandboxes.Terminate(c.Context(), c.PathValue("id"), api.TerminateRequest{})
 	return c.Done(err)

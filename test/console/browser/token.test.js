@@ -103,6 +103,49 @@ test("the console, with a token", async (t) => {
     assert.equal((await api(user.token, "workspaces/marked")).revisions, 1);
   });
 
+  await step("a lost sandbox comes back from its disks, or from a checkpoint", async () => {
+    const run = async (command) => (await api(user.token, `sandboxes/${id}/exec`, { command })).stdout.trim();
+    const lose = async () => {
+      await assert.rejects(run("sync; reboot -f; sleep 60"));
+      await see("Its disks are kept");
+    };
+    const panel = page.getByRole("complementary");
+    const phase = () => panel.locator(".badge").textContent();
+    await run("echo before > file");
+    const saved = await api(user.token, `sandboxes/${id}/checkpoints`, {});
+    await run("echo after > file");
+    await row("ours").click();
+    await lose();
+    await panel.getByText(saved.id).waitFor();
+    assert.deepEqual(await panel.getByRole("button").allTextContents(), ["Boot from disks", "Roll back", "Terminate"]);
+    await press("Terminate");
+    await see("only what the guest had flushed");
+    await answer("Cancel");
+    await press("Boot from disks");
+    await eventually(phase, "Ready");
+    assert.equal(await run("cat file"), "after");
+
+    await lose();
+    await press("Roll back");
+    await answer("Roll back");
+    await eventually(phase, "Ready");
+    assert.equal(await run("cat file"), "before");
+  });
+
+  await step("a sandbox that is out of reach is explained, and the page goes on", async () => {
+    const error = { code: "unreachable", message: "no answer", cause: "its node is silent", remediation: "Mend it." };
+    const refuse = (route) => route.fulfill({ status: 503, json: { error } });
+    await page.route("**/v1/sandboxes/*/{network,checkpoints}", refuse);
+    await page.route("**/v1/sandboxes", async (route) => {
+      const { sandboxes } = await api(user.token, "sandboxes");
+      await route.fulfill({ json: { sandboxes: sandboxes.map((sandbox) => ({ ...sandbox, reason: error.cause })) } });
+    });
+    await page.getByRole("complementary").getByText("Mend it.").waitFor();
+    await page.getByRole("complementary").getByText("not known").waitFor();
+    assert.deepEqual(await tree(), ["1 ours"]);
+    await page.unrouteAll({ behavior: "wait" });
+  });
+
   await step("a read-only key may only look, until it is revoked", async () => {
     await signOut();
     await signIn(reader.token);

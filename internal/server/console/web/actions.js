@@ -1,10 +1,10 @@
-// The actions behind a sandbox's buttons: fork, checkpoint and terminate.
+// The actions behind a sandbox's buttons: fork, checkpoint, terminate, and the two ways back for a lost sandbox.
 
 import { asFailure, call, sandboxPath } from "./api.js";
 import { h } from "./dom.js";
-import { counted, titleOf } from "./format.js";
+import { counted, relative, titleOf } from "./format.js";
 import { ask, tell } from "./overlays.js";
-import { change, refreshNow, state } from "./state.js";
+import { change, checkpointsOf, refreshNow, state } from "./state.js";
 
 /** @import { Sandbox } from "./types.js" */
 
@@ -56,14 +56,35 @@ export const checkpoint = (sandbox) =>
   act("checkpoints", sandbox, {}, ({ id }) => `Saved ${titleOf(sandbox)} as checkpoint ${id}.`);
 
 /** @param {Sandbox} sandbox */
+export const boot = (sandbox) =>
+  act("resume", sandbox, { discard_memory: true }, () => `Booted ${titleOf(sandbox)} from its disks.`);
+
+/** @param {Sandbox} sandbox */
+export async function rollBack(sandbox) {
+  const choices = checkpointsOf(sandbox)
+    .map(({ id, created_at }) => h("option", { value: id }, `${id}, ${relative(created_at)}`))
+    .reverse();
+  const form = await ask(
+    { title: `Roll ${titleOf(sandbox)} back?`, confirm: "Roll back", dangerous: true },
+    h("p", {}, "It gets the checkpoint's processes and files. Whatever it wrote after the checkpoint is discarded."),
+    h("label", {}, "Checkpoint", h("select", { name: "checkpoint" }, choices)),
+  );
+  if (!form) return;
+  const checkpoint = form.get("checkpoint");
+  await act("rollback", sandbox, { checkpoint }, () => `Rolled ${titleOf(sandbox)} back to ${checkpoint}.`);
+}
+
+/** @param {Sandbox} sandbox */
 export async function terminate(sandbox) {
-  const { id, workspace } = sandbox;
+  const { id, phase, workspace } = sandbox;
+  const discarded = phase === "Lost" ? "Its disks are" : "Its processes, memory and disk are";
+  const fromDisk = phase === "Lost" ? " The commit has only what the guest had flushed to its disk." : "";
   const form = await ask(
     { title: `Terminate ${titleOf(sandbox)}?`, confirm: "Terminate", dangerous: true },
-    h("p", {}, "Its processes, memory and disk are discarded. This cannot be undone."),
+    h("p", {}, `${discarded} discarded. This cannot be undone.`),
     state.sandboxes?.some(({ parent }) => parent === id) && h("p", {}, "Its forks keep running."),
     workspace && [
-      h("p", {}, `Its workspace, ${workspace}, is committed first.`),
+      h("p", {}, `Its workspace, ${workspace}, is committed first.${fromDisk}`),
       checkbox("force", "Discard the workspace's changes instead"),
     ],
   );

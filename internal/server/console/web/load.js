@@ -12,15 +12,20 @@ const NETWORKS_PER_REFRESH = 16;
 
 let meteredAt = -Infinity;
 
+/** The errors that concern only one item. It may have ended since it was listed, or its VM or node may be out of reach. */
+const ITEM_ERRORS = ["not_found", "sandbox_lost", "unreachable"];
+
 /**
- * Returns nothing for an item that is gone. An item that was listed a moment ago may have ended since.
+ * Fetches an item. For one of ITEM_ERRORS it returns `{ problem }`, so that the rest of the view still loads.
  * @param {string} path
  */
-async function getIfThere(path) {
+async function getItem(path) {
   try {
     return await call("GET", path);
   } catch (error) {
-    if (!["not_found", "sandbox_lost"].includes(asFailure(error).code)) throw error;
+    const problem = asFailure(error);
+    if (!ITEM_ERRORS.includes(problem.code)) throw error;
+    return { problem };
   }
 }
 
@@ -42,21 +47,19 @@ async function meter() {
 
 /** @param {string} id */
 async function loadNetwork(id) {
-  const network = await getIfThere(`${sandboxPath(id)}/network`);
+  const network = await getItem(`${sandboxPath(id)}/network`);
   state.networks.delete(id);
-  state.networks.set(id, network ?? { allow: [], denials: [] });
+  state.networks.set(id, network.problem ? { allow: [], denials: [], unavailable: "not known" } : network);
 }
 
 /** @param {string} id */
 async function loadCheckpoints(id) {
-  state.checkpoints = { of: id, list: (await getIfThere(`${sandboxPath(id)}/checkpoints`))?.checkpoints ?? [] };
+  const { checkpoints, problem } = await getItem(`${sandboxPath(id)}/checkpoints`);
+  state.checkpoints = { of: id, list: checkpoints ?? [], problem };
 }
 
-/** Unless a sandbox is paused, a `reason` means it is lost or its node is silent. Calls about it would then fail. */
-const isReachable = (/** @type {Sandbox} */ { phase, reason }) => phase === "Paused" || !reason;
-
 export async function loadSandboxes() {
-  const selected = (await listSandboxes()).filter(isReachable).find(({ id }) => id === currentLocation().item);
+  const selected = (await listSandboxes()).find(({ id }) => id === currentLocation().item);
   await Promise.all([meter(), selected && loadNetwork(selected.id), selected && loadCheckpoints(selected.id)]);
 }
 
@@ -86,7 +89,7 @@ export async function loadWorkspaces() {
   state.workspaces = (await call("GET", "workspaces")).workspaces;
   const [name, { part }] = [shownWorkspace()?.name, currentLocation()];
   if (!name) return;
-  change({ revisions: { of: name, list: (await getIfThere(revisionsPath(name)))?.revisions ?? [] } });
+  change({ revisions: { of: name, list: (await getItem(revisionsPath(name))).revisions ?? [] } });
   // A revision never changes, so its diff is fetched again only after a failure that may be temporary.
   const { of, result } = state.diff ?? {};
   if (!part || (of === part && !(result instanceof Error && result.code !== "forbidden"))) return;

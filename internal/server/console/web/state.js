@@ -14,7 +14,7 @@
  * @property {TreeNode[]} family The sandboxes and their ancestors, including ancestors that have ended.
  * @property {api.Metering} [metering]
  * @property {Map<string, api.Network>} networks By sandbox id. The least recently fetched comes first.
- * @property {{of: string, list: api.Checkpoint[]}} [checkpoints]
+ * @property {{of: string, list: api.Checkpoint[], problem?: api.Problem}} [checkpoints]
  * @property {api.Pool[]} [pools]
  * @property {api.Workspace[]} [workspaces]
  * @property {{of: string, list: api.Revision[]}} [revisions]
@@ -52,3 +52,7 @@ export const linkTo = (target) => `#${new URLSearchParams(target)}`;
 
 /** Selects an item of the current view, without adding an entry to the browser's history. */
 export const select = (/** @type {string} */ item) => location.replace(linkTo({ view: currentLocation().view, item }));
+
+/** Returns a sandbox's checkpoints, oldest first. They are loaded only for the selected sandbox. */
+export const checkpointsOf = (/** @type {{id: string}} */ { id }) =>
+  state.checkpoints?.of === id ? state.checkpoints.list : [];
