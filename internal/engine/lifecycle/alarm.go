@@ -33,11 +33,12 @@ func (a *alarm) set(deadline time.Time) {
 		return
 	}
 	a.deadline, a.retryDelay = deadline, firstRetry
-	if deadline.IsZero() {
+	switch {
+	case deadline.IsZero():
 		a.timer.Stop()
-	} else if a.timer == nil {
+	case a.timer == nil:
 		a.timer = a.tasks.After(time.Until(deadline), a.fire)
-	} else {
+	default:
 		a.timer.Reset(time.Until(deadline))
 	}
 }

@@ -167,11 +167,11 @@ func (n *node) entries(dir string) []os.DirEntry {
 	return entries
 }
 
-func requireCode(t *testing.T, code api.Code, err error) *api.Error {
+func requireCode(t *testing.T, code api.Code, err error) api.Error {
 	t.Helper()
 	require.Error(t, err)
 	require.Equal(t, code, api.AsError(err).Code, "%v", err)
-	return api.AsError(err)
+	return *api.AsError(err)
 }
 
 func must[T any](value T, err error) T {

@@ -71,7 +71,7 @@ func countBody(w http.ResponseWriter, r *http.Request) {
 	if n, err := io.Copy(io.Discard, r.Body); err != nil {
 		Fail(w, http.StatusBadRequest, api.AsError(err))
 	} else {
-		fmt.Fprint(w, n)
+		_, _ = fmt.Fprint(w, n)
 	}
 }
 
@@ -223,7 +223,7 @@ func TestAReplyMayBeSilentForAnyTime(t *testing.T) {
 				for range 3 {
 					_, _ = r.Body.Read(make([]byte, 1))
 					time.Sleep(24 * time.Hour)
-					fmt.Fprint(w, r.Context().Err(), " ")
+					_, _ = fmt.Fprint(w, r.Context().Err(), " ")
 					w.(http.Flusher).Flush()
 				}
 				time.Sleep(24 * time.Hour)
