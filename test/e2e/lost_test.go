@@ -128,7 +128,10 @@ func TestALostSandboxsLastCommitUndoesNoRevision(t *testing.T) {
 
 func TestEngineALostSandboxIsCommittedAndRemovedAtTheTimeOrSpaceLimit(t *testing.T) {
 	t.Parallel()
-	for _, flags := range [][]string{{"--keep-lost", "1s"}, {"--keep-lost-space", "1Mi"}} {
+	for reason, flags := range map[string][]string{
+		"lost for too long":   {"--keep-lost", "1s"},
+		"took too much space": {"--keep-lost", "1m", "--keep-lost-space", "1Mi"},
+	} {
 		n := newNode(t, flags...)
 		b := n.createBound()
 		b.sh("echo kept > file; head -c 2000000 /dev/urandom > /etc/large; sync")
@@ -136,6 +139,7 @@ func TestEngineALostSandboxIsCommittedAndRemovedAtTheTimeOrSpaceLimit(t *testing
 		eventually(t, func(c *assert.CollectT) { assert.Empty(c, n.ids()) })
 		require.Equal(t, map[string]string{"file": "kept"}, n.exported(api.Head, false))
 		n.requireClean()
+		require.Contains(t, n.Log(), reason)
 	}
 }
 

@@ -61,16 +61,16 @@ func (s *Set) makeSpare(ctx context.Context, p *pool, definition Definition) (ma
 // restore admits a spare to the memory budget and starts its VM. Prestarted VMMs are left for callers who wait.
 func (s *Set) restore(ctx context.Context, template machine.Template, huskNamespace string) (machine.Machine, error) {
 	size := template.Snapshot.Shape.MemoryBytes()
-	room, err := s.options.Ledger.ReserveSpare(size)
+	reservation, err := s.options.Ledger.ReserveSpare(size)
 	if err != nil {
 		return nil, err
 	}
-	defer room.Release()
+	defer reservation.Release()
 	restored, err := s.options.Restorer.Restore(ctx, machine.Restore{From: template.Snapshot, HuskNamespace: huskNamespace})
 	if err != nil {
 		return nil, err
 	}
-	room.Promise(machine.ID(restored))
+	reservation.Promise(machine.ID(restored))
 	s.options.Ledger.Track(machine.ID(restored), admission.Holding{Kind: admission.Spare, Size: size, Meter: restored})
 	return restored, nil
 }

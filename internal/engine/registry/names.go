@@ -8,28 +8,16 @@ import (
 )
 
 // ReserveName keeps a name for a sandbox that is being created, until release is called. An empty name needs no reservation.
-// A lost sandbox gives its name up to the new sandbox, and stays listed under its id.
+// The name may be that of a lost sandbox, which keeps the name until the creator calls FreeName.
 func (r *Registry) ReserveName(name string) (release func(), _ error) {
 	if name == "" {
 		return func() {}, nil
 	}
-	if holder, err := r.Find(name); err == nil && holder.Phase == lifecycle.Lost {
-		_, err := r.Update(holder.ID, MustStore, func(s *Sandbox) error {
-			if s.Phase != lifecycle.Lost {
-				return ErrUnchanged
-			}
-			s.Name = ""
-			return nil
-		})
-		if err != nil && !api.HasCode(err, api.CodeNotFound) {
-			return nil, err
-		}
-	}
+	_, _ = r.Find(name) // this notices if the name's holder has just been lost
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.idsByName[name] != "" || r.reservedNames[name] {
-		return nil, api.NewError(api.CodeConflict, fmt.Sprintf("cannot name a sandbox %q", name), "another sandbox has that name",
-			"Choose another name, or terminate the other sandbox.")
+	if holder := r.entries[r.idsByName[name]]; r.reservedNames[name] || holder != nil && holder.current.Load().Phase != lifecycle.Lost {
+		return nil, nameTaken(name)
 	}
 	r.reservedNames[name] = true
 	return func() {
@@ -37,6 +25,31 @@ func (r *Registry) ReserveName(name string) (release func(), _ error) {
 		defer r.mu.Unlock()
 		delete(r.reservedNames, name)
 	}, nil
+}
+
+// FreeName takes a reserved name away from the lost sandbox that has it, if one does. That sandbox stays listed under its id.
+// It fails if the sandbox has been resumed since the name was reserved.
+func (r *Registry) FreeName(name string) error {
+	holder := r.entry(name)
+	if holder == nil {
+		return nil
+	}
+	_, err := r.Update(holder.current.Load().ID, MustStore, func(s *Sandbox) error {
+		if s.Phase != lifecycle.Lost {
+			return nameTaken(name)
+		}
+		s.Name = ""
+		return nil
+	})
+	if api.HasCode(err, api.CodeNotFound) {
+		return nil
+	}
+	return err
+}
+
+func nameTaken(name string) error {
+	return api.NewError(api.CodeConflict, fmt.Sprintf("cannot name a sandbox %q", name), "another sandbox has that name",
+		"Choose another name, or terminate the other sandbox.")
 }
 
 // indexName needs the lock.
@@ -47,8 +60,4 @@ func (r *Registry) indexName(s *Sandbox) {
 }
 
 // unindexName needs the lock.
-func (r *Registry) unindexName(s *Sandbox) {
-	if r.idsByName[s.Name] == s.ID {
-		delete(r.idsByName, s.Name)
-	}
-}
+func (r *Registry) unindexName(s *Sandbox) { delete(r.idsByName, s.Name) }

@@ -52,7 +52,7 @@ type Record struct {
 
 	// PausedForIdleness is how the phase lifecycle.IdlePaused is stored. The registry sets it.
 	PausedForIdleness bool `json:"dozed,omitempty"`
-	// Loss is set while the sandbox is lost.
+	// Loss is set while the sandbox is lost, and stays set while a lost sandbox runs for its last commit.
 	Loss Loss `json:"loss,omitzero"`
 	// EndsAtRestart says that this daemon is going to end the sandbox, for instance when a command ends. If the daemon dies first, the next daemon does it.
 	EndsAtRestart bool `json:"ends_at_restart,omitempty"`
@@ -60,6 +60,9 @@ type Record struct {
 	// If a crash leaves it set, the whole fork is undone.
 	UnfinishedFork []string `json:"unfinished_fork,omitempty"`
 }
+
+// WasLost reports whether the sandbox is lost, or runs only for its last commit after it was lost.
+func (r Record) WasLost() bool { return !r.Loss.At.IsZero() }
 
 // Loss says when and how a sandbox's VM ended.
 type Loss struct {

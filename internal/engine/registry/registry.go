@@ -52,6 +52,7 @@ func New(records RecordStore, observe Observer, log *slog.Logger) *Registry {
 }
 
 // Add lists sandboxes whose records are stored already. They all appear at the same moment.
+// A sandbox whose name is taken is listed without it. That happens when a name was reused while a sandbox's record could not be read.
 func (r *Registry) Add(sandboxes ...*Sandbox) {
 	added := make([]*entry, len(sandboxes))
 	for i, s := range sandboxes {
@@ -61,6 +62,9 @@ func (r *Registry) Add(sandboxes ...*Sandbox) {
 	}
 	r.mu.Lock()
 	for i, s := range sandboxes {
+		if r.idsByName[s.Name] != "" {
+			s.Name = ""
+		}
 		r.entries[s.ID] = added[i]
 		r.indexName(s)
 	}

@@ -3,6 +3,7 @@ package registry
 import (
 	"cmp"
 	"fmt"
+	"time"
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/engine/lifecycle"
@@ -36,9 +37,12 @@ func (s *Sandbox) PauseIn(stored *snapshot.Snapshot, phase lifecycle.Phase) {
 	s.Phase, s.Dir, s.Machine, s.Snapshot, s.Loss = phase, stored.Dir, nil, stored, Loss{}
 }
 
-// Lose records that the sandbox's VM has ended.
-func (s *Sandbox) Lose(loss Loss) {
-	s.Phase, s.Loss, s.AdoptionFailure = lifecycle.Lost, loss, nil
+// Lose records that the sandbox's VM has ended. If that VM ran only for a last commit, the earlier loss stays on record.
+func (s *Sandbox) Lose(cause string) {
+	s.Phase, s.AdoptionFailure = lifecycle.Lost, nil
+	if !s.WasLost() {
+		s.Loss = Loss{At: time.Now().UTC(), Cause: cause}
+	}
 }
 
 // CheckRuns returns the reason why the sandbox's guest cannot be used, or nil if it can.

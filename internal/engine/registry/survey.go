@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"syscall"
 
 	"mitos.run/mitos/internal/vm/scope"
 )
@@ -43,6 +44,8 @@ func TakeSurvey(records RecordStore, scopes []*scope.Scope) (survey Survey, _ er
 		switch {
 		case errors.Is(folder.Failure, fs.ErrNotExist):
 			survey.Leftovers = append(survey.Leftovers, folder)
+		case errors.Is(folder.Failure, syscall.EMFILE) || errors.Is(folder.Failure, syscall.ENFILE) || errors.Is(folder.Failure, syscall.ENOMEM):
+			return survey, folder.Failure // this says nothing of the folder, and the other records would not read either
 		case folder.Failure != nil:
 			survey.Unreadable = append(survey.Unreadable, folder)
 		case twice && other.Record.Generation > folder.Record.Generation:
@@ -60,7 +63,8 @@ func TakeSurvey(records RecordStore, scopes []*scope.Scope) (survey Survey, _ er
 		}
 		// The first child comes last, because its record is what marks the others.
 		for _, id := range slices.Concat(first.Record.UnfinishedFork, []string{first.Record.ID}) {
-			if child, found := newest[id]; found {
+			// A child of a later generation has been served, by a daemon that could not read the first child's record.
+			if child, found := newest[id]; found && child.Record.Generation == 0 {
 				survey.Leftovers = append(survey.Leftovers, child)
 				delete(newest, id)
 			}

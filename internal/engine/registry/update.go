@@ -2,15 +2,11 @@ package registry
 
 import (
 	"errors"
-	"time"
 
 	"mitos.run/mitos/internal/engine/lifecycle"
 	"mitos.run/mitos/internal/engine/machine"
 	"mitos.run/mitos/internal/service"
 )
-
-// ExitedCause is the cause of a loss about which no more is known, or about which no more may be stored.
-const ExitedCause = "its VMM exited"
 
 // Storing says how an update reaches the sandbox's record on disk.
 type Storing int
@@ -80,8 +76,12 @@ func (r *Registry) Amend(id string, storing Storing, edit func(*Record)) (*Sandb
 func (r *Registry) Store(s *Sandbox, durable bool) error {
 	record := s.Record
 	record.PausedForIdleness = s.Phase == lifecycle.IdlePaused
-	if s.Phase == lifecycle.Lost && s.Secrets.InGuest() {
-		record.Loss.Cause = ExitedCause // the full cause quotes the console, which stays off the disk
+	// These two texts can quote the console, which stays off the disk if the guest holds secrets.
+	if s.Secrets.InGuest() && s.WasLost() {
+		record.Loss.Cause = "its VMM exited"
+	}
+	if s.Secrets.InGuest() && s.Workspace.Failure != "" {
+		record.Workspace.Failure = "its last commit failed"
 	}
 	return r.records.Write(s.Dir, record, durable || s.Phase.IsPaused())
 }
@@ -114,7 +114,7 @@ func (r *Registry) noticeLoss(listed *entry) *Sandbox {
 			if !isLost(s) {
 				return ErrUnchanged
 			}
-			s.Lose(Loss{At: time.Now().UTC(), Cause: s.Machine.Loss().Cause})
+			s.Lose(s.Machine.Loss().Cause)
 			return nil
 		})
 	}

@@ -106,3 +106,12 @@ func TestAPausedSandboxCountsAmongItsKeysSandboxesAndNotAmongTheNodes(t *testing
 		n.requireNoLeaks()
 	})
 }
+
+func TestChildrenThatInheritSecretsNeedTheirWholeSize(t *testing.T) {
+	onNode(t, budgetOf(12), func(t *testing.T, n *node) {
+		parent := n.createWith("work", api.CreateRequest{Secrets: map[string]api.Secret{"TOKEN": {Value: "a made-up value"}}})
+		// Each child takes four times its usual commitment, and so does the snapshot.
+		requireCode(t, api.CodeNoCapacity, errorOf(n.Fork(n.ctx, parent, api.ForkRequest{Replicas: new(2), AllowSecretInheritance: true})))
+		must(n.Fork(n.ctx, parent, api.ForkRequest{AllowSecretInheritance: true}))
+	})
+}

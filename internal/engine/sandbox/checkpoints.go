@@ -46,7 +46,7 @@ func (s *Service) Checkpoint(ctx context.Context, id string, request api.Checkpo
 	return checkpoints.Describe(record.ID)
 }
 
-// takeCheckpoint stores a sandbox's present state under a record, and returns how long that paused the sandbox. It is part of an operation.
+// takeCheckpoint stores a sandbox's present state under a record, and returns how long that paused the sandbox. The caller must be inside registry.Operate.
 func (s *Service) takeCheckpoint(ctx context.Context, sb *registry.Sandbox, record checkpoint.Record) (paused time.Duration, err error) {
 	err = stage.With(s.options.Scopes.Of(sb.Dir), sb.Secrets, func(place vmm.Place) (err error) {
 		var taken *snapshot.Snapshot

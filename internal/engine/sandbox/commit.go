@@ -54,7 +54,7 @@ func (s *Service) outputsOf(ctx context.Context, sb *registry.Sandbox, request a
 	return given.Over(sb.Workspace.Outputs), err
 }
 
-// commit makes a revision of a running sandbox's files. It is part of an operation.
+// commit makes a revision of a running sandbox's files. The caller must be inside registry.Operate.
 //
 // Its updates take effect even on a full disk. The stored record then lags, which at worst makes a later commit miss the head.
 func (s *Service) commit(ctx context.Context, sb *registry.Sandbox, request api.CommitRequest, outputs workspace.Outputs) (_ api.Commit, err error) {

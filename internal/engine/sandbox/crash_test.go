@@ -1,7 +1,6 @@
 package sandbox
 
 import (
-	"path/filepath"
 	"testing"
 	"time"
 
@@ -81,21 +80,7 @@ func eachCrash(t *testing.T, prepare func(n *node) (action func(), check func())
 func TestACrashWhileAnUnfinishedForkIsUndoneStillUndoesAllOfIt(t *testing.T) {
 	eachCrash(t, func(n *node) (action, check func()) {
 		parent := n.createWith("work", api.CreateRequest{})
-		// Find the crash that comes just after the last child's record is written, when the fork is not yet marked as finished.
-		var unfinished *world
-		for step := 0; ; step++ {
-			var made api.ForkResult
-			crashed := n.crashDuring(step, func() { made = must(n.Fork(n.ctx, parent, api.ForkRequest{Replicas: new(3)})) })
-			for _, child := range made.Sandboxes {
-				must(n.Terminate(n.ctx, child.ID, api.TerminateRequest{}))
-			}
-			if len(must(filepath.Glob(crashed.home.VMs()+"/*/sandbox.json"))) == 4 {
-				unfinished = crashed
-				break
-			}
-		}
-		n.stop()
-		n.world = unfinished
+		n.crashWithRecords(4, func() { n.forkAndTerminate(parent, 3) })
 		return n.start, func() { require.Len(n.t, n.registry.All(), 1) }
 	})
 }
@@ -138,4 +123,25 @@ func TestASandboxThatWasToEndWithItsCommandEndsAfterACrash(t *testing.T) {
 			n.requireNoLeaks()
 		})
 	}
+}
+
+func TestACrashInACommitLeavesTheNextCommitOnTheHead(t *testing.T) {
+	eachCrash(t, func(n *node) (action, check func()) {
+		id := n.createWith("work", api.CreateRequest{Workspace: "w"})
+		commit := func() api.Commit { return must(n.Commit(n.ctx, id, api.CommitRequest{})) }
+		return func() { commit() }, func() {
+			head := n.heads["w"]
+			require.Equal(n.t, head, commit().Revision.Parent)
+		}
+	})
+}
+
+func TestACrashWhileAFailedForkIsUndoneLeavesNoChild(t *testing.T) {
+	eachCrash(t, func(n *node) (action, check func()) {
+		parent := n.createWith("work", api.CreateRequest{})
+		// The fourth write is the last, which marks the fork as finished.
+		n.failAfter("write record", 3)
+		fork := func() { require.Error(n.t, errorOf(n.Fork(n.ctx, parent, api.ForkRequest{Replicas: new(3)}))) }
+		return fork, func() { require.Len(n.t, n.registry.All(), 1) }
+	})
 }

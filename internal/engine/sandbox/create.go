@@ -25,8 +25,8 @@ import (
 type creation struct {
 	request api.CreateRequest
 	// record is filled in step by step, and becomes the new sandbox's.
-	record registry.Record
-	room   *admission.Reservation
+	record      registry.Record
+	reservation *admission.Reservation
 }
 
 // Create implements service.Sandboxes.
@@ -54,12 +54,12 @@ func (s *Service) create(ctx context.Context, request api.CreateRequest, receipt
 	}
 	defer releaseName()
 	caller := service.CallerOf(ctx)
-	room, err := s.ledger.Reserve(admission.Request{Count: 1, Key: caller.Key, Quota: caller.Quota})
+	reservation, err := s.ledger.Reserve(admission.Request{Count: 1, Key: caller.Key, Quota: caller.Quota})
 	if err != nil {
 		return api.Sandbox{}, err
 	}
-	defer room.Release()
-	c := creation{request: request, room: room, record: registry.Record{
+	defer reservation.Release()
+	c := creation{request: request, reservation: reservation, record: registry.Record{
 		Name: request.Name, Metadata: request.Metadata, Key: caller.Key, Quota: caller.Quota, Receipt: receipt,
 		PauseOnExpiry: request.PauseOnExpiry, Idleness: request.Idleness,
 	}}
@@ -88,7 +88,7 @@ func (s *Service) createFromTemplate(ctx context.Context, c creation) (created a
 		if err != nil {
 			return err
 		}
-		if err := c.room.AdmitToQuota(c.record.Shape.MemoryBytes()); err != nil {
+		if err := c.reservation.AdmitToQuota(c.record.Shape.MemoryBytes()); err != nil {
 			return err
 		}
 		restore := machine.Restore{From: from.Snapshot, HuskNamespace: c.record.HuskNamespace, TakePrestarted: s.vmms.Take}
@@ -111,7 +111,7 @@ func (s *Service) serveClaim(ctx context.Context, c creation, claim pool.Claim, 
 	if vm != nil {
 		span.Link(ctx, claim.Trace)
 	} else {
-		if err := c.room.AdmitMemory(admission.Memory{Size: c.record.Shape.MemoryBytes()}, s.pools); err != nil {
+		if err := c.reservation.AdmitMemory(admission.Memory{Size: c.record.Shape.MemoryBytes()}, s.pools); err != nil {
 			return api.Sandbox{}, err
 		}
 		if vm, err = s.restorer.Restore(ctx, restore); err != nil {
@@ -139,7 +139,7 @@ func (s *Service) createFromCheckpoint(ctx context.Context, c creation) (created
 	if c.record.Settings, err = s.withRequest(ctx, c.request, inherited); err != nil {
 		return created, err
 	}
-	if err := c.room.AdmitMemory(memoryOf(from.Settings), s.pools); err != nil {
+	if err := c.reservation.AdmitMemory(memoryOf(from.Settings), s.pools); err != nil {
 		return created, err
 	}
 	err = s.options.Checkpoints.WithSnapshot(from, func(staged *snapshot.Snapshot) error {
@@ -164,7 +164,7 @@ func (s *Service) finishCreation(ctx context.Context, c creation, vm machine.Mac
 	if err != nil {
 		return api.Sandbox{}, s.destroyUnlisted(err, vm)
 	}
-	made, err := s.handOver(ctx, []machine.Machine{vm}, c.record, c.room)
+	made, err := s.handOver(ctx, []machine.Machine{vm}, c.record, c.reservation)
 	if err != nil {
 		return api.Sandbox{}, err
 	}

@@ -24,8 +24,13 @@ var (
 // fakeHost implements machine.Host.
 type fakeHost struct{ *world }
 
-func (fakeHost) Offers(api.Isolation) error { return nil }
 func (fakeHost) SavedConsole(string) []byte { return nil }
+
+func (h fakeHost) Offers(api.Isolation) error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.failures["offer isolation"]
+}
 
 func (h fakeHost) Restore(ctx context.Context, from *snapshot.Snapshot, as guest.Identity, _ string) (machine.Machine, error) {
 	prestarted, err := h.startVMM("restore")

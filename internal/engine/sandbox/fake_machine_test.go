@@ -20,12 +20,17 @@ import (
 	"mitos.run/mitos/internal/vmm"
 )
 
+const consoleText = "what the guest printed"
+
 // fakeMachine implements machine.Machine. Its guest has one text in its memory and one on its disk.
 type fakeMachine struct {
-	world     *world
-	dir       string
-	vmm       *fakeVMM
-	exercised atomic.Bool
+	world *world
+	dir   string
+	vmm   *fakeVMM
+
+	// These record what the engine has asked of the VM.
+	exercised, hasSecrets, stopped, detached atomic.Bool
+	allowed                                  atomic.Pointer[egress.Policy]
 }
 
 func (m *fakeMachine) Dir() string                                         { return m.dir }
@@ -34,10 +39,7 @@ func (m *fakeMachine) Software() snapshot.Guest                            { ret
 func (m *fakeMachine) Console() []byte                                     { return nil }
 func (m *fakeMachine) Stall() error                                        { return nil }
 func (m *fakeMachine) Exited() <-chan struct{}                             { return m.vmm.exited }
-func (m *fakeMachine) Stop(error) error                                    { return fakeHost{m.world}.Stop(m.dir) }
 func (m *fakeMachine) Destroy(error) error                                 { return fakeHost{m.world}.Reclaim(m.dir) }
-func (m *fakeMachine) Detach(error)                                        {}
-func (m *fakeMachine) Confine(egress.Policy, secret.Set)                   {}
 func (m *fakeMachine) Denials() []api.Denial                               { return nil }
 func (m *fakeMachine) NetworkFailure() error                               { return nil }
 func (m *fakeMachine) UniqueMemory() (int64, error)                        { return 0, nil }
@@ -45,8 +47,16 @@ func (m *fakeMachine) GuestMemory() (int64, error)                         { ret
 func (m *fakeMachine) SharedMemory(time.Duration) map[machine.FileID]int64 { return nil }
 func (m *fakeMachine) Guest(machine.Settings) service.Guest                { return fakeGuest{machine: m} }
 
+func (m *fakeMachine) Detach(error)                                { m.detached.Store(true) }
+func (m *fakeMachine) Confine(allowed egress.Policy, _ secret.Set) { m.allowed.Store(&allowed) }
+
+func (m *fakeMachine) Stop(error) error {
+	m.stopped.Store(true)
+	return fakeHost{m.world}.Stop(m.dir)
+}
+
 func (m *fakeMachine) Loss() *api.Error {
-	return api.NewError(api.CodeSandboxLost, "the VM has ended", "its VMM was killed", "")
+	return api.NewError(api.CodeSandboxLost, "the VM has ended", "its console ends: "+consoleText, "")
 }
 
 // inGuest is a step that fails once the VMM has ended.
@@ -67,6 +77,7 @@ func (m *fakeMachine) RefreshInterpreters(context.Context, machine.Settings) err
 
 func (m *fakeMachine) DeliverSecrets(context.Context, machine.Settings) error {
 	m.world.useCPU(m.world.handOverTime)
+	m.hasSecrets.Store(true)
 	return m.inGuest("deliver secrets", noEffect)
 }
 
@@ -111,6 +122,10 @@ func (m *fakeMachine) LoadWorkspace(_ context.Context, _ machine.Settings, expor
 // CollectEdits leaves the disk's text where fakeWorkspaces.Commit looks for it.
 func (m *fakeMachine) CollectEdits(_ context.Context, edits machine.Edits, _ *filetree.Builder) error {
 	return m.inGuest("collect edits", func() error {
+		if m.world.commitsKillGuests {
+			m.world.endVMM(m.dir)
+			return m.Loss()
+		}
 		m.world.drafts[edits.Mark] = readDisk(m.dir)
 		return nil
 	})

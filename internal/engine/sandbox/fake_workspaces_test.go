@@ -50,7 +50,7 @@ func (f fakeWorkspaces) Commit(_ context.Context, draft workspace.Draft) (api.Co
 	if err := draft.Edit(nil); err != nil {
 		return api.Commit{}, err
 	}
-	return api.Commit{Revision: &api.Revision{ID: draft.ID}}, f.step("commit", func() error {
+	return api.Commit{Revision: &api.Revision{ID: draft.ID, Parent: draft.Parent}}, f.step("commit", func() error {
 		f.revisions[draft.ID], f.heads[draft.Workspace] = f.drafts[draft.ID], draft.ID
 		return nil
 	})

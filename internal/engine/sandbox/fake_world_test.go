@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"syscall"
 	"testing"
 	"time"
 
@@ -37,6 +38,10 @@ type world struct {
 	buildsEndAt map[string]time.Time
 	// failures has the error that each kind of step fails with.
 	failures map[string]error
+	// commitsKillGuests makes a guest die whenever it is asked for its files.
+	commitsKillGuests bool
+	// counts has the number of steps of each kind, and limits has the count from which they fail.
+	counts, limits map[string]int
 
 	// stepsUntilCrash counts down to the step before which crashed is made. It is negative if no crash is planned.
 	stepsUntilCrash int
@@ -61,7 +66,7 @@ func newWorld(t *testing.T) *world {
 	w := &world{
 		t: t, home: home.Dir(dir), cpus: make(chan struct{}, fakeCPUs), stepsUntilCrash: -1, vmms: map[string]*fakeVMM{},
 		revisions: map[string]string{}, drafts: map[string]string{}, heads: map[string]string{},
-		buildsEndAt: map[string]time.Time{}, failures: map[string]error{},
+		buildsEndAt: map[string]time.Time{}, failures: map[string]error{}, counts: map[string]int{}, limits: map[string]int{},
 	}
 	require.NoError(t, w.home.Create())
 	return w
@@ -74,6 +79,10 @@ func (w *world) step(kind string, effect func() error) error {
 	if err := w.failures[kind]; err != nil {
 		return err
 	}
+	if limit, limited := w.limits[kind]; limited && w.counts[kind] >= limit {
+		return syscall.ENOSPC
+	}
+	w.counts[kind]++
 	w.crashIfDue()
 	defer w.crashIfDue()
 	return effect()
@@ -127,6 +136,13 @@ func (w *world) fail(kind string, err error) {
 	w.failures[kind] = err
 }
 
+// failAfter lets some more steps of a kind succeed, and fails all that follow.
+func (w *world) failAfter(kind string, steps int) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.limits[kind] = w.counts[kind] + steps
+}
+
 // kill ends the VMM in a folder, as `kill -9` does.
 func (w *world) kill(dir string) {
 	w.mu.Lock()
@@ -155,6 +171,12 @@ func (w *world) runs(dir string) bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	return w.vmms[filepath.Base(dir)] != nil
+}
+
+func (w *world) count(kind string) int {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.counts[kind]
 }
 
 func (w *world) vmmCount() int {
@@ -188,7 +210,12 @@ func (r steppedRecords) Read(dir string) (record registry.Record, _ error) {
 }
 
 func (r steppedRecords) Write(dir string, record registry.Record, durable bool) error {
-	return r.world.step("write record", func() error { return r.Files.Write(dir, record, durable) })
+	return r.world.step("write record", func() error {
+		if durable {
+			r.world.counts["durable write"]++
+		}
+		return r.Files.Write(dir, record, durable)
+	})
 }
 
 func (r steppedRecords) Remove(dir string) error {

@@ -29,30 +29,28 @@ func (s *Service) Fork(ctx context.Context, id string, request api.ForkRequest) 
 	if err := checkFork(request); err != nil {
 		return api.ForkResult{}, err
 	}
-	caller := service.CallerOf(ctx)
-	parentID, isRepeat := s.registry.ParentOfFork(request.IdempotencyKey, id)
-	if !isRepeat {
-		parentID = id
-	}
-	// Tenancy cannot check who owned a parent that has ended, so both the parent and the children are checked here.
-	parent, noParent := s.registry.Find(parentID)
-	if noParent == nil && !caller.Sees(parent.Org) {
+	// Tenancy cannot check who owned a parent that has ended, so the caller's org is checked here.
+	parent, err := s.registry.Find(id)
+	if err != nil {
+		return s.repeatFork(ctx, id, request)
+	} else if !service.CallerOf(ctx).Sees(parent.Org) {
 		return api.ForkResult{}, service.NoSandbox(id)
-	} else if noParent != nil && !isRepeat {
+	}
+	idempotent := idempotentFork(parent.ID, request)
+	idempotent.ParentName = parent.Name
+	return s.registry.Once(ctx, idempotent, func(receipt *registry.Receipt) (api.ForkResult, error) { return s.fork(ctx, parent, request, receipt) })
+}
+
+// repeatFork answers a fork whose parent is not listed, if the request repeats a fork whose children still exist.
+func (s *Service) repeatFork(ctx context.Context, parentIDOrName string, request api.ForkRequest) (api.ForkResult, error) {
+	noParent := service.NoSandbox(parentIDOrName)
+	parentID, isRepeat := s.registry.ParentOfFork(request.IdempotencyKey, parentIDOrName)
+	if !isRepeat {
 		return api.ForkResult{}, noParent
 	}
-	idempotent := idempotentFork(parentID, request)
-	if noParent == nil {
-		idempotent.Scope, idempotent.ParentName = parent.ID, parent.Name
-	}
-	result, err := s.registry.Once(ctx, idempotent, func(receipt *registry.Receipt) (api.ForkResult, error) {
-		if noParent != nil {
-			return api.ForkResult{}, noParent
-		}
-		return s.fork(ctx, parent, request, receipt)
-	})
-	if err == nil && !caller.Sees(result.Sandboxes[0].Org) {
-		return api.ForkResult{}, service.NoSandbox(id)
+	result, err := s.registry.Once(ctx, idempotentFork(parentID, request), func(*registry.Receipt) (api.ForkResult, error) { return api.ForkResult{}, noParent })
+	if err == nil && !service.CallerOf(ctx).Sees(result.Sandboxes[0].Org) {
+		return api.ForkResult{}, noParent
 	}
 	return result, err
 }
@@ -64,11 +62,11 @@ func (s *Service) fork(ctx context.Context, parent *registry.Sandbox, request ap
 	if err != nil {
 		return result, err
 	}
-	room, err := s.reserveChildren(ctx, request.Count(), parent.Settings)
+	reservation, err := s.reserveChildren(ctx, request.Count(), parent.Settings)
 	if err != nil {
 		return result, err
 	}
-	defer room.Release()
+	defer reservation.Release()
 	release := func() {}
 	defer func() { release() }()
 
@@ -90,7 +88,7 @@ func (s *Service) fork(ctx context.Context, parent *registry.Sandbox, request ap
 			receipt.PauseMS = result.PauseMS
 		}
 		child.Secrets, child.Receipt = secrets, receipt
-		result.Sandboxes, err = s.restoreChildren(ctx, taken, request, child, room)
+		result.Sandboxes, err = s.restoreChildren(ctx, taken, request, child, reservation)
 		return err
 	})
 	return result, err
@@ -121,7 +119,7 @@ func (s *Service) reportPause(paused time.Duration) float64 {
 }
 
 // restoreChildren restores a fork's children in parallel, and hands them over. It makes all of them or none.
-func (s *Service) restoreChildren(ctx context.Context, from *snapshot.Snapshot, request api.ForkRequest, child registry.Record, room *admission.Reservation) ([]api.Sandbox, error) {
+func (s *Service) restoreChildren(ctx context.Context, from *snapshot.Snapshot, request api.ForkRequest, child registry.Record, reservation *admission.Reservation) ([]api.Sandbox, error) {
 	child.ExpiresAt = cmp.Or(expiryAfter(request.TTLSeconds), child.ExpiresAt)
 	restore := machine.Restore{From: from, HuskNamespace: child.HuskNamespace, TakePrestarted: s.vmms.Take}
 	vms := make([]machine.Machine, request.Count())
@@ -140,7 +138,7 @@ func (s *Service) restoreChildren(ctx context.Context, from *snapshot.Snapshot, 
 	if err != nil {
 		return nil, s.destroyUnlisted(err, vms...)
 	}
-	return s.handOver(ctx, vms, child, room)
+	return s.handOver(ctx, vms, child, reservation)
 }
 
 // withVolumePolicies returns the restore of one child, whose volumes start empty or as full copies if their fork policies say so.
@@ -168,15 +166,15 @@ func withVolumePolicies(restore machine.Restore, settings machine.Settings) (mac
 // reserveChildren admits the children of a sandbox that has these settings.
 func (s *Service) reserveChildren(ctx context.Context, count int, settings machine.Settings) (*admission.Reservation, error) {
 	caller := service.CallerOf(ctx)
-	room, err := s.ledger.Reserve(admission.Request{Count: count, Key: caller.Key, Quota: caller.Quota})
+	reservation, err := s.ledger.Reserve(admission.Request{Count: count, Key: caller.Key, Quota: caller.Quota})
 	if err != nil {
 		return nil, err
 	}
-	if err := room.AdmitMemory(memoryOf(settings), s.pools); err != nil {
-		room.Release()
+	if err := reservation.AdmitMemory(memoryOf(settings), s.pools); err != nil {
+		reservation.Release()
 		return nil, err
 	}
-	return room, nil
+	return reservation, nil
 }
 
 // useInherited keeps the checkpoints and the workspace that children inherit from being removed before the children are listed.

@@ -68,14 +68,14 @@ func (s *Service) ForkFrom(ctx context.Context, pointID string, request api.Fork
 	return s.registry.Once(ctx, idempotentFork(child.Parent, request), func(receipt *registry.Receipt) (result api.ForkResult, err error) {
 		defer s.traffic.Begin()()
 		defer s.useInherited(child)()
-		room, err := s.reserveChildren(ctx, request.Count(), child.Settings)
+		reservation, err := s.reserveChildren(ctx, request.Count(), child.Settings)
 		if err != nil {
 			return result, err
 		}
-		defer room.Release()
+		defer reservation.Release()
 		child.Receipt = receipt
 		err = s.options.Checkpoints.WithSnapshot(point, func(from *snapshot.Snapshot) (err error) {
-			result.Sandboxes, err = s.restoreChildren(ctx, from, request, child, room)
+			result.Sandboxes, err = s.restoreChildren(ctx, from, request, child, reservation)
 			return err
 		})
 		return result, err

@@ -39,7 +39,7 @@ func (g endingGuest) Run(ctx context.Context, request api.StreamRequest, emit fu
 	}
 	exit, err := g.Guest.Run(ctx, request, emit)
 	exit.Denials = networkOf(g.sandbox).Denials
-	last, notEnded := s.end(ctx, id, ending{reason: "its command ended"})
+	last, notEnded := s.end(ctx, id, endOptions{reason: "its command ended"})
 	if err == nil && g.sandbox.Workspace.Name != "" {
 		exit.Commit = &last
 		return exit, notEnded

@@ -16,9 +16,12 @@ import (
 
 // handOver turns the new VMs of one request into sandboxes: it gives each a record and a token, and lists them all.
 // If it fails, it destroys them all.
-func (s *Service) handOver(ctx context.Context, vms []machine.Machine, record registry.Record, room *admission.Reservation) ([]api.Sandbox, error) {
+func (s *Service) handOver(ctx context.Context, vms []machine.Machine, record registry.Record, reservation *admission.Reservation) ([]api.Sandbox, error) {
 	// A caller that has hung up would never learn the ids.
 	if err := context.Cause(ctx); err != nil {
+		return nil, s.destroyUnlisted(err, vms...)
+	}
+	if err := s.registry.FreeName(record.Name); err != nil {
 		return nil, s.destroyUnlisted(err, vms...)
 	}
 	// In the order of their ids, which is the order in which a repeat of the request returns them.
@@ -32,7 +35,7 @@ func (s *Service) handOver(ctx context.Context, vms []machine.Machine, record re
 		sb.Timers = s.newTimers(sb.ID)
 		sandboxes[i], results[i] = sb, sb.Describe()
 		results[i].Token, sb.TokenHash = registry.NewToken(sb.ID, record.Receipt)
-		room.Promise(sb.ID)
+		reservation.Promise(sb.ID)
 	}
 	if err := s.registry.StoreAll(sandboxes); err != nil {
 		return nil, s.destroyUnlisted(err, vms...)

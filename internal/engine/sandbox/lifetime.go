@@ -27,14 +27,14 @@ func (s *Service) expire(ctx context.Context, id string) error {
 	}
 	hasExpired := func(sb *registry.Sandbox) bool { return isDue(sb.ExpiresAt) }
 	if !sb.PauseOnExpiry {
-		_, err := s.end(ctx, id, ending{reason: "its TTL ran out", stillApplies: hasExpired})
+		_, err := s.end(ctx, id, endOptions{reason: "its TTL ran out", stillApplies: hasExpired})
 		return err
 	}
 	return s.registry.Operate(ctx, id, func(sb *registry.Sandbox) (err error) {
 		switch {
 		case !hasExpired(sb):
 		case sb.Phase.HasVM():
-			_, err = s.pause(ctx, sb, pausing{phase: lifecycle.Paused, clearTTL: true})
+			_, err = s.pause(ctx, sb, pauseOptions{phase: lifecycle.Paused, clearTTL: true})
 		default:
 			_, err = s.registry.Update(id, registry.MustStore, func(sb *registry.Sandbox) error {
 				sb.ExpiresAt = time.Time{}
@@ -63,7 +63,7 @@ func (s *Service) use(ctx context.Context, id string) (*registry.Sandbox, error)
 		err := s.registry.Operate(ctx, sb.ID, func(now *registry.Sandbox) (err error) {
 			sb = now
 			if now.Phase == lifecycle.IdlePaused {
-				sb, err = s.resume(ctx, now, restart{})
+				sb, err = s.resume(ctx, now, resumeOptions{})
 			}
 			return err
 		})
@@ -86,9 +86,9 @@ func (s *Service) actOnIdleness(ctx context.Context, id string) error {
 		switch {
 		case !sb.Timers.IdleFor(idleTimeout(sb)):
 		case sb.OnIdle == api.OnIdleTerminate:
-			_, err = s.commitAndRemove(ctx, sb, ending{reason: "it was idle"})
+			_, err = s.commitAndRemove(ctx, sb, endOptions{reason: "it was idle"})
 		default:
-			_, err = s.pause(ctx, sb, pausing{phase: lifecycle.IdlePaused})
+			_, err = s.pause(ctx, sb, pauseOptions{phase: lifecycle.IdlePaused})
 		}
 		return err
 	})

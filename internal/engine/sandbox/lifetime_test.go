@@ -160,3 +160,38 @@ func TestAResumeThatCannotBeMadeDurableLeavesTheSandboxPaused(t *testing.T) {
 		})
 	}
 }
+
+func TestPausesAndResumesStoreTheirRecordsDurably(t *testing.T) {
+	onNode(t, nil, func(t *testing.T, n *node) {
+		n.pauseAndResume(n.createWith("work", api.CreateRequest{}))
+		require.Equal(t, 2, n.count("durable write"))
+	})
+}
+
+func TestAnIdleTimerThatFiresAsARequestArrivesDoesNothing(t *testing.T) {
+	onNode(t, nil, func(t *testing.T, n *node) {
+		id := n.createWith("work", idleAfter(60, api.OnIdleTerminate))
+		require.NoError(t, n.actOnIdleness(n.ctx, id))
+		require.Equal(t, lifecycle.Running, n.phase(id))
+	})
+}
+
+func TestAPausedSandboxWhoseMemoryCannotResumeIsBootedForItsLastCommit(t *testing.T) {
+	onNode(t, nil, func(t *testing.T, n *node) {
+		id := n.createWith("work", api.CreateRequest{Workspace: "w"})
+		must(n.Pause(n.ctx, id))
+		n.fail("restore", api.NewError(api.CodeIncompatibleSnapshot, "the CPU has changed", "", ""))
+		must(n.Terminate(n.ctx, id, api.TerminateRequest{}))
+		require.Equal(t, "work", n.head("w"))
+	})
+}
+
+func TestASandboxThatIsKeptAfterItsCommandIsNotEndedByARestart(t *testing.T) {
+	onNode(t, nil, func(t *testing.T, n *node) {
+		id := n.createWith("work", api.CreateRequest{Workspace: "w"})
+		n.fail("commit", errors.New("the store is down"))
+		requireCode(t, api.CodeCommitFailed, n.run(id, api.StreamRequest{Terminate: true}))
+		n.restart(func() { n.fail("commit", nil) })
+		require.Equal(t, lifecycle.Paused, n.phase(id))
+	})
+}

@@ -2,18 +2,13 @@ package sandbox
 
 import (
 	"context"
+	"maps"
 	"slices"
 	"time"
 
 	"mitos.run/mitos/internal/engine/lifecycle"
-	"mitos.run/mitos/internal/engine/machine"
 	"mitos.run/mitos/internal/engine/registry"
-	"mitos.run/mitos/internal/util/tasks"
 )
-
-// rebootGrace is how long the bound on space waits after a daemon has started and found VMs gone. A host's reboot loses every sandbox
-// at once, and they take no more space than they did while they ran, so their users first get time to resume them.
-const rebootGrace = time.Hour
 
 // Retention says how long lost sandboxes are kept. When either bound is reached, a sandbox gets its last commit and is removed.
 type Retention struct {
@@ -23,47 +18,64 @@ type Retention struct {
 	Space int64
 }
 
+// grace is how long after its loss a sandbox is safe from the bound on space: an hour, if sandboxes are kept for a day.
+// A host's reboot loses every sandbox at once, and they take no more space than they did while they ran, so their users first get time to resume them.
+func (r Retention) grace() time.Duration { return r.Time / 24 }
+
+// trimRetry is how long the bound on space passes over a sandbox whose last commit has failed.
+const trimRetry = time.Hour
+
 // watchVM waits for a sandbox's VM to end. If nobody asked for that, it frees all that the VM held except its disks.
-func (s *Service) watchVM(ctx context.Context, id string, vm machine.Machine) {
+func (s *Service) watchVM(ctx context.Context, watched *registry.Sandbox) {
+	vm := watched.Machine
 	select {
 	case <-vm.Exited():
 	case <-ctx.Done():
 		return
 	}
 	// Finding the sandbox makes it lost, if this VM was still its own.
-	if sb, err := s.registry.Find(id); err == nil && sb.Machine == vm {
-		s.reportLoss(id, vm.Stop(vm.Loss()))
+	if sb, err := s.registry.Find(watched.ID); err != nil || sb.Machine != vm {
+		return
+	}
+	s.logStopFailure(watched.ID, vm.Stop(vm.Loss()))
+	if !watched.WasLost() {
+		s.reportLoss(watched.ID)
 	}
 }
 
-// reportLoss counts a lost VM, whose folder has been tidied with this result. The log leaves out the cause, which quotes the guest's console.
-func (s *Service) reportLoss(id string, tidying error) {
+// reportLoss counts and logs a lost VM, and has the bound on space applied. The log leaves out the cause, which quotes the guest's console.
+func (s *Service) reportLoss(id string) {
 	s.metrics.lost.Inc()
 	s.log.Warn("a sandbox's VM ended by itself; its disks are kept", "sandbox", id)
-	if tidying != nil {
-		s.log.Error("cannot tidy a lost sandbox's folder", "sandbox", id, "error", tidying)
-	}
+	s.wakeSpaceBound()
+}
+
+func (s *Service) wakeSpaceBound() {
 	select {
 	case s.lossSignal <- struct{}{}:
 	default:
 	}
 }
 
-// stopForBoot makes sure that no VMM can still write a lost or unadopted sandbox's disks. It returns the sandbox, which is then lost.
-func (s *Service) stopForBoot(sb *registry.Sandbox) (*registry.Sandbox, error) {
-	if sb.Machine != nil {
-		return sb, sb.Machine.Stop(sb.Machine.Loss())
+func (s *Service) logStopFailure(id string, err error) {
+	if err != nil {
+		s.log.Error("cannot free what a lost sandbox's VM held", "sandbox", id, "error", err)
 	}
-	if err := s.options.Host.Stop(sb.Dir); err != nil || sb.Phase == lifecycle.Lost {
-		return sb, err
-	}
-	return s.registry.Update(sb.ID, registry.TryToStore, func(sb *registry.Sandbox) error {
-		sb.Lose(registry.Loss{At: time.Now().UTC(), Cause: "its VM could not be adopted, and was ended for a boot from its disks"})
-		return nil
-	})
 }
 
+// stopVM makes sure that no VMM can still write a sandbox's disks.
+func (s *Service) stopVM(sb *registry.Sandbox) error {
+	if sb.Machine != nil {
+		return sb.Machine.Stop(sb.Machine.Loss())
+	}
+	return s.options.Host.Stop(sb.Dir)
+}
+
+// retentionEnd returns the zero time for a sandbox that was not lost.
 func (s *Service) retentionEnd(sb *registry.Sandbox) time.Time {
+	if !sb.WasLost() {
+		return time.Time{}
+	}
 	return sb.Loss.At.Add(s.options.Retention.Time)
 }
 
@@ -75,47 +87,69 @@ func (s *Service) endRetention(ctx context.Context, id string) error {
 // endLost ends a sandbox if it is still lost, and meets a condition.
 func (s *Service) endLost(ctx context.Context, id, reason string, condition func(*registry.Sandbox) bool) error {
 	return s.registry.Operate(ctx, id, func(sb *registry.Sandbox) (err error) {
-		if sb.Phase != lifecycle.Lost || !condition(sb) {
-			return nil
+		if sb.Phase == lifecycle.Lost && condition(sb) {
+			_, err = s.commitAndRemove(ctx, sb, endOptions{reason: reason})
 		}
-		// The last commit boots the sandbox, which a crash must not leave running for good.
-		if sb, err = s.registry.Amend(id, registry.TryToStore, func(r *registry.Record) { r.EndsAtRestart = true }); err != nil {
-			return err
-		}
-		_, err = s.commitAndRemove(ctx, sb, ending{reason: reason})
 		return err
 	})
 }
 
-// boundLostSpace applies the bound on space after each loss, until ctx ends.
-func (s *Service) boundLostSpace(ctx context.Context, grace time.Duration) {
-	for tasks.Sleep(ctx, grace) {
-		s.trimLost(ctx)
+// boundLostSpace ends lost sandboxes while their disks take too much space, until ctx ends.
+// It measures again before each removal, because a user may have resumed or terminated a sandbox meanwhile.
+func (s *Service) boundLostSpace(ctx context.Context) {
+	retryAt := map[string]time.Time{}
+	for ctx.Err() == nil {
+		victim, lookAgainAt := s.chooseVictim(retryAt)
+		if victim != nil {
+			isSameLoss := func(sb *registry.Sandbox) bool { return sb.Loss.At.Equal(victim.Loss.At) }
+			if err := s.endLost(ctx, victim.ID, "lost sandboxes took too much space", isSameLoss); err != nil {
+				s.logFailure(ctx, victim.ID, "cannot end a lost sandbox", err)
+				retryAt[victim.ID] = time.Now().Add(trimRetry)
+			}
+			continue
+		}
+		var lookAgain <-chan time.Time
+		if !lookAgainAt.IsZero() {
+			lookAgain = time.After(time.Until(lookAgainAt))
+		}
 		select {
 		case <-s.lossSignal:
-			grace = 0
+		case <-lookAgain:
 		case <-ctx.Done():
 		}
 	}
 }
 
-// trimLost ends the sandboxes that were lost first, until the others fit. It passes over a sandbox whose last commit fails.
-func (s *Service) trimLost(ctx context.Context) {
+// chooseVictim returns a lost sandbox that must go now. If there is none, it returns when one must go, or the zero time if all fit.
+func (s *Service) chooseVictim(retryAt map[string]time.Time) (victim *registry.Sandbox, lookAgainAt time.Time) {
+	maps.DeleteFunc(retryAt, func(_ string, at time.Time) bool { return isDue(at) })
+	for _, sb := range s.overTheBound() {
+		due := sb.Loss.At.Add(s.options.Retention.grace())
+		if retryAt[sb.ID].After(due) {
+			due = retryAt[sb.ID]
+		}
+		if isDue(due) {
+			return sb, time.Time{}
+		} else if lookAgainAt.IsZero() || due.Before(lookAgainAt) {
+			lookAgainAt = due
+		}
+	}
+	return nil, lookAgainAt
+}
+
+// overTheBound returns the lost sandboxes that do not fit in the space, when the latest losses are given room first.
+// So a sandbox that is too large by itself does not cost the others their place.
+func (s *Service) overTheBound() (over []*registry.Sandbox) {
 	lost := slices.DeleteFunc(s.registry.All(), func(sb *registry.Sandbox) bool { return sb.Phase != lifecycle.Lost })
 	slices.SortStableFunc(lost, func(a, b *registry.Sandbox) int { return a.Loss.At.Compare(b.Loss.At) })
-	var total int64
-	sizes := make([]int64, len(lost))
-	for i, sb := range lost {
-		sizes[i] = s.options.Scopes.UniqueBytes(sb.Dir)
-		total += sizes[i]
-	}
-	for i, oldest := range lost {
-		if total <= s.options.Retention.Space || ctx.Err() != nil {
-			return
+	free := s.options.Retention.Space
+	for _, sb := range slices.Backward(lost) {
+		if size := s.options.Scopes.UniqueBytes(sb.Dir); size <= free {
+			free -= size
+		} else {
+			over = append(over, sb)
 		}
-		isSameLoss := func(sb *registry.Sandbox) bool { return sb.Dir == oldest.Dir }
-		s.logFailure(ctx, oldest.ID, "cannot end a lost sandbox", s.endLost(ctx, oldest.ID, "lost sandboxes took too much space", isSameLoss))
-		// A sandbox that could not be ended is no reason to end the later ones in its place.
-		total -= sizes[i]
 	}
+	slices.Reverse(over)
+	return over
 }

@@ -2,10 +2,10 @@ package sandbox
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
-	"syscall"
 	"testing"
 	"time"
 
@@ -47,18 +47,68 @@ func TestALostSandboxIsKeptForItsRetentionAcrossRestarts(t *testing.T) {
 	})
 }
 
-func TestALostSandboxIsNotRemovedUntilItsLastCommitHasSucceeded(t *testing.T) {
+func TestALostSandboxStaysLostUntilItsLastCommitHasSucceeded(t *testing.T) {
+	for name, setBroken := range map[string]func(n *node, failure error){
+		"it does not boot": func(n *node, failure error) { n.fail("boot", failure) },
+		"the store fails":  func(n *node, failure error) { n.fail("commit", failure) },
+		"its guest dies":   func(n *node, failure error) { n.commitsKillGuests = failure != nil },
+	} {
+		t.Run(name, func(t *testing.T) {
+			onNode(t, func(o *Options) { o.Retention.Space = 0 }, func(t *testing.T, n *node) {
+				id := n.createWith("work", api.CreateRequest{Workspace: "w"})
+				n.loseVM(id)
+				setBroken(n, errors.New("broken"))
+				require.Contains(t, requireCode(t, api.CodeCommitFailed, errorOf(n.Terminate(n.ctx, id, api.TerminateRequest{}))).Remediation, "keeps its disks")
+				wait(2 * day)
+				require.Equal(t, lifecycle.Lost, n.phase(id))
+				require.Equal(t, "work", n.disk(id))
+				require.Less(t, n.count("boot"), 100, "each of the two bounds tries about once an hour")
+				n.requireNoLeaks()
+
+				setBroken(n, nil)
+				wait(time.Hour)
+				require.Equal(t, lifecycle.Ended, n.phase(id))
+				require.Equal(t, "work", n.head("w"))
+				require.Empty(t, must(n.Fate(n.ctx, id)))
+			})
+		})
+	}
+}
+
+func TestAResumeThatBeatsTheEndOfRetentionHolds(t *testing.T) {
+	onNode(t, nil, func(t *testing.T, n *node) {
+		id := n.createWith("work", api.CreateRequest{})
+		n.loseVM(id)
+		require.True(t, n.machine(id).stopped.Load())
+		must(n.Resume(n.ctx, id, discardMemory))
+		// These are timers that fired just before the resume, and whose goroutines run only now.
+		require.NoError(t, n.endLost(n.ctx, id, "too much space", func(*registry.Sandbox) bool { return true }))
+		n.loseVM(id)
+		require.NoError(t, n.endRetention(n.ctx, id))
+		require.Equal(t, "work", n.disk(id))
+	})
+}
+
+func TestForceDiscardsALostSandboxWithoutABoot(t *testing.T) {
 	onNode(t, nil, func(t *testing.T, n *node) {
 		id := n.createWith("work", api.CreateRequest{Workspace: "w"})
 		n.loseVM(id)
-		n.fail("boot", errors.New("no kernel"))
-		require.Contains(t, requireCode(t, api.CodeCommitFailed, errorOf(n.Terminate(n.ctx, id, api.TerminateRequest{}))).Remediation, "keeps its disks")
-		wait(7 * day)
-		require.Equal(t, "work", n.disk(id))
-		n.fail("boot", nil)
-		wait(time.Hour)
-		require.Equal(t, lifecycle.Ended, n.phase(id))
-		require.Equal(t, "work", n.head("w"))
+		must(n.Terminate(n.ctx, id, api.TerminateRequest{Force: true}))
+		require.Empty(t, n.committed())
+		require.Zero(t, n.count("boot"))
+		n.requireNoLeaks()
+	})
+}
+
+func TestTheConsoleOfAGuestWithSecretsStaysOutOfItsRecord(t *testing.T) {
+	onNode(t, nil, func(t *testing.T, n *node) {
+		id := n.createWith("work", api.CreateRequest{Workspace: "w", Secrets: map[string]api.Secret{"TOKEN": {Value: "a made-up value"}}})
+		n.commitsKillGuests = true
+		requireCode(t, api.CodeCommitFailed, errorOf(n.Terminate(n.ctx, id, api.TerminateRequest{})))
+		require.Contains(t, n.find(id).Describe().Reason, consoleText)
+		require.NotContains(t, string(must(os.ReadFile(filepath.Join(n.find(id).Dir, registry.RecordFile)))), consoleText)
+		must(n.Resume(n.ctx, id, discardMemory))
+		require.True(t, n.machine(id).hasSecrets.Load())
 	})
 }
 
@@ -79,6 +129,8 @@ func TestALostSandboxGivesUpItsNameAndKeepsItsFiles(t *testing.T) {
 		old := n.createWith("old", api.CreateRequest{Name: "main"})
 		requireCode(t, api.CodeConflict, errorOf(n.Create(n.ctx, api.CreateRequest{Name: "main"})))
 		n.loseVM(old)
+		requireCode(t, api.CodeNotFound, errorOf(n.Create(n.ctx, api.CreateRequest{Name: "main", Pool: "mistyped"})))
+		require.Equal(t, "old", n.disk("main"))
 		n.createWith("new", api.CreateRequest{Name: "main"})
 		n.restart(func() {})
 		require.Equal(t, "new", n.disk("main"))
@@ -87,129 +139,48 @@ func TestALostSandboxGivesUpItsNameAndKeepsItsFiles(t *testing.T) {
 }
 
 func TestLostSandboxesStayWithinTheirSpace(t *testing.T) {
-	const size = 1 << 20
-	roomForTwo := func(o *Options) { o.Retention.Space = 2.5 * size }
-	createThree := func(n *node) (ids []string) {
-		for _, letter := range []string{"a", "b", "c"} {
-			ids = append(ids, n.createWith(strings.Repeat(letter, size), api.CreateRequest{Workspace: letter}))
+	roomFor := func(o *Options) { o.Retention.Space = 2.5 * (1 << 20) }
+	// loseAll loses a sandbox of each size in MiB, in turn. Each has a workspace that is named after its place in the list.
+	loseAll := func(n *node, sizes ...int) (ids []string) {
+		for i, size := range sizes {
+			ids = append(ids, n.createWith(strings.Repeat("x", size<<20), api.CreateRequest{Workspace: fmt.Sprint(i)}))
+			n.loseVM(ids[i])
 			wait(time.Second)
 		}
 		return ids
 	}
-	t.Run("the first to be lost is ended", func(t *testing.T) {
-		onNode(t, roomForTwo, func(t *testing.T, n *node) {
-			ids := createThree(n)
-			for _, i := range []int{1, 0, 2} {
-				n.loseVM(ids[i])
-				wait(time.Second)
+	kept := func(n *node, ids []string) (places []int) {
+		for i, id := range ids {
+			if n.phase(id) != lifecycle.Ended {
+				places = append(places, i)
 			}
-			require.Equal(t, []lifecycle.Phase{lifecycle.Lost, lifecycle.Ended, lifecycle.Lost}, []lifecycle.Phase{n.phase(ids[0]), n.phase(ids[1]), n.phase(ids[2])})
-			require.Len(t, n.head("b"), size)
-		})
-	})
-	t.Run("after a reboot, users first get time", func(t *testing.T) {
-		onNode(t, roomForTwo, func(t *testing.T, n *node) {
-			createThree(n)
-			n.restart(n.reboot)
-			wait(rebootGrace - time.Second)
-			require.Len(t, n.registry.All(), 3)
-			wait(time.Second)
-			require.Len(t, n.registry.All(), 2)
-		})
-	})
-}
-
-func TestAVMThatCannotBeAdoptedIsLeftAloneUntilItCan(t *testing.T) {
-	onNode(t, nil, func(t *testing.T, n *node) {
-		id := n.createWith("work", api.CreateRequest{Name: "main", Workspace: "w"})
-		n.restart(func() { n.fail("adopt", syscall.EMFILE) })
-		wait(2 * day)
-		require.True(t, n.runs(n.find(id).Dir))
-		require.Contains(t, n.find(id).Describe().Reason, syscall.EMFILE.Error())
-		require.Len(t, n.Problems(), 1)
-		requireCode(t, api.CodeUnreachable, n.write(id, "more"))
-		requireCode(t, api.CodeConflict, errorOf(n.Create(n.ctx, api.CreateRequest{Name: "main"})))
-		requireCode(t, api.CodeCommitFailed, errorOf(n.Terminate(n.ctx, id, api.TerminateRequest{})))
-		n.requireNoLeaks()
-
-		n.fail("adopt", nil)
-		wait(longestRecoveryRetry)
-		require.Equal(t, "work", n.find(id).Machine.(*fakeMachine).vmm.memory)
-		require.Empty(t, n.Problems())
-	})
-}
-
-func TestTheWaysOutOfAVMThatCannotBeAdopted(t *testing.T) {
-	for name, test := range map[string]struct {
-		act   func(n *node, id string)
-		phase lifecycle.Phase
-	}{
-		"a boot":        {func(n *node, id string) { must(n.Resume(n.ctx, id, discardMemory)) }, lifecycle.Running},
-		"a rollback":    {func(n *node, id string) { must(n.Rollback(n.ctx, id, api.RollbackRequest{})) }, lifecycle.Running},
-		"a termination": {func(n *node, id string) { must(n.Terminate(n.ctx, id, api.TerminateRequest{})) }, lifecycle.Ended},
-		"its own end":   {func(n *node, id string) { n.loseVM(id); wait(longestRecoveryRetry) }, lifecycle.Lost},
-	} {
-		t.Run(name, func(t *testing.T) {
-			onNode(t, nil, func(t *testing.T, n *node) {
-				id := n.createWith("work", api.CreateRequest{})
-				must(n.Checkpoint(n.ctx, id, api.CheckpointRequest{}))
-				n.restart(func() { n.fail("adopt", errors.New("its record is cut short")) })
-				test.act(n, id)
-				require.Equal(t, test.phase, n.phase(id))
-				if test.phase != lifecycle.Ended {
-					require.Equal(t, "work", n.disk(id))
-				}
-				n.requireNoLeaks()
-			})
-		})
-	}
-}
-
-func TestASandboxWhoseRecordCannotBeReadIsLeftAloneWithItsCheckpoints(t *testing.T) {
-	for name, damage := range map[string]func(whole []byte) []byte{
-		"cut in half":    func(whole []byte) []byte { return whole[:len(whole)/2] },
-		"empty":          func([]byte) []byte { return nil },
-		"without an id":  func([]byte) []byte { return []byte(`{"version": 1}`) },
-		"a newer format": func([]byte) []byte { return []byte(`{"version": 99}`) },
-	} {
-		for _, paused := range []bool{false, true} {
-			t.Run(name, func(t *testing.T) {
-				onNode(t, nil, func(t *testing.T, n *node) {
-					id := n.createWith("work", api.CreateRequest{})
-					must(n.Checkpoint(n.ctx, id, api.CheckpointRequest{Ephemeral: true}))
-					if paused {
-						must(n.Pause(n.ctx, id))
-					}
-					before := n.find(id)
-					path := filepath.Join(before.Dir, registry.RecordFile)
-					whole := must(os.ReadFile(path))
-					n.restart(func() { require.NoError(t, os.WriteFile(path, damage(whole), 0o600)) })
-					wait(time.Hour)
-					require.Len(t, n.Problems(), 1)
-					require.Contains(t, n.Problems()[0].What, before.Dir)
-
-					require.NoError(t, os.WriteFile(path, whole, 0o600))
-					wait(longestRecoveryRetry)
-					require.Equal(t, before.Phase, n.phase(id))
-					require.Equal(t, "work", n.disk(id))
-					require.Len(t, must(n.ListCheckpoints(n.ctx, id)), 1)
-					require.Empty(t, n.Problems())
-				})
-			})
 		}
+		return places
 	}
-}
-
-func TestNoSandboxIsRemovedWhenDescriptorsRunOut(t *testing.T) {
-	onNode(t, nil, func(t *testing.T, n *node) {
-		for range 10 {
-			n.createWith("work", api.CreateRequest{})
-		}
-		n.restart(func() { n.fail("read record", syscall.EMFILE) })
-		require.Equal(t, 10, n.vmmCount())
-		n.fail("read record", nil)
-		wait(firstRecoveryRetry)
-		require.Len(t, n.registry.All(), 10)
-		n.requireNoLeaks()
+	t.Run("the first to be lost is ended, after an hour and whatever restarts there are", func(t *testing.T) {
+		onNode(t, roomFor, func(t *testing.T, n *node) {
+			ids := loseAll(n, 1, 1, 1)
+			n.restart(func() {})
+			wait(59 * time.Minute)
+			require.Equal(t, []int{0, 1, 2}, kept(n, ids))
+			wait(time.Minute)
+			require.Equal(t, []int{1, 2}, kept(n, ids))
+			require.Len(t, n.head("0"), 1<<20)
+		})
+	})
+	t.Run("a sandbox that is too large by itself goes alone", func(t *testing.T) {
+		onNode(t, roomFor, func(t *testing.T, n *node) {
+			ids := loseAll(n, 1, 1, 3)
+			wait(2 * time.Hour)
+			require.Equal(t, []int{0, 1}, kept(n, ids))
+		})
+	})
+	t.Run("a resume makes room for the others", func(t *testing.T) {
+		onNode(t, roomFor, func(t *testing.T, n *node) {
+			ids := loseAll(n, 1, 1, 2)
+			must(n.Resume(n.ctx, ids[2], discardMemory))
+			wait(2 * time.Hour)
+			require.Equal(t, []int{0, 1, 2}, kept(n, ids))
+		})
 	})
 }

@@ -18,6 +18,7 @@ import (
 	"mitos.run/mitos/internal/engine/lifecycle"
 	"mitos.run/mitos/internal/engine/registry"
 	"mitos.run/mitos/internal/network/egress"
+	"mitos.run/mitos/internal/network/secret"
 	"mitos.run/mitos/internal/telemetry"
 	"mitos.run/mitos/internal/vm/scope"
 	"mitos.run/mitos/internal/vmm"
@@ -48,11 +49,15 @@ func onNode(t *testing.T, configure func(*Options), test func(t *testing.T, n *n
 	})
 }
 
-func (n *node) start() {
+func (n *node) start() { require.NoError(n.t, n.tryStart()) }
+
+func (n *node) tryStart() error {
 	t, log := n.t, slog.New(slog.DiscardHandler)
 	scopes, err := scope.Open(n.ctx, n.home, nil, log)
 	require.NoError(t, err)
-	checkpoints, err := checkpoint.Open(scopes, nil)
+	secretKey, err := secret.EnsureKey(n.home.SecretKey())
+	require.NoError(t, err)
+	checkpoints, err := checkpoint.Open(scopes, secretKey)
 	require.NoError(t, err)
 	observed, err := telemetry.Open(n.ctx, telemetry.Options{Registry: prometheus.NewRegistry(), Log: log})
 	require.NoError(t, err)
@@ -62,17 +67,20 @@ func (n *node) start() {
 	require.NoError(t, err)
 	options := Options{
 		Host: fakeHost{n.world}, Templates: fakeTemplates{n.world, empty}, Workspaces: fakeWorkspaces{n.world}, Records: steppedRecords{world: n.world},
-		Checkpoints: checkpoints, Scopes: scopes, PoolsDir: n.home.Pools(), Allowlists: Allowlists{Upstream: egress.NewUpstream()},
+		SecretKey: secretKey, Checkpoints: checkpoints, Scopes: scopes, PoolsDir: n.home.Pools(), Allowlists: Allowlists{Upstream: egress.NewUpstream()},
 		Capacity: admission.Capacity{MemoryBudget: 1000 * vmCost, Overcommit: 4}, Retention: Retention{Time: day, Space: 1 << 30},
 		CPUs: fakeCPUs, Telemetry: observed, Log: log,
 	}
 	if n.configure != nil {
 		n.configure(&options)
 	}
-	n.Service, err = Open(options)
-	require.NoError(t, err)
-	n.stop = sync.OnceFunc(n.Close)
+	opened, err := Open(options)
+	if err != nil {
+		return err
+	}
+	n.Service, n.stop = opened, sync.OnceFunc(opened.Close)
 	synctest.Wait()
+	return nil
 }
 
 // restart stops the daemon, does something while no daemon runs, and starts another daemon.
@@ -128,6 +136,8 @@ func (n *node) phase(id string) lifecycle.Phase {
 	}
 	return lifecycle.Ended
 }
+
+func (n *node) machine(id string) *fakeMachine { return n.find(id).Machine.(*fakeMachine) }
 
 func (n *node) disk(id string) string { return readDisk(n.find(id).Dir) }
 

@@ -30,7 +30,7 @@ func (s *Service) observe(before, after *registry.Sandbox) {
 		after.Machine.Confine(s.options.Allowlists.policy(after.Allow), after.Secrets)
 	}
 	if isNewVM {
-		s.tasks.Go(func(ctx context.Context) { s.watchVM(ctx, after.ID, after.Machine) })
+		s.tasks.Go(func(ctx context.Context) { s.watchVM(ctx, after) })
 	}
 }
 
@@ -51,15 +51,14 @@ func (s *Service) account(sb *registry.Sandbox) {
 
 // scheduleOf says which of a sandbox's timers run in its present phase.
 func (s *Service) scheduleOf(sb *registry.Sandbox) lifecycle.Schedule {
-	switch sb.Phase {
-	case lifecycle.Running:
-		return lifecycle.Schedule{Expiry: sb.ExpiresAt, IdleTimeout: idleTimeout(sb)}
-	case lifecycle.Lost:
-		return lifecycle.Schedule{Expiry: sb.ExpiresAt, RetentionEnd: s.retentionEnd(sb)}
-	case lifecycle.Unadopted, lifecycle.Ended:
+	if sb.Phase == lifecycle.Unadopted || sb.Phase == lifecycle.Ended {
 		return lifecycle.Schedule{}
 	}
-	return lifecycle.Schedule{Expiry: sb.ExpiresAt}
+	schedule := lifecycle.Schedule{Expiry: sb.ExpiresAt, RetentionEnd: s.retentionEnd(sb)}
+	if sb.Phase == lifecycle.Running {
+		schedule.IdleTimeout = idleTimeout(sb)
+	}
+	return schedule
 }
 
 // newTimers returns the timers for a sandbox that is about to be listed.

@@ -6,7 +6,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -21,7 +20,7 @@ import (
 const parallelRecoveries = 8
 
 // goneCause is the cause of a loss that no daemon saw.
-const goneCause = "its VMM ended while no daemon ran, as it does when the host restarts"
+const goneCause = "its VMM ended while no daemon was watching it, as it does when the host restarts"
 
 // recover lists the sandboxes that an earlier daemon left. It removes only the folders that provably hold nobody's work.
 // Whatever it cannot read or adopt is left alone and tried again later.
@@ -40,35 +39,30 @@ func (s *Service) recover() error {
 		return err
 	}
 
+	for _, folder := range survey.Unreadable {
+		s.leaveAlone(folder, folder.Failure)
+	}
 	found := make([]*registry.Sandbox, len(survey.Current))
-	var anyGone atomic.Bool
 	var recovering errgroup.Group
 	recovering.SetLimit(parallelRecoveries)
 	for i, folder := range survey.Current {
 		recovering.Go(func() error {
-			found[i] = s.open(folder)
-			if found[i] != nil && found[i].Loss != folder.Record.Loss {
-				anyGone.Store(true)
-			}
+			found[i] = s.open(folder, len(survey.Unreadable) > 0)
 			return nil
 		})
 	}
 	_ = recovering.Wait() // no step returns an error
-	for _, folder := range survey.Unreadable {
-		s.leaveAlone(folder, folder.Failure)
-	}
-	s.registry.Add(slices.DeleteFunc(found, func(sb *registry.Sandbox) bool { return sb == nil })...)
+	found = slices.DeleteFunc(found, func(sb *registry.Sandbox) bool { return sb == nil })
+	// If two sandboxes have one name, the newer keeps it.
+	slices.SortFunc(found, func(a, b *registry.Sandbox) int { return b.CreatedAt.Compare(a.CreatedAt) })
+	s.registry.Add(found...)
 
 	if s.unreadable.isEmpty() {
 		releaseCheckpoints()
 		releaseCheckpoints = func() {}
 	}
 	s.tasks.Go(func(ctx context.Context) { s.retryRecovery(ctx, releaseCheckpoints) })
-	var grace time.Duration
-	if anyGone.Load() {
-		grace = rebootGrace
-	}
-	s.tasks.Go(func(ctx context.Context) { s.boundLostSpace(ctx, grace) })
+	s.tasks.Go(s.boundLostSpace)
 	return nil
 }
 
@@ -101,7 +95,10 @@ func (s *Service) removeLeftovers(leftovers []registry.Folder) error {
 }
 
 // open returns the sandbox in a folder whose record has been read, ready to be listed. It returns nil if it has had to leave the folder alone.
-func (s *Service) open(folder registry.Folder) *registry.Sandbox {
+//
+// While other folders are unreadable, any of them may hold the next generation of this sandbox, from an operation that a crash cut short.
+// The sandbox's users go on working in this folder, so it skips ahead of that generation.
+func (s *Service) open(folder registry.Folder, othersUnreadable bool) *registry.Sandbox {
 	sb := &registry.Sandbox{Record: folder.Record, Dir: folder.Dir, Timers: s.newTimers(folder.Record.ID)}
 	sb.Secrets.Open(s.options.SecretKey)
 	switch {
@@ -115,16 +112,19 @@ func (s *Service) open(folder registry.Folder) *registry.Sandbox {
 		if sb.PausedForIdleness {
 			sb.Phase = lifecycle.IdlePaused
 		}
-	case !sb.Loss.At.IsZero():
+	case sb.WasLost():
 		sb.Phase = lifecycle.Lost
-		if err := s.options.Host.Stop(sb.Dir); err != nil { // the earlier daemon may have died before it did this
-			s.log.Error("cannot tidy a lost sandbox's folder", "sandbox", sb.ID, "error", err)
-		}
+		// The earlier daemon may have died before it did this, or while it had the sandbox booted for a last commit.
+		s.logStopFailure(sb.ID, s.stopVM(sb))
 	default:
 		s.adopt(sb)
 		if sb.Phase == lifecycle.Unadopted {
 			s.log.Warn("cannot adopt a sandbox's VM, and leaving it alone", "sandbox", sb.ID, "error", sb.AdoptionFailure)
 		}
+	}
+	if othersUnreadable {
+		sb.Generation += 2
+		s.tryToStore(sb)
 	}
 	s.finishInterrupted(sb)
 	return sb
@@ -138,14 +138,18 @@ func (s *Service) adopt(sb *registry.Sandbox) {
 		sb.RunOn(adopted)
 		s.log.Info("sandbox adopted", "sandbox", sb.ID)
 	case errors.Is(err, vm.ErrGone):
-		sb.Lose(registry.Loss{At: time.Now().UTC(), Cause: goneCause})
-		s.reportLoss(sb.ID, s.options.Host.Stop(sb.Dir))
-		// Without a stored time of loss, each restart would begin the sandbox's retention anew.
-		if err := s.registry.Store(sb, false); err != nil {
-			s.log.Warn("cannot store a sandbox's record", "sandbox", sb.ID, "error", err)
-		}
+		sb.Lose(goneCause)
+		s.logStopFailure(sb.ID, s.stopVM(sb))
+		s.tryToStore(sb) // or each restart would begin the sandbox's retention anew
+		s.reportLoss(sb.ID)
 	default:
 		sb.Phase, sb.AdoptionFailure = lifecycle.Unadopted, err
+	}
+}
+
+func (s *Service) tryToStore(sb *registry.Sandbox) {
+	if err := s.registry.Store(sb, false); err != nil {
+		s.log.Warn("cannot store a sandbox's record", "sandbox", sb.ID, "error", err)
 	}
 }
 

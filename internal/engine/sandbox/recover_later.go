@@ -66,7 +66,8 @@ func (s *Service) leaveAlone(folder registry.Folder, failure error) {
 // Problems reports the sandboxes that this daemon has had to leave alone.
 func (s *Service) Problems() (problems []api.Problem) {
 	for _, folder := range s.unreadable.list() {
-		remedy := "Restore the file from a backup; the daemon keeps trying. To give the sandbox up, remove its " + registry.RecordFile + " and restart the daemon."
+		remedy := "Mend the cause, for instance by restoring the file from a backup; the daemon keeps trying. " +
+			"To destroy the sandbox with its files, remove its " + registry.RecordFile + " and restart the daemon."
 		if errors.Is(folder.Failure, jsonfile.ErrNewer) {
 			remedy = "Upgrade mitos."
 		}
@@ -88,7 +89,7 @@ func (s *Service) retryRecovery(ctx context.Context, allReadable func()) {
 	allReadable = sync.OnceFunc(allReadable)
 	for delay := firstRecoveryRetry; len(s.Problems()) > 0 && tasks.Sleep(ctx, delay); delay = min(2*delay, longestRecoveryRetry) {
 		for _, folder := range s.unreadable.list() {
-			s.retryReading(folder)
+			s.retryReading(ctx, folder)
 		}
 		if s.unreadable.isEmpty() {
 			allReadable()
@@ -99,22 +100,30 @@ func (s *Service) retryRecovery(ctx context.Context, allReadable func()) {
 	}
 }
 
-func (s *Service) retryReading(folder registry.Folder) {
+func (s *Service) retryReading(ctx context.Context, folder registry.Folder) {
 	record, err := s.options.Records.Read(folder.Dir)
 	if errors.Is(err, fs.ErrNotExist) {
 		s.unreadable.remove(folder.Dir) // the operator has given it up, and the next daemon removes the rest
 		return
 	}
-	// Only a whole survey can judge these cases.
-	if _, unlisted := s.registry.Find(record.ID); err == nil && (unlisted == nil || len(record.UnfinishedFork) > 0) {
-		err = errors.New("its record can be read again, but the daemon must be restarted to use it")
-	}
 	if err != nil {
 		s.leaveAlone(folder, err)
 		return
 	}
+	served, err := s.registry.Find(record.ID)
+	isServed := err == nil
+	if isServed && served.Generation <= record.Generation {
+		s.leaveAlone(folder, errors.New("its record has the id of another sandbox, "+record.ID))
+		return
+	}
+	// The folder is of no use if its sandbox has gone on in another folder, or is the first child of a fork that never finished.
+	if isServed || len(record.UnfinishedFork) > 0 {
+		s.unreadable.remove(folder.Dir)
+		s.logFailure(ctx, record.ID, "cannot remove a leftover", s.removeLeftovers([]registry.Folder{{Dir: folder.Dir, Paused: folder.Paused}}))
+		return
+	}
 	folder.Record = record
-	if sb := s.open(folder); sb != nil {
+	if sb := s.open(folder, len(s.unreadable.list()) > 1); sb != nil {
 		s.registry.Add(sb)
 		s.unreadable.remove(folder.Dir)
 	}
@@ -130,6 +139,7 @@ func (s *Service) retryAdoption(ctx context.Context, id string) error {
 			s.adopt(sb)
 			return nil
 		})
+		s.wakeSpaceBound() // the loss was reported before the sandbox was listed as lost
 		return err
 	})
 }

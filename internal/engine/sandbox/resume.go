@@ -1,6 +1,7 @@
 package sandbox
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -24,7 +25,7 @@ func (s *Service) Resume(ctx context.Context, id string, request api.ResumeReque
 		if sb.Phase.HasVM() || !sb.Phase.IsPaused() && !request.DiscardMemory {
 			return sb, sb.CheckRuns()
 		}
-		return s.resume(ctx, sb, restart{ResumeRequest: request})
+		return s.resume(ctx, sb, resumeOptions{ResumeRequest: request})
 	})
 }
 
@@ -45,28 +46,32 @@ func (s *Service) Rollback(ctx context.Context, id string, request api.RollbackR
 			return nil, err
 		}
 		err = s.options.Checkpoints.WithSnapshot(record, func(from *snapshot.Snapshot) (err error) {
-			rolledBack, err = s.replaceVM(ctx, sb, from, restart{ResumeRequest: request.ResumeRequest, isRollback: true})
+			rolledBack, err = s.replaceVM(ctx, sb, from, resumeOptions{ResumeRequest: request.ResumeRequest, isRollback: true})
 			return err
 		})
 		return rolledBack, err
 	})
 }
 
-// restart says how a listed sandbox gets a new VM.
-type restart struct {
+// resumeOptions says how a listed sandbox gets a new VM.
+type resumeOptions struct {
 	api.ResumeRequest
 	// isRollback says that the VM comes from a checkpoint, and not from the sandbox's own folder.
 	isRollback bool
-	// forLastCommit exempts the VM from the key's quota, so that a key at its quota can still terminate its sandboxes.
+	// forLastCommit says that the VM runs only for a last commit. It is exempt from the key's quota, so that a key at its quota can still terminate its sandboxes.
 	forLastCommit bool
 }
 
 // resume gives a sandbox a VM that continues from the sandbox's own folder: from its snapshot if it is paused, and otherwise from its disks.
-// It is part of an operation.
-func (s *Service) resume(ctx context.Context, sb *registry.Sandbox, how restart) (resumed *registry.Sandbox, err error) {
+// The caller must be inside registry.Operate.
+func (s *Service) resume(ctx context.Context, sb *registry.Sandbox, how resumeOptions) (resumed *registry.Sandbox, err error) {
 	defer s.options.Telemetry.Measure(ctx, telemetry.Resume)(&err)
 	if !sb.Phase.IsPaused() {
-		if sb, err = s.stopForBoot(sb); err != nil {
+		// An unadopted VM may be healthy, so it is not ended for a boot that is sure to be refused.
+		if err := cmp.Or(sb.Secrets.Err(), s.options.Host.Offers(sb.Settings.Isolation)); err != nil {
+			return nil, err
+		}
+		if err := s.stopVM(sb); err != nil {
 			return nil, err
 		}
 	}
@@ -86,18 +91,18 @@ func (s *Service) resume(ctx context.Context, sb *registry.Sandbox, how restart)
 	return resumed, err
 }
 
-// replaceVM gives a sandbox a new VM from a staged snapshot, and only then removes the folder that the sandbox had. It is part of an operation.
-func (s *Service) replaceVM(ctx context.Context, old *registry.Sandbox, from *snapshot.Snapshot, how restart) (*registry.Sandbox, error) {
+// replaceVM gives a sandbox a new VM from a staged snapshot, and only then removes the folder that the sandbox had. The caller must be inside registry.Operate.
+func (s *Service) replaceVM(ctx context.Context, old *registry.Sandbox, from *snapshot.Snapshot, how resumeOptions) (*registry.Sandbox, error) {
 	defer s.traffic.Begin()()
 	if err := old.Secrets.Err(); err != nil {
 		return nil, err
 	}
 	if old.Phase.IsPaused() || old.Phase == lifecycle.Lost {
-		room, err := s.reserveAgain(old, how)
+		reservation, err := s.reserveAgain(old, how)
 		if err != nil {
 			return nil, err
 		}
-		defer room.Release()
+		defer reservation.Release()
 	}
 	vm, err := s.startVM(ctx, from, how.ResumeRequest, guest.Identity{Hostname: old.ID, Continued: !how.isRollback}, old.Settings)
 	if err != nil {
@@ -112,7 +117,7 @@ func (s *Service) replaceVM(ctx context.Context, old *registry.Sandbox, from *sn
 }
 
 // moveToVM completes a new VM, and makes it the sandbox's.
-func (s *Service) moveToVM(ctx context.Context, old *registry.Sandbox, vm machine.Machine, how restart) (*registry.Sandbox, error) {
+func (s *Service) moveToVM(ctx context.Context, old *registry.Sandbox, vm machine.Machine, how resumeOptions) (*registry.Sandbox, error) {
 	// A checkpoint may be older than the secrets, and a boot has lost them.
 	if how.isRollback || how.DiscardMemory {
 		if err := vm.DeliverSecrets(ctx, old.Settings); err != nil {
@@ -128,28 +133,32 @@ func (s *Service) moveToVM(ctx context.Context, old *registry.Sandbox, vm machin
 		storing = registry.MustStoreDurably
 	}
 	return s.registry.Update(old.ID, storing, func(sb *registry.Sandbox) error {
+		loss := sb.Loss
 		sb.RunOn(vm)
 		sb.Generation++
+		if how.forLastCommit {
+			sb.Loss = loss // so that the sandbox is lost as before if the commit fails, or the daemon dies
+		}
 		return nil
 	})
 }
 
 // reserveAgain admits a paused or lost sandbox that is to run again. It counts against the key that made it.
-func (s *Service) reserveAgain(sb *registry.Sandbox, how restart) (*admission.Reservation, error) {
+func (s *Service) reserveAgain(sb *registry.Sandbox, how resumeOptions) (*admission.Reservation, error) {
 	request := admission.Request{Count: 1, Key: sb.Key, Quota: sb.Quota, AlreadyCounted: sb.Phase.IsPaused()}
 	if how.forLastCommit {
 		request.Quota = api.Quota{}
 	}
-	room, err := s.ledger.Reserve(request)
+	reservation, err := s.ledger.Reserve(request)
 	if err != nil {
 		return nil, err
 	}
-	if err := room.AdmitMemory(memoryOf(sb.Settings), s.pools); err != nil {
-		room.Release()
+	if err := reservation.AdmitMemory(memoryOf(sb.Settings), s.pools); err != nil {
+		reservation.Release()
 		return nil, err
 	}
-	room.Promise(sb.ID)
-	return room, nil
+	reservation.Promise(sb.ID)
+	return reservation, nil
 }
 
 // startVM resumes a staged snapshot, or boots its disks if the request discards the memory.

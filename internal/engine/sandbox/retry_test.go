@@ -1,6 +1,7 @@
 package sandbox
 
 import (
+	"context"
 	"errors"
 	"strings"
 	"testing"
@@ -101,5 +102,30 @@ func TestAnEnvironmentThatLeavesNoRoomForACommandIsRefused(t *testing.T) {
 		requireCode(t, api.CodeInvalidInput, errorOf(n.Create(n.ctx, api.CreateRequest{Snapshot: from.ID, Env: env("F")})))
 		must(n.Create(n.ctx, api.CreateRequest{Snapshot: from.ID, Env: env("E")}))
 		n.requireNoLeaks()
+	})
+}
+
+func TestACallerThatHangsUpLeavesNoSandbox(t *testing.T) {
+	onNode(t, nil, func(t *testing.T, n *node) {
+		n.restoreTime = time.Minute
+		ctx, cancel := context.WithTimeout(n.ctx, time.Second)
+		defer cancel()
+		require.Error(t, errorOf(n.Create(ctx, api.CreateRequest{})))
+		require.Empty(t, n.registry.All())
+		n.requireNoLeaks()
+	})
+}
+
+func TestChildrenKeepWhatTheyInheritIfTheirParentEndsDuringTheFork(t *testing.T) {
+	onNode(t, nil, func(t *testing.T, n *node) {
+		parent := n.createWith("work", api.CreateRequest{Workspace: "w"})
+		must(n.Checkpoint(n.ctx, parent, api.CheckpointRequest{Ephemeral: true}))
+		n.restoreTime = time.Minute
+		forked := make(chan api.ForkResult)
+		go func() { forked <- must(n.Fork(n.ctx, parent, api.ForkRequest{})) }()
+		wait(time.Second)
+		must(n.Terminate(n.ctx, parent, api.TerminateRequest{}))
+		requireCode(t, api.CodeConflict, n.IfWorkspaceUnbound("w", noEffect))
+		must(n.Rollback(n.ctx, (<-forked).Sandboxes[0].ID, api.RollbackRequest{}))
 	})
 }

@@ -23,8 +23,8 @@ const (
 	endReasonLife = 10 * time.Minute
 )
 
-// ending is a decision to end a sandbox.
-type ending struct {
+// endOptions is a decision to end a sandbox.
+type endOptions struct {
 	api.TerminateRequest
 	// reason completes the sentence "The sandbox is gone, because ...".
 	reason string
@@ -32,15 +32,17 @@ type ending struct {
 	stillApplies func(*registry.Sandbox) bool
 }
 
-func (e ending) appliesTo(sb *registry.Sandbox) bool {
+func (e endOptions) appliesTo(sb *registry.Sandbox) bool {
 	return e.stillApplies == nil || e.stillApplies(sb)
 }
 
-func (e ending) shapesCommit() bool { return e.Message != "" || e.Outputs != nil || e.Resumable }
+func (e endOptions) hasCommitOptions() bool {
+	return e.Message != "" || e.Outputs != nil || e.Resumable
+}
 
 // Terminate implements service.Sandboxes.
 func (s *Service) Terminate(ctx context.Context, id string, request api.TerminateRequest) (api.Commit, error) {
-	return s.end(ctx, id, ending{TerminateRequest: request, reason: "it was terminated"})
+	return s.end(ctx, id, endOptions{TerminateRequest: request, reason: "it was terminated"})
 }
 
 // Fate says why a sandbox was ended, if it was ended recently and was not lost.
@@ -52,7 +54,7 @@ func (s *Service) Fate(_ context.Context, id string) (reason string, _ error) {
 }
 
 // end commits a sandbox's workspace, if it has one, and removes the sandbox. With nothing to commit, it does not wait for an operation under way.
-func (s *Service) end(ctx context.Context, id string, how ending) (done api.Commit, _ error) {
+func (s *Service) end(ctx context.Context, id string, how endOptions) (done api.Commit, _ error) {
 	// A caller that hangs up still wants the sandbox ended.
 	ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	defer cancel()
@@ -60,11 +62,11 @@ func (s *Service) end(ctx context.Context, id string, how ending) (done api.Comm
 	sb, err := s.registry.Find(id)
 	if err != nil {
 		return done, err
-	} else if how.Force && how.shapesCommit() {
+	} else if how.Force && how.hasCommitOptions() {
 		return done, api.Invalid("request", "force commits nothing", "Leave out message, outputs and resumable.")
 	}
 	removed, err := s.removeIf(sb.ID, how.reason, func(sb *registry.Sandbox) bool {
-		return how.appliesTo(sb) && (how.Force || sb.Workspace.Name == "" && !how.shapesCommit())
+		return how.appliesTo(sb) && (how.Force || sb.Workspace.Name == "" && !how.hasCommitOptions())
 	})
 	if removed || err != nil {
 		return done, err
@@ -78,10 +80,10 @@ func (s *Service) end(ctx context.Context, id string, how ending) (done api.Comm
 	return done, err
 }
 
-// commitAndRemove makes a sandbox's last commit, and removes the sandbox. If the commit fails, it keeps the sandbox. It is part of an operation.
-func (s *Service) commitAndRemove(ctx context.Context, sb *registry.Sandbox, how ending) (done api.Commit, err error) {
+// commitAndRemove makes a sandbox's last commit, and removes the sandbox. If the commit fails, it keeps the sandbox. The caller must be inside registry.Operate.
+func (s *Service) commitAndRemove(ctx context.Context, sb *registry.Sandbox, how endOptions) (done api.Commit, err error) {
 	always := func(*registry.Sandbox) bool { return true }
-	if sb.Workspace.Name == "" && !how.shapesCommit() {
+	if sb.Workspace.Name == "" && !how.hasCommitOptions() {
 		_, err := s.removeIf(sb.ID, how.reason, always)
 		return done, err
 	}
@@ -106,14 +108,14 @@ func (s *Service) commitAndRemove(ctx context.Context, sb *registry.Sandbox, how
 
 // runForLastCommit gives a sandbox a VM if it has none, because only a guest can read the sandbox's files.
 func (s *Service) runForLastCommit(ctx context.Context, sb *registry.Sandbox) (*registry.Sandbox, error) {
-	boot := restart{ResumeRequest: api.ResumeRequest{DiscardMemory: true}, forLastCommit: true}
+	boot := resumeOptions{ResumeRequest: api.ResumeRequest{DiscardMemory: true}, forLastCommit: true}
 	switch {
 	case sb.Phase == lifecycle.Unadopted:
 		return nil, sb.CheckRuns()
 	case sb.Phase == lifecycle.Lost:
 		return s.resume(ctx, sb, boot)
 	case sb.Phase.IsPaused():
-		resumed, err := s.resume(ctx, sb, restart{forLastCommit: true})
+		resumed, err := s.resume(ctx, sb, resumeOptions{forLastCommit: true})
 		if api.HasCode(err, api.CodeIncompatibleSnapshot) {
 			return s.resume(ctx, sb, boot)
 		}
@@ -122,7 +124,7 @@ func (s *Service) runForLastCommit(ctx context.Context, sb *registry.Sandbox) (*
 	return sb, sb.Machine.Stall()
 }
 
-// keepForRetry keeps a sandbox whose last commit has failed, and pauses it if it runs. It returns the error for the caller.
+// keepForRetry keeps a sandbox whose last commit has failed. It returns the error for the caller.
 func (s *Service) keepForRetry(ctx context.Context, id string, cause error) error {
 	if ctx.Err() != nil {
 		return commitFailure(cause, "The daemon is stopping, and the sandbox is kept. Terminate it again once the daemon is back.").With("sandbox", id)
@@ -142,16 +144,24 @@ func (s *Service) keepForRetry(ctx context.Context, id string, cause error) erro
 		return err
 	}
 	s.options.Workspaces.Expect(draftOf(sb))
-	state := "is paused"
-	if sb.Phase.HasVM() {
-		if _, err := s.pause(ctx, sb, pausing{phase: lifecycle.Paused}); err != nil {
-			state = "could not be paused, and runs on"
-		}
-	} else if !sb.Phase.IsPaused() {
-		state = "keeps its disks"
-	}
-	remedy := fmt.Sprintf("Nothing is lost: the sandbox %s. Mend the cause and terminate it again, or discard its work with --force.", state)
+	remedy := fmt.Sprintf("Nothing is lost: the sandbox %s. Mend the cause and terminate it again, or discard its work with --force.", s.setAside(ctx, sb))
 	return commitFailure(cause, remedy).With("sandbox", id)
+}
+
+// setAside frees the VM of a sandbox that is kept only for its last commit. It returns the end of a sentence that says in what state the sandbox is left.
+func (s *Service) setAside(ctx context.Context, sb *registry.Sandbox) string {
+	switch {
+	case sb.WasLost():
+		s.logStopFailure(sb.ID, s.stopVM(sb))
+		return "keeps its disks"
+	case sb.Phase == lifecycle.Unadopted:
+		return "keeps its disks"
+	case sb.Phase.HasVM():
+		if _, err := s.pause(ctx, sb, pauseOptions{phase: lifecycle.Paused}); err != nil {
+			return "could not be paused, and runs on"
+		}
+	}
+	return "is paused"
 }
 
 // removeIf removes a sandbox and its files if it meets a condition, and commits nothing. No update comes between the check and the removal.
@@ -159,7 +169,7 @@ func (s *Service) removeIf(id, reason string, condition func(*registry.Sandbox) 
 	sb, err := s.registry.RemoveIf(id, func(sb *registry.Sandbox) bool {
 		met := condition(sb)
 		// The reason is there before the sandbox is gone, for a controller that asks as soon as it misses the sandbox.
-		if met && sb.Phase != lifecycle.Lost {
+		if met && !sb.WasLost() {
 			s.endReasons.Store(id, reason)
 			s.tasks.After(endReasonLife, func(context.Context) { s.endReasons.Delete(id) })
 		}

@@ -46,10 +46,10 @@ type meteringPass struct {
 // measure returns the usage of a VM, which may be nil, and adds it to a sum. It reports false if the VM has just ended.
 func (p meteringPass) measure(vm machine.Meter, diskBytes int64, sum *api.Usage) (usage api.Usage, measured bool) {
 	if vm != nil {
-		var noUnique, noGuest error
-		usage.UniqueMemoryBytes, noUnique = vm.UniqueMemory()
-		usage.GuestMemoryBytes, noGuest = vm.GuestMemory()
-		if noUnique != nil || noGuest != nil {
+		var uniqueErr, guestErr error
+		usage.UniqueMemoryBytes, uniqueErr = vm.UniqueMemory()
+		usage.GuestMemoryBytes, guestErr = vm.GuestMemory()
+		if uniqueErr != nil || guestErr != nil {
 			return usage, false
 		}
 		for file, resident := range vm.SharedMemory(time.Since(p.began)) {
