@@ -43,7 +43,7 @@ func TestCallersActUnderTheirOwnRBAC(t *testing.T) {
 		assert.Len(t, listed, 1)
 		_, err = viewer.Sandbox("mine").Exec(ctx, probe)
 		requireCode(t, api.CodeForbidden, err)
-		// These are GETs, which the API server lets through.
+		// These requests are GETs, which the API server lets through. The gateway must refuse them.
 		_, err = viewer.Sandbox("mine").ReadDir(ctx, "/")
 		assert.Contains(t, requireCode(t, api.CodeForbidden, err), "sandboxes/exec")
 		_, err = viewer.Sandbox("mine").Terminal(ctx, client.Terminal{Keys: strings.NewReader("")})
@@ -79,7 +79,7 @@ func TestCallersActUnderTheirOwnRBAC(t *testing.T) {
 		_, err = keyed.Create(ctx, api.CreateRequest{Image: "shell"})
 		requireCode(t, api.CodeQuotaExceeded, err)
 		_, err = keyed.Create(ctx, api.CreateRequest{Pool: "none"})
-		requireCode(t, api.CodeQuotaExceeded, err) // before any node is sought
+		requireCode(t, api.CodeQuotaExceeded, err) // the quota is checked before the pool is looked up
 		require.NoError(t, s.RevokeKey(ctx, key.ID))
 		_, err = keyed.List(ctx)
 		requireCode(t, api.CodeUnauthorized, err)
@@ -124,13 +124,13 @@ func TestCallersActUnderTheirOwnRBAC(t *testing.T) {
 func TestCertificatesAreRenewed(t *testing.T) {
 	s := newSpace(t, emulating)
 	assert.Regexp(t, `(?s)ok +pki-secrets.*psa-privileged`, s.doctor())
-	// Unlike old age, this also changes the authority, which no connection has yet.
+	// Deleting the authority forces a renewal. Unlike an expiry, it also brings a new authority, which no connection trusts yet.
 	old := s.cluster("-n", "mitos", "get", "secret/mitos-forkd-tls", "-o", "jsonpath={.data}")
 	s.cluster("-n", "mitos", "delete", "secret/mitos-ca")
 	s.eventually(func(c *assert.CollectT) {
 		assert.NotEqual(c, old, s.cluster("-n", "mitos", "get", "secret/mitos-forkd-tls", "-o", "jsonpath={.data}"))
 	})
-	// Only the controller starts again, so the nodes must read theirs anew.
+	// Only the controller restarts, so the nodes must pick up their new certificates while they run.
 	s.cluster("-n", "mitos", "delete", "pods", "-l", "app.kubernetes.io/component=controller")
 	s.awaitInstall()
 	s.eventually(func(c *assert.CollectT) {
@@ -142,7 +142,7 @@ func TestCertificatesAreRenewed(t *testing.T) {
 	})
 }
 
-// doctor may fail for the machine that runs it.
+// doctor returns the output of `mitos doctor`. It ignores the exit code, because the checks of the test's own machine may fail.
 func (s *space) doctor() string {
 	cmd := s.program("mitos", "doctor", "-n", "mitos")
 	cmd.Env = append(os.Environ(), "MITOS_HOME="+s.t.TempDir())

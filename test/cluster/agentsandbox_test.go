@@ -22,12 +22,12 @@ import (
 
 const (
 	agentsGroup, extensionsGroup = "agents.x-k8s.io", "extensions.agents.x-k8s.io"
-	// Kinds of both projects share their short names.
+	// The two projects have kinds with the same short names, so kubectl needs the group too.
 	theirSandbox, ourSandbox = "sandboxes." + agentsGroup + "/", "sandboxes.mitos.run/"
 	theirClaim               = "sandboxclaims." + extensionsGroup + "/"
 )
 
-// looseCRD takes any spec and fills in no default.
+// looseCRD returns a CRD that accepts any spec, and fills in no default.
 func looseCRD(group, kind, plural string) string {
 	return fmt.Sprintf(`---
 apiVersion: apiextensions.k8s.io/v1
@@ -42,11 +42,12 @@ func agentObject(group, kind, name, spec string) string {
 	return strings.Replace(object(kind, name, spec), "mitos.run/v1alpha1", group+"/v1beta1", 1)
 }
 
-func of(condition, field string) string {
+// conditionField returns the JSONPath of one field of a condition.
+func conditionField(condition, field string) string {
 	return fmt.Sprintf(`.status.conditions[?(@.type=="%s")].%s`, condition, field)
 }
 
-// enableAgentSandbox upgrades the install for the rest of the test, and only then adds the CRDs.
+// enableAgentSandbox turns on agent-sandbox for the rest of the test. It adds the CRDs last, so the controller must notice them while it runs.
 func (s *space) enableAgentSandbox() {
 	chart := func(args ...string) string {
 		return inCheckout(s.t, "helm", append([]string{"template", "mitos", "deploy/chart", "--namespace", "default"}, args...)...)
@@ -67,7 +68,7 @@ func (s *space) enableAgentSandbox() {
 		}
 		do(plain, "apply")
 		do(added+crds, "delete", "--ignore-not-found")
-		// Or kubectl would go on taking "sandbox" for theirs.
+		// Otherwise kubectl's cache would go on resolving "sandbox" to agent-sandbox's kind.
 		require.NoError(s.t, os.RemoveAll(os.Getenv("KUBECACHEDIR")))
 		s.awaitNewController()
 	})
@@ -76,8 +77,8 @@ func (s *space) enableAgentSandbox() {
 	do(crds, "wait", "--for=condition=Established")
 }
 
-// knock sends a request that has no credential to the open router.
-func (s *space) knock(sandbox, path string) int {
+// routeAnonymously sends a request that has no credential to the open router, and returns the status.
+func (s *space) routeAnonymously(sandbox, path string) int {
 	s.t.Helper()
 	request, err := http.NewRequestWithContext(s.t.Context(), http.MethodGet, strings.TrimSuffix(s.gateway(), "8080")+"8083"+path, nil)
 	require.NoError(s.t, err)
@@ -107,33 +108,33 @@ func TestAgentSandbox(t *testing.T) {
 		return `shutdownTime: "` + time.Now().Add(2*time.Second).UTC().Format(time.RFC3339) + `"`
 	}
 
-	// One that their own controller has served gets no VM.
-	s.await(theirSandbox+"foreign", of("Suspended", "status"), "True")
+	// A Sandbox that agent-sandbox's own controller has served gets no VM.
+	s.await(theirSandbox+"foreign", conditionField("Suspended", "status"), "True")
 	s.kubectl("patch", theirSandbox+"foreign", "--subresource=status", "--type=merge", "-p", "status: {selector: a=b}")
 	patch(theirSandbox+"foreign", "operatingMode: Running")
 
 	// A pod that cannot start says so, and can be mended.
-	s.await(theirSandbox+"bare", of("Ready", "reason"), "PodFailed")
+	s.await(theirSandbox+"bare", conditionField("Ready", "reason"), "PodFailed")
 	patch(theirSandbox+"bare", "podTemplate: {spec: {containers: [{name: main, image: shell, resources: {limits: {memory: 192Mi}}}]}}")
-	s.await(theirSandbox+"bare", of("Ready", "status"), "True")
+	s.await(theirSandbox+"bare", conditionField("Ready", "status"), "True")
 	assert.Equal(t, "sandbox.mitos.run/bare", s.kubectl("get", "sandboxes.mitos.run", "-o", "name"))
 	s.kubectl("delete", theirSandbox+"foreign")
-	assert.Contains(t, s.field(theirSandbox+"bare", of("FieldsHonoured", "message")), "spec.podTemplate.spec.hostNetwork")
+	assert.Contains(t, s.field(theirSandbox+"bare", conditionField("FieldsHonoured", "message")), "spec.podTemplate.spec.hostNetwork")
 	bare, err := s.Sandbox("bare").Get(t.Context())
 	require.NoError(t, err)
 	assert.Equal(t, api.Quantity("192Mi"), bare.Memory)
 
-	// Without a credential, only the router, only its sandboxes, and only where the namespace opts in.
-	assert.Equal(t, 401, s.knock("bare", "/"))
+	// A caller without a credential reaches only the router, only agent-sandbox's sandboxes, and only in a namespace that opts in.
+	assert.Equal(t, 401, s.routeAnonymously("bare", "/"))
 	s.cluster("label", "namespace", s.name, "mitos.run/open-router=true")
-	s.eventually(func(c *assert.CollectT) { assert.Equal(c, 200, s.knock("bare", "/")) })
-	assert.Equal(t, 400, s.knock("", "/v1/sandboxes"))
+	s.eventually(func(c *assert.CollectT) { assert.Equal(c, 200, s.routeAnonymously("bare", "/")) })
+	assert.Equal(t, 400, s.routeAnonymously("", "/v1/sandboxes"))
 	s.apply(object("Sandbox", "native", "source: {fromSandbox: {name: bare}}"))
 	s.awaitReady(ourSandbox + "native")
-	assert.Equal(t, 401, s.knock("native", "/"))
+	assert.Equal(t, 401, s.routeAnonymously("native", "/"))
 	s.kubectl("delete", ourSandbox+"native")
 
-	// The official client, as one who has the rights that it needs.
+	// The official client works for a user who has just the rights that it needs.
 	s.kubectl("create", "role", "claimant", "--verb=get,list,watch,create,delete", "--resource=sandboxclaims."+extensionsGroup+",sandboxes."+agentsGroup)
 	s.kubectl("create", "rolebinding", "claimant", "--role=claimant", "--user=agent-of-"+s.name)
 	s.cluster("-n", "mitos", "create", "role", "tunnel", "--verb=get,list,create", "--resource=services,pods,pods/portforward")
@@ -143,7 +144,7 @@ func TestAgentSandbox(t *testing.T) {
 	require.NoError(t, err)
 	sdks(cluster.Bed).RunAgentSandbox(t, sdkbed.Target{URL: s.gateway(), APIKey: key.Token, Kubeconfig: s.user("agent", "mitos-user")}, s.name)
 
-	// To make sandboxes is not to reach inside them.
+	// The right to create sandboxes gives no right to run commands in them.
 	s.kubectl("create", "role", "maker", "--verb=create", "--resource=sandboxes.mitos.run")
 	s.kubectl("create", "rolebinding", "maker-too", "--role=maker", "--user=maker-of-"+s.name)
 	assert.Contains(t, s.routeAs(s.user("maker", "mitos-viewer"), "bare"), "may not create sandboxes/exec")
@@ -151,11 +152,11 @@ func TestAgentSandbox(t *testing.T) {
 	// A suspension keeps processes, and frees the pod.
 	pid := s.sh("bare", "sleep 9999 >/dev/null 2>&1 & echo $!")
 	patch(theirSandbox+"bare", "operatingMode: Suspended")
-	s.await(theirSandbox+"bare", of("Suspended", "status"), "True")
-	assert.Equal(t, "SandboxSuspended", s.field(theirSandbox+"bare", of("Ready", "reason")))
+	s.await(theirSandbox+"bare", conditionField("Suspended", "status"), "True")
+	assert.Equal(t, "SandboxSuspended", s.field(theirSandbox+"bare", conditionField("Ready", "reason")))
 	s.await(ourSandbox+"bare", ".status.phase", "Paused")
 	patch(theirSandbox+"bare", "operatingMode: Running")
-	s.await(theirSandbox+"bare", of("Ready", "status"), "True")
+	s.await(theirSandbox+"bare", conditionField("Ready", "status"), "True")
 	assert.Equal(t, "sleep", s.sh("bare", "cat /proc/"+pid+"/comm"))
 
 	// A VM that is lost is replaced.
@@ -163,11 +164,11 @@ func TestAgentSandbox(t *testing.T) {
 	s.kubectl("delete", "pod", s.field(ourSandbox+"bare", ".status.husk"), "--wait=false")
 	s.await(ourSandbox+"bare", ".status.repends", "1")
 	s.awaitReady(ourSandbox + "bare")
-	s.await(theirSandbox+"bare", of("Ready", "status"), "True")
+	s.await(theirSandbox+"bare", conditionField("Ready", "status"), "True")
 
-	// A template's policy reaches the sandboxes that run, and gives no more than the namespace may have.
+	// A change to a template's network policy reaches running sandboxes, and never allows more than the namespace may have.
 	s.apply(agentObject(extensionsGroup, "SandboxClaim", "job", "warmPoolRef: {name: warm}"))
-	s.await(theirClaim+"job", of("Ready", "status"), "True")
+	s.await(theirClaim+"job", conditionField("Ready", "status"), "True")
 	assert.Equal(t, "agent-warm-warm", s.field(ourSandbox+"job", ".spec.source.poolRef.name"))
 	awaitAllowed := func(rules ...string) {
 		s.eventually(func(c *assert.CollectT) {
@@ -179,20 +180,20 @@ func TestAgentSandbox(t *testing.T) {
 	awaitAllowed("*")
 	s.kubectl("delete", "sandboxwarmpools/warm")
 	s.apply(template("networkPolicy: {egress: [{to: [{ipBlock: {cidr: 10.0.0.0/8}}]}]}, "))
-	s.await(theirClaim+"job", of("Ready", "reason"), "Forbidden")
+	s.await(theirClaim+"job", conditionField("Ready", "reason"), "Forbidden")
 	awaitAllowed()
 	s.apply(template("networkPolicy: {egress: [{ports: [{port: 443}]}]}, "))
 	awaitAllowed("*:443")
 
-	// Shutdown times, and the end of a VM.
+	// Shutdown times end VMs, and a VM that has ended finishes its claim.
 	patch(theirSandbox+"bare", soon())
-	s.await(theirSandbox+"bare", of("Ready", "reason"), "SandboxExpired")
+	s.await(theirSandbox+"bare", conditionField("Ready", "reason"), "SandboxExpired")
 	s.awaitGone(ourSandbox + "bare")
 	patch(theirSandbox+"bare", "shutdownPolicy: Delete")
 	require.NoError(t, s.Sandbox("job").Terminate(t.Context()))
-	s.await(theirClaim+"job", of("Finished", "status"), "True")
+	s.await(theirClaim+"job", conditionField("Finished", "status"), "True")
 	patch(theirClaim+"job", "lifecycle: {"+soon()+"}")
-	s.await(theirClaim+"job", of("Ready", "reason"), "ClaimExpired")
+	s.await(theirClaim+"job", conditionField("Ready", "reason"), "ClaimExpired")
 	patch(theirClaim+"job", "lifecycle: {shutdownTime: null, ttlSecondsAfterFinished: 1, shutdownPolicy: Delete}")
 	s.eventually(func(c *assert.CollectT) {
 		assert.Empty(c, s.kubectl("get", "mitos,sandboxes."+agentsGroup+",sandboxclaims."+extensionsGroup, "-o", "name"))

@@ -13,7 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-// The page itself is tested in test/console.
+// This test checks only that the console is served. test/console tests the page itself.
 func TestTheGatewayServesTheConsole(t *testing.T) {
 	s := newSpace(t)
 	expect := func(url, token string, status int, text string) {

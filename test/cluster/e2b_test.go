@@ -11,7 +11,7 @@ import (
 	"mitos.run/mitos/test/sdkbed"
 )
 
-// It leaves out the tests that build further templates, which take minutes here.
+// This test leaves out the scenarios that build more templates, because each build takes minutes under emulation.
 func TestE2BThroughTheGateway(t *testing.T) {
 	s := newSpace(t, emulating)
 	output, err := s.try("", "get", "--raw", api.GatewayPath(s.name)+"/v2/sandboxes")

@@ -18,7 +18,7 @@ import (
 	"mitos.run/mitos/test/clusterbed"
 )
 
-// killAll is kill -9 for the processes of the cluster's nodes that run a program with an argument.
+// killAll sends SIGKILL to each process on these nodes that runs program, and whose command line contains hasArgument.
 func killAll(t *testing.T, nodes []*clusterbed.Node, program, hasArgument string) {
 	t.Helper()
 	killed := 0
@@ -60,7 +60,7 @@ func (s *space) requireNoLeak() {
 	})
 }
 
-// mark leaves a process and a file in a sandbox, and returns what checks that both are still there.
+// mark leaves a process and a file in a sandbox, and returns a function that checks that both are still there.
 func (s *space) mark(sandbox string) (check func()) {
 	const look = "cat /tmp/mark; pidof sleep"
 	s.sh(sandbox, "cat /proc/sys/kernel/random/uuid > /tmp/mark; sleep 3600 &")
@@ -122,7 +122,7 @@ func TestRestartsLoseNoSandbox(t *testing.T) {
 	s.requireNoLeak()
 }
 
-// vms returns the ids of the namespace's sandboxes as the nodes have them, whether or not an object does.
+// vms returns the ids of the namespace's sandboxes from the nodes' records, so it includes sandboxes that have no object.
 func (s *space) vms() (ids []string) {
 	for _, node := range cluster.Nodes {
 		for _, text := range records(node) {
@@ -140,7 +140,7 @@ func TestAControllerThatIsKilledMidwayMakesNothingTwice(t *testing.T) {
 	s.apply(object("SandboxPool", "p", shellPool), object("SandboxClaim", "parent", "poolRef: {name: p}"))
 	s.awaitReady("sandboxclaim/parent", "sandboxpool/p")
 
-	// With no room for a token's Secret, the controller stops after it has made a VM and before it has noted that.
+	// The quota leaves no room for a token's Secret. So the controller stops after it has made a VM, and before it has recorded the VM's id.
 	s.kubectl("create", "quota", "hold", "--hard=secrets=1")
 	s.eventually(func(c *assert.CollectT) {
 		output, _ := s.try("", "-n", s.name, "create", "secret", "generic", "probe", "--dry-run=server")
@@ -157,7 +157,7 @@ func TestAControllerThatIsKilledMidwayMakesNothingTwice(t *testing.T) {
 	killAll(t, cluster.Nodes, "mitos-controller", "")
 	require.Empty(t, s.field("sandbox/c", ".status.id"))
 	s.kubectl("delete", "quota", "hold")
-	// So that the next need not wait for it to run out.
+	// Delete the lease, so that the next controller need not wait for it to expire.
 	s.cluster("-n", "mitos", "delete", "lease", "mitos-controller")
 
 	s.awaitReady("sandboxclaim/c", "sandboxfork/f")
@@ -165,18 +165,18 @@ func TestAControllerThatIsKilledMidwayMakesNothingTwice(t *testing.T) {
 	assert.ElementsMatch(t, made, s.vms())
 	s.awaitInstall()
 	for _, name := range []string{"c", "f-0", "f-1"} {
-		assert.Equal(t, "42", s.run("kubectl-mitos", "exec", name, "--", "echo", "42"), "its Secret has its token")
+		assert.Equal(t, "42", s.run("kubectl-mitos", "exec", name, "--", "echo", "42"), "the sandbox's Secret holds its token")
 	}
 	s.requireNoLeak()
 }
 
-func TestADeadHuskIsToldAndOrphansAreSwept(t *testing.T) {
+func TestADeadHuskIsReportedAndOrphansAreSwept(t *testing.T) {
 	s := newSpace(t)
 	s.apply(object("SandboxPool", "p", shellPool), object("SandboxClaim", "c", "poolRef: {name: p}"), object("Sandbox", "orphan", "source: {poolRef: {name: p}}"))
 	s.awaitReady("sandboxclaim/c", "sandbox/orphan", "sandboxpool/p")
 	id := s.field("sandboxclaim/c", ".status.id")
 
-	// Its object goes while no controller sees that.
+	// Delete the orphan's object while no controller is running.
 	s.cluster("-n", "mitos", "scale", "deployment/mitos-controller", "--replicas=0")
 	s.cluster("-n", "mitos", "wait", "--for=delete", "pods", "-l", "app.kubernetes.io/component=controller")
 	s.kubectl("patch", "sandbox/orphan", "--type=merge", "-p", `{"metadata": {"finalizers": null}}`)
@@ -187,7 +187,7 @@ func TestADeadHuskIsToldAndOrphansAreSwept(t *testing.T) {
 	dead := strings.Fields(s.kubectl("get", "pods", "-l", "mitos.run/claim!=orphan", "-o", "name"))
 	s.kubectl(append([]string{"delete"}, dead...)...)
 	s.await("sandboxclaim/c", ".status.phase", "Lost")
-	assert.Equal(t, id, s.field("sandboxclaim/c", ".status.id"), "it is not swapped for another")
+	assert.Equal(t, id, s.field("sandboxclaim/c", ".status.id"), "the lost VM is not replaced")
 	_, err := s.Sandbox("c").Exec(t.Context(), api.ExecRequest{Command: "true"})
 	requireCode(t, api.CodeSandboxLost, err)
 	s.awaitReady("sandboxpool/p")
@@ -201,11 +201,11 @@ func TestADeadHuskIsToldAndOrphansAreSwept(t *testing.T) {
 	})
 }
 
-func TestALostNodeIsToldAndAClaimIsRepended(t *testing.T) {
+func TestALostNodeIsReportedAndAClaimIsRepended(t *testing.T) {
 	s := newSpace(t)
-	// The gateway is to stay up.
+	// Kill the node that does not run the controller, so that the gateway stays up.
 	safe := s.cluster("-n", "mitos", "get", "pods", "-l", "mitos.run/leader=true", "-o", "jsonpath={.items[0].spec.nodeName}")
-	doomed := nodeNamed(otherThan(safe))
+	failing := nodeNamed(otherThan(safe))
 	s.cluster("cordon", safe)
 	s.apply(object("SandboxPool", "p", shellPool), object("Workspace", "w", ""), object("SandboxClaim", "plain", "poolRef: {name: p}"),
 		object("SandboxClaim", "paused", "poolRef: {name: p}"), object("SandboxClaim", "again", "poolRef: {name: p}, workspaceRef: {name: w}, onLoss: Repend"))
@@ -221,9 +221,9 @@ func TestALostNodeIsToldAndAClaimIsRepended(t *testing.T) {
 	s.sh("plain", "echo flushed > work; sync")
 	id, token := s.field("sandboxclaim/plain", ".status.id"), s.field("secret/again-sandbox-token", ".data.token")
 
-	require.NoError(t, doomed.Kill())
+	require.NoError(t, failing.Kill())
 	s.await("sandboxclaim/plain", ".status.phase", "Lost")
-	assert.Contains(t, s.field("sandboxclaim/plain", message), doomed.Name)
+	assert.Contains(t, s.field("sandboxclaim/plain", message), failing.Name)
 	described, err := s.Sandbox("plain").Get(t.Context())
 	require.NoError(t, err)
 	assert.Equal(t, api.PhaseLost, described.Phase)
@@ -236,11 +236,11 @@ func TestALostNodeIsToldAndAClaimIsRepended(t *testing.T) {
 	assert.NotEqual(t, token, s.field("secret/again-sandbox-token", ".data.token"))
 	assert.Equal(t, "kept\ncommitted", s.run("kubectl-mitos", "exec", "again", "--", "sh", "-c", "ls; cat kept"))
 
-	// The namespace's deletion must get past this one too, whose last commit would need a pod.
+	// Leave this sandbox paused. Deleting the namespace must still work, although the sandbox's last commit would need a pod.
 	_, err = s.Sandbox("again").Pause(t.Context())
 	require.NoError(t, err)
 
-	require.NoError(t, doomed.Start(t.Context()))
+	require.NoError(t, failing.Start(t.Context()))
 	s.await("sandboxclaim/paused", ".status.phase", "Paused")
 	_, err = s.Sandbox("paused").Resume(t.Context(), api.ResumeRequest{})
 	require.NoError(t, err)

@@ -24,7 +24,7 @@ func inCheckout(t *testing.T, program string, args ...string) string {
 	return string(output)
 }
 
-// So what the other tests show of deploy/ holds for the chart too.
+// The other tests install deploy/mitos.yaml. That file is the chart's output, so their results hold for the chart too.
 func TestTheManifestsAreTheCharts(t *testing.T) {
 	applied, err := os.ReadFile(filepath.Join("..", "..", "deploy", "mitos.yaml"))
 	require.NoError(t, err)

@@ -20,7 +20,7 @@ import (
 
 var cluster *clusterbed.Cluster
 
-// sdks are installed before the network is sealed.
+// sdks returns the folder of the SDKs, which are installed before the network is sealed.
 func sdks(bed *testbed.Bed) sdkbed.Bed { return sdkbed.Bed(filepath.Join(bed.Scratch, "sdks")) }
 
 func TestMain(m *testing.M) {

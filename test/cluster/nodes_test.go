@@ -36,10 +36,10 @@ func (s *space) number(object, path string) int64 {
 	return n
 }
 
-// fill has a pod ask for all of a node's memory that others leave.
+// fill starts a pod that requests all of a node's remaining memory.
 func (s *space) fill(node string) {
 	s.t.Helper()
-	// Husks come and go for a moment after each fork.
+	// Husks come and go for a moment after each fork, so wait until the pods stop changing.
 	for last, now := "", "?"; last != now || strings.Contains(now, "Pending"); time.Sleep(2 * time.Second) {
 		last, now = now, s.cluster("get", "pods", "-A", "-o", "jsonpath={.items[*].metadata.uid} {.items[*].status.phase}")
 	}
@@ -73,7 +73,7 @@ func TestTemplatesAndForksCrossNodes(t *testing.T) {
 	s.apply(object("SandboxClaim", "parent", "poolRef: {name: anywhere}, workspaceRef: {name: w}, secrets: [{name: TOKEN, secretRef: {name: api, key: token}}]"),
 		"---\napiVersion: v1\nkind: Secret\nmetadata: {name: api}\nstringData: {token: a-value-of-this-test}\n")
 	s.awaitReady("sandboxclaim/parent")
-	assert.Equal(t, s.sh("far", "sha256sum built"), s.sh("parent", "sha256sum built"), "both are of one build")
+	assert.Equal(t, s.sh("far", "sha256sum built"), s.sh("parent", "sha256sum built"), "both sandboxes come from the same build")
 	plain, err := s.Create(t.Context(), api.CreateRequest{Pool: "anywhere", Name: "plain"})
 	require.NoError(t, err)
 	for _, name := range []string{"parent", "plain"} {
@@ -82,7 +82,7 @@ func TestTemplatesAndForksCrossNodes(t *testing.T) {
 		require.NoError(t, err)
 	}
 
-	// cross forks a sandbox whose node is full, into more children than that has husks waiting.
+	// cross fills a sandbox's node and forks the sandbox. It asks for more children than that node has empty husks, so they must go to the other node.
 	cross := func(parent string) string {
 		s.await("sandbox/"+parent, ".status.phase", "Ready")
 		home := s.field("sandbox/"+parent, ".status.node")
@@ -100,7 +100,7 @@ func TestTemplatesAndForksCrossNodes(t *testing.T) {
 		moved := s.number("sandbox/"+child, ".status.movedBytes")
 		t.Logf("a fork of %s moved %d bytes", parent, moved)
 		assert.Greater(t, moved, int64(4_000_000))
-		assert.Less(t, moved, size/8, "only what the parent has changed")
+		assert.Less(t, moved, size/8, "only the parent's changes move")
 		for _, spare := range forked.Sandboxes[1:] {
 			require.NoError(t, s.Sandbox(spare.ID).Terminate(t.Context()))
 		}
@@ -117,7 +117,7 @@ func TestTemplatesAndForksCrossNodes(t *testing.T) {
 		s.sh("parent", "echo parent > who")
 		done, err := s.Sandbox("parent").Commit(t.Context(), api.CommitRequest{})
 		require.NoError(t, err)
-		assert.False(t, done.Revision.Head, "a child that ended came first")
+		assert.False(t, done.Revision.Head, "the last commit of a child became the head first")
 		assert.Contains(t, done.Notice, "is not the head")
 		log, err := s.Workspace("w").Log(t.Context())
 		require.NoError(t, err)
@@ -143,7 +143,7 @@ func TestTemplatesAndForksCrossNodes(t *testing.T) {
 		s.kubectl("delete", "pod/ballast-node-a")
 		s.awaitReady("sandboxclaim/late")
 	})
-	t.Run("revisions go with their workspace", func(t *testing.T) {
+	t.Run("revisions are deleted with their workspace", func(t *testing.T) {
 		requireCode(t, api.CodeConflict, s.Workspace("w").Remove(t.Context()))
 		s.kubectl("delete", "workspace/w", "--wait=false")
 		s.await("workspace/w", reason, "Conflict")
@@ -185,7 +185,7 @@ func TestAPrivateImageNeedsItsPullSecret(t *testing.T) {
 	s.awaitReady("sandboxpool/with")
 	assert.Equal(t, "private", s.run("mitos", "run", "--pool", "with", "/bin/cat", "/which"))
 
-	// The layers are on the node by now.
+	// The node has the image's layers by now, but a request without the pull secret must still fail.
 	_, err = s.Create(t.Context(), api.CreateRequest{Image: image})
 	requireCode(t, api.CodeNotFound, err)
 }

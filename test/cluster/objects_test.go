@@ -116,7 +116,7 @@ func TestTheAPIServerRefusesWhatCannotWork(t *testing.T) {
 	assert.Contains(t, s.field("sandboxclaim/fixed", message), `no pool "none"`)
 }
 
-func TestEmulationAndFilesNeedLeave(t *testing.T) {
+func TestAPoolThatCannotServeSaysWhy(t *testing.T) {
 	s := newSpace(t)
 	s.apply(object("SandboxPool", "strict", "template: {image: shell}"), object("SandboxClaim", "c", "poolRef: {name: strict}"),
 		object("SandboxPool", "file", "template: {image: /etc/mitos/tls/tls.key}, allowEmulation: true"),
@@ -155,7 +155,7 @@ func TestPoolsScaleAndSandboxesExpire(t *testing.T) {
 	s.await("sandboxpool/p", ".status.ready", "1")
 }
 
-// serveMock answers every request with its own text, on an address that pods reach.
+// serveMock starts an HTTP server that answers every request with text. It returns the server's address, which pods can reach.
 func serveMock(t *testing.T, text string) string {
 	t.Helper()
 	listener, err := net.Listen("tcp", cluster.Address+":0")
@@ -177,7 +177,7 @@ func TestEgressNeedsNoHelpFromTheCNI(t *testing.T) {
 	assert.Equal(t, "refused", s.sh("c", "wget -qO- "+denied+" || echo refused"))
 	assert.Contains(t, s.run("mitos", "sandbox", "logs", "c"), "denied "+denied)
 
-	// Nor does a packet leave the pod that does not go by way of the proxy, as from a VMM that was taken over.
+	// The pod itself cannot bypass the proxy either, as a VMM that had been taken over would try to.
 	host, port, _ := strings.Cut(allowed, ":")
 	output, err := s.try("", "-n", s.name, "exec", s.field("sandboxclaim/c", ".status.husk"), "--", "timeout", "3", "bash", "-c", "echo trying; : </dev/tcp/"+host+"/"+port)
 	require.Error(t, err)

@@ -25,7 +25,7 @@ func TestSDKs(t *testing.T) {
 	byCertificate := withKubeconfig(s)
 	key, err := s.CreateKey(t.Context(), api.KeyRequest{Scopes: []api.Scope{api.ScopeSandboxes, api.ScopeTemplates, api.ScopePrivateNetwork}})
 	require.NoError(t, err)
-	// No gateway has a part in that one.
+	// Leave out the scenarios that need a single daemon.
 	byKey := sdkbed.Target{URL: s.gateway(), APIKey: key.Token, Host: cluster.Address, Bin: cluster.Bed.Bin, Without: sdkbed.NeedSingleNode}
 
 	t.Run("Python from a kubeconfig", func(t *testing.T) { installed.RunPython(t, byCertificate, "-k", "not async", "--durations=8") })
@@ -36,7 +36,7 @@ func TestSDKs(t *testing.T) {
 	t.Run("MCP from a kubeconfig", func(t *testing.T) { installed.RunMCP(t, withKubeconfig(newSpace(t, emulating, private))) })
 }
 
-// A scenario for each way of talking: requests, uploads, streams and WebSockets.
+// This test runs one scenario for each kind of call: requests, uploads, streams and WebSockets.
 func TestSDKsInAPod(t *testing.T) {
 	s, installed := newSpace(t, emulating), sdks(cluster.Bed)
 	pod := sdkbed.Target{Pod: s.toolbox(append(installed.Mounts(t), cluster.Bed.Bin)), Bin: cluster.Bed.Bin}
@@ -47,11 +47,11 @@ func TestSDKsInAPod(t *testing.T) {
 	t.Run("TypeScript", func(t *testing.T) {
 		installed.RunTypeScript(t, pod, "--test-name-pattern=^(files|exec_streaming|terminal)$")
 	})
-	assert.Equal(t, "sandboxpool.mitos.run/mitos-default-shell", s.kubectl("get", "sandboxpools", "-o", "name"), "they have used the pod's namespace")
+	assert.Equal(t, "sandboxpool.mitos.run/mitos-default-shell", s.kubectl("get", "sandboxpools", "-o", "name"), "the clients have used the pod's namespace")
 }
 
-// toolbox starts a pod that may use mitos and has these folders of the machine, since no image has Python or Node.
-// It returns the command that runs its arguments there.
+// toolbox starts a pod that may use mitos. The pod mounts these folders of the host, because no image has Python or Node.
+// toolbox returns the command prefix that runs a program in that pod.
 func (s *space) toolbox(folders []string) []string {
 	s.t.Helper()
 	var volumes, mounts string

@@ -21,7 +21,7 @@ import (
 	"mitos.run/mitos/test/clusterbed"
 )
 
-// patience bounds every wait. It is no measure of speed.
+// patience is the time limit for every wait. It is generous, because no test measures speed.
 const patience = 6 * time.Minute
 
 var (
@@ -29,7 +29,7 @@ var (
 	spaces    int
 )
 
-// space is one test's namespace. It enforces Pod Security's restricted level, so every husk of every test has passed that.
+// space is one test's namespace. It enforces Pod Security's restricted level, so every test also shows that husks meet that level.
 type space struct {
 	*client.Client
 	t    *testing.T
@@ -51,7 +51,7 @@ func newSpace(t *testing.T, labels ...string) *space {
 	var err error
 	s.Client, err = client.New(t.Context(), client.Options{Kubeconfig: cluster.Kubeconfig, Namespace: s.name})
 	require.NoError(t, err)
-	t.Cleanup(s.leave)
+	t.Cleanup(s.cleanUp)
 	return s
 }
 
@@ -70,7 +70,7 @@ func (s *space) awaitInstall() {
 	})
 }
 
-// awaitNewController is awaitInstall after a rollout, during which the old one may still lead.
+// awaitNewController is awaitInstall after a rollout, during which the old controller may still lead.
 func (s *space) awaitNewController() {
 	s.t.Helper()
 	s.awaitInstall()
@@ -80,8 +80,8 @@ func (s *space) awaitNewController() {
 	s.awaitInstall()
 }
 
-// leave deletes the namespace, and checks that nothing of it is left on any node.
-func (s *space) leave() {
+// cleanUp deletes the namespace, and checks that nothing of it is left on any node.
+func (s *space) cleanUp() {
 	defer s.Close()
 	if s.t.Failed() {
 		state, _ := s.try("", "-n", s.name, "get", "mitos,pods", "-o", "wide")
@@ -104,7 +104,7 @@ func (s *space) leave() {
 	})
 }
 
-// records returns those of a node's sandboxes.
+// records returns the text of each sandbox.json on a node.
 func records(node *clusterbed.Node) (texts []string) {
 	for _, dir := range []string{node.Home.VMs(), node.Home.Paused()} {
 		files, _ := filepath.Glob(filepath.Join(dir, "*", "sandbox.json"))
@@ -124,6 +124,7 @@ func (s *space) try(stdin string, args ...string) (string, error) {
 	return strings.TrimSpace(string(output)), err
 }
 
+// cluster runs kubectl as an administrator, with no namespace. The command must succeed.
 func (s *space) cluster(args ...string) string {
 	s.t.Helper()
 	output, err := s.try("", args...)
@@ -131,12 +132,13 @@ func (s *space) cluster(args ...string) string {
 	return output
 }
 
+// kubectl runs kubectl as an administrator, in the namespace. The command must succeed.
 func (s *space) kubectl(args ...string) string {
 	s.t.Helper()
 	return s.cluster(append([]string{"-n", s.name}, args...)...)
 }
 
-// object writes one of mitos.run, whose spec is in YAML's flow style.
+// object returns the manifest of a mitos.run object. spec is in YAML's flow style.
 func object(kind, name, spec string) string {
 	return fmt.Sprintf("---\napiVersion: mitos.run/v1alpha1\nkind: %s\nmetadata: {name: %s}\nspec: {%s}\n", kind, name, spec)
 }
@@ -179,7 +181,7 @@ func (s *space) awaitGone(objects ...string) {
 	s.kubectl(append([]string{"wait", "--for=delete", "--timeout=" + patience.String()}, objects...)...)
 }
 
-// sh runs a line that must succeed in a sandbox.
+// sh runs a shell command in a sandbox, and returns its output. The command must succeed.
 func (s *space) sh(sandbox, line string) string {
 	s.t.Helper()
 	result, err := s.Sandbox(sandbox).Exec(s.t.Context(), api.ExecRequest{Command: line})
@@ -188,7 +190,7 @@ func (s *space) sh(sandbox, line string) string {
 	return strings.TrimSpace(result.Stdout)
 }
 
-// program returns a command of ours that uses the namespace.
+// program returns a command that runs one of mitos's programs in the namespace.
 func (s *space) program(name string, args ...string) *exec.Cmd {
 	return exec.CommandContext(s.t.Context(), filepath.Join(cluster.Bed.Bin, name), append([]string{"-n", s.name}, args...)...)
 }
@@ -203,7 +205,7 @@ func (s *space) run(name string, args ...string) string {
 	return strings.TrimSpace(string(output))
 }
 
-// user returns the kubeconfig of one who has a client certificate, and a ClusterRole in the namespace.
+// user returns the kubeconfig of a new user, who has a client certificate and is bound to a ClusterRole in the namespace.
 func (s *space) user(name, role string) string {
 	s.t.Helper()
 	config, err := cluster.UserKubeconfig(name + "-of-" + s.name)
@@ -213,7 +215,7 @@ func (s *space) user(name, role string) string {
 	return config
 }
 
-// gateway returns the URL at which callers with tokens reach the leader. The cluster has no proxy for Services.
+// gateway returns the URL at which callers with tokens reach the leader. It is the pod's address, because the cluster has no kube-proxy.
 func (s *space) gateway() string {
 	s.t.Helper()
 	return "http://" + s.cluster("-n", "mitos", "get", "pods", "-l", "mitos.run/leader=true", "-o", "jsonpath={.items[0].status.podIP}") + ":8080"
@@ -227,12 +229,12 @@ func otherThan(name string) string {
 	return cluster.Nodes[slices.IndexFunc(cluster.Nodes, func(n *clusterbed.Node) bool { return n.Name != name })].Name
 }
 
-// on is the part of a pool's spec that keeps it to one node.
+// on returns the nodeSelector that keeps a pool or a pod on one node.
 func on(node string) string { return "nodeSelector: {kubernetes.io/hostname: " + node + "}" }
 
 const shellPool = "template: {image: shell}, allowEmulation: true"
 
-// plainPod passes the restricted level. Its container is in YAML's flow style.
+// plainPod returns the manifest of a pod that meets the restricted level. spec and container are in YAML's flow style.
 func plainPod(name, spec, container string) string {
 	return fmt.Sprintf(`---
 apiVersion: v1
@@ -243,6 +245,7 @@ spec: {%s, restartPolicy: Never, terminationGracePeriodSeconds: 0, securityConte
 `, name, spec, container)
 }
 
+// requireCode checks an error's code, and returns the error's cause.
 func requireCode(t *testing.T, code api.Code, err error) (cause string) {
 	t.Helper()
 	require.Error(t, err)

@@ -28,7 +28,7 @@ func TestTracesAndMetrics(t *testing.T) {
 	defer setEnv("MITOS_OTLP_ENDPOINT-", "OTEL_BSP_SCHEDULE_DELAY-")
 	s.awaitInstall()
 
-	// With no spare, each claim goes all the way to a handshake.
+	// The pool has no spare, so each claim's trace includes a restore and a handshake.
 	s.apply(object("SandboxPool", "cold", shellPool+", replicas: 0"), object("SandboxClaim", "applied", "poolRef: {name: cold}"))
 	s.awaitReady("sandboxclaim/applied")
 	made, err := s.Create(t.Context(), api.CreateRequest{Pool: "cold"})
@@ -61,7 +61,7 @@ func TestTracesAndMetrics(t *testing.T) {
 	} {
 		assert.Equal(t, value, all[name], name)
 	}
-	assert.NotContains(t, fmt.Sprint(all), s.name, "no label tells of a tenant")
+	assert.NotContains(t, fmt.Sprint(all), s.name, "no label names a tenant")
 	served := map[string]bool{}
 	for series := range all {
 		name, _, _ := strings.Cut(series, "{")
@@ -71,11 +71,11 @@ func TestTracesAndMetrics(t *testing.T) {
 		text, err := os.ReadFile(filepath.Join("..", "..", "deploy", "monitoring", file))
 		require.NoError(t, err)
 		for _, name := range regexp.MustCompile(`\b(mitos|workqueue)_\w+`).FindAllString(string(text), -1) {
-			assert.True(t, served[name], "%s names %s, which nothing has", file, name)
+			assert.True(t, served[name], "%s names %s, which no pod serves", file, name)
 		}
 	}
 
 	assert.Contains(t, s.cluster("get", "--raw", api.GatewayPath("")+"/metrics"), "mitos_controller_build_info")
 	_, err = s.try("", "get", "--raw", api.GatewayPath(s.name)+"/metrics")
-	assert.Error(t, err, "the metrics are not a namespace's")
+	assert.Error(t, err, "only the operator may read the metrics")
 }

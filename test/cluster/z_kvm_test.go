@@ -13,7 +13,7 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// This file's name makes it run last, since the node that it adds is slow, and would be preferred for its KVM.
+// This file's name makes its test run last. The test adds a slow node with KVM, which later tests' sandboxes would prefer.
 
 func TestAHuskGetsKVMFromTheDevicePlugin(t *testing.T) {
 	vmm := "firecracker"

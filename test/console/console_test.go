@@ -73,7 +73,7 @@ func need(t *testing.T, programs ...string) {
 	}
 }
 
-// run runs a program that must succeed. A nil env is the test's own.
+// run runs a program that must succeed. If env is nil, the program gets the test's environment.
 func run(t *testing.T, env []string, program string, args ...string) {
 	t.Helper()
 	cmd := exec.CommandContext(t.Context(), program, args...)

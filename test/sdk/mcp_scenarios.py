@@ -193,7 +193,7 @@ async def check_recovery(tools: Tools) -> None:
     box = await tools.create(image="shell")
     await box.ok("exec", command="echo kept > file; sync")
     await box.result("exec", command="reboot -f; sleep 60")
-    await until(lambda: any(s.id == box.id and s.phase == "Lost" for s in SERVER.list()))
+    await until(lambda: any(s.id == box.id and s.info().phase == "Lost" for s in SERVER.list()))
     expect_in((await box.result("read_file", path="file")).content[0].text, "sandbox_lost", "Call resume")
     expect((await box.data("resume"))["phase"], "Ready")
     expect(await box.text("read_file", path="file"), "kept\n")

@@ -8,6 +8,7 @@ import (
 	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
+	"mitos.run/mitos/api"
 	"mitos.run/mitos/api/v1alpha1"
 	"mitos.run/mitos/internal/kube/fleet"
 	"mitos.run/mitos/internal/kube/node"
@@ -39,7 +40,7 @@ func huskPod(m *fleet.Member, huskID string) *corev1.Pod {
 			Affinity: &corev1.Affinity{NodeAffinity: &corev1.NodeAffinity{RequiredDuringSchedulingIgnoredDuringExecution: &corev1.NodeSelector{
 				NodeSelectorTerms: []corev1.NodeSelectorTerm{{MatchFields: []corev1.NodeSelectorRequirement{{Key: metav1.ObjectNameField, Operator: corev1.NodeSelectorOpIn, Values: []string{m.Name}}}}},
 			}}},
-			Tolerations: slices.DeleteFunc(slices.Clone(forkd.Tolerations), isDaemonSetToleration),
+			Tolerations: huskTolerations(m, want.Namespace),
 			SecurityContext: &corev1.PodSecurityContext{
 				RunAsNonRoot: new(true), RunAsUser: new(int64(huskUser)), RunAsGroup: new(int64(huskUser)),
 				SeccompProfile: &corev1.SeccompProfile{Type: corev1.SeccompProfileTypeRuntimeDefault},
@@ -55,6 +56,18 @@ func huskPod(m *fleet.Member, huskID string) *corev1.Pod {
 			}},
 		},
 	}
+}
+
+// huskTolerations returns the tolerations of a namespace's husk. A husk tolerates a cordon only while the node has a lost sandbox
+// of that namespace. Draining a node loses its sandboxes, and their files can be committed or rescued only by a VM on that node.
+func huskTolerations(m *fleet.Member, namespace string) []corev1.Toleration {
+	tolerations := slices.DeleteFunc(slices.Clone(m.Pod.Spec.Tolerations), isDaemonSetToleration)
+	for _, vm := range m.Report.Sandboxes {
+		if vm.Org == namespace && vm.Phase == api.PhaseLost {
+			return append(tolerations, corev1.Toleration{Key: corev1.TaintNodeUnschedulable, Operator: corev1.TolerationOpExists, Effect: corev1.TaintEffectNoSchedule})
+		}
+	}
+	return tolerations
 }
 
 // isDaemonSetToleration reports whether Kubernetes adds t to every DaemonSet's pods. Copied to a husk, such a toleration would

@@ -215,3 +215,10 @@ func TestALostOrphanIsCommittedUnlessItsNamespaceIsGone(t *testing.T) {
 	assert.Equal(t, cluster.OrphanMessage, s.node.terminated()[0].Message)
 	assert.Equal(t, api.TerminateRequest{Force: true}, s.node.terminated()[1])
 }
+
+func TestOnlyTheNamespaceOfALostSandboxGetsAHuskOnACordonedNode(t *testing.T) {
+	m := newLostScene(t, v1alpha1.Settings{}, nil).Fleet.Get(t.Context(), "n")
+	require.Len(t, huskTolerations(m, "team"), 1)
+	assert.Equal(t, corev1.TaintNodeUnschedulable, huskTolerations(m, "team")[0].Key)
+	assert.Empty(t, huskTolerations(m, "other"))
+}

@@ -1,4 +1,4 @@
-// Drives Chromium, and the CLI that is on PATH. That picks its server as it always does.
+// Drives Chromium, and the `mitos` CLI that is on PATH. The CLI picks its server in its usual way.
 
 import assert from "node:assert/strict";
 import { execFile, execFileSync, spawn } from "node:child_process";
@@ -8,7 +8,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { promisify } from "node:util";
 import { chromium } from "playwright-core";
 
-/** It bounds every wait, and is no measure of speed. */
+/** The time limit for every wait. It is generous, because no test measures speed. */
 const PATIENCE_MS = 90_000;
 
 export const mitos = async (...args) => (await promisify(execFile)("mitos", args)).stdout.trim();
@@ -29,7 +29,10 @@ export function launch() {
   return chromium.launch({ executablePath, args: ["--disable-gpu", "--disable-quic", "--disable-sync"] });
 }
 
-/** `faults` gathers all that no page may do: throw, break its policy, open a dialog or call another origin. */
+/**
+ * Opens a page. The result's `faults` lists each time that the page throws, breaks its content security policy,
+ * opens a browser dialog or calls another origin.
+ */
 export async function open(browser, address, options = {}) {
   const context = await browser.newContext({ viewport: { width: 1280, height: 860 }, ...options });
   context.setDefaultTimeout(PATIENCE_MS);
@@ -57,7 +60,7 @@ function partsOf(page) {
   return {
     screen,
     row: (title) => page.getByRole("treeitem").filter({ has: page.getByText(title, { exact: true }) }),
-    /** The view changes only after the click has returned. */
+    /** Goes to a view, and waits for it, because the view changes only after the click has returned. */
     go: async (name) => {
       await views.getByRole("link", { name }).click();
       await views.locator("[aria-current]", { hasText: name }).waitFor();
@@ -68,7 +71,7 @@ function partsOf(page) {
     enter: async (line) => (await page.keyboard.insertText(line), page.keyboard.press("Enter")),
     /** Waits for a line of the terminal. */
     shows: (hasText) => screen.locator("> div", { hasText }).first().waitFor(),
-    /** Each row as its level and its title. */
+    /** Returns each row of the fork tree as its level and its title. */
     tree: () =>
       page
         .getByRole("treeitem")
@@ -86,7 +89,7 @@ export async function eventually(actual, expected) {
   }
 }
 
-/** Steps build on each other, so the first that fails ends its test. */
+/** Returns a function that runs one step of a test. Steps build on each other, so a failed step ends the test. */
 export const stepsOf = (t) => async (name, body) => {
   let passed = false;
   await t.test(name, async () => (await body(), (passed = true)));

@@ -1,4 +1,4 @@
-// All that the console does, by the link of `mitos console`. The server, org or namespace must hold nothing else.
+// Tests each feature of the console, through the link of `mitos console`. The server, org or namespace must be empty.
 
 import assert from "node:assert/strict";
 import { mkdtemp, readFile, rm, stat, writeFile } from "node:fs/promises";
@@ -34,7 +34,7 @@ test("the console, by its link", async (t) => {
     await go("Sandboxes");
   });
 
-  await step("the tree grows by the CLI and by the button", async () => {
+  await step("the tree shows forks from the CLI and from the button", async () => {
     await mitos("ws", "create", "notes");
     await mitos("sandbox", "create", "--image", "shell", "--name", "origin", "--workspace", "notes");
     await row("origin").click();
@@ -92,7 +92,7 @@ test("the console, by its link", async (t) => {
     await shows("^C");
   });
 
-  await step("it runs vi, less and top, and tells its size", async () => {
+  await step("a terminal runs vi, less and top, and reports its size", async () => {
     await enter("vi poem");
     await shows(/^~$/);
     await page.keyboard.type("ione\nthree");
@@ -233,7 +233,7 @@ test("the console, by its link", async (t) => {
     await assert.rejects(stat(file));
   });
 
-  await step("a banner stands while the server is away", async () => {
+  await step("a banner shows while the server is unreachable", async () => {
     const banner = page.locator(".banner");
     if (process.env.MITOS_URL === "local") {
       await mitos("daemon", "stop");

@@ -1,4 +1,4 @@
-// Takes the manual's screenshot, of real sandboxes that it leaves running. docs/console.md says how to run it.
+// Takes the manual's screenshot. It creates real sandboxes, and leaves them running. See docs/console.md.
 
 import { launch, mitos, open, startConsole } from "./harness.js";
 

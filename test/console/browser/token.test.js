@@ -1,4 +1,4 @@
-// The console as a server itself serves it. MITOS_URL is that of a forkd or a gateway, and MITOS_API_KEY is the
+// Tests the console that a server serves at /console. MITOS_URL is a forkd's or a gateway's URL. MITOS_API_KEY is the
 // operator's token, or a key with the scopes sandboxes and keys.
 
 import assert from "node:assert/strict";
@@ -45,7 +45,7 @@ test("the console, with a token", async (t) => {
   };
   const signOut = () => page.getByRole("button", { name: "Sign out" }).click();
 
-  await step("no token and a wrong one show nothing", async () => {
+  await step("a missing or wrong token shows nothing", async () => {
     assert.match(response.headers()["content-security-policy"], /default-src 'none'.*frame-ancestors 'none'/);
     await signIn("a-wrong-token");
     await see("The token is missing or wrong");

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { layOut, remember } from "../../../internal/server/console/web/forktree.js";
 
-/** Each is ID or ID<PARENT. */
+/** Parses a list of sandboxes. Each word is ID, or ID<PARENT. */
 const list = (text) => text.split(" ").map((one) => ({ id: one.split("<")[0], parent: one.split("<")[1] }));
 const draw = (rows) =>
   rows.map(

@@ -25,13 +25,13 @@ test("keys are sent as xterm sends them", () => {
   assert.equal(press("ArrowUp", true), "\x1bOA");
 });
 
-test("text, pastes and the way out are left to the browser", () => {
+test("text, pastes and Shift-Tab are left to the browser", () => {
   for (const chord of ["a", "Dead", "ctrl+alt+@", "alt+|", "meta+v", "ctrl+shift+V", "shift+Insert", "shift+Tab"]) {
     assert.equal(press(chord), undefined, chord);
   }
 });
 
-test("a paste cannot end its own brackets", () => {
+test("pasted text cannot end a bracketed paste early", () => {
   assert.equal(encodePaste("a\x1b[201~\x03\r\n\tb\n", true), "\x1b[200~a[201~\r\tb\r\x1b[201~");
   assert.equal(encodePaste("a\n", false), "a\r");
 });

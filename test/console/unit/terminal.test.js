@@ -14,7 +14,7 @@ const textOf = (lines) =>
     )
     .join("|");
 
-/** A terminal of 6 by 4, which gets its output a byte at a time. ^ stands for ESC. */
+/** Returns a terminal of 6 columns and 4 rows, which has been given `output` a byte at a time. ^ stands for ESC. */
 function terminal(output) {
   const answers = [];
   const emulator = new Emulator((answer) => answers.push(answer));
@@ -81,7 +81,7 @@ test("erased cells keep the background", () => {
   assert.deepEqual(terminal("^[4;42m^[K").emulator.screen.line.cells[5].style, { background: "var(--ansi-2)" });
 });
 
-test("only the main screen's top feeds the scrollback", () => {
+test("only lines that leave the top of the main screen enter the scrollback", () => {
   const { write, past } = terminal(`${FOUR}\r\ne^[2;4r^[4H\n^[r^[?1049h${FOUR}\n\n^[?1049l`);
   assert.equal(past(), "a");
   write("^[3J");
@@ -97,7 +97,7 @@ test("a resize keeps the cursor's line", () => {
   assert.deepEqual([past(), text()], ["", "a|b|c|def|h"]);
 });
 
-test("it says where its cursor is, and never what a guest has set", () => {
+test("it reports the cursor's position, and never text that a guest has set", () => {
   assert.deepEqual(terminal("^[2;3H^[6n^]0;typed\x07^[21t^]52;c;?\x07^P$qm^\\\x05").answers, ["\x1b[2;3R"]);
 });
 
@@ -141,7 +141,7 @@ test("no mix of sequences, bad bytes and resizes breaks the grid", () => {
   }
 });
 
-test("of a flood, the newest is kept", async () => {
+test("a flood of output keeps only its newest bytes", async () => {
   let written = 0;
   await new Promise((resolve) => {
     const backlog = new Backlog((bytes) => (bytes[0] ? resolve() : (written += bytes.length)));
