@@ -75,7 +75,7 @@ test-race: deps ## Run the concurrent packages' tests and a short soak with the 
 	$(SELECT) hack/test-race.sh
 
 soak: deps ## Run 2,000 operations among faults, as root. SEED repeats a run. VMM=firecracker runs 200 on KVM, in an emulated host if need be
-	$(GO_TEST) -tags soak -timeout=4h -v $(if $(VMM),-exec 'env MITOS_VMM=$(VMM) go run mitos.run/mitos/test/kvmhost') ./test/soak \
+	$(GO_TEST) -tags soak -timeout=4h -v $(if $(VMM),-exec 'go run mitos.run/mitos/test/kvmhost env MITOS_VMM=$(VMM)') ./test/soak \
 		-seed $(or $(SEED),0) -operations $(or $(OPERATIONS),$(if $(VMM),200,2000))
 
 fuzz: ## Fuzz each parser for FUZZTIME
