@@ -84,7 +84,9 @@ func links(pattern string, pid int) (targets []string) {
 // emptyCgroups returns the mitos cgroups that have no process. Any other cgroup shows among the processes, or belongs to another daemon.
 func emptyCgroups() (empty []string) {
 	_ = filepath.WalkDir("/sys/fs/cgroup", func(path string, entry fs.DirEntry, err error) error {
-		if err == nil && strings.HasPrefix(entry.Name(), "mitos-") {
+		if err == nil && strings.HasPrefix(entry.Name(), "mitos-cluster-") {
+			return fs.SkipDir // the cluster tests may be running on the same host
+		} else if err == nil && strings.HasPrefix(entry.Name(), "mitos-") {
 			if members, err := os.ReadFile(path + "/cgroup.procs"); err == nil && len(members) == 0 {
 				empty = append(empty, path)
 			}

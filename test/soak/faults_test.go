@@ -22,8 +22,8 @@ import (
 
 // faults is what the injector and the workers tell each other. Workers use it to decide whether a fault explains a failure.
 type faults struct {
-	// any is active during every fault, and kills during the faults that kill VMMs.
-	any, kills activity
+	// all is active during every fault. kills is active only during the faults that kill VMMs.
+	all, kills activity
 	// victims holds the ids of the sandboxes whose VMM may have been killed.
 	victims          sync.Map
 	allKindsInjected atomic.Bool
@@ -130,7 +130,7 @@ func upTo(random *rand.Rand, limit time.Duration) time.Duration {
 }
 
 func (in *injector) whileDiskIsFull(during func() error) error {
-	defer in.faults.any.begin()()
+	defer in.faults.all.begin()()
 	err := in.host.disk.Fill()
 	if err == nil {
 		time.Sleep(upTo(in.random, scaled(time.Second)))
@@ -154,7 +154,7 @@ func (in *injector) killVMM() error {
 	if len(dirs) == 0 {
 		return errNoTarget
 	}
-	defer in.faults.any.begin()()
+	defer in.faults.all.begin()()
 	defer in.faults.kills.begin()()
 	dir := pick(in.random, dirs)
 	// A new sandbox has no record yet, and will get its folder's name as its id. startingVM covers a VMM that is for a resume or a rollback.

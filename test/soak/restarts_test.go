@@ -21,7 +21,7 @@ import (
 // restart stops the daemon in the middle of the workers' requests, and calls startAgain, which must leave a new daemon running.
 // The workers wait until the new daemon has been checked, so startAgain may use their models.
 func (in *injector) restart(signal syscall.Signal, startAgain func() error) error {
-	defer in.faults.any.begin()()
+	defer in.faults.all.begin()()
 	stopErr := in.host.stop(signal)
 	in.models.Lock()
 	defer in.models.Unlock()

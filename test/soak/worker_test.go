@@ -105,7 +105,7 @@ func (w *worker) step() error {
 func (w *worker) retry(s *sandbox, request func(context.Context) error) error {
 	hangUp, hangUpAfter := w.random.IntN(8) == 0, upTo(w.random, scaled(time.Duration(20<<w.random.IntN(6))*time.Millisecond))
 	for deadline := time.Now().Add(patience); ; hangUp = false {
-		faultsBefore, limit := w.faults.any.mark(), time.Until(deadline)
+		faultsBefore, limit := w.faults.all.mark(), time.Until(deadline)
 		if hangUp {
 			limit = hangUpAfter
 		}
@@ -127,7 +127,7 @@ func (w *worker) retry(s *sandbox, request func(context.Context) error) error {
 				return err
 			}
 		}
-		if !w.faults.any.activeSince(faultsBefore) {
+		if !w.faults.all.activeSince(faultsBefore) {
 			return fmt.Errorf("the request failed, and no fault explains that: %s", api.AsError(err).Explain())
 		}
 		w.yield(scaled(200 * time.Millisecond))
