@@ -67,7 +67,7 @@ func build(m manager.Manager, name string) *builder.Builder {
 	})
 }
 
-// afterNodesReport delays a reconciler until the fleet has gathered the nodes' first reports.
+// afterNodesReport delays a reconciler until the fleet has the nodes' first reports.
 func (r reconciler) afterNodesReport(next reconcile.Reconciler) reconcile.Reconciler {
 	return reconcile.Func(func(ctx context.Context, request reconcile.Request) (reconcile.Result, error) {
 		select {

@@ -91,8 +91,9 @@ func keysOf(qualified []string) (keys []client.ObjectKey) {
 
 // eligibilityChanged reports whether a member has come or gone, or has changed in a way that affects which VMs it may get.
 func eligibilityChanged(before, now *fleet.Member) bool {
+	anyVM := fleet.Requirements{Emulation: true}
 	return before.Answers() != now.Answers() || before.Lost() != now.Lost() ||
-		now.Answers() && (before.Refusal(fleet.Requirements{Emulation: true}) != now.Refusal(fleet.Requirements{Emulation: true}) || !equality.Semantic.DeepEqual(labelsOf(before), labelsOf(now)))
+		now.Answers() && (before.Refusal(anyVM) != now.Refusal(anyVM) || !equality.Semantic.DeepEqual(labelsOf(before), labelsOf(now)))
 }
 
 func labelsOf(m *fleet.Member) map[string]string {

@@ -46,7 +46,10 @@ type Fleet struct {
 
 // New returns a fleet whose connections end with ctx.
 func New(ctx context.Context, cache client.Reader, namespace string, secure func() *tls.Config, log *slog.Logger) *Fleet {
-	return &Fleet{life: ctx, cache: cache, namespace: namespace, secure: secure, log: log, connected: make(chan struct{}), members: map[string]*Member{}, links: map[string]*link{}}
+	return &Fleet{
+		life: ctx, cache: cache, namespace: namespace, secure: secure, log: log,
+		connected: make(chan struct{}), members: map[string]*Member{}, links: map[string]*link{},
+	}
 }
 
 // Observe calls observe for every current member, and then for each change.

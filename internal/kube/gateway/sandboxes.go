@@ -98,8 +98,9 @@ func (g *Gateway) Terminate(ctx context.Context, id string, request api.Terminat
 
 // The notices for terminating a lost sandbox whose files are out of reach.
 const (
-	noticeNodeLost = "The sandbox's node is lost, so nothing was committed. If the node comes back, the files of the sandbox's workspace are saved as a revision that is not the head."
-	noticeGone     = "The VM was lost and its node no longer has its files, so nothing was committed."
+	noticeNodeLost = "The sandbox's node is lost, so nothing was committed. " +
+		"If the node comes back, the files of the sandbox's workspace are saved as a revision that is not the head."
+	noticeGone = "The VM was lost and its node no longer has its files, so nothing was committed."
 )
 
 // Authenticate implements service.Guests.

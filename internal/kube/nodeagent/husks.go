@@ -168,5 +168,6 @@ func (h *Husks) requestFor(namespace string, spec jail.Spec) node.HuskRequest {
 	cpu := spec.Limits.CPUs * 1000
 	// CPU is divided by the overcommit ratio twice, because a guest leaves far more of its CPU idle than of its memory.
 	request := node.Amount{MilliCPU: int64(cpu / h.overcommit / h.overcommit), MemoryBytes: int64(float64(spec.GuestBytes)/h.overcommit) / mebibyte * mebibyte}
-	return node.HuskRequest{Namespace: namespace, Ticket: rand.Text(), Request: request, Limit: node.Amount{MilliCPU: int64(cpu), MemoryBytes: spec.Limits.MemoryBytes + spec.BurstBytes}}
+	limit := node.Amount{MilliCPU: int64(cpu), MemoryBytes: spec.Limits.MemoryBytes + spec.BurstBytes}
+	return node.HuskRequest{Namespace: namespace, Ticket: rand.Text(), Request: request, Limit: limit}
 }
