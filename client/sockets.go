@@ -65,7 +65,7 @@ func (s *Sandbox) Terminal(ctx context.Context, t Terminal) (exit api.Exit, err 
 			for {
 				select {
 				case size := <-t.Resizes:
-					_ = line.Say(api.SocketMessage{Type: api.SocketResize, TerminalSize: &size})
+					_ = line.SendJSON(api.SocketMessage{Type: api.SocketResize, TerminalSize: &size})
 				case <-ctx.Done():
 					return
 				}

@@ -121,7 +121,7 @@ func (e *Engine) openStores(upstream *egress.Upstream) (err error) {
 	}
 	e.workspaces, err = workspace.Open(workspace.Options{
 		Home: options.Home, Scopes: options.Scopes, Log: options.Log, Own: options.Chunks, Configured: options.WorkspaceStore,
-		Key: options.SecretKey, Upstream: upstream, Follows: options.clustered(), HasCheckpoint: e.checkpoints.Exists,
+		Key: options.SecretKey, Upstream: upstream, Replica: options.clustered(), HasCheckpoint: e.checkpoints.Exists,
 	})
 	return err
 }

@@ -40,8 +40,8 @@ func (s templateService) PullTemplate(ctx context.Context, request api.PullReque
 	return pulled, s.serveFromPools(request.Name)
 }
 
-func (s templateService) importOptions(ctx context.Context, name string) template.Arrival {
-	return template.Arrival{Name: name, DisksOnly: service.CallerOf(ctx).Org != "", Admit: func(spec api.TemplateSpec) error { return s.checkNetwork(ctx, spec) }}
+func (s templateService) importOptions(ctx context.Context, name string) template.ImportOptions {
+	return template.ImportOptions{Name: name, DisksOnly: service.CallerOf(ctx).Org != "", Admit: func(spec api.TemplateSpec) error { return s.checkNetwork(ctx, spec) }}
 }
 
 // UnpublishTemplate implements service.Templates.

@@ -95,7 +95,7 @@ func (s workspaceService) PushRevision(ctx context.Context, name, revision strin
 
 // ExportWorkspace implements transfer.Node.
 func (s workspaceService) ExportWorkspace(ctx context.Context, name string, use func(store.Manifest, transfer.Reader) error) error {
-	return s.workspaces.Lend(ctx, name, use)
+	return s.workspaces.Serve(ctx, name, use)
 }
 
 // MirrorWorkspace makes sure that the node has a workspace of this identity. If a peer is named, it also copies the revisions that the peer has.
@@ -121,6 +121,6 @@ func (s workspaceService) SetHead(ctx context.Context, name, revision string) er
 
 // HeadCheckpoint returns the checkpoint that a workspace's head is paired with, if there is one. The checkpoint may be on another node.
 func (s workspaceService) HeadCheckpoint(_ context.Context, name string) (string, error) {
-	_, paired, err := s.workspaces.Start(name)
+	_, paired, err := s.workspaces.Head(name)
 	return paired.Checkpoint, err
 }

@@ -89,7 +89,7 @@ func (x *exchange) require(scope api.Scope) error {
 	return api.NewError(api.CodeForbidden, "the request was refused", fmt.Sprintf("this key lacks the scope %s", scope), "Use a key that has that scope.")
 }
 
-func (x *exchange) actAsVouched(vouched *Vouched) error {
+func (x *exchange) actAsVouched(vouched *ClusterCaller) error {
 	x.entry.Caller = vouched.User
 	if vouched.Key == nil {
 		return nil

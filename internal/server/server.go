@@ -33,15 +33,15 @@ type Options struct {
 	Keys     *keys.Store
 	// Delegate is set in a cluster. It is asked about each request without a token, since that may have come through the
 	// Kubernetes API server. It returns nil for a caller that Kubernetes has not admitted.
-	Delegate func(request *http.Request, route string, scope api.Scope) (*Vouched, error)
+	Delegate func(request *http.Request, route string, scope api.Scope) (*ClusterCaller, error)
 	// Audit is nil if there is no audit log.
 	Audit     *audit.Log
 	Telemetry *telemetry.Telemetry
 	Log       *slog.Logger
 }
 
-// Vouched is a caller whom Kubernetes has admitted.
-type Vouched struct {
+// ClusterCaller is a caller whom Kubernetes has admitted.
+type ClusterCaller struct {
 	User string
 	// Key holds the caller's org and scopes. It is nil for a caller who may act in every namespace, and so counts as the operator.
 	Key *keys.Key

@@ -63,7 +63,7 @@ func (x *exchange) relayTerminal(guest service.Guest, run func(context.Context, 
 		exit, err := run(ctx, func(event api.Event) (err error) {
 			if event.Type == api.EventStart {
 				go func() { stop(feedTerminal(ctx, s, guest, event.Process)) }()
-				return s.Say(event)
+				return s.SendJSON(event)
 			}
 			_, err = s.Write(event.Data)
 			return err
@@ -71,7 +71,7 @@ func (x *exchange) relayTerminal(guest service.Guest, run func(context.Context, 
 		if err != nil {
 			return err
 		}
-		return s.Say(api.Event{Type: api.EventExit, Exit: &exit})
+		return s.SendJSON(api.Event{Type: api.EventExit, Exit: &exit})
 	})
 }
 

@@ -23,7 +23,7 @@ func (x *exchange) upgrade(use func(context.Context, *socket.Socket) error) erro
 	}
 	return socket.Serve(x.Context(), conn, func(ctx context.Context, s *socket.Socket) error {
 		if err := use(ctx, s); err != nil && !errors.Is(err, socket.ErrHungUp) {
-			_ = s.Say(api.Event{Type: api.EventError, Error: api.AsError(err)}) // the caller may have gone
+			_ = s.SendJSON(api.Event{Type: api.EventError, Error: api.AsError(err)}) // the caller may have gone
 		}
 		return nil
 	})

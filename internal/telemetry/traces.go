@@ -84,8 +84,8 @@ func parseEndpoint(endpoint, protocol string) (address string, overGRPC bool, _ 
 
 type traceIDKey struct{}
 
-// About returns a context in which a new trace takes a Kubernetes object's UID as its id. So all attempts to reconcile that object form one trace.
-func About(ctx context.Context, uid string) context.Context {
+// WithTraceID returns a context in which a new trace takes a Kubernetes object's UID as its id. So all attempts to reconcile that object form one trace.
+func WithTraceID(ctx context.Context, uid string) context.Context {
 	var id trace.TraceID
 	if digits, err := hex.DecodeString(strings.ReplaceAll(uid, "-", "")); err != nil || copy(id[:], digits) != len(id) {
 		return ctx
@@ -93,7 +93,7 @@ func About(ctx context.Context, uid string) context.Context {
 	return context.WithValue(ctx, traceIDKey{}, id)
 }
 
-// idGenerator makes random ids, except for a trace whose id About has set.
+// idGenerator makes random ids, except for a trace whose id WithTraceID has set.
 type idGenerator struct{}
 
 func (g idGenerator) NewIDs(ctx context.Context) (trace.TraceID, trace.SpanID) {

@@ -16,8 +16,8 @@ import (
 	"mitos.run/mitos/internal/vmm"
 )
 
-// Arrival holds the options for pulling or importing a template.
-type Arrival struct {
+// ImportOptions holds the options for pulling or importing a template.
+type ImportOptions struct {
 	Name, Origin, BuildID string
 	// DisksOnly ignores the snapshot that comes with the template, and takes a new one from its disks.
 	// It is for untrusted sources: a VMM is less well defended against its saved state than against its guest.
@@ -27,7 +27,7 @@ type Arrival struct {
 }
 
 // Pull copies a template from a remote, which is asked only for the chunks that this node lacks.
-func (s *Store) Pull(ctx context.Context, from transfer.Remote, arrival Arrival) (api.Transfer, error) {
+func (s *Store) Pull(ctx context.Context, from transfer.Remote, arrival ImportOptions) (api.Transfer, error) {
 	if err := checkName(arrival.Name, arrival.BuildID); err != nil {
 		return api.Transfer{}, err
 	}
@@ -94,7 +94,7 @@ func (s *Store) receive(ctx context.Context, scope *scope.Scope, send func(trans
 
 // Import assembles the template that a manifest describes, and puts it in service.
 // If this node lacks some chunks, Import only returns their IDs. Receive those chunks, and call Import again.
-func (s *Store) Import(ctx context.Context, m store.Manifest, arrival Arrival) (missing []store.ID, _ error) {
+func (s *Store) Import(ctx context.Context, m store.Manifest, arrival ImportOptions) (missing []store.ID, _ error) {
 	r, snap, err := parseManifest(m)
 	if err != nil {
 		return nil, api.Invalid("template", fmt.Sprintf("%.500s", err), "Push it again, with a mitos that is no newer than this one.")

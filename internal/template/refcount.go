@@ -98,7 +98,7 @@ func (s *Store) release(t *template) {
 }
 
 func (s *Store) removeFolder(t *template) {
-	if err := errors.Join(os.RemoveAll(t.dir), t.scope.Settle()); err != nil {
+	if err := errors.Join(os.RemoveAll(t.dir), t.scope.Tidy()); err != nil {
 		s.Log.Warn("cannot remove a template's folder", "error", err)
 	}
 }

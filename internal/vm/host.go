@@ -177,7 +177,7 @@ func bootFailure(ctx context.Context, err error, console string) error {
 	}
 	cause := err.Error()
 	if errors.Is(err, vmm.ErrRefused) && !errors.Is(err, errBootTimeout) {
-		return api.NewError(api.CodeIncompatibleSnapshot, "the snapshot's memory cannot resume here", cause, snapshot.WayOut)
+		return api.NewError(api.CodeIncompatibleSnapshot, "the snapshot's memory cannot resume here", cause, snapshot.ResumeRemedy)
 	}
 	if known := api.AsError(err); known.Code == api.CodeDiskFull || known.Code == api.CodeConflict || known.Code == api.CodeNoCapacity {
 		return known

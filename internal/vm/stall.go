@@ -15,7 +15,7 @@ func (v *VM) resumeAfterStalls() {
 	for v.AwaitClose(0) == nil && v.Machine.AwaitStall(v.done) {
 		v.stalled.Store(true)
 		// Waiting first keeps this loop from spinning on a disk that only seems to have room, as under a quota.
-		for v.AwaitClose(100*time.Millisecond) == nil && (vmm.Room(v.Dir) < 0 || v.Machine.Proceed() != nil) {
+		for v.AwaitClose(100*time.Millisecond) == nil && (vmm.FreeSpace(v.Dir) < 0 || v.Machine.ResumeAfterStall() != nil) {
 			continue
 		}
 		v.stalled.Store(false)
@@ -23,8 +23,8 @@ func (v *VM) resumeAfterStalls() {
 	}
 }
 
-// Stall returns an error while the guest is suspended because the host's disk is full, and nil otherwise.
-func (v *VM) Stall() error {
+// StallError returns an error while the guest is suspended because the host's disk is full, and nil otherwise.
+func (v *VM) StallError() error {
 	if !v.stalled.Load() {
 		return nil
 	}
@@ -33,7 +33,7 @@ func (v *VM) Stall() error {
 }
 
 func checkRoom(dir string) error {
-	if vmm.Room(dir) >= 0 {
+	if vmm.FreeSpace(dir) >= 0 {
 		return nil
 	}
 	return api.NewError(api.CodeDiskFull, "cannot start a VM", "the host's disk is all but full", "Free space under MITOS_HOME, for instance with `mitos gc --all` or `mitos template rm`.")

@@ -52,7 +52,7 @@ func newVM(machine vmm.Machine, client *guest.Client, dir string, platform vmm.P
 	v.spawn(func() {
 		select {
 		case <-machine.Exited():
-			client.Close(v.Loss())
+			client.Close(v.LossError())
 		case <-v.done:
 		}
 	})
@@ -110,8 +110,8 @@ func (v *VM) Console() []byte {
 // Done is closed once the VM is destroyed, stopped or detached.
 func (v *VM) Done() <-chan struct{} { return v.done }
 
-// Loss describes a VM that ended by itself.
-func (v *VM) Loss() *api.Error {
+// LossError describes a VM that ended by itself.
+func (v *VM) LossError() *api.Error {
 	cause := "its VMM exited"
 	if said := consoleExcerpt(v.Console()); said != "" {
 		cause += ", after: " + said

@@ -61,17 +61,17 @@ type Machine interface {
 	// AwaitStall returns true once the guest has been suspended, to keep its writes from failing on a full disk.
 	// It returns false once done is closed, and may also return false once the VMM has ended.
 	AwaitStall(done <-chan struct{}) bool
-	// Proceed resumes a guest that a full disk has suspended. It may overlap a Capture.
-	Proceed() error
+	// ResumeAfterStall resumes a guest that a full disk has suspended. It may overlap a Capture.
+	ResumeAfterStall() error
 	// UniqueMemory returns the bytes that would be freed if the machine ended: the guest's own pages, and the VMM's.
 	UniqueMemory() (int64, error)
 	// GuestMemory returns the guest's part of UniqueMemory. It is slower to measure.
 	GuestMemory() (int64, error)
 	// Console returns the end of what the guest and the VMM have printed.
 	Console() []byte
-	// HoldsSecrets tells the machine that its guest holds secrets. From then on, the console is never saved to disk.
-	HoldsSecrets()
-	// ConsoleIsSecret reports whether HoldsSecrets has been called.
+	// MarkSecret tells the machine that its guest holds secrets. From then on, the console is never saved to disk.
+	MarkSecret()
+	// ConsoleIsSecret reports whether MarkSecret has been called.
 	ConsoleIsSecret() bool
 	// Exited is closed when the VMM's process has ended.
 	Exited() <-chan struct{}

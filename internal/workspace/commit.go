@@ -52,8 +52,8 @@ func (d Draft) lineage() string {
 	return fromSandbox + d.Sandbox
 }
 
-// Expect lists a draft in the history as Pending, until Abandon is called.
-func (s *Store) Expect(d Draft) {
+// AddPending lists a draft in the history as Pending, until RemovePending is called.
+func (s *Store) AddPending(d Draft) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.pending[d.ID] = api.Revision{
@@ -61,8 +61,8 @@ func (s *Store) Expect(d Draft) {
 	}
 }
 
-// Abandon removes a draft from the pending revisions.
-func (s *Store) Abandon(id string) {
+// RemovePending removes a draft from the pending revisions.
+func (s *Store) RemovePending(id string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	delete(s.pending, id)
@@ -135,7 +135,7 @@ func (s *Store) Commit(ctx context.Context, d Draft) (api.Commit, error) {
 			return errRecreated()
 		}
 		made.CreatedAt = time.Now().UTC()
-		if !s.Follows && (now.Head == d.Parent || d.Sandbox == "") {
+		if !s.Replica && (now.Head == d.Parent || d.Sandbox == "") {
 			now.Head = d.ID
 		}
 		now.Revisions = append(now.Revisions, made)
@@ -170,7 +170,7 @@ func (s *Store) unchanged(d Draft) (api.Commit, error) {
 
 // Import makes the files of a tar archive the head.
 func (s *Store) Import(ctx context.Context, name, message string, archive io.Reader) (api.Commit, error) {
-	head, _, err := s.Start(name)
+	head, _, err := s.Head(name)
 	if err = cmp.Or(err, CheckMessage(message)); err != nil {
 		return api.Commit{}, err
 	}

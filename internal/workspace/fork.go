@@ -40,7 +40,7 @@ func (s *Store) Branch(ctx context.Context, name, rev, into string) (api.Revisio
 			return errRecreated()
 		}
 		made.Parent, made.CreatedAt = r.Head, time.Now().UTC()
-		if !s.Follows {
+		if !s.Replica {
 			r.Head = made.ID
 		}
 		r.Revisions = append(r.Revisions, made)

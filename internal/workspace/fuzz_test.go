@@ -30,7 +30,7 @@ func FuzzPeerRecord(f *testing.F) {
 	f.Add(`{"version":1,"name":"../other","id":"same","head":"b","revisions":[{"id":"a"},{"id":"b","parent":"a","push":{"error":{}}},{"id":"b","push":{}}]}`)
 	f.Add(`{"version":1,"id":"same","revisions":[{"id":"../../templates/a"}]}`)
 	f.Fuzz(func(t *testing.T, theirs string) {
-		options := Options{Home: home.Dir(t.TempDir()), Log: slog.New(slog.DiscardHandler), Own: store.New(&fuzztest.Memory{}), Follows: true}
+		options := Options{Home: home.Dir(t.TempDir()), Log: slog.New(slog.DiscardHandler), Own: store.New(&fuzztest.Memory{}), Replica: true}
 		options.HasCheckpoint = func(string) bool { return false }
 		require.NoError(t, os.Mkdir(options.Home.Workspaces(), 0o700))
 		s, err := Open(options)

@@ -84,8 +84,8 @@ func (s *Store) Revision(ctx context.Context, name, rev string) (api.Revision, e
 	return described, explain(err)
 }
 
-// Start returns the head, which a new sandbox begins with. The id is empty if there is no head. The snapshot is empty unless the head has one.
-func (s *Store) Start(name string) (revision string, _ Snapshot, _ error) {
+// Head returns the head, which a new sandbox begins with. The id is empty if there is no head. The snapshot is empty unless the head has one.
+func (s *Store) Head(name string) (revision string, _ Snapshot, _ error) {
 	r, err := s.find(name)
 	if err != nil {
 		return "", Snapshot{}, err

@@ -77,7 +77,7 @@ func (s *Store) Push(ctx context.Context, name, rev, sandbox string, target *Tar
 func (s *Store) push(ctx context.Context, o opened, to Target) (commit, notice string, _ error) {
 	ctx, cancel := context.WithTimeout(ctx, pushTimeout)
 	defer cancel()
-	temporary, err := s.Scopes.Passing(ctx, "a push to git")
+	temporary, err := s.Scopes.Temporary(ctx, "a push to git")
 	if err != nil {
 		return "", "", err
 	}

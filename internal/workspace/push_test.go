@@ -110,7 +110,7 @@ func TestALaterPushHoldsOnlyTheChangesSinceTheLast(t *testing.T) {
 
 func TestTwoSandboxesThatShareABranchKeepEachOthersWork(t *testing.T) {
 	eachOrigin(t, func(_ *testing.T, b *pushBed) {
-		start, _, _ := b.store.Start(b.name)
+		start, _, _ := b.store.Head(b.name)
 		b.agent("echo > first")
 		b.push("shared", "A first")
 		b.branch(start, "fork")

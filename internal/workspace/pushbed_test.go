@@ -100,7 +100,7 @@ func (b *pushBed) agent(script string) string { return b.commit(b.export(), "box
 
 func (b *pushBed) export() string {
 	dir := b.t.TempDir()
-	if head, _, _ := b.store.Start(b.name); head != "" {
+	if head, _, _ := b.store.Head(b.name); head != "" {
 		export := func(w io.Writer) error { return b.store.Export(b.t.Context(), b.name, head, w) }
 		require.NoError(b.t, pipe.Run(export, func(r io.Reader) error { return filetree.Extract(r, dir) }))
 	}
@@ -115,7 +115,7 @@ func (b *pushBed) commit(dir, sandbox, script string) string {
 	file, err := os.Open(archive)
 	require.NoError(b.t, err)
 	defer file.Close()
-	head, _, err := b.store.Start(b.name)
+	head, _, err := b.store.Head(b.name)
 	require.NoError(b.t, err)
 	done, err := b.store.Commit(b.t.Context(), Draft{Workspace: b.name, ID: NewID(), Parent: head, Sandbox: sandbox, Edit: replaceWith(file)})
 	require.NoError(b.t, err)

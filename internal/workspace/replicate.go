@@ -65,7 +65,7 @@ func (s *Store) Ensure(ctx context.Context, name, identity string) error {
 	return nil
 }
 
-// SetHead makes a revision the head. It is for a Store with Follows set.
+// SetHead makes a revision the head. It is for a Store with Replica set.
 func (s *Store) SetHead(ctx context.Context, name, head string) error {
 	if r, err := s.find(name); err != nil || r.Head == head {
 		return err
@@ -78,9 +78,9 @@ func (s *Store) SetHead(ctx context.Context, name, head string) error {
 	return err
 }
 
-// Lend serves a part of a workspace to another node, by calling use with a manifest and a reader for its chunks.
+// Serve serves a part of a workspace to another node, by calling use with a manifest and a reader for its chunks.
 // The part NAME is the workspace's record, as a manifest without files. The part NAME:REVISION is that revision.
-func (s *Store) Lend(ctx context.Context, part string, use func(store.Manifest, transfer.Reader) error) error {
+func (s *Store) Serve(ctx context.Context, part string, use func(store.Manifest, transfer.Reader) error) error {
 	name, rev, isRevision := strings.Cut(part, revisionSeparator)
 	r, err := s.find(name)
 	if err != nil {
@@ -103,7 +103,7 @@ func (s *Store) Lend(ctx context.Context, part string, use func(store.Manifest, 
 	return use(m, chunks.Compressed)
 }
 
-// Merge adds the revisions that another node's copy has. The function open reaches a part that the other node's Lend serves.
+// Merge adds the revisions that another node's copy has. The function open reaches a part that the other node's Serve serves.
 func (s *Store) Merge(ctx context.Context, name string, open func(part string) (transfer.Remote, error)) error {
 	from, err := open(name)
 	if err != nil {

@@ -40,8 +40,8 @@ type Options struct {
 	Key *secret.Key
 	// Upstream checks the address of a git remote that must be public.
 	Upstream *egress.Upstream
-	// Follows is set on a cluster's node, where other nodes commit too. A commit then never moves the head; only SetHead does.
-	Follows bool
+	// Replica is set on a cluster's node, where other nodes commit too. A commit then never moves the head; only SetHead does.
+	Replica bool
 	// HasCheckpoint reports whether a checkpoint still exists.
 	HasCheckpoint func(id string) bool
 }
@@ -132,7 +132,7 @@ func (s *Store) change(ctx context.Context, name string, edit func(*record) erro
 	next.Revisions = slices.Clone(old.Revisions)
 	if err := edit(&next); err != nil {
 		return nil, err
-	} else if s.Follows {
+	} else if s.Replica {
 		next.sortRevisions()
 	}
 	return &next, s.save(&next)
@@ -205,8 +205,8 @@ func (s *Store) List() []api.Workspace {
 	return list
 }
 
-// Needs reports whether any revision is paired with this checkpoint.
-func (s *Store) Needs(checkpoint string) bool {
+// UsesCheckpoint reports whether any revision is paired with this checkpoint.
+func (s *Store) UsesCheckpoint(checkpoint string) bool {
 	return slices.ContainsFunc(s.records(), func(r *record) bool {
 		return slices.ContainsFunc(r.Revisions, func(rev revision) bool { return rev.Snapshot.Checkpoint == checkpoint })
 	})

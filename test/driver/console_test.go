@@ -23,9 +23,9 @@ func TestTheConsoleOfAGuestWithSecretsIsWithheldUntilItCanBeRedacted(t *testing.
 	child := r.restore(saved)
 	r.sh(child, "echo the password is hunter2 > /dev/console")
 	require.Eventually(t, func() bool { return strings.Contains(string(child.Machine.Console()), "hunter2") }, time.Minute, 10*time.Millisecond)
-	assert.Contains(t, child.Loss().Cause, "withheld")
-	assert.NotContains(t, child.Loss().Cause, "hunter2")
+	assert.Contains(t, child.LossError().Cause, "withheld")
+	assert.NotContains(t, child.LossError().Cause, "hunter2")
 
 	child.RedactWith(strings.NewReplacer("hunter2", "[secret]").Replace)
-	assert.Contains(t, child.Loss().Cause, "the password is [secret]")
+	assert.Contains(t, child.LossError().Cause, "the password is [secret]")
 }

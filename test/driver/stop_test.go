@@ -86,7 +86,7 @@ func TestSyncedFilesOutliveTheVM(t *testing.T) {
 	require.Equal(t, sum+"\na b", r.sh(booted, "md5sum /data; xargs < /mark"))
 
 	r.sh(booted, mark("c"))
-	booted.Machine.HoldsSecrets()
+	booted.Machine.MarkSecret()
 	_, err = r.try(booted, "echo hunter2 > /dev/console; reboot -f; sleep 600")
 	require.ErrorContains(t, err, "VM has ended")
 	require.NoError(t, booted.Stop(context.Canceled))

@@ -293,7 +293,7 @@ func TestWithEncryptionAFullDiskLosesNothingThatWasStored(t *testing.T) {
 	_, err = b.api().Pause(ctx)
 	requireCode(t, api.CodeDiskFull, err)
 	resize(4096)
-	eventually(t, func(c *assert.CollectT) { assert.Positive(c, vmm.Room(family)) })
+	eventually(t, func(c *assert.CollectT) { assert.Positive(c, vmm.FreeSpace(family)) })
 	busy.awaitRunning()
 	busy.sh("touch /dev/shm/stop")
 	output, exit := busy.finish(writer, "")

@@ -62,7 +62,7 @@ func (g *Guest) Start(ctx context.Context, request api.ProcessRequest) (api.Proc
 // Processes implements service.Guest. It leaves out the interpreters, which CodeContexts lists.
 func (g *Guest) Processes(ctx context.Context) ([]api.Process, error) {
 	processes, err := g.Client.Processes(ctx)
-	_, processes = interpreter.Separate(processes)
+	_, processes = interpreter.SplitProcesses(processes)
 	return processes, err
 }
 
@@ -92,7 +92,7 @@ func (g *Guest) ResetCode(ctx context.Context, name api.CodeContext) error {
 // CodeContexts implements service.Guest.
 func (g *Guest) CodeContexts(ctx context.Context) ([]api.CodeContext, error) {
 	processes, err := g.Client.Processes(ctx)
-	contexts, _ := interpreter.Separate(processes)
+	contexts, _ := interpreter.SplitProcesses(processes)
 	return contexts, err
 }
 

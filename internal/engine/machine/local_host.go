@@ -103,7 +103,7 @@ func (h *LocalHost) Stop(dir string) error { return vm.Stop(dir) }
 // Reclaim implements Host.
 func (h *LocalHost) Reclaim(dir string) error {
 	family := h.Scopes.Of(dir)
-	return errors.Join(vm.Reclaim(dir), family.Settle())
+	return errors.Join(vm.Reclaim(dir), family.Tidy())
 }
 
 // LinkDisks implements Host.

@@ -58,14 +58,14 @@ func (m *localMachine) Destroy(cause error) error {
 	m.ending.Lock()
 	defer m.ending.Unlock()
 	m.destroyed = true
-	return errors.Join(m.VM.Destroy(cause), m.family.Settle())
+	return errors.Join(m.VM.Destroy(cause), m.family.Tidy())
 }
 
 func (m *localMachine) Confine(allowed egress.Policy, secrets secret.Set) {
 	m.Allow(allowed, secrets.Broker())
 	m.RedactWith(secrets.Redact)
 	if secrets.InGuest() {
-		m.Machine.HoldsSecrets()
+		m.Machine.MarkSecret()
 	}
 }
 
@@ -96,7 +96,7 @@ func (m *localMachine) Exercise(ctx context.Context, defaults template.Defaults)
 }
 
 func (m *localMachine) RefreshInterpreters(ctx context.Context, settings Settings) error {
-	if !interpreter.ReadAtStart(settings.Variables()) {
+	if !interpreter.HasStartupVariable(settings.Variables()) {
 		return nil
 	}
 	return m.interpreters.Reset(ctx, api.CodeContext{})

@@ -78,12 +78,12 @@ type Process interface {
 	Software() snapshot.Guest
 	// Console returns the last lines that the guest and the VMM printed.
 	Console() []byte
-	// Stall returns an error while the guest is suspended because the host's disk is full.
-	Stall() error
+	// StallError returns an error while the guest is suspended because the host's disk is full.
+	StallError() error
 	// Exited is closed when the VMM's process has ended.
 	Exited() <-chan struct{}
-	// Loss describes a VM that ended without being asked to.
-	Loss() *api.Error
+	// LossError describes a VM that ended without being asked to.
+	LossError() *api.Error
 	// FlushDisks makes the VM's disks, as they are now, survive a power cut.
 	FlushDisks() error
 

@@ -57,7 +57,7 @@ func (s *Sandbox) CheckRuns() error {
 		return api.NewError(api.CodeUnreachable, "this daemon cannot take over the sandbox's VM, and has left the VM alone", api.AsError(s.AdoptionFailure).Cause,
 			fmt.Sprintf("Mend the cause; the daemon keeps trying. Or end the VM and boot its disks, with `mitos sandbox resume --discard-memory %s`.", s.ID))
 	}
-	return cmp.Or(s.Secrets.Err(), s.Machine.Stall())
+	return cmp.Or(s.Secrets.Err(), s.Machine.StallError())
 }
 
 // PausedError is the error for a request to the guest of a paused sandbox.
@@ -87,7 +87,7 @@ func (s *Sandbox) reason() string {
 	case s.Phase == lifecycle.Unadopted:
 		return s.CheckRuns().Error()
 	case s.Phase.HasVM():
-		if stall := s.Machine.Stall(); stall != nil {
+		if stall := s.Machine.StallError(); stall != nil {
 			return stall.Error()
 		}
 	}

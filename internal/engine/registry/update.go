@@ -114,7 +114,7 @@ func (r *Registry) noticeLoss(listed *entry) *Sandbox {
 			if !isLost(s) {
 				return ErrUnchanged
 			}
-			s.Lose(s.Machine.Loss().Cause)
+			s.Lose(s.Machine.LossError().Cause)
 			return nil
 		})
 	}

@@ -74,7 +74,7 @@ func (s *Service) newBinding(ctx context.Context, request api.BindRequest) (bind
 	if binding.Outputs, err = s.options.Workspaces.ReadOutputs(request.Outputs, PusherOf(ctx)); err != nil {
 		return binding, paired, err
 	}
-	binding.Revision, paired, err = s.options.Workspaces.Start(binding.Name)
+	binding.Revision, paired, err = s.options.Workspaces.Head(binding.Name)
 	return binding, paired, err
 }
 

@@ -103,7 +103,7 @@ func (s *Service) RemoveCheckpoint(_ context.Context, id string) error {
 // DropUnneededCheckpoints removes each of these checkpoints that is ephemeral, and that no sandbox and no revision refers to any more.
 func (s *Service) DropUnneededCheckpoints(ids ...string) {
 	isNeeded := func(id string) bool {
-		return s.options.Workspaces.Needs(id) ||
+		return s.options.Workspaces.UsesCheckpoint(id) ||
 			slices.ContainsFunc(s.registry.All(), func(sb *registry.Sandbox) bool { return slices.Contains(sb.Checkpoints, id) })
 	}
 	for _, id := range ids {

@@ -64,7 +64,7 @@ func (s *Service) commit(ctx context.Context, sb *registry.Sandbox, request api.
 	workspaces := s.options.Workspaces
 
 	// The revision's id is stored first, so that after a crash the sandbox recognises the revision as its own.
-	workspaces.Abandon(sb.Workspace.Pending)
+	workspaces.RemovePending(sb.Workspace.Pending)
 	sb, err = s.registry.Amend(sb.ID, registry.TryToStore, func(r *registry.Record) { r.Workspace.Pending, r.Workspace.Failure = workspace.NewID(), "" })
 	if err != nil {
 		return api.Commit{}, err
@@ -81,8 +81,8 @@ func (s *Service) commit(ctx context.Context, sb *registry.Sandbox, request api.
 			return workspace.Snapshot{Checkpoint: record.ID, Mark: draft.ID}, err
 		}
 	}
-	workspaces.Expect(draft)
-	defer workspaces.Abandon(draft.ID)
+	workspaces.AddPending(draft)
+	defer workspaces.RemovePending(draft.ID)
 	done, err := workspaces.Commit(ctx, draft)
 	if err != nil {
 		return done, err

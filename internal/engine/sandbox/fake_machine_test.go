@@ -37,7 +37,7 @@ func (m *fakeMachine) Dir() string                                         { ret
 func (m *fakeMachine) Platform() vmm.Platform                              { return vmm.Platform{} }
 func (m *fakeMachine) Software() snapshot.Guest                            { return snapshot.Guest{} }
 func (m *fakeMachine) Console() []byte                                     { return nil }
-func (m *fakeMachine) Stall() error                                        { return nil }
+func (m *fakeMachine) StallError() error                                   { return nil }
 func (m *fakeMachine) Exited() <-chan struct{}                             { return m.vmm.exited }
 func (m *fakeMachine) Destroy(error) error                                 { return fakeHost{m.world}.Reclaim(m.dir) }
 func (m *fakeMachine) Denials() []api.Denial                               { return nil }
@@ -55,7 +55,7 @@ func (m *fakeMachine) Stop(error) error {
 	return fakeHost{m.world}.Stop(m.dir)
 }
 
-func (m *fakeMachine) Loss() *api.Error {
+func (m *fakeMachine) LossError() *api.Error {
 	return api.NewError(api.CodeSandboxLost, "the VM has ended", "its console ends: "+consoleText, "")
 }
 
@@ -63,7 +63,7 @@ func (m *fakeMachine) Loss() *api.Error {
 func (m *fakeMachine) inGuest(kind string, effect func() error) error {
 	return m.world.step(kind, func() error {
 		if machine.HasExited(m) {
-			return m.Loss()
+			return m.LossError()
 		}
 		return effect()
 	})
@@ -124,7 +124,7 @@ func (m *fakeMachine) CollectEdits(_ context.Context, edits machine.Edits, _ *fi
 	return m.inGuest("collect edits", func() error {
 		if m.world.commitsKillGuests {
 			m.world.endVMM(m.dir)
-			return m.Loss()
+			return m.LossError()
 		}
 		m.world.drafts[edits.Mark] = readDisk(m.dir)
 		return nil

@@ -14,9 +14,9 @@ import (
 // fakeWorkspaces implements Workspaces. Every name has a workspace, and a revision's files are one text.
 type fakeWorkspaces struct{ *world }
 
-func (fakeWorkspaces) Expect(workspace.Draft) {}
-func (fakeWorkspaces) Abandon(string)         {}
-func (fakeWorkspaces) Needs(string) bool      { return false }
+func (fakeWorkspaces) AddPending(workspace.Draft) {}
+func (fakeWorkspaces) RemovePending(string)       {}
+func (fakeWorkspaces) UsesCheckpoint(string) bool { return false }
 
 func (fakeWorkspaces) ReadOutputs([]api.Output, workspace.Pusher) (workspace.Outputs, error) {
 	return workspace.Outputs{}, nil
@@ -26,7 +26,7 @@ func (fakeWorkspaces) Push(context.Context, string, string, string, *workspace.T
 	return api.GitPush{}, errors.New("these tests ask for no push")
 }
 
-func (f fakeWorkspaces) Start(name string) (string, workspace.Snapshot, error) {
+func (f fakeWorkspaces) Head(name string) (string, workspace.Snapshot, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return f.heads[name], workspace.Snapshot{}, nil

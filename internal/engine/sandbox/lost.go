@@ -37,7 +37,7 @@ func (s *Service) watchVM(ctx context.Context, watched *registry.Sandbox) {
 	if sb, err := s.registry.Find(watched.ID); err != nil || sb.Machine != vm {
 		return
 	}
-	s.logStopFailure(watched.ID, vm.Stop(vm.Loss()))
+	s.logStopFailure(watched.ID, vm.Stop(vm.LossError()))
 	if !watched.WasLost() {
 		s.reportLoss(watched.ID)
 	}
@@ -66,7 +66,7 @@ func (s *Service) logStopFailure(id string, err error) {
 // stopVM makes sure that no VMM can still write a sandbox's disks.
 func (s *Service) stopVM(sb *registry.Sandbox) error {
 	if sb.Machine != nil {
-		return sb.Machine.Stop(sb.Machine.Loss())
+		return sb.Machine.Stop(sb.Machine.LossError())
 	}
 	return s.options.Host.Stop(sb.Dir)
 }

@@ -163,6 +163,6 @@ func (s *Service) finishInterrupted(sb *registry.Sandbox) {
 	case s.options.Workspaces.Has(binding.Name, binding.Pending):
 		binding.Revision, binding.Mark, binding.Pending, binding.Failure = binding.Pending, binding.Pending, "", ""
 	case binding.Failure != "":
-		s.options.Workspaces.Expect(draftOf(sb))
+		s.options.Workspaces.AddPending(draftOf(sb))
 	}
 }

@@ -170,7 +170,7 @@ func (s *Service) startVM(ctx context.Context, from *snapshot.Snapshot, request 
 		return s.options.Host.Boot(ctx, from, as.Hostname, settings)
 	}
 	if settings.Isolation == api.IsolationHardware && !from.Platform.Hardware {
-		return nil, api.NewError(api.CodeIncompatibleSnapshot, "hardware isolation is demanded", "the snapshot was taken under emulation", snapshot.WayOut)
+		return nil, api.NewError(api.CodeIncompatibleSnapshot, "hardware isolation is demanded", "the snapshot was taken under emulation", snapshot.ResumeRemedy)
 	}
 	return s.restorer.Restore(ctx, machine.Restore{From: from, As: as, HuskNamespace: settings.HuskNamespace, TakePrestarted: s.vmms.Take})
 }

@@ -28,17 +28,17 @@ import (
 
 // Workspaces is the part of workspace.Store that sandboxes use. Its methods are described there.
 type Workspaces interface {
-	Start(name string) (revision string, paired workspace.Snapshot, _ error)
+	Head(name string) (revision string, paired workspace.Snapshot, _ error)
 	ReadOutputs(given []api.Output, by workspace.Pusher) (workspace.Outputs, error)
 	Export(ctx context.Context, name, revision string, archive io.Writer) error
 
-	Expect(draft workspace.Draft)
-	Abandon(draftID string)
+	AddPending(draft workspace.Draft)
+	RemovePending(draftID string)
 	Commit(ctx context.Context, draft workspace.Draft) (api.Commit, error)
 	Push(ctx context.Context, name, revision, sandbox string, target *workspace.Target) (api.GitPush, error)
 
 	Has(name, revision string) bool
-	Needs(checkpoint string) bool
+	UsesCheckpoint(checkpoint string) bool
 }
 
 // Options configures a Service.

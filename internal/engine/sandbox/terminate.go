@@ -121,7 +121,7 @@ func (s *Service) runForLastCommit(ctx context.Context, sb *registry.Sandbox) (*
 		}
 		return resumed, err
 	}
-	return sb, sb.Machine.Stall()
+	return sb, sb.Machine.StallError()
 }
 
 // keepForRetry keeps a sandbox whose last commit has failed. It returns the error for the caller.
@@ -143,7 +143,7 @@ func (s *Service) keepForRetry(ctx context.Context, id string, cause error) erro
 	if err != nil {
 		return err
 	}
-	s.options.Workspaces.Expect(draftOf(sb))
+	s.options.Workspaces.AddPending(draftOf(sb))
 	remedy := fmt.Sprintf("Nothing is lost: the sandbox %s. Mend the cause and terminate it again, or discard its work with --force.", s.setAside(ctx, sb))
 	return commitFailure(cause, remedy).With("sandbox", id)
 }
@@ -180,7 +180,7 @@ func (s *Service) removeIf(id, reason string, condition func(*registry.Sandbox) 
 	}
 	s.log.Info("sandbox ended", "sandbox", id, "why", reason)
 	err = s.discardFolder(sb, service.SandboxGone(id, reason))
-	s.options.Workspaces.Abandon(sb.Workspace.Pending)
+	s.options.Workspaces.RemovePending(sb.Workspace.Pending)
 	s.DropUnneededCheckpoints(sb.Checkpoints...)
 	return true, err
 }
@@ -194,7 +194,7 @@ func (s *Service) discardFolder(old *registry.Sandbox, cause error) error {
 	case old.Machine != nil:
 		err = errors.Join(err, old.Machine.Destroy(cause))
 	case old.Snapshot != nil:
-		return errors.Join(err, os.RemoveAll(old.Dir), family.Settle())
+		return errors.Join(err, os.RemoveAll(old.Dir), family.Tidy())
 	default:
 		err = errors.Join(err, s.options.Host.Reclaim(old.Dir))
 	}

@@ -148,8 +148,8 @@ func (s *Set) ifPresent(name api.CodeContext, act func(id string) error) error {
 	return nil
 }
 
-// Separate splits a process list into the contexts of running interpreters, and the processes that are not interpreters.
-func Separate(processes []api.Process) (contexts []api.CodeContext, others []api.Process) {
+// SplitProcesses splits a process list into the contexts of running interpreters, and the processes that are not interpreters.
+func SplitProcesses(processes []api.Process) (contexts []api.CodeContext, others []api.Process) {
 	contexts, others = []api.CodeContext{}, []api.Process{}
 	for _, process := range processes {
 		if name, ours := strings.CutPrefix(process.ID, idPrefix); !ours {

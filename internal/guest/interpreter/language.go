@@ -88,7 +88,7 @@ func encodeShell(c cell) []byte {
 
 var startupVariable = regexp.MustCompile(`^(PATH|HOME|LANG|TZ|(PYTHON|LD_|LC_|MALLOC_).*)$`)
 
-// ReadAtStart reports whether env has a variable that Python reads only at startup, so that a running interpreter would not notice it.
-func ReadAtStart(env map[string]string) bool {
+// HasStartupVariable reports whether env has a variable that Python reads only at startup, so that a running interpreter would not notice it.
+func HasStartupVariable(env map[string]string) bool {
 	return slices.ContainsFunc(slices.Collect(maps.Keys(env)), startupVariable.MatchString)
 }

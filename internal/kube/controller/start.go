@@ -58,7 +58,7 @@ func (r reconciler) trace(ctx context.Context, object client.Object, operation t
 	if owner := metav1.GetControllerOf(object); owner != nil && operation == telemetry.Claim {
 		uid = owner.UID
 	}
-	ctx, end := r.Telemetry.Trace(telemetry.About(ctx, string(uid)), operation)
+	ctx, end := r.Telemetry.Trace(telemetry.WithTraceID(ctx, string(uid)), operation)
 	span.Note(ctx, "object", client.ObjectKeyFromObject(object).String())
 	return ctx, func(err *error) { end(new(cluster.Explain(*err))) }
 }

@@ -33,7 +33,7 @@ func NewAccess(c *cluster.Cluster) *Access { return &Access{c, cache.NewExpiring
 
 // Delegate is for server.Options.Delegate. It authorises a request that came through the API server, and returns who made it.
 // For any other request it returns nil, so the server checks the request's token as usual.
-func (a *Access) Delegate(request *http.Request, route string, scope api.Scope) (*server.Vouched, error) {
+func (a *Access) Delegate(request *http.Request, route string, scope api.Scope) (*server.ClusterCaller, error) {
 	ctx := request.Context()
 	caller, proxied := ctx.Value(proxiedCallerKey{}).(proxiedCaller)
 	if !proxied {
@@ -45,10 +45,10 @@ func (a *Access) Delegate(request *http.Request, route string, scope api.Scope) 
 			return nil, err
 		}
 	}
-	vouched := &server.Vouched{User: caller.User}
+	vouched := &server.ClusterCaller{User: caller.User}
 	if caller.namespace != "" {
 		// The scope for private ranges takes effect only if the namespace's label allows them too.
-		vouched.Key = keys.StandIn(caller.namespace, caller.User, api.ScopeSandboxes, api.ScopeTemplates, api.ScopeKeys, api.ScopePrivateNetwork)
+		vouched.Key = keys.Unstored(caller.namespace, caller.User, api.ScopeSandboxes, api.ScopeTemplates, api.ScopeKeys, api.ScopePrivateNetwork)
 	}
 	return vouched, nil
 }

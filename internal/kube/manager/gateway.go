@@ -59,7 +59,7 @@ func (f *gatewayServer) run(ctx context.Context) (err error) {
 	defer e2bAPI.Close()
 	f.aggregated.V1 = server.New(backend, options, console.Dialect, e2bAPI.Dialect, router.Router)
 	options.Delegate = agentsandbox.AdmitAnybody(f.cluster)
-	openRouter := server.New(backend, options, router.Alone)
+	openRouter := server.New(backend, options, router.RouterOnly)
 
 	serving, ctx := errgroup.WithContext(ctx)
 	serve := func(what, flag, addr string, handler http.Handler, secure *tls.Config) {

@@ -33,8 +33,8 @@ func Router(gate server.Gate, next http.Handler) http.Handler {
 	})
 }
 
-// Alone is a server.Dialect for a listener that offers only the router and /healthz.
-func Alone(gate server.Gate, next http.Handler) http.Handler {
+// RouterOnly is a server.Dialect for a listener that offers only the router and /healthz.
+func RouterOnly(gate server.Gate, next http.Handler) http.Handler {
 	rest := http.NewServeMux()
 	rest.Handle("GET /healthz", next)
 	rest.Handle("/", gate.Serve(func(server.Call) error {

@@ -19,8 +19,8 @@ type Key struct {
 	end  context.CancelFunc
 }
 
-// StandIn returns a key that is not stored. It carries the org and scopes of a caller that Kubernetes has admitted.
-func StandIn(org, name string, scopes ...api.Scope) *Key {
+// Unstored returns a key that is not stored. It carries the org and scopes of a caller that Kubernetes has admitted.
+func Unstored(org, name string, scopes ...api.Scope) *Key {
 	return &Key{Key: api.Key{KeyRequest: api.KeyRequest{Org: org, Name: name, Scopes: scopes}}, life: context.Background()}
 }
 

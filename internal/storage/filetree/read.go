@@ -57,7 +57,7 @@ func (t Tree) Read(ctx context.Context, from *store.Store, each func(Entry, io.W
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	reader := &contentReader{fetch: from.Ahead(ctx, wanted)}
+	reader := &contentReader{fetch: from.Prefetch(ctx, wanted)}
 	for _, reader.entry = range t {
 		if err := each(reader.entry, reader); err != nil {
 			return err

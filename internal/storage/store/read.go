@@ -8,8 +8,8 @@ import (
 	"mitos.run/mitos/internal/storage/store/backend"
 )
 
-// Ahead returns a function that gives the chunks in the order of ids, while later chunks are fetched in the background. Fetching ends with ctx.
-func (s *Store) Ahead(ctx context.Context, ids []ID) (next func() ([]byte, error)) {
+// Prefetch returns a function that gives the chunks in the order of ids, while later chunks are fetched in the background. Fetching ends with ctx.
+func (s *Store) Prefetch(ctx context.Context, ids []ID) (next func() ([]byte, error)) {
 	type fetched struct {
 		content []byte
 		err     error
@@ -47,7 +47,7 @@ func (s *Store) Open(ctx context.Context, file File) io.ReadCloser {
 		ids[i] = ref.ID
 	}
 	ctx, cancel := context.WithCancel(ctx)
-	return &reader{File: file, next: s.Ahead(ctx, ids), cancel: cancel}
+	return &reader{File: file, next: s.Prefetch(ctx, ids), cancel: cancel}
 }
 
 // ReadAll returns the content of a file that is small enough to hold in memory.

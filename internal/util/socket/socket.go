@@ -70,8 +70,8 @@ func (s *Socket) Write(data []byte) (int, error) {
 	return len(data), nil
 }
 
-// Say sends a text message.
-func (s *Socket) Say(message any) error {
+// SendJSON sends a text message.
+func (s *Socket) SendJSON(message any) error {
 	text, err := json.Marshal(message)
 	if err == nil && s.conn.Write(s.life, websocket.MessageText, text) != nil {
 		return ErrHungUp
@@ -114,7 +114,7 @@ func (s *Socket) Splice(ctx context.Context, conn Conn) error {
 	go func() {
 		_, err := io.Copy(s, conn)
 		if err == nil {
-			err = s.Say(api.SocketMessage{Type: api.SocketEOF})
+			err = s.SendJSON(api.SocketMessage{Type: api.SocketEOF})
 		}
 		ended <- err
 	}()

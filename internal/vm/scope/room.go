@@ -53,7 +53,7 @@ func (set *Set) guardRoom(ctx context.Context) {
 		}
 		told = now
 		select {
-		case <-time.After(vmm.NextLook(surplus)):
+		case <-time.After(vmm.PollInterval(surplus)):
 		case <-ctx.Done():
 			return
 		}

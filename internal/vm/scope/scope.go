@@ -62,19 +62,19 @@ func (s *Scope) Hold() error {
 	return api.NewError(api.CodeNotFound, "the request was cut short", "the object that it refers to has just been removed", "Check that the object is still listed.")
 }
 
-// Release undoes Hold, and calls Settle.
+// Release undoes Hold, and calls Tidy.
 func (s *Scope) Release() {
 	s.mu.Lock()
 	s.holders--
 	s.mu.Unlock()
-	if err := s.Settle(); err != nil {
+	if err := s.Tidy(); err != nil {
 		s.set.log.Error("cannot shred a scope; the next start tries again", "scope", s.ID, "error", err)
 	}
 }
 
-// Settle must be called after files are removed from the scope. It ends the loans that the scope no longer uses,
+// Tidy must be called after files are removed from the scope. It ends the loans that the scope no longer uses,
 // and shreds the scope if it is empty. It does nothing while the scope is held.
-func (s *Scope) Settle() error {
+func (s *Scope) Tidy() error {
 	if s == nil {
 		return nil
 	} else if s.ID == "" {
@@ -90,12 +90,12 @@ func (s *Scope) Settle() error {
 	lenders, err := s.tidy()
 	s.mu.Unlock()
 	for _, lender := range lenders {
-		err = errors.Join(err, lender.Settle())
+		err = errors.Join(err, lender.Tidy())
 	}
 	return err
 }
 
-// CollectDisks frees the blocks of removed disks at once. Settle leaves the disk store to free them later.
+// CollectDisks frees the blocks of removed disks at once. Tidy leaves the disk store to free them later.
 func (s *Scope) CollectDisks() error {
 	if s == nil {
 		return nil
@@ -103,7 +103,7 @@ func (s *Scope) CollectDisks() error {
 	return s.set.Disks.Collect()
 }
 
-// tidy does the work of Settle, and needs the lock. It returns the scopes from which this scope has stopped borrowing.
+// tidy does the work of Tidy, and needs the lock. It returns the scopes from which this scope has stopped borrowing.
 func (s *Scope) tidy() (lenders []*Scope, err error) {
 	named := s.is(nodeKind) || exists(s.nameFile())
 	if !named && s.is(templateKind) {

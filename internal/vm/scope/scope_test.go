@@ -39,12 +39,12 @@ func TestALoanEndsOnlyOnceItIsKnownToBeUnused(t *testing.T) {
 	require.NoError(t, os.WriteFile(loan, nil, 0o600))
 	require.NoError(t, os.Symlink(loan, user))
 
-	withoutDescriptors(t, func() { require.ErrorIs(t, borrower.Settle(), syscall.EMFILE) })
-	require.NoError(t, borrower.Settle())
+	withoutDescriptors(t, func() { require.ErrorIs(t, borrower.Tidy(), syscall.EMFILE) })
+	require.NoError(t, borrower.Tidy())
 	require.FileExists(t, loan)
 
 	require.NoError(t, os.Remove(user))
-	require.NoError(t, borrower.Settle())
+	require.NoError(t, borrower.Tidy())
 	require.NoFileExists(t, loan)
 }
 

@@ -76,8 +76,8 @@ func (set *Set) Family(ctx context.Context, snapshot string) (*Scope, error) {
 	return set.create(ctx, familyKind, "a family of sandboxes")
 }
 
-// Passing holds and returns a temporary scope, which lasts only until it is released.
-func (set *Set) Passing(ctx context.Context, purpose string) (*Scope, error) {
+// Temporary holds and returns a temporary scope, which lasts only until it is released.
+func (set *Set) Temporary(ctx context.Context, purpose string) (*Scope, error) {
 	if !set.Encrypted() {
 		return set.Node, set.Node.Hold()
 	}
@@ -117,7 +117,7 @@ func (s *Scope) removeName() error {
 	if err := os.Remove(s.nameFile()); err != nil {
 		return err
 	}
-	return errors.Join(dirtree.SyncOne(string(s.Dir)), s.Settle())
+	return errors.Join(dirtree.SyncOne(string(s.Dir)), s.Tidy())
 }
 
 // Template holds and returns the scope in which a template is built. Each build gets the same scope, until Forget.
@@ -179,7 +179,7 @@ func (set *Set) Expire(ctx context.Context, before time.Time) (err error) {
 			}
 			err = errors.Join(err, failure)
 		}
-		err = errors.Join(err, s.Settle())
+		err = errors.Join(err, s.Tidy())
 	}
 	return err
 }

@@ -145,8 +145,8 @@ func (s *Snapshot) LinkInto(dir string) (*Snapshot, error) {
 	return &twin, vmm.Link(s.Dir, dir, append(s.Files(), manifestFile)...)
 }
 
-// WayOut is the remedy for a snapshot whose memory cannot resume.
-const WayOut = "Use the VMM and CPU that took it. A paused sandbox or a checkpoint also boots from its disks, with all its files " +
+// ResumeRemedy is the remedy for a snapshot whose memory cannot resume.
+const ResumeRemedy = "Use the VMM and CPU that took it. A paused sandbox or a checkpoint also boots from its disks, with all its files " +
 	"and no processes, if you set discard_memory (--discard-memory)."
 
 // CheckResumable refuses a snapshot whose memory would not run correctly here.
@@ -162,7 +162,7 @@ func (s *Snapshot) CheckResumable(here vmm.Platform) error {
 	default:
 		return nil
 	}
-	return api.NewError(api.CodeIncompatibleSnapshot, "the snapshot's memory cannot resume here", cause, WayOut)
+	return api.NewError(api.CodeIncompatibleSnapshot, "the snapshot's memory cannot resume here", cause, ResumeRemedy)
 }
 
 func describeKVM(p vmm.Platform) string {

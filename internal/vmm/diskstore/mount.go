@@ -64,7 +64,7 @@ func format(ctx context.Context, state home.Dir) error {
 	if err := Check(); err != nil {
 		return err
 	}
-	if vmm.Room(string(state)) < initialSize {
+	if vmm.FreeSpace(string(state)) < initialSize {
 		return errNoRoom(initialSize)
 	}
 	mkfs, _ := findMkfs()

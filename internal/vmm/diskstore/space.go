@@ -45,7 +45,7 @@ func (s *space) ballastDir() string { return filepath.Join(s.dir, "ballast") }
 
 func isFull(err error) bool { return errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) }
 
-func (s *space) hostRoom() int64 { return vmm.Room(s.image.Name()) }
+func (s *space) hostRoom() int64 { return vmm.FreeSpace(s.image.Name()) }
 
 func (s *space) free() (int64, error) {
 	var filesystem unix.Statfs_t
@@ -71,7 +71,7 @@ func (s *space) reserve(bytes int64) (release func(), _ error) {
 	defer s.mu.Unlock()
 	if err := s.resize(s.reserved+bytes+leastSpare, 1<<62); err != nil && !isFull(err) {
 		return nil, err
-	} else if vmm.Room(s.dir) < s.reserved+bytes {
+	} else if vmm.FreeSpace(s.dir) < s.reserved+bytes {
 		return nil, errNoRoom(bytes)
 	}
 	s.reserved += bytes

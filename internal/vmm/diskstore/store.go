@@ -112,7 +112,7 @@ func (s *Store) maintain(ctx context.Context) {
 			if soon := time.Now().Add(removalDelay); soon.Before(collectAt) {
 				collectAt = soon
 			}
-		case <-time.After(min(vmm.NextLook(min(s.Room(), vmm.Room(string(s.state)))), time.Until(collectAt))):
+		case <-time.After(min(vmm.PollInterval(min(s.FreeSpace(), vmm.FreeSpace(string(s.state)))), time.Until(collectAt))):
 			due := !time.Now().Before(collectAt)
 			s.maintainOnce(due)
 			if due {
@@ -141,12 +141,12 @@ func (s *Store) Dir() string {
 	return filesDir(s.state)
 }
 
-// Room is vmm.Room for the store, which grows by itself for as long as the host's disk has room.
-func (s *Store) Room() int64 {
+// FreeSpace is vmm.FreeSpace for the store, which grows by itself for as long as the host's disk has room.
+func (s *Store) FreeSpace() int64 {
 	if !s.isOpen() {
 		return 1 << 40
 	}
-	return vmm.Room(s.Dir())
+	return vmm.FreeSpace(s.Dir())
 }
 
 // Close unmounts the store, and removes it if it holds no disk. Running VMs keep their disks.

@@ -156,7 +156,7 @@ func TestDisksSurviveARebootAndACopyOfTheFolder(t *testing.T) {
 		require.NoError(t, store.Collect())
 		require.True(t, store.Holds(h.disk("kept")))
 		requireContent(t, h.disk("kept"), content)
-		require.GreaterOrEqual(t, h.used(), store.Room(), "the host has allocated all that the store may write")
+		require.GreaterOrEqual(t, h.used(), store.FreeSpace(), "the host has allocated all that the store may write")
 	}
 }
 

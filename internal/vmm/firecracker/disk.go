@@ -169,9 +169,9 @@ func hasOneName(path string) bool {
 	return syscall.Lstat(path, &stat) == nil && stat.Mode&syscall.S_IFMT == syscall.S_IFREG && stat.Nlink == 1
 }
 
-// HoldsSecrets also has the disk store overwrite the machine's disks when they are removed.
-func (m *machine) HoldsSecrets() {
-	m.Process.HoldsSecrets()
+// MarkSecret also has the disk store overwrite the machine's disks when they are removed.
+func (m *machine) MarkSecret() {
+	m.Process.MarkSecret()
 	for number := range m.shape.DiskSizes() {
 		_ = m.driver.store.MarkSecret(m.diskPath(number)) // it fails only if the machine has just ended
 	}

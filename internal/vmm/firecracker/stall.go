@@ -24,19 +24,19 @@ func (m *machine) AwaitStall(done <-chan struct{}) bool {
 		if room < 0 {
 			return m.Signal(syscall.SIGSTOP) == nil
 		} else if first {
-			_ = m.Proceed() // an earlier daemon may have stopped the VMM
+			_ = m.ResumeAfterStall() // an earlier daemon may have stopped the VMM
 		}
 		select {
-		case <-time.After(vmm.NextLook(room)):
+		case <-time.After(vmm.PollInterval(room)):
 		case <-done:
 		}
 	}
 }
 
-func (m *machine) room() int64 { return min(vmm.Room(m.dir), m.driver.store.Room()) }
+func (m *machine) room() int64 { return min(vmm.FreeSpace(m.dir), m.driver.store.FreeSpace()) }
 
-func (m *machine) Proceed() error {
-	if m.driver.store.Room() < 0 {
+func (m *machine) ResumeAfterStall() error {
+	if m.driver.store.FreeSpace() < 0 {
 		return errors.New("the disk store has not grown yet")
 	}
 	return m.Signal(syscall.SIGCONT)

@@ -154,8 +154,8 @@ func (p *Process) Attempt(ctx context.Context, steps func() error) error {
 	return cause
 }
 
-// HoldsSecrets keeps a Detach from writing the console to disk.
-func (p *Process) HoldsSecrets() { p.console.secret.Store(true) }
+// MarkSecret keeps a Detach from writing the console to disk.
+func (p *Process) MarkSecret() { p.console.secret.Store(true) }
 
-// ConsoleIsSecret reports whether HoldsSecrets has been called.
+// ConsoleIsSecret reports whether MarkSecret has been called.
 func (p *Process) ConsoleIsSecret() bool { return p.console.secret.Load() }

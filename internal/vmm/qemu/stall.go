@@ -10,7 +10,7 @@ func (m *machine) AwaitStall(done <-chan struct{}) bool {
 	}
 }
 
-func (m *machine) Proceed() error {
+func (m *machine) ResumeAfterStall() error {
 	m.pausing.Lock()
 	defer m.pausing.Unlock()
 	// Each failed write has sent an event. One resume repeats all of those writes, so a waiting event is dropped.
