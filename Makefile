@@ -58,7 +58,7 @@ test-kvm: deps ## Run the tests on KVM, in an emulated host if need be
 test-debian13: deps ## Run the driver suite and the demo inside a Debian 13 root, as root
 	$(SELECT) hack/test-debian13.sh
 
-test-cluster: deps ## Run the tests on a sealed Kubernetes cluster, as root
+test-cluster: deps ## Run the tests on an isolated Kubernetes cluster, as root
 	@hack/install-deps.sh $(SDK_TOOLS) git:git:git
 	$(GO_TEST) -tags cluster -timeout=60m -v ./test/cluster
 
@@ -84,7 +84,7 @@ fuzz: ## Fuzz each parser for FUZZTIME
 bench: deps build ## Measure speed, as ratios within one run
 	go run ./bench -json bin/bench.json -chart bin/bench.svg
 
-bench-cluster: deps ## Measure speed on a sealed Kubernetes cluster, as root
+bench-cluster: deps ## Measure speed on an isolated Kubernetes cluster, as root
 	go run ./bench -cluster claim
 	go run ./bench -cluster scale
 

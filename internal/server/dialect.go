@@ -47,8 +47,8 @@ func (g Gate) Serve(handle func(Call) error, fail func(Call, *api.Error)) http.H
 	})
 }
 
-// Seal returns a token that only this server can make. The same subject always gives the same token.
-func (g Gate) Seal(subject string) (string, error) { return g.server.Keys.Seal(subject) }
+// Sign returns a token that only this server can make. The same subject always gives the same token.
+func (g Gate) Sign(subject string) (string, error) { return g.server.Keys.Sign(subject) }
 
 // Log returns the server's log, for work that belongs to no request.
 func (g Gate) Log() *slog.Logger { return g.server.Log }

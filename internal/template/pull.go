@@ -27,23 +27,23 @@ type ImportOptions struct {
 }
 
 // Pull copies a template from a remote, which is asked only for the chunks that this node lacks.
-func (s *Store) Pull(ctx context.Context, from transfer.Remote, arrival ImportOptions) (api.Transfer, error) {
-	if err := checkName(arrival.Name, arrival.BuildID); err != nil {
+func (s *Store) Pull(ctx context.Context, from transfer.Remote, options ImportOptions) (api.Transfer, error) {
+	if err := checkName(options.Name, options.BuildID); err != nil {
 		return api.Transfer{}, err
 	}
 	m, err := from.Manifest(ctx)
 	if err != nil {
 		return api.Transfer{}, err
 	}
-	scope, err := s.Scopes.Template(ctx, arrival.Name)
+	scope, err := s.Scopes.Template(ctx, options.Name)
 	if err != nil {
 		return api.Transfer{}, err
 	}
 	defer scope.Release()
-	arrival.Origin = from.String()
-	progress.Printf(ctx, "Pulling %s from %s", arrival.Name, from)
-	err = s.fetchMissing(ctx, scope, from, func() ([]store.ID, error) { return s.Import(ctx, m, arrival) })
-	return describeTransfer(arrival.Name, m, from), err
+	options.Origin = from.String()
+	progress.Printf(ctx, "Pulling %s from %s", options.Name, from)
+	err = s.fetchMissing(ctx, scope, from, func() ([]store.ID, error) { return s.Import(ctx, m, options) })
+	return describeTransfer(options.Name, m, from), err
 }
 
 // fetchMissing calls attempt and fetches the chunks that it reports missing, until none are.
@@ -94,14 +94,14 @@ func (s *Store) receive(ctx context.Context, scope *scope.Scope, send func(trans
 
 // Import assembles the template that a manifest describes, and puts it in service.
 // If this node lacks some chunks, Import only returns their IDs. Receive those chunks, and call Import again.
-func (s *Store) Import(ctx context.Context, m store.Manifest, arrival ImportOptions) (missing []store.ID, _ error) {
+func (s *Store) Import(ctx context.Context, m store.Manifest, options ImportOptions) (missing []store.ID, _ error) {
 	r, snap, err := parseManifest(m)
 	if err != nil {
 		return nil, api.Invalid("template", fmt.Sprintf("%.500s", err), "Push it again, with a mitos that is no newer than this one.")
 	}
-	r.Name, r.Origin, r.BuildID = arrival.Name, arrival.Origin, arrival.BuildID
+	r.Name, r.Origin, r.BuildID = options.Name, options.Origin, options.BuildID
 	shape, shapeErr := r.shape(api.Resources{})
-	if err := cmp.Or(checkName(r.Name, r.BuildID), shapeErr, s.Host.Offers(r.Spec.Isolation), arrival.Admit(r.Spec)); err != nil {
+	if err := cmp.Or(checkName(r.Name, r.BuildID), shapeErr, s.Host.Offers(r.Spec.Isolation), options.Admit(r.Spec)); err != nil {
 		return nil, err
 	}
 	unlock, err := s.lockTemplate(ctx, r.Name)
@@ -126,7 +126,7 @@ func (s *Store) Import(ctx context.Context, m store.Manifest, arrival ImportOpti
 	snap.Dir = t.snapshotDir(shape)
 	folders := map[string]cache.Index{t.dir: selectFiles(m, "", t.diskFiles())}
 	unusable := s.checkUsable(t, snap)
-	if unusable == nil && !arrival.DisksOnly && snap.Shape == shape {
+	if unusable == nil && !options.DisksOnly && snap.Shape == shape {
 		folders[snap.Dir] = selectFiles(m, snapshotFolder, snap.OwnFiles())
 	}
 	if missing, err := s.assembleAll(ctx, scope, m, folders); err != nil || len(missing) > 0 {

@@ -129,7 +129,7 @@ func TestKeysOpen(t *testing.T) {
 	Each(t, func(t *testing.T, release fs.FS) {
 		known, err := keys.Open(keys.Folder(home.Dir(Unpack(t, release, "home", t.TempDir())).Keys()), slog.Default())
 		require.NoError(t, err)
-		seal, err := known.Seal(Name)
+		seal, err := known.Sign(Name)
 		require.NoError(t, err)
 		require.Equal(t, FactsOf(t, release).Seal, seal, "tokens that E2B's SDKs hold stay valid")
 	})

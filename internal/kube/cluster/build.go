@@ -29,7 +29,7 @@ func (c *Cluster) EnsureBuilt(ctx context.Context, t *v1alpha1.SandboxTemplate) 
 				return m.Err()
 			}
 		}
-		if sealedBuildID(t) != "" {
+		if pinnedBuildID(t) != "" {
 			return api.NewError(api.CodeNotFound, "no node has the template",
 				"it cannot be rebuilt from its spec, because it was pulled or was built with arguments that are not stored", "Pull or build the template again.")
 		}

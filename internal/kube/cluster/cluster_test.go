@@ -28,9 +28,9 @@ func TestAnErrorRoundTripsThroughACondition(t *testing.T) {
 	assert.Nil(t, FailureOf(v1alpha1.Observed{Conditions: []metav1.Condition{Condition(Waiting("it", "soon"))}}))
 }
 
-func TestASealedBuildIDLastsUntilTheSpecChanges(t *testing.T) {
+func TestAPinnedBuildIDLastsUntilTheSpecChanges(t *testing.T) {
 	template := &v1alpha1.SandboxTemplate{Spec: v1alpha1.SandboxTemplateSpec{Image: "shell"}}
-	Seal(template, "pulled")
+	PinBuild(template, "pulled")
 	assert.Equal(t, "pulled", BuildIDOf(template))
 	template.Spec.ImagePullSecrets = []v1alpha1.Reference{{Name: "login"}}
 	assert.Equal(t, "pulled", BuildIDOf(template))

@@ -18,14 +18,14 @@ const (
 	secretTimeout = 30 * time.Second
 )
 
-// KeySecrets implements keys.Shelf, which stores API keys. It keeps each key in a Secret in the controller's namespace.
+// KeySecrets implements keys.Backend, which stores API keys. It keeps each key in a Secret in the controller's namespace.
 type KeySecrets struct {
 	// Client must not read from a cache.
 	Client    client.Client
 	Namespace string
 }
 
-// Load implements keys.Shelf.
+// Load implements keys.Backend.
 func (s KeySecrets) Load() (records [][]byte, _ error) {
 	ctx, cancel := context.WithTimeout(context.Background(), secretTimeout)
 	defer cancel()
@@ -37,7 +37,7 @@ func (s KeySecrets) Load() (records [][]byte, _ error) {
 	return records, err
 }
 
-// Save implements keys.Shelf.
+// Save implements keys.Backend.
 func (s KeySecrets) Save(id string, record []byte) error {
 	ctx, cancel := context.WithTimeout(context.Background(), secretTimeout)
 	defer cancel()

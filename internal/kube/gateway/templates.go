@@ -27,7 +27,7 @@ func (g *Gateway) BuildTemplate(ctx context.Context, request api.TemplateRequest
 	err = g.replaceTemplate(ctx, request.Name, cluster.ObjectTemplate(request.TemplateSpec), func(t *v1alpha1.SandboxTemplate) (err error) {
 		built, err = g.cluster.Build(ctx, t, request, cluster.BuildIDOf(t))
 		if len(request.BuildArgs) > 0 {
-			cluster.Seal(t, cluster.BuildIDOf(t))
+			cluster.PinBuild(t, cluster.BuildIDOf(t))
 		}
 		return err
 	})

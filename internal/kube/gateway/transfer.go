@@ -50,7 +50,7 @@ func (g *Gateway) PullTemplate(ctx context.Context, request api.PullRequest) (pu
 		}
 		described, err := m.GetTemplate(ctx, request.Name)
 		t.Spec = cluster.ObjectTemplate(described.TemplateSpec)
-		cluster.Seal(t, buildID)
+		cluster.PinBuild(t, buildID)
 		return err
 	})
 	return pulled, err

@@ -24,8 +24,8 @@ const (
 )
 
 func (a *API) token(kind, sandbox, key string) (string, error) {
-	seal, err := a.gate.Seal(kind + " " + sandbox + " " + key)
-	return seal + "." + key, err
+	signature, err := a.gate.Sign(kind + " " + sandbox + " " + key)
+	return signature + "." + key, err
 }
 
 // keyOfToken returns the id of the API key that a token was given to. It returns "" if the token is not valid for this kind and sandbox.

@@ -55,11 +55,11 @@ func (a *API) offerUpload(c server.Call) error {
 			reader.CloseWithError(u.failure)
 		})
 	})
-	seal, err := a.gate.Seal("upload " + found.id)
+	signature, err := a.gate.Sign("upload " + found.id)
 	if err != nil {
 		return err
 	}
-	target := url.URL{Scheme: "http", Host: c.Host, Path: path.Join(uploadRoute, found.id, hash), RawQuery: "seal=" + seal}
+	target := url.URL{Scheme: "http", Host: c.Host, Path: path.Join(uploadRoute, found.id, hash), RawQuery: "seal=" + signature}
 	if c.TLS != nil || c.Header.Get("X-Forwarded-Proto") == "https" {
 		target.Scheme = "https"
 	}
@@ -73,7 +73,7 @@ func (a *API) receiveUpload(c server.Call) error {
 	if !known {
 		return noBuild()
 	}
-	if seal, err := a.gate.Seal("upload " + id); err != nil || !httpauth.EqualSecrets(seal, c.URL.Query().Get("seal")) {
+	if signature, err := a.gate.Sign("upload " + id); err != nil || !httpauth.EqualSecrets(signature, c.URL.Query().Get("seal")) {
 		return cmp.Or(err, noBuild())
 	}
 	return found.value.uploads.add(c.PathValue("hash"), c.Body)

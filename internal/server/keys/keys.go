@@ -22,37 +22,37 @@ import (
 
 const recordVersion = 1
 
-// record is the stored form of an API key. One special record holds the sealing key instead.
+// record is the stored form of an API key. One special record holds the signing key instead.
 type record struct {
 	Version int `json:"version"`
 	api.Key
 	Digest     string `json:"token_sha256"`
-	SealingKey string `json:"sealing_key,omitempty"`
+	SigningKey string `json:"sealing_key,omitempty"`
 }
 
-// Store holds all API keys in memory, and writes each change to its Shelf. It is safe for concurrent use.
+// Store holds all API keys in memory, and writes each change to its Backend. It is safe for concurrent use.
 type Store struct {
-	shelf Shelf
+	backend Backend
 
 	mu sync.Mutex
 	// byDigest finds a key by the digest of its token, so the time that a lookup takes reveals nothing about the token.
 	byDigest map[string]Key
 	// digestOf maps a key's id to its digest.
 	digestOf map[string]string
-	// sealingKey signs the tokens that Seal returns. It is empty until it is first needed.
-	sealingKey string
+	// signingKey signs the tokens that Sign returns. It is empty until it is first needed.
+	signingKey string
 }
 
-// Open loads the keys from a shelf. A record that cannot be read is logged and skipped, so its key is not accepted.
-func Open(shelf Shelf, log *slog.Logger) (*Store, error) {
-	s := &Store{shelf: shelf, byDigest: map[string]Key{}, digestOf: map[string]string{}}
-	stored, err := shelf.Load()
+// Open loads the keys from a backend. A record that cannot be read is logged and skipped, so its key is not accepted.
+func Open(backend Backend, log *slog.Logger) (*Store, error) {
+	s := &Store{backend: backend, byDigest: map[string]Key{}, digestOf: map[string]string{}}
+	stored, err := backend.Load()
 	for _, text := range stored {
 		var r record
 		if err := jsonfile.Decode(text, recordVersion, &r); err != nil {
 			log.Warn("skipping an API key whose record cannot be read", "error", err)
-		} else if r.SealingKey != "" {
-			s.sealingKey = r.SealingKey
+		} else if r.SigningKey != "" {
+			s.signingKey = r.SigningKey
 		} else {
 			s.index(r)
 		}
@@ -74,7 +74,7 @@ func (s *Store) index(r record) {
 func (s *Store) store(key api.Key, digest string) error {
 	r := record{Version: recordVersion, Key: key, Digest: digest}
 	text, _ := json.Marshal(r)
-	err := s.shelf.Save(key.ID, text)
+	err := s.backend.Save(key.ID, text)
 	if err == nil {
 		s.index(r)
 	}

@@ -13,15 +13,15 @@ import (
 )
 
 const (
-	tokenPrefix = "mk_"
-	e2bPrefix   = "e2b_"
-	sealPrefix  = "mseal_"
+	tokenPrefix     = "mk_"
+	e2bPrefix       = "e2b_"
+	signaturePrefix = "mseal_"
 
-	// TokenPattern matches the token of every API key, and every token that Seal returns.
-	TokenPattern = `(` + tokenPrefix + `|` + sealPrefix + `)[A-Z2-7]{20,}|` + e2bPrefix + `[0-9a-f]{40}`
+	// TokenPattern matches the token of every API key, and every token that Sign returns.
+	TokenPattern = `(` + tokenPrefix + `|` + signaturePrefix + `)[A-Z2-7]{20,}|` + e2bPrefix + `[0-9a-f]{40}`
 
-	sealingRecord = "sealing-key"
-	secretBytes   = 20
+	signingKeyRecord = "sealing-key"
+	secretBytes      = 20
 )
 
 func newToken(format string) string {
@@ -38,20 +38,20 @@ func IsToken(token string) bool {
 	return strings.HasPrefix(token, tokenPrefix) || strings.HasPrefix(token, e2bPrefix)
 }
 
-// Seal returns a token that only this store can make: an HMAC of the subject.
-// The same subject gives the same token after a restart too, because the sealing key is stored.
-func (s *Store) Seal(subject string) (string, error) {
+// Sign returns a token that only this store can make: an HMAC of the subject.
+// The same subject gives the same token after a restart too, because the signing key is stored.
+func (s *Store) Sign(subject string) (string, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.sealingKey == "" {
-		r := record{Version: recordVersion, SealingKey: rand.Text()}
+	if s.signingKey == "" {
+		r := record{Version: recordVersion, SigningKey: rand.Text()}
 		text, _ := json.Marshal(r)
-		if err := s.shelf.Save(sealingRecord, text); err != nil {
+		if err := s.backend.Save(signingKeyRecord, text); err != nil {
 			return "", err
 		}
-		s.sealingKey = r.SealingKey
+		s.signingKey = r.SigningKey
 	}
-	mac := hmac.New(sha256.New, []byte(s.sealingKey))
+	mac := hmac.New(sha256.New, []byte(s.signingKey))
 	mac.Write([]byte(subject))
-	return sealPrefix + base32.StdEncoding.EncodeToString(mac.Sum(nil)[:secretBytes]), nil
+	return signaturePrefix + base32.StdEncoding.EncodeToString(mac.Sum(nil)[:secretBytes]), nil
 }

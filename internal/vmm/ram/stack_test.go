@@ -94,7 +94,8 @@ func planned(t *testing.T, state vmm.State) []byte {
 	plan, content := image.Plan(), make([]byte, image.size)
 	for _, l := range image.layers {
 		for _, r := range plan.mapped[l] {
-			if clear(content[r.Offset:r.End()]); r.Position != zeros {
+			clear(content[r.Offset:r.End()])
+			if r.Position != zeros {
 				require.Contains(t, plan.Files(), l.name)
 				_, err := l.file.ReadAt(content[r.Offset:r.End()], r.Position)
 				require.NoError(t, err)

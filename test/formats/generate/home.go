@@ -46,7 +46,7 @@ func (g *generator) home() {
 	g.pushed(c)
 	daemon.Stop(syscall.SIGTERM)
 
-	g.facts.Seal = must(must(keys.Open(keys.Folder(state.Keys()), slog.Default())).Seal(formats.Name))
+	g.facts.Seal = must(must(keys.Open(keys.Folder(state.Keys()), slog.Default())).Sign(formats.Name))
 	g.shrink(state)
 	g.pack("home", string(state))
 }
