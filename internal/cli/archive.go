@@ -19,15 +19,15 @@ type filter func(name string, entry fs.DirEntry) (send, enter bool)
 
 func everything(string, fs.DirEntry) (send, enter bool) { return true, true }
 
-// sendFolder streams a tar archive of a folder to send.
-func sendFolder(dir string, choose filter, send func(io.Reader) error) error {
+// sendFolder archives a folder as tar, and passes the stream to upload.
+func sendFolder(dir string, choose filter, upload func(io.Reader) error) error {
 	return pipe.Run(func(w io.Writer) error {
 		err := packFolder(dir, choose, w)
 		if err != nil && !errors.Is(err, io.ErrClosedPipe) {
 			return api.Invalid("folder", err.Error(), "Check the path, and that you can read everything in the folder.")
 		}
 		return err
-	}, send)
+	}, upload)
 }
 
 func packFolder(dir string, choose filter, w io.Writer) error {

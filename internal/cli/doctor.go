@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"cmp"
 	"fmt"
 	"os"
 	"slices"
@@ -26,7 +25,10 @@ func (a *app) doctorCommand() *cobra.Command {
 				return err
 			}
 			results := doctor.Run(command.Context(), state)
-			if o := a.options; cmp.Or(o.URL, os.Getenv("MITOS_URL")) == "" || cmp.Or(o.Kubeconfig, o.Namespace) != "" {
+			o := a.options
+			namesServer := o.URL != "" || os.Getenv("MITOS_URL") != ""
+			namesCluster := o.Kubeconfig != "" || o.Namespace != ""
+			if namesCluster || !namesServer {
 				results = append(results, doctor.Cluster(command.Context(), o.Kubeconfig, o.Namespace)...)
 			}
 			if as == "json" {

@@ -181,7 +181,9 @@ func (b *build) makeTemplate(firstSize api.Resources) (*template, error) {
 // isUnchanged reports whether finishing the build of t would only reproduce old, the template that is in service.
 func (b *build) isUnchanged(t, old *template) bool {
 	same, shape := t.record, b.shape
-	same.Overlays, same.Defaults.Interpreter, same.CreatedAt, shape.Overlays = old.Overlays, old.Defaults.Interpreter, old.CreatedAt, old.Overlays
+	// Only a finished build has these fields. They are copied, so that the comparison ignores them.
+	same.Overlays, shape.Overlays = old.Overlays, old.Overlays
+	same.Defaults.Interpreter, same.CreatedAt = old.Defaults.Interpreter, old.CreatedAt
 	// The ID already covers the files that steps copy, so other changes to the build context do not matter.
 	same.Spec.Context = old.Spec.Context
 	old.replacing.RLock()

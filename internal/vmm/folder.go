@@ -72,7 +72,8 @@ func ParseLayer(disk int, file string) (_ Layer, isLayer bool) {
 var (
 	// diskName matches the read-only disks, the raw writable disks and their layers.
 	diskName = regexp.MustCompile(`^((root|overlay\d+)\.ext4|(scratch|volume\d+)(\.\d+)?)$`)
-	// runtimeName matches the files that only a running VMM needs: guest memory, sockets, and Firecracker's cuts and marks.
+	// runtimeName matches the files that only a running VMM needs: guest memory, sockets, Firecracker's copies of disks for snapshots,
+	// and its marker files for a lost Diff and for a guest with secrets.
 	runtimeName = regexp.MustCompile(`^((mapped\.)?memory(\..+)?|(qmp|agent)\.sock|(scratch|volume\d+)\.cut(\.new)?|diff\.broken|secretive)$`)
 )
 
@@ -89,7 +90,7 @@ func RemoveRuntimeFiles(dir string) error {
 	return err
 }
 
-// JailID is the folder in which a VMM's own jailer works. It lies in a folder that is named after the VMM's program.
+// JailID is the id that a VMM's own jailer is given. The jailer works in the machine's subfolder PROGRAM/JailID.
 const JailID = "vm"
 
 func isJailFolder(path string) bool {

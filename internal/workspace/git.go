@@ -56,8 +56,8 @@ func (g *git) repository() string { return filepath.Join(g.dir, "repository") }
 
 func (g *git) workTree() string { return filepath.Join(g.dir, "files") }
 
-// fail keeps err, unless it is nil or there was an earlier failure.
-func (g *git) fail(err error) { g.err = cmp.Or(g.err, err) }
+// keepFirstError keeps err, unless it is nil or there was an earlier failure.
+func (g *git) keepFirstError(err error) { g.err = cmp.Or(g.err, err) }
 
 // set gives git a setting through the environment. Other users can read a command line, but not the environment. The last value of a name counts.
 func (g *git) set(name, value string) {
@@ -86,18 +86,18 @@ func (s *Store) newGit(ctx context.Context, dir string, to Target) (*git, error)
 	g.set("core.hooksPath", os.DevNull)
 	g.set("core.fsmonitor", "false")
 	if to.Login != nil {
-		g.fail(s.logIn(g, to.Login))
+		g.keepFirstError(s.logIn(g, to.Login))
 	}
 	if to.Login != nil || to.PublicOnly {
 		g.set("http.followRedirects", "false")
 	}
-	g.fail(os.Mkdir(g.workTree(), 0o700))
+	g.keepFirstError(os.Mkdir(g.workTree(), 0o700))
 	g.requireVersion(gitReadsEnvSettings)
 	if to.PublicOnly {
 		g.requireVersion(gitPinsAddresses)
 	}
 	if to.PublicOnly && g.err == nil {
-		g.fail(s.pinPublicAddress(g, to.Remote))
+		g.keepFirstError(s.pinPublicAddress(g, to.Remote))
 	}
 	g.run("init", "-q", "--template=")
 	// This file outranks .gitattributes, with which a guest could otherwise choose a filter program to run.
@@ -125,7 +125,7 @@ func (s *Store) logIn(g *git, encrypted []byte) error {
 func (g *git) requireVersion(least int) {
 	var major, minor int
 	if _, err := fmt.Sscanf(g.run("version"), "git version %d.%d", &major, &minor); err != nil || major*1000+minor < 2000+least {
-		g.fail(fmt.Errorf("the server has git %d.%d, and this push needs 2.%d or later", major, minor, least))
+		g.keepFirstError(fmt.Errorf("the server has git %d.%d, and this push needs 2.%d or later", major, minor, least))
 	}
 }
 
@@ -168,7 +168,7 @@ func (g *git) run(arguments ...string) string { return strings.TrimSpace(g.pipe(
 // pipe gives a command its input, and returns its exact output.
 func (g *git) pipe(input string, arguments ...string) string {
 	output, _, err := g.try(input, arguments...)
-	g.fail(err)
+	g.keepFirstError(err)
 	return output
 }
 

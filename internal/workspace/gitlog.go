@@ -71,7 +71,7 @@ func (g *git) walkClone(f folder, start, tip string) (shared string, unshared ma
 			queue = append(queue, parents[:min(len(parents), maxParents)]...)
 		}
 	}
-	g.fail(f.reader.Err())
+	g.keepFirstError(f.reader.Err())
 	if newest == len(history) {
 		return "", unshared
 	}
@@ -91,7 +91,7 @@ func (g *git) lastPush(o opened, ancestors []opened, tip string) earlierPush {
 		}
 		for _, rev := range named {
 			if later[rev] {
-				g.fail(refusal{fmt.Sprintf("the remote already has %s, which is a later revision", rev),
+				g.keepFirstError(refusal{fmt.Sprintf("the remote already has %s, which is a later revision", rev),
 					"To go back to this revision's files, make them the head with `mitos ws revert`, and push the head."})
 			}
 		}

@@ -1,6 +1,6 @@
 package workspace
 
-// This file merges listings for a push. It does not use `git merge`, which needs a checkout of the remote's files and obeys their .gitattributes.
+// This file merges git trees for a push. It does not use `git merge`, which needs a checkout of the remote's files and obeys their .gitattributes.
 
 import (
 	"maps"
@@ -79,7 +79,7 @@ func (g *git) mergeFile(base, ours, theirs gitdir.Entry) (merged gitdir.Entry, c
 	if status > 0 {
 		return merged, false
 	}
-	g.fail(err)
+	g.keepFirstError(err)
 	merged.ID = g.hash(content)
 	return merged, true
 }

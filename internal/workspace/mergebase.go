@@ -57,7 +57,7 @@ func (s *Store) findMergeBase(g *git, f folder, remote, ref string) (base mergeB
 		}
 	}
 	if dropped {
-		g.fail(refusal{describeRef(ref) + " was rewritten, and the workspace's clone still has commits that were dropped from it",
+		g.keepFirstError(refusal{describeRef(ref) + " was rewritten, and the workspace's clone still has commits that were dropped from it",
 			"Run `git pull --rebase` in the workspace's clone, and push the new revision. " + whereToPull})
 	}
 	if found.shared == "" {

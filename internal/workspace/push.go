@@ -100,7 +100,7 @@ func (s *Store) push(ctx context.Context, o opened, to Target) (commit, notice s
 	notice = g.describeLeftOut(files, ours, theirs, base)
 	merged, conflicts := g.merge(base.files, ours, theirs)
 	if len(conflicts) > 0 {
-		g.fail(base.explain(conflicts, ref))
+		g.keepFirstError(base.explain(conflicts, ref))
 	}
 	tree, branch := g.writeTree(merged), "refs/heads/"+to.Branch
 	if ref == branch && tree == g.run("rev-parse", base.tip+"^{tree}") {
@@ -129,7 +129,7 @@ func (g *git) chooseRef(to Target) string {
 		}
 	}
 	if to.Base != "" {
-		g.fail(fmt.Errorf("the remote has no branch %s", to.Base))
+		g.keepFirstError(fmt.Errorf("the remote has no branch %s", to.Base))
 	}
 	return ""
 }

@@ -52,7 +52,7 @@ type folder struct {
 // load returns a revision's root folder.
 func (g *git) load(o opened) folder {
 	tree, err := o.tree(g.ctx)
-	g.fail(err)
+	g.keepFirstError(err)
 	reader := tree.Files(g.ctx, o.chunks)
 	return folder{opened: o, path: ".", entries: tree, reader: reader, clone: gitdir.Open(reader, ".")}
 }
@@ -127,7 +127,7 @@ func (g *git) stage(f folder, tracked listing) listing {
 		g.set("core.sparseCheckout", "false")
 		g.run("add", "--ignore-removal", ".")
 	}
-	g.fail(f.reader.Err())
+	g.keepFirstError(f.reader.Err())
 	staged := g.index()
 	// Where Git LFS has replaced a pointer with the content that it points to, nothing has changed.
 	for _, entry := range f.entries {
@@ -175,7 +175,7 @@ func (g *git) writeTree(l listing) string {
 	index := g.index()
 	for name := range l {
 		if _, kept := index[name]; !kept {
-			g.fail(fmt.Errorf("git does not allow the path %.200q", name))
+			g.keepFirstError(fmt.Errorf("git does not allow the path %.200q", name))
 		}
 	}
 	return g.run("write-tree")
@@ -184,7 +184,7 @@ func (g *git) writeTree(l listing) string {
 // writeBlob copies a blob into a file beside the repository, and returns that file's path.
 func (g *git) writeBlob(id, name string) string {
 	file, content := filepath.Join(g.dir, name), g.pipe("", "cat-file", "blob", id)
-	g.fail(os.WriteFile(file, []byte(content), 0o600))
+	g.keepFirstError(os.WriteFile(file, []byte(content), 0o600))
 	return file
 }
 

@@ -33,7 +33,8 @@ func (s *Store) Tidy(ctx context.Context) error {
 		if interrupted != nil {
 			return interrupted
 		}
-		if r, absent := s.find(name); absent == nil && (!r.Configured || s.Configured != nil) {
+		// A workspace that lives in the store of --store is skipped if this daemon has no such store.
+		if r, findErr := s.find(name); findErr == nil && (!r.Configured || s.Configured != nil) {
 			err = errors.Join(err, s.removeStrays(ctx, r))
 		}
 		err = errors.Join(err, s.finishRemoval(ctx, name))

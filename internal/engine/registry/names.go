@@ -8,12 +8,12 @@ import (
 )
 
 // ReserveName keeps a name for a sandbox that is being created, until release is called. An empty name needs no reservation.
-// The name may be that of a lost sandbox, which keeps the name until the creator calls FreeName.
+// The name may be that of a lost sandbox, which keeps the name until the creator calls TakeNameFromLost.
 func (r *Registry) ReserveName(name string) (release func(), _ error) {
 	if name == "" {
 		return func() {}, nil
 	}
-	_, _ = r.Find(name) // this notices if the name's holder has just been lost
+	_, _ = r.Find(name) // Find marks the name's holder as lost if its VM has just died
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if holder := r.entries[r.idsByName[name]]; r.reservedNames[name] || holder != nil && holder.current.Load().Phase != lifecycle.Lost {
@@ -27,9 +27,9 @@ func (r *Registry) ReserveName(name string) (release func(), _ error) {
 	}, nil
 }
 
-// FreeName takes a reserved name away from the lost sandbox that has it, if one does. That sandbox stays listed under its id.
+// TakeNameFromLost takes a reserved name away from the lost sandbox that has it, if one does. That sandbox stays listed under its id.
 // It fails if the sandbox has been resumed since the name was reserved.
-func (r *Registry) FreeName(name string) error {
+func (r *Registry) TakeNameFromLost(name string) error {
 	holder := r.entry(name)
 	if holder == nil {
 		return nil

@@ -21,7 +21,7 @@ func (s *Service) handOver(ctx context.Context, vms []machine.Machine, record re
 	if err := context.Cause(ctx); err != nil {
 		return nil, s.destroyUnlisted(err, vms...)
 	}
-	if err := s.registry.FreeName(record.Name); err != nil {
+	if err := s.registry.TakeNameFromLost(record.Name); err != nil {
 		return nil, s.destroyUnlisted(err, vms...)
 	}
 	// In the order of their ids, which is the order in which a repeat of the request returns them.

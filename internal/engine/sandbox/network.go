@@ -21,7 +21,7 @@ type Allowlists struct {
 // Check refuses an allowlist that does not parse, or that opens more than the caller may open.
 func (a Allowlists) Check(ctx context.Context, allow []string) error {
 	rules, err := a.Presets.Parse(allow)
-	if err == nil && service.CallerOf(ctx).PublicOnly && a.Upstream.NamesPrivate(rules) {
+	if err == nil && service.CallerOf(ctx).PublicOnly && a.Upstream.AllowsPrivate(rules) {
 		return api.NewError(api.CodeForbidden, "the allowlist was refused", "it names the host or a private range, and this key may not",
 			fmt.Sprintf("Use a key with the scope %s.", api.ScopePrivateNetwork))
 	}

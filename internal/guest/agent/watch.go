@@ -22,17 +22,19 @@ const (
 	maxPendingChanges = 1 << 20
 )
 
+var errTooManyWatches = fmt.Errorf("there are more folders than fs.inotify.max_user_watches allows: %w", unix.EINVAL)
+
 // watcher turns inotify's events into lines of protocol.Change.
 type watcher struct {
 	inotify   *os.File
 	root      string
 	recursive bool
 	// folders holds the path of each watch, relative to the root.
-	folders map[int]string
-	lines   []byte
-	lost    bool
-	// committed is the inotify cookie of the latest rename that committed a file which the host wrote.
-	committed uint32
+	folders       map[int]string
+	lines         []byte
+	droppedEvents bool
+	// uploadCookie is the inotify cookie of the latest rename of an uploaded temporary file to its real name.
+	uploadCookie uint32
 }
 
 func (t *fileTable) watch(request protocol.Watch) error {
@@ -59,7 +61,7 @@ func (w *watcher) add(folder string, found func(name string)) error {
 		return err
 	})
 	if errors.Is(err, unix.ENOSPC) {
-		return fmt.Errorf("there are more folders than fs.inotify.max_user_watches allows: %w", unix.EINVAL)
+		return errTooManyWatches
 	} else if err != nil || !w.recursive {
 		return os.NewSyscallError(w.root, err)
 	}
@@ -68,7 +70,7 @@ func (w *watcher) add(folder string, found func(name string)) error {
 		name := path.Join(folder, entry.Name())
 		found(name)
 		if entry.IsDir() {
-			if err := w.add(name, found); errors.Is(err, unix.EINVAL) {
+			if err := w.add(name, found); errors.Is(err, errTooManyWatches) {
 				return err
 			}
 		}
@@ -88,14 +90,14 @@ func (w *watcher) drop(folder string) {
 func (w *watcher) next() ([]byte, error) {
 	events := make([]byte, 16<<10)
 	n, err := w.inotify.Read(events)
-	w.lines, w.lost = nil, false
+	w.lines, w.droppedEvents = nil, false
 	for events = events[:n]; len(events) > 0; {
 		order := binary.NativeEndian
 		end := unix.SizeofInotifyEvent + order.Uint32(events[12:])
 		w.handle(int(int32(order.Uint32(events))), order.Uint32(events[4:]), order.Uint32(events[8:]), unix.ByteSliceToString(events[unix.SizeofInotifyEvent:end]))
 		events = events[end:]
 	}
-	if w.lost {
+	if w.droppedEvents {
 		w.append("overflow", "")
 	}
 	if len(w.folders) == 0 {
@@ -109,7 +111,7 @@ func (w *watcher) handle(watch int, mask, cookie uint32, name string) {
 	full, isFolder := path.Join(folder, name), mask&unix.IN_ISDIR != 0
 	switch {
 	case mask&unix.IN_Q_OVERFLOW != 0:
-		w.lost = true
+		w.droppedEvents = true
 	case !known:
 	case mask&unix.IN_IGNORED != 0:
 		delete(w.folders, watch)
@@ -117,8 +119,8 @@ func (w *watcher) handle(watch int, mask, cookie uint32, name string) {
 		w.drop("")
 	case name == "": // an event about a folder itself, which its parent's watch also reports
 	case mask&unix.IN_MOVED_FROM != 0 && strings.HasPrefix(name, partialPrefix):
-		w.committed = cookie
-	case mask&unix.IN_MOVED_TO != 0 && cookie == w.committed:
+		w.uploadCookie = cookie
+	case mask&unix.IN_MOVED_TO != 0 && cookie == w.uploadCookie:
 		// The file was written under a temporary name. Report those events under its real name.
 		for _, op := range []string{"create", "chmod", "write"} {
 			w.report(op, full)
@@ -126,8 +128,8 @@ func (w *watcher) handle(watch int, mask, cookie uint32, name string) {
 	case mask&(unix.IN_CREATE|unix.IN_MOVED_TO) != 0:
 		created := func(name string) { w.report("create", name) }
 		created(full)
-		if isFolder && w.recursive && errors.Is(w.add(full, created), unix.EINVAL) {
-			w.lost = true
+		if isFolder && w.recursive && errors.Is(w.add(full, created), errTooManyWatches) {
+			w.droppedEvents = true
 		}
 	case mask&unix.IN_MOVED_FROM != 0:
 		w.report("rename", full)
@@ -145,7 +147,7 @@ func (w *watcher) handle(watch int, mask, cookie uint32, name string) {
 
 func (w *watcher) report(op, name string) {
 	if len(w.lines) > maxPendingChanges {
-		w.lost = true
+		w.droppedEvents = true
 	} else if !strings.HasPrefix(path.Base(name), partialPrefix) {
 		w.append(op, name)
 	}

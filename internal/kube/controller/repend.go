@@ -30,10 +30,10 @@ func reasonOf(s *v1alpha1.Sandbox) string {
 	return ""
 }
 
-// repend ends a lost VM with its last commit, and sets the sandbox back to Pending, so that it gets a new VM.
+// replaceLost ends a lost VM with its last commit, and sets the sandbox back to Pending, so that it gets a new VM.
 // If that commit fails, the sandbox keeps its old VM's files and is not replaced. If the VM's node is lost, no commit is possible
 // and the sandbox is replaced at once. Should that node come back, the old VM is an orphan.
-func (r sandboxes) repend(ctx context.Context, s *v1alpha1.Sandbox) (reconcile.Result, error) {
+func (r sandboxes) replaceLost(ctx context.Context, s *v1alpha1.Sandbox) (reconcile.Result, error) {
 	id, node := s.Status.ID, s.Status.Node
 	if _, failed := r.failedCommits.Load(id); failed {
 		if _, _, err := r.Locate(ctx, s); err == nil {

@@ -65,14 +65,14 @@ func (r sandboxes) Reconcile(ctx context.Context, request reconcile.Request) (re
 			return r.reportResult(ctx, s, &s.Status.Observed, err, func() { s.Status.Phase = v1alpha1.PhasePending })
 		}
 	}
-	// A last commit boots the lost VM for a moment, which must not pass for a recovery.
+	// While a lost VM is being replaced, its state is ignored. Its last commit boots it briefly, which would look like a recovery.
 	if s.Status.Phase != v1alpha1.PhaseTerminated && (reasonOf(s) != reasonRepending || cluster.MarkedTerminated(s)) {
 		if err := r.observe(ctx, s); err != nil {
 			return reconcile.Result{}, err
 		}
 	}
 	if s.Status.Phase == string(api.PhaseLost) && s.Spec.OnLoss == v1alpha1.OnLossRepend {
-		return r.repend(ctx, s)
+		return r.replaceLost(ctx, s)
 	}
 	// The gateway sets a TTL on its objects only to tidy up. That must not cut short the time for which a node keeps a lost sandbox.
 	if s.Status.Phase == string(api.PhaseLost) && cluster.MadeByGateway(s) {
@@ -126,8 +126,9 @@ func conditionOf(s *v1alpha1.Sandbox, vm api.Sandbox) metav1.Condition {
 	ready := cluster.Condition(nil)
 	switch vm.Phase {
 	case api.PhaseLost:
-		if ready := cluster.Condition(notReplaced()); reasonOf(s) == ready.Reason {
-			return ready
+		// Keep an earlier condition that says that the last commit has failed.
+		if commitFailed := cluster.Condition(notReplaced()); reasonOf(s) == commitFailed.Reason {
+			return commitFailed
 		}
 		return cluster.Condition(cluster.LostWithFiles(s))
 	case api.PhasePaused:
@@ -184,6 +185,7 @@ func (r sandboxes) release(ctx context.Context, s *v1alpha1.Sandbox) (reconcile.
 	if !controllerutil.ContainsFinalizer(s, v1alpha1.Finalizer) {
 		return reconcile.Result{}, nil
 	}
+	// If another object has taken the VM over, the VM must not be ended.
 	if !r.HasCopyUnderID(ctx, s) {
 		_, err := r.Terminate(ctx, s, api.TerminateRequest{Force: r.namespaceDeleted(ctx, s.Namespace)})
 		if cluster.IgnoreNotFound(err) != nil && !cluster.IsWaiting(err) && !api.HasCode(err, api.CodeSandboxLost) {

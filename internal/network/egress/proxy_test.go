@@ -146,6 +146,6 @@ func TestRulesThatNamePrivateAddresses(t *testing.T) {
 	} {
 		rules, err := Presets(nil).Parse([]string{text})
 		require.NoError(t, err)
-		assert.Equal(t, want, upstream.NamesPrivate(rules), text)
+		assert.Equal(t, want, upstream.AllowsPrivate(rules), text)
 	}
 }

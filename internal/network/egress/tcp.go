@@ -19,12 +19,12 @@ const (
 	helloTimeout = 30 * time.Second
 )
 
-// carry serves one connection that the guest made to the address meant.
+// carry serves one connection that the guest made to target.
 //
 // Many sites share an address, so allowing a name must not open its address to the other sites. If the connection itself
 // gives a name, in a TLS hello or an HTTP request, that name is checked and dialled.
-func (p *Proxy) carry(conn *net.TCPConn, meant netip.AddrPort) error {
-	address, port := meant.Addr(), meant.Port()
+func (p *Proxy) carry(conn *net.TCPConn, target netip.AddrPort) error {
+	address, port := target.Addr(), target.Port()
 	if port == dnsPort {
 		return p.serveDNSStream(conn)
 	} else if address == gateway {
@@ -32,17 +32,20 @@ func (p *Proxy) carry(conn *net.TCPConn, meant netip.AddrPort) error {
 	}
 	policy, broker := p.current()
 	to := p.upstream.locate("", port, address)[0]
-	byAddress := policy.allows(to)
-	// A parent proxy's own rules, and NO_PROXY, go by name. So the name is read from the connection even if the address alone is allowed.
-	seekName := byAddress && p.upstream.Parent.carries(to) && policy.hasNames(port)
-	switch guest := (&guestConn{TCPConn: conn}); {
-	case to.class == forbidden, !byAddress && !policy.hasNames(port):
+	addressAllowed := policy.allows(to)
+	// The host's outbound proxy, and NO_PROXY, decide by name. So the name is read from the connection even if the address alone is allowed.
+	proxyNeedsName := addressAllowed && p.upstream.Parent.carries(to) && policy.hasNames(port)
+	noRuleCanAllow := !addressAllowed && !policy.hasNames(port)
+	needsTLSName := port == httpsPort && (!addressAllowed || proxyNeedsName)
+	guest := &guestConn{TCPConn: conn}
+	switch {
+	case to.class == forbidden, noRuleCanAllow:
 		return p.denyAddress(to)
-	case broker.servesPort(port), port == httpsPort && (!byAddress || seekName):
-		return p.carryTLS(guest, to, byAddress, broker)
-	case seekName && port == httpPort:
+	case broker.servesPort(port), needsTLSName:
+		return p.carryTLS(guest, to, addressAllowed, broker)
+	case proxyNeedsName && port == httpPort:
 		return p.carryHTTPOrAnything(guest, to)
-	case byAddress:
+	case addressAllowed:
 		return p.connect(guest, to, nil)
 	case port == httpPort:
 		return p.carryHTTP(guest, to)
@@ -67,7 +70,7 @@ func (p *Proxy) named(to destination) destination {
 			return to
 		}
 	}
-	// The guest's lookup may have been before this daemon started, or other guests' lookups may have evicted it. So the rules' names are looked up.
+	// The cache of lookups may lack this address, after a restart of the daemon or an eviction. So the allowed names are resolved again.
 	const maxLookedUp = 16
 	names := policy.exactNames(port)
 	for _, name := range names[:min(len(names), maxLookedUp)] {
@@ -80,8 +83,8 @@ func (p *Proxy) named(to destination) destination {
 	return to
 }
 
-// carryTLS routes a connection by the name in its TLS hello. byAddress says that its address alone is allowed.
-func (p *Proxy) carryTLS(guest *guestConn, to destination, byAddress bool, broker *Broker) error {
+// carryTLS routes a connection by the name in its TLS hello. addressAllowed says that its address alone is allowed.
+func (p *Proxy) carryTLS(guest *guestConn, to destination, addressAllowed bool, broker *Broker) error {
 	// Setting a deadline fails only on a closed connection, and then the read fails too.
 	_ = guest.SetReadDeadline(time.Now().Add(helloTimeout))
 	name := guest.peekHello()
@@ -92,7 +95,7 @@ func (p *Proxy) carryTLS(guest *guestConn, to destination, byAddress bool, broke
 	switch {
 	case broker.serves(name, port):
 		return p.carryBrokered(guest, name, port, broker)
-	case byAddress && !parentWantsName, name == "":
+	case addressAllowed && !parentWantsName, name == "":
 		return p.connect(guest, to, nil)
 	default:
 		server, err := p.dialName(p.life, name, port)

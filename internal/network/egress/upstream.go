@@ -35,7 +35,7 @@ type Upstream struct {
 	Denied atomic.Int64
 
 	// recent and older hold the names that resolved to each address. When recent is full, it replaces older.
-	// This is a fact and not a permission, so all guests share it. That way a fork can use the lookups of its parent.
+	// A cached lookup grants no access, so all guests share the cache. That way a fork can use the lookups of its parent.
 	mu            sync.Mutex
 	recent, older map[netip.Addr][]string
 }
@@ -137,8 +137,8 @@ func (u *Upstream) namesOf(address netip.Addr) []string {
 	return slices.Concat(u.recent[address], u.older[address])
 }
 
-// NamesPrivate reports whether any of the rules opens the host itself, or a private range.
-func (u *Upstream) NamesPrivate(rules Rules) bool {
+// AllowsPrivate reports whether any of the rules opens the host itself, or a private range.
+func (u *Upstream) AllowsPrivate(rules Rules) bool {
 	return slices.ContainsFunc(rules, func(r rule) bool {
 		if r.prefix.Bits() <= 0 {
 			return false // the rule is a name, or a /0, which allows only public addresses
@@ -166,7 +166,7 @@ func (u *Upstream) dialer(policy Policy, connect func(context.Context, destinati
 		host, portText, _ := net.SplitHostPort(address)
 		port, _ := strconv.ParseUint(portText, 10, 16)
 		var found []destination
-		if literal, notLiteral := netip.ParseAddr(host); notLiteral == nil {
+		if literal, parseErr := netip.ParseAddr(host); parseErr == nil {
 			found = u.locate("", uint16(port), literal)
 		} else if policy.allowsName(normalise(host), uint16(port)) {
 			if found, err = u.route(ctx, normalise(host), uint16(port)); len(found) == 0 {

@@ -59,14 +59,15 @@ type Body struct {
 // Read returns a whole body. For a large body it first waits for room, both in the budget and in the caller's share.
 // Unless Read fails, call release once the body and all that was decoded from it are no longer needed.
 func (b *Budget) Read(ctx context.Context, caller string, body Body) (content []byte, release func(), _ error) {
-	// The caller is about to hold room that others may need, so it may not pause.
-	defer setPace(ctx, setPace(ctx, steady))
+	// The client must send at a steady rate, because it is about to hold room that others may need.
+	previous := setPace(ctx, steady)
+	defer setPace(ctx, previous)
 	if body.Length > body.Limit {
 		// Many clients read no reply until they have sent everything.
 		_, _ = io.CopyN(io.Discard, body, body.Limit+1)
 		return nil, nil, tooLarge(body.Limit)
 	}
-	// A caller that only announces a large body gets no room.
+	// The start of the body is read first, so that a large Content-Length alone reserves no room.
 	head, err := io.ReadAll(io.LimitReader(body, smallBody+1))
 	if err != nil {
 		return nil, nil, unreadable(err)
@@ -111,7 +112,7 @@ func readRest(head []byte, body Body) (content []byte, err error) {
 	if body.Length < 0 {
 		content, err = io.ReadAll(whole)
 	} else {
-		// With room for the last read, which finds the end, the buffer never grows.
+		// ReadFrom needs MinRead extra bytes to find the end without growing the buffer.
 		buffer := bytes.NewBuffer(make([]byte, 0, body.Length+bytes.MinRead))
 		_, err = buffer.ReadFrom(whole)
 		content = buffer.Bytes()
@@ -170,7 +171,8 @@ func (b *Budget) leave(caller string) {
 	}
 }
 
-// Handler reads each body within the budget before next runs. It is for a library that buffers bodies by itself, and has one caller.
+// Handler reads each body within the budget before next runs. It is for a library that buffers bodies by itself.
+// All its requests count against one caller's share.
 func (b *Budget) Handler(limit int64, next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		content, release, err := b.Read(r.Context(), "", Body{r.Body, r.ContentLength, limit})
@@ -200,7 +202,7 @@ func tooLarge(limit int64) error {
 }
 
 func unreadable(err error) error {
-	if _, worded := errors.AsType[*api.Error](err); worded {
+	if _, isAPIError := errors.AsType[*api.Error](err); isAPIError {
 		return err
 	}
 	return api.Invalid("request", fmt.Sprintf("its body cannot be read: %.200s", err), "Send the request again, with its whole body.")

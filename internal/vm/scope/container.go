@@ -19,7 +19,7 @@ const (
 	// mountsDir never changes, since symlinks lead there. It is outside the state folder, so that a backup reads no plain text.
 	mountsDir = "/run/mitos"
 
-	wholeSuffix = ".luks"
+	completeSuffix = ".luks"
 	// partialSuffix marks a container that is being made or shredded. After a crash, it is shredded.
 	partialSuffix = ".partial"
 )
@@ -60,7 +60,7 @@ func (set *Set) create(ctx context.Context, kind, owner string) (_ *Scope, err e
 	if err := staged.Create(key); err != nil {
 		return nil, cannotUse(staged, err)
 	}
-	if err := set.rename(id, partialSuffix, wholeSuffix); err != nil {
+	if err := set.rename(id, partialSuffix, completeSuffix); err != nil {
 		return nil, err
 	}
 	return set.add(id, home.Dir(staged.Dir), 1)
@@ -100,7 +100,7 @@ func (set *Set) shred(id string) error {
 	set.mu.Lock()
 	delete(set.byID, id)
 	set.mu.Unlock()
-	if err := set.rename(id, wholeSuffix, partialSuffix); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	if err := set.rename(id, completeSuffix, partialSuffix); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
 	partial := set.container(id, partialSuffix)

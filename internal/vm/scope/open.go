@@ -65,14 +65,20 @@ func IsEncrypted(state home.Dir) bool {
 }
 
 func hasContainers(state home.Dir) bool {
-	found, _ := fs.Glob(os.DirFS(state.Containers()), "*"+wholeSuffix)
+	found, _ := fs.Glob(os.DirFS(state.Containers()), "*"+completeSuffix)
 	return len(found) > 0
+}
+
+// storeMayHaveObjects reports whether the state folder's chunk store has an object, or cannot be listed.
+func storeMayHaveObjects(ctx context.Context, state home.Dir) bool {
+	stopAtFirst := func(backend.Object) error { return fs.ErrExist }
+	return backend.Disk(state.Store()).List(ctx, ".", stopAtFirst) != nil
 }
 
 func checkNoPlainText(ctx context.Context, state home.Dir) error {
 	plain := slices.ContainsFunc(state.Working(), hasEntries)
 	if !hasContainers(state) {
-		plain = plain || hasEntries(state.Workspaces()) || backend.Disk(state.Store()).List(ctx, ".", func(backend.Object) error { return fs.ErrExist }) != nil
+		plain = plain || hasEntries(state.Workspaces()) || storeMayHaveObjects(ctx, state)
 	}
 	if plain {
 		return api.NewError(api.CodeSetupFailed, fmt.Sprintf("cannot encrypt %s", state), "it holds templates, sandboxes or workspaces in plain text",
@@ -91,7 +97,8 @@ func (set *Set) openContainers(ctx context.Context) error {
 	}
 	// The folder may be a filesystem of its own, with a lost+found.
 	entries = slices.DeleteFunc(entries, fs.DirEntry.IsDir)
-	// The node's container is opened first. If its key is missing, all keys have been mislaid, and the VMs in the other containers must run on.
+	// The node's container is opened first. If its key is missing, the keys were misplaced and not destroyed on purpose.
+	// Opening must then fail before it ends the VMs of the other containers, whose keys are missing too.
 	ofNode := func(entry fs.DirEntry) bool { return strings.HasPrefix(entry.Name(), nodeKind) }
 	others := slices.DeleteFunc(slices.Clone(entries), ofNode)
 	if err := store.Each(ctx, slices.DeleteFunc(entries, func(entry fs.DirEntry) bool { return !ofNode(entry) }), set.openEntry); err != nil {
@@ -104,11 +111,11 @@ func (set *Set) openContainers(ctx context.Context) error {
 	if err := store.Each(ctx, others, set.openEntry); err != nil {
 		return err
 	}
-	// A crash may have come after a borrower was shredded, and before its loans were ended.
+	// A crash may have left files that are kept for another scope, the borrower, which has since been destroyed. Release them.
 	for _, s := range set.All() {
 		borrowers, _ := os.ReadDir(s.lent())
 		for _, borrower := range borrowers {
-			if !exists(set.container(borrower.Name(), wholeSuffix).File) {
+			if !exists(set.container(borrower.Name(), completeSuffix).File) {
 				set.endLoans(borrower.Name(), nil)
 			}
 		}
@@ -120,7 +127,7 @@ func (set *Set) openEntry(ctx context.Context, entry fs.DirEntry) error {
 	switch id := strings.TrimSuffix(entry.Name(), filepath.Ext(entry.Name())); filepath.Ext(entry.Name()) {
 	case partialSuffix:
 		return set.shred(id)
-	case wholeSuffix:
+	case completeSuffix:
 		return set.openContainer(ctx, id)
 	}
 	return nil
@@ -128,7 +135,7 @@ func (set *Set) openEntry(ctx context.Context, entry fs.DirEntry) error {
 
 // openContainer skips a container whose key somebody has destroyed, except for the node's container.
 func (set *Set) openContainer(ctx context.Context, id string) error {
-	c := set.container(id, wholeSuffix)
+	c := set.container(id, completeSuffix)
 	key, err := set.Keys.Get(ctx, id)
 	switch {
 	case errors.Is(err, fs.ErrNotExist) && strings.HasPrefix(id, nodeKind):
@@ -176,8 +183,8 @@ func (set *Set) createNode(ctx context.Context, otherContainers int) error {
 	if err != nil {
 		return err
 	} else if len(keys)+otherContainers > 0 {
-		return api.NewError(api.CodeSetupFailed, fmt.Sprintf("cannot serve %s", set.state), "it has scopes, and the node's own container is gone",
-			"Put "+nodeKind+"*"+wholeSuffix+" back in "+set.state.Containers()+".")
+		return api.NewError(api.CodeSetupFailed, fmt.Sprintf("cannot serve %s", set.state), "it holds encrypted data or keys, but the node's own encrypted container is missing",
+			"Put "+nodeKind+"*"+completeSuffix+" back in "+set.state.Containers()+".")
 	}
 	if set.Node, err = set.create(ctx, nodeKind, "this node, and all that is in its chunk stores"); err == nil {
 		set.Node.Release()
@@ -210,7 +217,7 @@ func (s *Scope) close() error {
 	}
 	// Work that is still under way must not mistake the unmounted scope for an empty one.
 	s.gone = true
-	return s.set.container(s.ID, wholeSuffix).Close()
+	return s.set.container(s.ID, completeSuffix).Close()
 }
 
 // mayRunVMs is false only if every VM of a scope has provably ended. A stopped VM's folder does not keep a container open.

@@ -47,7 +47,7 @@ func (set *Set) guardRoom(ctx context.Context) {
 	for told := map[*Scope]int64{}; ; {
 		surplus, now := max(set.surplus(), 0)/roomGrain*roomGrain, map[*Scope]int64{}
 		for _, s := range set.All() {
-			if was, known := told[s]; known && was == surplus || set.container(s.ID, wholeSuffix).LimitRoom(surplus) == nil {
+			if was, known := told[s]; known && was == surplus || set.container(s.ID, completeSuffix).LimitRoom(surplus) == nil {
 				now[s] = surplus
 			}
 		}

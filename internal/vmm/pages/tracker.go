@@ -78,7 +78,8 @@ func IsPrepared(p *process.Process) (bool, error) {
 	return err == nil, err
 }
 
-// Track starts tracking writes to a mapping of a prepared process. A part that is mapped anew counts as written until the next call.
+// Track starts tracking writes to a mapping of a prepared process.
+// A range that is remapped later is reported as written, until Track is called again.
 func Track(p *process.Process, mapping Mapping) (*Tracker, error) {
 	number, err := findUserfaults(p)
 	if err != nil {

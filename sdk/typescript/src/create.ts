@@ -28,7 +28,7 @@ export interface SandboxOptions extends Abortable {
   secrets?: Record<string, string | BrokeredSecret>;
   /** Takes the secrets of the snapshot, or of the workspace's resumable head. */
   allowSecretInheritance?: boolean;
-  /** Fills /workspace, and is committed when the sandbox ends. */
+  /** The workspace whose files are copied to /workspace. Changes are committed when the sandbox ends. */
   workspace?: Workspace | string;
   /** Options for the workspace's commits. */
   outputs?: Output[];

@@ -6,6 +6,7 @@ export interface WorkspaceInfo {
   /** The revision that a new sandbox begins with. There is none before the first commit. */
   head?: string;
   revisions: number;
+  /** Whether the head also has a checkpoint, so that a new sandbox resumes its processes. */
   resumable: boolean;
   createdAt: Date;
 }
@@ -34,10 +35,11 @@ export interface Revision {
   workspace: string;
   phase: "Committed" | "Pending";
   parent?: string;
-  /** `root`, `fromClaim:SANDBOX` or `fromWorkspaceRevision:REVISION`. */
+  /** `root`, `fromClaim:SANDBOX` (committed by that sandbox) or `fromWorkspaceRevision:REVISION`. */
   lineage: string;
   message: string;
   head: boolean;
+  /** Whether the revision also has a checkpoint, so that its processes can resume. */
   resumable: boolean;
   files: number;
   sizeBytes: number;

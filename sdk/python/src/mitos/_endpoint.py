@@ -73,7 +73,7 @@ class Endpoint:
         return self.unreachable(f"it answered {status}, but not in the format of the mitos API")
 
     def _shortened(self, path: str) -> str:
-        """The kernel limits a socket's path to 107 bytes. Reach a longer path through a descriptor of its folder."""
+        """Kernels limit a socket's path to about 100 bytes. Reach a longer path through a descriptor of its folder."""
         if len(os.fsencode(path)) <= _LONGEST_SOCKET_PATH:
             return path
         folder, name = os.path.split(path)

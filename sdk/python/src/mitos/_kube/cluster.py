@@ -34,7 +34,10 @@ class Cluster:
         self._renewal = SingleFlight(self._renew)
 
     async def gateway(self, runtime: Runtime, refused: object = None) -> Gateway:
-        """Return the same Gateway as long as the credentials are the same. Passing it as `refused` reloads them."""
+        """Return the same Gateway as long as the credentials are the same.
+
+        If the server has rejected a Gateway's credentials, pass that Gateway as `refused` to reload them.
+        """
         if refused is self._gateway or time.time() >= self._expires:
             await self._renewal.run(runtime)
         return self._gateway
