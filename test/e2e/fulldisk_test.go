@@ -51,7 +51,7 @@ func TestAGuestWaitsOutAFullHostDisk(t *testing.T) {
 	require.NoError(t, disk.Fill())
 	b.awaitSuspended()
 	_, err = b.api().Exec(t.Context(), api.ExecRequest{Command: "true"})
-	assert.Contains(t, requireCode(t, api.CodeDiskFull, err).Remediation, "goes on by itself")
+	assert.Contains(t, requireCode(t, api.CodeDiskFull, err).Remediation, "resumes by itself")
 	_, err = n.Create(t.Context(), api.CreateRequest{Image: "shell"})
 	requireCode(t, api.CodeDiskFull, err)
 	n.restart(syscall.SIGKILL)
