@@ -8,6 +8,7 @@ import (
 	"k8s.io/apimachinery/pkg/api/equality"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/util/resourceversion"
+	"k8s.io/client-go/util/retry"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"mitos.run/mitos/api"
@@ -51,6 +52,24 @@ func (c *Cluster) Remove(ctx context.Context, object client.Object) error {
 func (c *Cluster) PatchSpec(ctx context.Context, object client.Object, edit func()) error {
 	return c.write(ctx, object, edit, func(before client.Object) error {
 		return c.Patch(ctx, object, client.MergeFromWithOptions(before, client.MergeFromWithOptimisticLock{}))
+	})
+}
+
+// PatchLatestSpec is PatchSpec for an edit that must not fail because another writer came first. It then reads the object again, and repeats the edit.
+// It still fails if the object has been replaced by another of the same name.
+func (c *Cluster) PatchLatestSpec(ctx context.Context, object client.Object, edit func()) error {
+	uid := object.GetUID()
+	canRepeat := func(err error) bool { return apierrors.IsConflict(err) && object.GetUID() == uid }
+	return retry.OnError(retry.DefaultRetry, canRepeat, func() error {
+		err := c.PatchSpec(ctx, object, edit)
+		if !apierrors.IsConflict(err) {
+			return err
+		}
+		if err := c.Live.Get(ctx, client.ObjectKeyFromObject(object), object); err != nil {
+			return err
+		}
+		c.AwaitCache(ctx, object)
+		return err
 	})
 }
 

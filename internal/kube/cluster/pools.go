@@ -105,8 +105,14 @@ func (c *Cluster) TemplateOf(ctx context.Context, p *v1alpha1.SandboxPool) (*v1a
 		return nil, api.NewError(api.CodeConflict, "cannot create the pool's inline template", "another template already has the pool's name",
 			"Use templateRef, or rename the pool.")
 	}
-	// A pool that was deleted and created again takes over the template that the earlier pool left behind.
-	return t, Explain(c.PatchSpec(ctx, t, func() { copyInlineSpec(t, p); t.OwnerReferences[0].UID = p.UID }))
+	// After a request has changed a pool, the gateway and the pool's reconciler both make this edit.
+	return t, Explain(c.PatchLatestSpec(ctx, t, func() {
+		if owner := metav1.GetControllerOfNoCopy(t); owner != nil {
+			copyInlineSpec(t, p)
+			// A pool that was deleted and created again takes over the template that the earlier pool left behind.
+			owner.UID = p.UID
+		}
+	}))
 }
 
 // copyInlineSpec copies a pool's inline template into t. A refresh of the pool also triggers a rebuild, since the image's tag may

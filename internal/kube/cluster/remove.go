@@ -37,7 +37,7 @@ func (c *Cluster) DropWorkspace(ctx context.Context, key client.ObjectKey) error
 	if err != nil || w.UID == "" {
 		return err
 	}
-	return client.IgnoreNotFound(c.PatchSpec(ctx, &w, func() { controllerutil.RemoveFinalizer(&w, v1alpha1.Finalizer) }))
+	return client.IgnoreNotFound(c.PatchLatestSpec(ctx, &w, func() { controllerutil.RemoveFinalizer(&w, v1alpha1.Finalizer) }))
 }
 
 // CheckUnbound returns an error if a sandbox is bound to the workspace, or may be bound to it on a node that is briefly unreachable.
