@@ -68,7 +68,7 @@ func (s *Service) resume(ctx context.Context, sb *registry.Sandbox, how resumeOp
 	defer s.options.Telemetry.Measure(ctx, telemetry.Resume)(&err)
 	if !sb.Phase.IsPaused() {
 		// An unadopted VM may be healthy, so it is not ended for a boot that is sure to be refused.
-		if err := cmp.Or(sb.Secrets.Err(), s.options.Host.Offers(sb.Settings.Isolation)); err != nil {
+		if err := cmp.Or(sb.Secrets.Err(), s.options.Host.Offers(sb.Isolation)); err != nil {
 			return nil, err
 		}
 		if err := s.stopVM(sb); err != nil {

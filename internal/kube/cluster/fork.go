@@ -50,7 +50,9 @@ func (c *Cluster) RepeatFork(ctx context.Context, parent string, child *v1alpha1
 		return Placed{}, true, err
 	}
 	status := StatusOf(child)
-	if err != nil || vm.Parent == "" || parent != vm.Parent && parent != Qualify(client.ObjectKey{Namespace: child.Namespace, Name: status.Parent}) {
+	childExists := err == nil
+	sameParent := parent == vm.Parent || parent == Qualify(client.ObjectKey{Namespace: child.Namespace, Name: status.Parent})
+	if !childExists || vm.Parent == "" || !sameParent {
 		return Placed{}, false, nil
 	}
 	placed := Placed{Node: m.Name, Pool: child.Labels[v1alpha1.LabelPool], Parent: status.Parent, Moved: status.MovedBytes}
