@@ -149,7 +149,7 @@ func TestWithEncryptionAMarkerIsInNoStoredFileAndEachScopeShredsAlone(t *testing
 		require.NoDirExists(t, "/run/mitos/"+id)
 	}
 	require.Contains(t, startupError(t, state), "it is encrypted")
-	require.Contains(t, startupError(t, state, "--enable-encryption", "--kms", newKeyFile(t, t.TempDir())), "not the one that wrapped it")
+	require.Contains(t, startupError(t, state, "--enable-encryption", "--kms", newKeyFile(t, t.TempDir())), "another key file wrapped this data key")
 	n.start(state)
 
 	// A removed template's key is kept for as long as sandboxes need the template's files.
@@ -313,7 +313,10 @@ func TestWithEncryptionAFullDiskLosesNothingThatWasStored(t *testing.T) {
 	_, err = paused.api().Resume(ctx, api.ResumeRequest{})
 	require.Contains(t, requireCode(t, api.CodeDiskFull, err).Remediation, "restart the daemon")
 	n.restart(syscall.SIGTERM)
-	require.Equal(t, []string{paused.ID}, n.ids())
+	require.ElementsMatch(t, []string{b.ID, paused.ID}, n.ids())
+	b.awaitLost()
+	b.bootFromDisks()
+	require.Equal(t, "second", b.sh("cat file"))
 	paused.resume()
 	require.Equal(t, "first", paused.sh("cat file"))
 	require.Equal(t, map[string]string{"file": "second", "other": "kept"}, n.exported(api.Head, false))
