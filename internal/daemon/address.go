@@ -14,6 +14,7 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/storage/home"
 	"mitos.run/mitos/internal/util/httpauth"
+	"mitos.run/mitos/internal/util/httpserve"
 	"mitos.run/mitos/internal/util/unixsock"
 )
 
@@ -55,7 +56,7 @@ func (a address) listen(ctx context.Context, tlsConfig *tls.Config) (listener ne
 		}
 	}
 	if err != nil {
-		return nil, "", api.NewError(api.CodeSetupFailed, "cannot listen", err.Error(), "Choose a free address for --addr. "+addressRemedy)
+		return nil, "", httpserve.ListenError("cannot listen", err, "Choose a free address for --addr. "+addressRemedy)
 	}
 	return listener, url, nil
 }

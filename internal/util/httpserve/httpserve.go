@@ -5,10 +5,12 @@ package httpserve
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"log/slog"
 	"net"
 	"net/http"
 	"sync"
+	"syscall"
 	"time"
 
 	"mitos.run/mitos/api"
@@ -21,9 +23,17 @@ const drainTime = 3 * time.Second
 func Listen(ctx context.Context, what, flag, addr string) (net.Listener, error) {
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", addr)
 	if err != nil {
-		return nil, api.NewError(api.CodeSetupFailed, "cannot listen for "+what, err.Error(), "Give a free HOST:PORT as "+flag+".")
+		return nil, ListenError("cannot listen for "+what, err, "Give a free HOST:PORT as "+flag+".")
 	}
 	return listener, nil
+}
+
+// ListenError describes a failure to listen. addressRemedy is its remedy, unless the process has run out of descriptors.
+func ListenError(message string, err error, addressRemedy string) error {
+	if errors.Is(err, syscall.EMFILE) {
+		return api.NewError(api.CodeSetupFailed, message, err.Error(), "Raise the limit on open files, with `ulimit -n` or systemd's LimitNOFILE.")
+	}
+	return api.NewError(api.CodeSetupFailed, message, err.Error(), addressRemedy)
 }
 
 // NewServer returns a server that drops callers that stall. Use Run, unless the server must be stopped in another way.
