@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"fmt"
+	"io"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -106,6 +107,26 @@ func TestAfterAHostsRebootSandboxesAreLostWithTheirDisksAndCheckpoints(t *testin
 	require.Equal(t, "checkpointed\nruns", parent.sh("cat file; pidof sleep > /dev/null && echo runs"))
 	child.bootFromDisks()
 	require.Equal(t, "child", child.fork(1)[0].sh("cat file"))
+}
+
+func TestAnUnfinishedUploadIsInNoRevision(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	b := n.createBound()
+	content, upload := io.Pipe()
+	defer upload.Close()
+	go func() { _ = b.api().WriteFile(t.Context(), "unfinished", content, 0) }()
+	_, err := upload.Write(make([]byte, 64<<10))
+	require.NoError(t, err)
+	b.sh("until [ -e .mitos-* ]; do sleep 0.1; done; echo mine > .mitos-notes")
+	b.commit()
+	require.Equal(t, map[string]string{".mitos-notes": "mine"}, n.exported(api.Head, false))
+
+	b.sh("echo later > file; sync")
+	b.killVMM()
+	b.awaitLost()
+	b.terminate()
+	require.Equal(t, map[string]string{".mitos-notes": "mine", "file": "later"}, n.exported(api.Head, false))
 }
 
 func TestALostSandboxsLastCommitUndoesNoRevision(t *testing.T) {

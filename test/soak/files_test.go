@@ -109,12 +109,12 @@ func (w *worker) checkFiles(s *sandbox, output string) error {
 // tryOthersToken checks that another sandbox's token does not open this sandbox.
 func (w *worker) tryOthersToken(s *sandbox) error {
 	other := w.sandboxes[slices.IndexFunc(w.sandboxes, func(other *sandbox) bool { return other != s })]
-	tryOthersTokenr, err := client.New(w.t.Context(), client.Options{URL: "unix://" + w.host.home().Socket(), Token: other.token})
+	stranger, err := client.New(w.t.Context(), client.Options{URL: "unix://" + w.host.home().Socket(), Token: other.token})
 	if err != nil {
 		return err
 	}
-	defer tryOthersTokenr.Close()
-	if _, err := tryOthersTokenr.Sandbox(s.id).ReadDir(w.t.Context(), api.WorkspaceDir); err == nil {
+	defer stranger.Close()
+	if _, err := stranger.Sandbox(s.id).ReadDir(w.t.Context(), api.WorkspaceDir); err == nil {
 		return fmt.Errorf("the token of %s opened %s", other.id, s.id)
 	}
 	return nil

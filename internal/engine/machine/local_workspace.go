@@ -50,6 +50,8 @@ func (m *localMachine) CollectEdits(ctx context.Context, edits Edits, files *fil
 	if err := m.Edits(ctx, request, applyEdit(files, edits.Paths)); err != nil {
 		return err
 	}
+	// An upload may be under way, or the loss of an earlier VM may have cut an upload short.
+	files.DropNewFiles(protocol.IsPartial)
 	return m.Sync(ctx)
 }
 

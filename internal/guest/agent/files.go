@@ -15,9 +15,6 @@ import (
 	"mitos.run/mitos/internal/guest/protocol"
 )
 
-// partialPrefix begins the name of a file that is not yet committed.
-const partialPrefix = ".mitos-"
-
 // fileTable holds the transfers and streams that are under way.
 type fileTable struct {
 	mu      sync.Mutex
@@ -98,7 +95,7 @@ func (t *fileTable) create(request protocol.Create) error {
 	if request.Mode != nil {
 		mode = *request.Mode
 	}
-	file, err := os.CreateTemp(parentOf(target), partialPrefix+"*")
+	file, err := os.CreateTemp(parentOf(target), protocol.PartialPrefix+"*")
 	if err != nil {
 		return err
 	}

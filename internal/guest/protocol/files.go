@@ -1,5 +1,10 @@
 package protocol
 
+import (
+	"path"
+	"strings"
+)
+
 // Handle names an open file by a number that the host chose.
 type Handle struct {
 	Handle uint64 `json:"handle"`
@@ -15,6 +20,15 @@ type Open struct {
 type Read struct {
 	Handle uint64 `json:"handle"`
 	Offset int64  `json:"offset"`
+}
+
+// PartialPrefix begins the name of the temporary file that holds a Create's content until it is committed. Digits follow it.
+const PartialPrefix = ".mitos-"
+
+// IsPartial reports whether the last part of a path has the form of such a temporary file's name.
+func IsPartial(name string) bool {
+	digits, found := strings.CutPrefix(path.Base(name), PartialPrefix)
+	return found && digits != "" && strings.Trim(digits, "0123456789") == ""
 }
 
 // Create starts writing a file, which appears at its path only when it is committed.

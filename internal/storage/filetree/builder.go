@@ -71,6 +71,13 @@ func (b *Builder) Remove(name string) error {
 	return nil
 }
 
+// DropNewFiles removes the files whose path matches, unless the base tree has that path too.
+func (b *Builder) DropNewFiles(matches func(path string) bool) {
+	maps.DeleteFunc(b.entries, func(name string, entry *Entry) bool {
+		return entry.Type == File && matches(name) && b.base.Find(name) == nil
+	})
+}
+
 func refuse(format string, args ...any) error {
 	return api.Invalid("files", fmt.Sprintf(format, args...), fmt.Sprintf("Give at most %d files, folders and links, with relative names and %d GiB in all.", MaxEntries, MaxBytes>>30))
 }

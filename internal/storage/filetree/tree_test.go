@@ -127,3 +127,18 @@ func TestABuilderDoesNotKeepLargeHeaders(t *testing.T) {
 	require.NoError(t, err)
 	require.Len(t, tree, links)
 }
+
+func TestDropNewFilesKeepsFoldersAndWhatTheBaseHas(t *testing.T) {
+	writer := store.New(backend.Disk(t.TempDir())).NewWriter(t.Context())
+	defer writer.Close()
+	files := NewBuilder(writer)
+	files.Begin(Tree{{Path: "old", Type: File}})
+	for _, header := range []*tar.Header{{Name: "old", Typeflag: tar.TypeReg}, {Name: "new", Typeflag: tar.TypeReg}, {Name: "folder", Typeflag: tar.TypeDir}} {
+		require.NoError(t, files.Add(header, strings.NewReader("")))
+	}
+	files.DropNewFiles(func(string) bool { return true })
+	tree, err := files.Tree()
+	require.NoError(t, err)
+	require.Len(t, tree, 2)
+	require.Nil(t, tree.Find("new"))
+}
