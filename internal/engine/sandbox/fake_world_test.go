@@ -88,6 +88,12 @@ func (w *world) step(kind string, effect func() error) error {
 	return effect()
 }
 
+func (w *world) setCommitsKillGuests(kill bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.commitsKillGuests = kill
+}
+
 // crashIfDue copies the world as a daemon that was killed at this instant would leave it. The daemon itself runs on in the original.
 func (w *world) crashIfDue() {
 	if w.stepsUntilCrash == 0 {

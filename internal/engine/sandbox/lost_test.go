@@ -51,7 +51,7 @@ func TestALostSandboxStaysLostUntilItsLastCommitHasSucceeded(t *testing.T) {
 	for name, setBroken := range map[string]func(n *node, failure error){
 		"it does not boot": func(n *node, failure error) { n.fail("boot", failure) },
 		"the store fails":  func(n *node, failure error) { n.fail("commit", failure) },
-		"its guest dies":   func(n *node, failure error) { n.commitsKillGuests = failure != nil },
+		"its guest dies":   func(n *node, failure error) { n.setCommitsKillGuests(failure != nil) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			onNode(t, func(o *Options) { o.Retention.Space = 0 }, func(t *testing.T, n *node) {
@@ -103,7 +103,7 @@ func TestForceDiscardsALostSandboxWithoutABoot(t *testing.T) {
 func TestTheConsoleOfAGuestWithSecretsStaysOutOfItsRecord(t *testing.T) {
 	onNode(t, nil, func(t *testing.T, n *node) {
 		id := n.createWith("work", api.CreateRequest{Workspace: "w", Secrets: map[string]api.Secret{"TOKEN": {Value: "a made-up value"}}})
-		n.commitsKillGuests = true
+		n.setCommitsKillGuests(true)
 		requireCode(t, api.CodeCommitFailed, errorOf(n.Terminate(n.ctx, id, api.TerminateRequest{})))
 		require.Contains(t, n.find(id).Describe().Reason, consoleText)
 		require.NotContains(t, string(must(os.ReadFile(filepath.Join(n.find(id).Dir, registry.RecordFile)))), consoleText)
