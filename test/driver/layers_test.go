@@ -101,7 +101,12 @@ func TestFreedMemoryGoesBackToTheHost(t *testing.T) {
 		assert.Less(c, private, int64(freed*mebibyte/2))
 	}, 5*time.Minute, 100*time.Millisecond)
 
+	// The guest may still be reporting its free pages, and a layer is rewritten only once three quarters of it are freed.
 	after := r.snapshot(machine)
+	for deadline := time.Now().Add(time.Minute); memoryBeyond(t, r.template, after) >= freed*mebibyte/2 && time.Now().Before(deadline); {
+		time.Sleep(2 * time.Second)
+		after = r.snapshot(machine)
+	}
 	assert.Less(t, memoryBeyond(t, r.template, after), int64(freed*mebibyte/2))
 	child := r.restore(after)
 	sum := r.sh(child, fill("/dev/shm/data", freed/4)+"; md5sum /dev/shm/data")
