@@ -47,7 +47,7 @@ func main() {
 	flag.IntVar(&o.samples, "samples", 20, "how many samples to take of each quick measure; slow measures take a quarter as many")
 	flag.StringVar(&o.json, "json", "", "also write the results to this file")
 	flag.StringVar(&o.chart, "chart", "", "also draw the results, as SVG, in this file")
-	onCluster := flag.String("cluster", "", "measure on a sealed Kubernetes cluster instead, as root: claim or scale")
+	onCluster := flag.String("cluster", "", "measure on an isolated Kubernetes cluster instead, as root: claim or scale")
 	flag.Parse()
 	if *onCluster != "" {
 		if o.json+o.chart+o.only.String() != "" {
