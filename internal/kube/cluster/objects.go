@@ -55,8 +55,8 @@ func (c *Cluster) PatchSpec(ctx context.Context, object client.Object, edit func
 	})
 }
 
-// PatchLatestSpec is PatchSpec for an edit that must not fail because another writer came first. It then reads the object again, and repeats the edit.
-// It still fails if the object has been replaced by another of the same name.
+// PatchLatestSpec is PatchSpec with retries. If another writer changed the object first, it reads the object again and repeats the edit.
+// It returns the conflict if the object was deleted and a new object has taken its name.
 func (c *Cluster) PatchLatestSpec(ctx context.Context, object client.Object, edit func()) error {
 	uid := object.GetUID()
 	canRepeat := func(err error) bool { return apierrors.IsConflict(err) && object.GetUID() == uid }

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-	"k8s.io/client-go/util/retry"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"mitos.run/mitos/api"
@@ -127,14 +126,12 @@ func (g *Gateway) describePool(p *v1alpha1.SandboxPool) api.Pool {
 }
 
 // changePool applies edit to a pool's object and stores it. It tries again if another writer got there first.
-func (g *Gateway) changePool(ctx context.Context, name string, edit func(*v1alpha1.SandboxPool)) (p *v1alpha1.SandboxPool, err error) {
-	err = retry.RetryOnConflict(retry.DefaultBackoff, func() error {
-		if p, err = g.cluster.FindPool(ctx, cluster.KeyOf(name)); err != nil {
-			return err
-		}
-		return g.cluster.PatchSpec(ctx, p, func() { edit(p) })
-	})
-	return p, cluster.Explain(err)
+func (g *Gateway) changePool(ctx context.Context, name string, edit func(*v1alpha1.SandboxPool)) (*v1alpha1.SandboxPool, error) {
+	p, err := g.cluster.FindPool(ctx, cluster.KeyOf(name))
+	if err != nil {
+		return nil, err
+	}
+	return p, cluster.Explain(g.cluster.PatchLatestSpec(ctx, p, func() { edit(p) }))
 }
 
 // ScalePool implements service.Pools.
