@@ -23,7 +23,7 @@ func (s *server) serveHTTP(ctx context.Context) error {
 	}
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", s.HTTP)
 	if err != nil {
-		return api.NewError(api.CodeSetupFailed, "cannot listen", err.Error(), "Choose a free address for --http.")
+		return httpserve.ListenError("cannot listen", err, "Choose a free address for --http.")
 	}
 	s.log.Info("serving", "url", "http://"+listener.Addr().String()+endpoint)
 
