@@ -76,7 +76,9 @@ func TestWatchSurvivesAFork(t *testing.T) {
 	steps := []struct{ want, then string }{
 		{"", "mv /tmp/tree top"}, {"create tree", ""}, {"create tree/deep", ""}, {"create tree/deep/f", "mv top/old top/new"},
 		{"rename old", ""}, {"create new", "echo x > top/new/a"}, {"create new/a", ""}, {"write new/a", "chmod 600 top/new/a"},
-		{"chmod new/a", "rm top/new/a"}, {"remove new/a", "mv top gone"},
+		{"chmod new/a", "rm top/new/a"}, {"remove new/a", "mkdir top/.mitos-12 top/.mitos-notes"},
+		// Only a name like that of an unfinished upload is hidden.
+		{"create .mitos-notes", "mv top gone"},
 	}
 	require.NoError(t, b.api().Watch(t.Context(), "top", true, func(event api.Event) error {
 		if event.Change == nil {

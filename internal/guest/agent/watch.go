@@ -118,7 +118,7 @@ func (w *watcher) handle(watch int, mask, cookie uint32, name string) {
 	case mask&unix.IN_MOVE_SELF != 0 && folder == "":
 		w.drop("")
 	case name == "": // an event about a folder itself, which its parent's watch also reports
-	case mask&unix.IN_MOVED_FROM != 0 && strings.HasPrefix(name, protocol.PartialPrefix):
+	case mask&unix.IN_MOVED_FROM != 0 && protocol.IsPartial(name):
 		w.uploadCookie = cookie
 	case mask&unix.IN_MOVED_TO != 0 && cookie == w.uploadCookie:
 		// The file was written under a temporary name. Report those events under its real name.
@@ -148,7 +148,7 @@ func (w *watcher) handle(watch int, mask, cookie uint32, name string) {
 func (w *watcher) report(op, name string) {
 	if len(w.lines) > maxPendingChanges {
 		w.droppedEvents = true
-	} else if !strings.HasPrefix(path.Base(name), protocol.PartialPrefix) {
+	} else if !protocol.IsPartial(name) {
 		w.append(op, name)
 	}
 }

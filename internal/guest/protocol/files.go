@@ -25,7 +25,7 @@ type Read struct {
 // PartialPrefix begins the name of the temporary file that holds a Create's content until it is committed. Digits follow it.
 const PartialPrefix = ".mitos-"
 
-// IsPartial reports whether the last part of a path has the form of such a temporary file's name.
+// IsPartial reports whether a path names the temporary file of an unfinished Create: PartialPrefix, and then only digits.
 func IsPartial(name string) bool {
 	digits, found := strings.CutPrefix(path.Base(name), PartialPrefix)
 	return found && digits != "" && strings.Trim(digits, "0123456789") == ""
