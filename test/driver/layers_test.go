@@ -89,24 +89,20 @@ func TestEachOfManySnapshotsOutlivesTheOthers(t *testing.T) {
 }
 
 func TestFreedMemoryGoesBackToTheHost(t *testing.T) {
-	const freed = 100
+	const freed = 160
 	r := newRig(t, jail.Policy{})
 	machine := r.restore(r.template)
-	r.sh(machine, fill("/dev/shm/data", freed))
+	r.sh(machine, "mount -o remount,size=200m /dev/shm; "+fill("/dev/shm/data", freed))
 	require.Greater(t, memoryBeyond(t, r.template, r.snapshot(machine)), int64(freed*mebibyte))
 	r.sh(machine, "rm /dev/shm/data; "+mark("a"))
+	// A snapshot rewrites a layer only once three quarters of it are freed, so wait until the guest has reported that much.
 	require.EventuallyWithT(t, func(c *assert.CollectT) {
 		private, err := machine.Machine.GuestMemory()
 		require.NoError(c, err)
-		assert.Less(c, private, int64(freed*mebibyte/2))
+		assert.Less(c, private, int64(freed*mebibyte/4))
 	}, 5*time.Minute, 100*time.Millisecond)
 
-	// The guest may still be reporting its free pages, and a layer is rewritten only once three quarters of it are freed.
 	after := r.snapshot(machine)
-	for deadline := time.Now().Add(time.Minute); memoryBeyond(t, r.template, after) >= freed*mebibyte/2 && time.Now().Before(deadline); {
-		time.Sleep(2 * time.Second)
-		after = r.snapshot(machine)
-	}
 	assert.Less(t, memoryBeyond(t, r.template, after), int64(freed*mebibyte/2))
 	child := r.restore(after)
 	sum := r.sh(child, fill("/dev/shm/data", freed/4)+"; md5sum /dev/shm/data")
