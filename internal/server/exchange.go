@@ -1,10 +1,12 @@
 package server
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"io"
 	"net/http"
+	"strconv"
 	"strings"
 	"sync"
 
@@ -75,10 +77,17 @@ func (x *exchange) reply(status int, body any) error {
 		}
 		return x.emit(api.Event{Type: api.EventResult, Result: result})
 	}
-	x.begin(status, "application/json")
-	encoder := json.NewEncoder(x.w)
+	var text bytes.Buffer
+	encoder := json.NewEncoder(&text)
 	encoder.SetEscapeHTML(false)
-	return encoder.Encode(body)
+	if err := encoder.Encode(body); err != nil {
+		return err
+	}
+	// With its length, a refusal is complete for the caller while the server still discards the request's body.
+	x.w.Header().Set("Content-Length", strconv.Itoa(text.Len()))
+	x.begin(status, "application/json")
+	_, err := text.WriteTo(x.w)
+	return err
 }
 
 // answer returns a function that takes a call's results. That function replies with the value, or returns the error.

@@ -3,12 +3,14 @@
 package httpserve
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
 	"log/slog"
 	"net"
 	"net/http"
+	"strconv"
 	"sync"
 	"syscall"
 	"time"
@@ -86,7 +88,10 @@ func Run(ctx context.Context, listener net.Listener, handler http.Handler, log *
 
 // Fail replies with an error in the API's shape.
 func Fail(w http.ResponseWriter, status int, failure *api.Error) {
+	var text bytes.Buffer
+	_ = json.NewEncoder(&text).Encode(api.ErrorResponse{Error: failure}) // an error's fields are plain values
 	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("Content-Length", strconv.Itoa(text.Len()))
 	w.WriteHeader(status)
-	_ = json.NewEncoder(w).Encode(api.ErrorResponse{Error: failure}) // the caller may have gone
+	_, _ = text.WriteTo(w) // the caller may have gone
 }

@@ -69,6 +69,8 @@ type guard struct {
 	body    io.Reader
 	// reading is held during a read of the body.
 	reading sync.Mutex
+	// bodyDiscarded means that discardBody has already waited for the rest of the body.
+	bodyDiscarded bool
 
 	mu   sync.Mutex
 	pace pace
@@ -91,6 +93,10 @@ func dropStalled(next http.Handler) http.Handler {
 			r.Body = io.NopCloser(guardedBody{g})
 		}
 		next.ServeHTTP(g, r)
+		// HTTP/2 can refuse the rest of a body without resetting the connection.
+		if r.ProtoMajor == 1 {
+			g.discardBody()
+		}
 	})
 }
 
@@ -199,12 +205,30 @@ func (g *guard) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 	return upgraded, bufio.NewReadWriter(buffered.Reader, bufio.NewWriter(upgraded)), nil
 }
 
+// discardBody sends an early reply, and then discards the rest of the request's body for up to lingerTime. By itself, net/http discards
+// only 256 KiB before it resets the connection, and a caller that is still sending would see the reset in place of the reply.
+// The reply must have a Content-Length, because a chunked reply does not end until the handler has returned.
+func (g *guard) discardBody() {
+	g.mu.Lock()
+	needed := g.bodyAbandoned && !g.bodyEnded && g.Header().Get("Content-Length") != ""
+	g.finished = true
+	g.mu.Unlock()
+	if !needed || g.FlushError() != nil {
+		return
+	}
+	_ = g.control.SetReadDeadline(time.Now().Add(lingerTime)) // on a closed connection, the read fails too
+	g.reading.Lock()
+	defer g.reading.Unlock()
+	_, _ = io.Copy(io.Discard, g.body) // the connection closes in any case
+	g.bodyDiscarded = true
+}
+
 // finish sets the deadlines for what net/http does after the handler: it flushes the reply, and discards the rest of the body.
 func (g *guard) finish() {
 	g.beforeWrite(http.StatusOK)
 	g.mu.Lock()
 	g.finished = true
-	abandoned := g.bodyAbandoned
+	abandoned := g.bodyAbandoned && !g.bodyDiscarded
 	g.mu.Unlock()
 	if !abandoned {
 		return

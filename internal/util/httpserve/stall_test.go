@@ -64,6 +64,10 @@ func receive(t *testing.T, conn net.Conn) (status int, body string) {
 
 func refuse(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusUnauthorized) }
 
+func refuseWithAnError(w http.ResponseWriter, _ *http.Request) {
+	Fail(w, http.StatusBadRequest, api.AsError(api.Invalid("path", "it is not a folder", "Name a folder.")))
+}
+
 func ignoreBody(http.ResponseWriter, *http.Request) {}
 
 func countBody(w http.ResponseWriter, r *http.Request) {
@@ -106,6 +110,7 @@ func TestACallerThatStopsSendingIsDropped(t *testing.T) {
 		"no second request":                {get, ignoreBody, idleTimeout},
 		"no token":                         {get, refuse, 0},
 		"no token, and half a body":        {post(10) + "half", refuse, lingerTime},
+		"an error, and half a body":        {post(10) + "half", refuseWithAnError, lingerTime},
 		"half a body that is not needed":   {post(10) + "half", ignoreBody, lingerTime},
 		"half a body that is read":         {post(10) + "half", countBody, stallTimeout + lingerTime},
 		"half a body that is still read":   {post(10) + "half", leaveAReadBehind, time.Second + lingerTime},
@@ -128,13 +133,29 @@ func TestACallerThatStopsSendingIsDropped(t *testing.T) {
 }
 
 func TestARefusalDoesNotWaitForTheBody(t *testing.T) {
+	for want, handle := range map[int]http.HandlerFunc{http.StatusUnauthorized: refuse, http.StatusBadRequest: refuseWithAnError} {
+		synctest.Test(t, func(t *testing.T) {
+			conn, _ := serve(t, handle)
+			began := time.Now()
+			send(t, conn, post(10)+"half")
+			status, _ := receive(t, conn)
+			require.Equal(t, want, status)
+			require.Zero(t, time.Since(began))
+		})
+	}
+}
+
+func TestACallerMayGoOnSendingAfterARefusal(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		conn, _ := serve(t, refuse)
-		began := time.Now()
-		send(t, conn, post(10)+"half")
+		conn, closed := serve(t, refuseWithAnError)
+		send(t, conn, post(4*mebibyte))
 		status, _ := receive(t, conn)
-		require.Equal(t, http.StatusUnauthorized, status)
-		require.Zero(t, time.Since(began))
+		require.Equal(t, http.StatusBadRequest, status)
+		for range 4 {
+			time.Sleep(time.Second)
+			send(t, conn, strings.Repeat("x", mebibyte))
+		}
+		require.True(t, closed())
 	})
 }
 
