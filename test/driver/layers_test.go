@@ -103,7 +103,7 @@ func TestFreedMemoryGoesBackToTheHost(t *testing.T) {
 	}, 5*time.Minute, 100*time.Millisecond)
 
 	after := r.snapshot(machine)
-	assert.Less(t, memoryBeyond(t, r.template, after), int64(freed*mebibyte/2))
+	assert.Less(t, memoryBeyond(t, r.template, after), int64(50*mebibyte))
 	child := r.restore(after)
 	sum := r.sh(child, fill("/dev/shm/data", freed/4)+"; md5sum /dev/shm/data")
 	require.Equal(t, sum+"\na a", r.sh(r.restore(r.snapshot(child)), "md5sum /dev/shm/data; "+readBack), "freed pages can be used again")
