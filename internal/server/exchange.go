@@ -83,7 +83,7 @@ func (x *exchange) reply(status int, body any) error {
 	if err := encoder.Encode(body); err != nil {
 		return err
 	}
-	// With its length, a refusal is complete for the caller while the server still discards the request's body.
+	// Content-Length lets the caller read a whole error reply while httpserve is still discarding the request's unread body.
 	x.w.Header().Set("Content-Length", strconv.Itoa(text.Len()))
 	x.begin(status, "application/json")
 	_, err := text.WriteTo(x.w)

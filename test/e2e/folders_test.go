@@ -77,7 +77,7 @@ func TestWatchSurvivesAFork(t *testing.T) {
 		{"", "mv /tmp/tree top"}, {"create tree", ""}, {"create tree/deep", ""}, {"create tree/deep/f", "mv top/old top/new"},
 		{"rename old", ""}, {"create new", "echo x > top/new/a"}, {"create new/a", ""}, {"write new/a", "chmod 600 top/new/a"},
 		{"chmod new/a", "rm top/new/a"}, {"remove new/a", "mkdir top/.mitos-12 top/.mitos-notes"},
-		// Only a name like that of an unfinished upload is hidden.
+		// .mitos-12 raises no event, because it is named like the temporary file of an upload.
 		{"create .mitos-notes", "mv top gone"},
 	}
 	require.NoError(t, b.api().Watch(t.Context(), "top", true, func(event api.Event) error {

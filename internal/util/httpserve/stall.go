@@ -205,9 +205,9 @@ func (g *guard) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 	return upgraded, bufio.NewReadWriter(buffered.Reader, bufio.NewWriter(upgraded)), nil
 }
 
-// discardBody sends an early reply, and then discards the rest of the request's body for up to lingerTime. By itself, net/http discards
-// only 256 KiB before it resets the connection, and a caller that is still sending would see the reset in place of the reply.
-// The reply must have a Content-Length, because a chunked reply does not end until the handler has returned.
+// discardBody is for a handler that replied before the request's body had ended. It flushes the reply, and then discards the rest of the body
+// for up to lingerTime. net/http alone discards only 256 KiB and then resets the connection, so a caller that is still sending could miss the reply.
+// A reply with no Content-Length is left to net/http, because the caller could not see the end of that reply until the discarding was over.
 func (g *guard) discardBody() {
 	g.mu.Lock()
 	needed := g.bodyAbandoned && !g.bodyEnded && g.Header().Get("Content-Length") != ""
