@@ -1435,6 +1435,7 @@ components:
         build_args: {type: object, additionalProperties: {type: string}, description: Not kept with the template}
         target: {type: string, description: "The stage to build, if not the last"}
         context: {type: string, description: The digest of the uploaded files that steps copy from}
+        named_contexts: {type: object, additionalProperties: {type: string}, description: "Further sources that a Dockerfile names in FROM or --from. Each is the digest of an upload, or docker-image://IMAGE"}
         init: {type: array, items: {type: string}, description: "Shell lines that run after the build steps, in the VM that is then snapshotted"}
         start: {type: string, description: "A shell line that is started before the snapshot, and so is running in every sandbox"}
         ready: {type: string, description: A shell line that succeeds once the start command is ready}

@@ -17,6 +17,9 @@ type TemplateSpec struct {
 
 	// Context is the digest of the uploaded files that steps copy from.
 	Context string `json:"context,omitempty"`
+	// NamedContexts holds further sources that a Dockerfile names in FROM or --from.
+	// Each is the digest of an upload, or ImageContextPrefix followed by anything that FROM accepts.
+	NamedContexts map[string]string `json:"named_contexts,omitempty" yaml:"named_contexts"`
 
 	// Init holds shell lines that run after the build steps, in the VM that is then snapshotted.
 	// Processes that they leave running are in the snapshot.
@@ -32,6 +35,9 @@ type TemplateSpec struct {
 	// Isolation is the weakest isolation that is acceptable for the sandboxes.
 	Isolation Isolation `json:"isolation,omitempty"`
 }
+
+// ImageContextPrefix marks a named context as an image.
+const ImageContextPrefix = "docker-image://"
 
 // BuildStep has exactly one field set.
 type BuildStep struct {

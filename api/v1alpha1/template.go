@@ -50,6 +50,8 @@ type SandboxTemplateSpec struct {
 	Target string `json:"target,omitempty"`
 	// Context is the digest of the uploaded files that steps copy from.
 	Context string `json:"context,omitempty"`
+	// NamedContexts holds further sources that the Dockerfile names in FROM or --from. Each is the digest of an upload, or docker-image://IMAGE.
+	NamedContexts map[string]string `json:"namedContexts,omitempty"`
 
 	// Init holds shell lines that run after the build steps. Processes that they leave running are part of the snapshot.
 	Init []string `json:"init,omitempty"`

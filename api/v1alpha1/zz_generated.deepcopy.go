@@ -696,6 +696,13 @@ func (in *SandboxTemplateSpec) DeepCopyInto(out *SandboxTemplateSpec) {
 			(*out)[key] = val
 		}
 	}
+	if in.NamedContexts != nil {
+		in, out := &in.NamedContexts, &out.NamedContexts
+		*out = make(map[string]string, len(*in))
+		for key, val := range *in {
+			(*out)[key] = val
+		}
+	}
 	if in.Init != nil {
 		in, out := &in.Init, &out.Init
 		*out = make([]string, len(*in))

@@ -214,6 +214,13 @@ spec:
                     - hardware
                     - emulated
                     type: string
+                  namedContexts:
+                    additionalProperties:
+                      type: string
+                    description: NamedContexts holds further sources that the Dockerfile
+                      names in FROM or --from. Each is the digest of an upload, or
+                      docker-image://IMAGE.
+                    type: object
                   network:
                     description: TemplateNetwork holds the allowlists of a template's
                       sandboxes and of its build steps.

@@ -1,33 +1,32 @@
 package cli
 
 import (
-	"cmp"
 	"context"
 	"fmt"
-	"os"
-	"path/filepath"
-	"strings"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
-	"mitos.run/mitos/api"
 	"mitos.run/mitos/client"
-	"mitos.run/mitos/internal/template/recipe"
-	"mitos.run/mitos/internal/util/textfile"
 )
 
+// buildFlags holds the arguments of `template build`.
 type buildFlags struct {
-	name, dockerfile, spec, context, target string
-	args                                    []string
-	noCache                                 bool
+	name, dockerfile, spec, context string
+	target, platform                string
+	tags, args, namedContexts       []string
+	noCache, quiet                  bool
 }
 
 func (a *app) buildTemplateCommand() *cobra.Command {
 	var f buildFlags
 	command := &cobra.Command{
-		Use:   "build --name NAME (--dockerfile FILE | --spec FILE)",
+		Use:   "build (--name NAME | -t TAG) [CONTEXT]",
 		Short: "Build a template from a Dockerfile, or a YAML or JSON spec",
-		Long: `Build a template from a Dockerfile, or a YAML or JSON spec:
+		Long: `Build a template from a Dockerfile, as docker build does. CONTEXT is the folder that steps
+copy from. Without -f, the Dockerfile is the one in that folder.
+
+Or build it from a YAML or JSON spec:
 
   image: python
   build_steps:
@@ -36,87 +35,43 @@ func (a *app) buildTemplateCommand() *cobra.Command {
   start: flask run
   resources: {cpu: 1, memory: 1Gi}
 
-With both --dockerfile and --spec, the spec supplies the resources, volumes and network.`,
-		Args: cobra.NoArgs,
+A spec without an image adds its resources, volumes and network to the Dockerfile.`,
+		Example: "  mitos template build -t app .\n  mitos template build --name app --spec spec.yaml",
+		Args:    cobra.MaximumNArgs(1),
 		RunE: func(command *cobra.Command, args []string) error {
-			request, files, err := f.read()
+			build, err := f.read(args)
 			if err != nil {
 				return err
 			}
-			return a.withClient(func(ctx context.Context, server *client.Client, _ []string) (err error) {
-				if len(files.patterns) > 0 {
-					if request.Context, err = files.upload(ctx, server); err != nil {
-						return err
-					}
-				}
-				built, err := server.BuildTemplate(ctx, request)
-				if err == nil {
-					fmt.Println(built.Name)
-				}
-				return err
+			if f.quiet {
+				a.options.Progress = nil
+			}
+			return a.withClient(func(ctx context.Context, server *client.Client, _ []string) error {
+				return build.run(ctx, server, func(name string) { fmt.Println(name) })
 			})(command, args)
 		},
 	}
-	flags := command.Flags()
-	flags.StringVar(&f.name, "name", "", "the template's name")
-	flags.StringVarP(&f.dockerfile, "dockerfile", "f", "", "path of a Dockerfile")
-	flags.StringVar(&f.spec, "spec", "", "path of a YAML or JSON spec")
-	flags.StringVar(&f.context, "context", "", "folder that steps copy from (default: the Dockerfile's folder, else the spec's)")
-	flags.StringArrayVar(&f.args, "build-arg", nil, "NAME=VALUE for an ARG, or NAME to use your environment variable of that name")
-	flags.StringVar(&f.target, "target", "", "the Dockerfile's stage to build (default: the last)")
-	flags.BoolVar(&f.noCache, "no-cache", false, "run every step again, ignoring the build cache")
-	cobra.CheckErr(command.MarkFlagRequired("name"))
-	command.MarkFlagsOneRequired("dockerfile", "spec")
+	f.register(command.Flags())
+	command.MarkFlagsOneRequired("name", "tag")
 	return command
 }
 
-// read builds the request from the flags, and says which local files must be uploaded for it.
-func (f buildFlags) read() (request api.TemplateRequest, files buildContext, err error) {
-	request.Name, request.NoCache = f.name, f.noCache
-	if f.spec != "" {
-		if request.TemplateSpec, err = readSpec(f.spec); err != nil {
-			return request, files, err
+func (f *buildFlags) register(flags *pflag.FlagSet) {
+	flags.StringVar(&f.name, "name", "", "the template's name")
+	flags.StringArrayVarP(&f.tags, "tag", "t", nil, "the template's name, written as an image's: app:1.2 becomes app-1-2")
+	flags.StringVarP(&f.dockerfile, "dockerfile", "f", "", "path of a Dockerfile, or - for standard input; --file means the same (default: the context's Dockerfile)")
+	flags.StringVar(&f.spec, "spec", "", "path of a YAML or JSON spec")
+	flags.StringVar(&f.context, "context", "", "the same as CONTEXT (default: the Dockerfile's folder, else the spec's, else this folder)")
+	flags.StringArrayVar(&f.namedContexts, "build-context", nil, "NAME=FOLDER or NAME=docker-image://IMAGE, for FROM NAME and --from=NAME")
+	flags.StringArrayVar(&f.args, "build-arg", nil, "NAME=VALUE for an ARG, or NAME to use your environment variable of that name")
+	flags.StringVar(&f.target, "target", "", "the Dockerfile's stage to build (default: the last)")
+	flags.StringVar(&f.platform, "platform", "", "fail unless guests have this platform, which is linux/amd64")
+	flags.BoolVar(&f.noCache, "no-cache", false, "run every step again, ignoring the build cache")
+	flags.BoolVarP(&f.quiet, "quiet", "q", false, "print only the template's name")
+	flags.SetNormalizeFunc(func(_ *pflag.FlagSet, name string) pflag.NormalizedName {
+		if name == "file" {
+			return "dockerfile"
 		}
-	}
-	if f.dockerfile != "" {
-		text, err := textfile.Read(f.dockerfile)
-		request.Dockerfile = string(text)
-		if err != nil || strings.TrimSpace(request.Dockerfile) == "" {
-			return request, files, api.Invalid("Dockerfile", cmp.Or(err, fmt.Errorf("%s is empty", f.dockerfile)).Error(), "Give the path of a Dockerfile, saved as UTF-8.")
-		}
-	}
-	request.Target = cmp.Or(f.target, request.Target)
-	for _, arg := range f.args {
-		name, value, given := strings.Cut(arg, "=")
-		if !given {
-			if value, given = os.LookupEnv(name); !given {
-				continue // as in Docker, the ARG keeps its default
-			}
-		}
-		if request.BuildArgs == nil {
-			request.BuildArgs = map[string]string{}
-		}
-		request.BuildArgs[name] = value
-	}
-	files = buildContext{dir: filepath.Dir(cmp.Or(f.dockerfile, f.spec)), dockerfile: f.dockerfile}
-	switch {
-	case f.context != "":
-		files.dir = f.context
-	case strings.HasPrefix(request.Context, "sha256:"):
-		return request, files, nil
-	case filepath.IsAbs(request.Context):
-		files.dir = request.Context
-	case request.Context != "":
-		files.dir = filepath.Join(filepath.Dir(f.spec), request.Context)
-	}
-	request.Context = ""
-	if request.Dockerfile != "" {
-		files.patterns, err = recipe.ContextPatterns(request.Dockerfile)
-	}
-	for _, step := range request.BuildSteps {
-		if step.Copy != nil {
-			files.patterns = append(files.patterns, step.Copy.Src)
-		}
-	}
-	return request, files, err
+		return pflag.NormalizedName(name)
+	})
 }

@@ -22,19 +22,20 @@ import (
 
 const ignoreFile = ".dockerignore"
 
-// buildContext is the local folder that a build copies files from. patterns are the sources of the build's COPY steps.
+// buildContext is a local folder that a build reads files from.
 type buildContext struct {
-	dir, dockerfile string
-	patterns        []string
+	dir string
+	// dockerfile is the Dockerfile's path, if any. A Dockerfile may have an ignore file of its own, which replaces the folder's.
+	dockerfile string
 }
 
 // upload sends the server the files that the patterns match and .dockerignore does not exclude. It returns the upload's digest.
-func (c buildContext) upload(ctx context.Context, server *client.Client) (digest string, _ error) {
+func (c buildContext) upload(ctx context.Context, server *client.Client, patterns []string) (digest string, _ error) {
 	ignored, err := c.readIgnored()
 	if err != nil {
 		return "", api.Invalid(ignoreFile, err.Error(), "Give one pattern a line, saved as UTF-8.")
 	}
-	wanted := c.wanted()
+	wanted := c.wanted(patterns)
 	err = sendFolder(c.dir, func(name string, entry fs.DirEntry) (send, enter bool) {
 		if !wanted(name) {
 			return false, false
@@ -65,9 +66,9 @@ func (c buildContext) readIgnored() (*patternmatcher.PatternMatcher, error) {
 
 // wanted returns a function that reports whether a step may copy a file, or anything inside a folder.
 // If a pattern passes through a symbolic link, which could lead anywhere, every file is wanted.
-func (c buildContext) wanted() func(name string) bool {
+func (c buildContext) wanted(sources []string) func(name string) bool {
 	var patterns []string
-	for _, pattern := range c.patterns {
+	for _, pattern := range sources {
 		pattern = path.Join(".", path.Clean("/"+pattern))
 		for above := pattern; above != "."; above = path.Dir(above) {
 			matches, _ := fs.Glob(os.DirFS(c.dir), above)

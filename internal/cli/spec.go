@@ -97,14 +97,17 @@ func refuseTags(node *yaml.Node, lines []string) (err error) {
 // inSnakeCase renames the fields that a Kubernetes object spells in camel case. It edits the text in place, so that errors keep
 // their line numbers.
 func inSnakeCase(document *yaml.Node, text []byte) []byte {
-	renamed := map[string]string{"buildSteps": "build_steps", "buildArgs": "build_args", "buildAllow": "build_allow", "mountPath": "mount_path", "forkPolicy": "fork_policy"}
+	renamed := map[string]string{
+		"buildSteps": "build_steps", "buildArgs": "build_args", "buildAllow": "build_allow", "namedContexts": "named_contexts",
+		"mountPath": "mount_path", "forkPolicy": "fork_policy",
+	}
 	lines := strings.Split(string(text), "\n")
 	var visit func(*yaml.Node)
 	visit = func(node *yaml.Node) {
 		// Go backwards, so that a longer name does not shift the columns of keys that are still to be renamed.
 		for i, child := range slices.Backward(node.Content) {
 			isKey := node.Kind == yaml.MappingNode && i%2 == 0
-			if hasUserKeys := node.Kind == yaml.MappingNode && !isKey && slices.Contains([]string{"env", "build_args", "buildArgs", "metadata"}, node.Content[i-1].Value); !hasUserKeys {
+			if hasUserKeys := node.Kind == yaml.MappingNode && !isKey && slices.Contains([]string{"env", "build_args", "buildArgs", "named_contexts", "namedContexts", "metadata"}, node.Content[i-1].Value); !hasUserKeys {
 				visit(child)
 			}
 			if line := []rune(lines[min(child.Line, len(lines))-1]); isKey && renamed[child.Value] != "" && child.Column <= len(line) {

@@ -17,9 +17,6 @@ import (
 	"mitos.run/mitos/internal/vmm"
 )
 
-// scratchImage is the name of the empty image, as in Docker.
-const scratchImage = "scratch"
-
 // base is the image, pack or template that a build stage starts from.
 type base struct {
 	*recipe.Base
@@ -62,8 +59,8 @@ func (b *build) findBase(name string) (*base, error) {
 		found, err := b.templateBase(t, "the built-in pack")
 		found.resources = api.Resources{Memory: builtin.Memory}
 		return found, err
-	case name == scratchImage:
-		return b.imageBase(image.FromLayers(scratchImage, image.Config{}), "empty")
+	case name == recipe.Scratch:
+		return b.imageBase(image.FromLayers(recipe.Scratch, image.Config{}), "empty")
 	case name != own && api.CheckName(name) == nil:
 		if t := b.use(named(strings.TrimSuffix(name+api.OrgSeparator+org, api.OrgSeparator))); t != nil {
 			return b.templateBase(t, "a template")

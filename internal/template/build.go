@@ -11,7 +11,6 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/network/egress"
-	"mitos.run/mitos/internal/storage/filetree"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/telemetry/progress"
 	"mitos.run/mitos/internal/template/kernel"
@@ -41,9 +40,8 @@ type build struct {
 	shape vmm.Shape
 	// sources holds a running VM for each stage that a COPY --from reads.
 	sources map[*recipe.Stage]*vm.VM
-	// context is the uploaded files that steps copy from, and uploaded is their manifest. Both are loaded on first use.
-	context  *filetree.Tree
-	uploaded store.Manifest
+	// uploads holds the build contexts that have been loaded, by digest.
+	uploads  map[string]upload
 	cleanups []func()
 }
 
@@ -87,6 +85,7 @@ func (s *Store) tryBuild(ctx context.Context, org string, request api.TemplateRe
 	b := &build{
 		Store: s, ctx: ctx, org: org, request: request, scope: scope, writer: s.Chunks.In(scope.ID).NewWriter(ctx),
 		bases: map[*recipe.Base]*base{}, layers: map[store.ID]layer{}, finished: map[*recipe.Stage]stageState{}, sources: map[*recipe.Stage]*vm.VM{},
+		uploads: map[string]upload{},
 	}
 	defer b.close()
 	if b.policy, err = s.buildPolicy(request.Network); err != nil {
@@ -185,7 +184,7 @@ func (b *build) isUnchanged(t, old *template) bool {
 	same.Overlays, shape.Overlays = old.Overlays, old.Overlays
 	same.Defaults.Interpreter, same.CreatedAt = old.Defaults.Interpreter, old.CreatedAt
 	// The ID already covers the files that steps copy, so other changes to the build context do not matter.
-	same.Spec.Context = old.Spec.Context
+	same.Spec.Context, same.Spec.NamedContexts = old.Spec.Context, old.Spec.NamedContexts
 	old.replacing.RLock()
 	defer old.replacing.RUnlock()
 	found, err := b.openSnapshot(old, shape)

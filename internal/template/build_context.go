@@ -49,30 +49,35 @@ func contextName(org string, digest store.ID) string {
 	return store.Cached("contexts", store.SumOf(org, digest))
 }
 
+// upload is a build context that a build has loaded.
+type upload struct {
+	files    filetree.Tree
+	manifest store.Manifest
+}
+
 // Context implements recipe.Resolver.
-func (b *build) Context() (filetree.Tree, error) {
-	if b.context != nil {
-		return *b.context, nil
+func (b *build) Context(given string) (filetree.Tree, error) {
+	if loaded, found := b.uploads[given]; found {
+		return loaded.files, nil
 	}
 	const remedy = "Upload the files with POST /v1/contexts, and give their digest as context. The CLI and the SDKs do that by themselves."
 	var digest store.ID
-	if err := digest.UnmarshalText([]byte(strings.TrimPrefix(b.request.Context, digestPrefix))); err != nil {
-		return nil, api.Invalid("context", "a step copies files, but context is not the digest of an upload", remedy)
+	if err := digest.UnmarshalText([]byte(strings.TrimPrefix(given, digestPrefix))); err != nil {
+		return nil, api.Invalid("context", "a step copies files, but their context is not the digest of an upload", remedy)
 	}
 	m, err := b.writer.Use(contextName(b.org, digest))
 	var tree filetree.Tree
-	b.uploaded = m
 	if err == nil {
 		tree, err = filetree.Load(b.ctx, b.Chunks, m.Files)
 	}
 	if store.Damaged(err) {
 		b.scrub(m)
-		return nil, api.NewError(api.CodeNotFound, "no context "+b.request.Context, "it was never uploaded, or has expired from the cache", remedy)
+		return nil, api.NewError(api.CodeNotFound, "no context "+given, "it was never uploaded, or has expired from the cache", remedy)
 	}
 	if err != nil {
 		return nil, err
 	}
-	b.context = &tree
+	b.uploads[given] = upload{tree, m}
 	return tree, nil
 }
 

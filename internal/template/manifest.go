@@ -47,7 +47,7 @@ func (t *template) manifest(snap *snapshot.Snapshot) (m store.Manifest, _ error)
 	}
 	described := t.record
 	described.Name, _, _ = strings.Cut(t.Name, api.OrgSeparator)
-	described.Origin, described.BuildID, described.Spec.Context = "", "", ""
+	described.Origin, described.BuildID, described.Spec.Context, described.Spec.NamedContexts = "", "", "", nil
 	var meta templateMeta
 	meta.Template, _ = json.Marshal(described)
 	meta.Snapshot, _ = json.Marshal(snap)

@@ -26,10 +26,16 @@ func checkSpec(spec api.TemplateSpec) error {
 		return api.Invalid("template", "it needs exactly one of an image and a Dockerfile", "Set image to python, shell, an OCI reference or a file. Or give a Dockerfile.")
 	case spec.Dockerfile != "" && len(spec.BuildSteps) > 0:
 		return api.Invalid("template", "it has both a Dockerfile and build_steps", "Add the steps to the Dockerfile.")
-	case spec.Dockerfile == "" && (len(spec.BuildArgs) > 0 || spec.Target != ""):
-		return api.Invalid("template", "build_args and target apply only to a Dockerfile", "Remove build_args and target, or give a Dockerfile.")
+	case spec.Dockerfile == "" && (len(spec.BuildArgs) > 0 || spec.Target != "" || len(spec.NamedContexts) > 0):
+		return api.Invalid("template", "build_args, target and named_contexts apply only to a Dockerfile", "Remove them, or give a Dockerfile.")
 	case len(spec.BuildSteps)+len(spec.Init) > recipe.MaxSteps:
 		return api.Invalid("template", fmt.Sprintf("it has over %d steps", recipe.MaxSteps), "Combine some of the steps.")
+	}
+	for name, source := range spec.NamedContexts {
+		if !strings.HasPrefix(source, digestPrefix) && !strings.HasPrefix(source, api.ImageContextPrefix) || source == api.ImageContextPrefix {
+			return api.Invalid("template", fmt.Sprintf("the named context %.80q is neither an upload nor an image", name),
+				"Give the digest from POST /v1/contexts, or "+api.ImageContextPrefix+"IMAGE.")
+		}
 	}
 	for i, line := range spec.Init {
 		if strings.TrimSpace(line) == "" || strings.ContainsRune(line, 0) {

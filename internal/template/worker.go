@@ -74,7 +74,9 @@ func (w *worker) explain(step *recipe.Step, err error) error {
 	case errors.Is(err, errCacheDamaged):
 		return err
 	case store.Damaged(err):
-		w.scrub(w.uploaded)
+		for _, upload := range w.uploads {
+			w.scrub(upload.manifest)
+		}
 		return api.NewError(api.CodeCorrupt, "the uploaded files are damaged", err.Error(), "Build again, which uploads them again.")
 	case byTool:
 		return step.Failure(string(complaint), "")

@@ -3,7 +3,9 @@ package cluster
 import (
 	"cmp"
 	"context"
+	"maps"
 	"slices"
+	"strings"
 
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
@@ -64,8 +66,12 @@ func (c *Cluster) Builder(ctx context.Context, t *v1alpha1.SandboxTemplate) (*fl
 		return nil, err
 	}
 	hasContext := map[*fleet.Member]bool{}
-	if t.Spec.Context != "" {
-		hasContext, _ = Gather(members, func(m *fleet.Member) (bool, error) { return m.HasContext(ctx, t.Spec.Context) })
+	// A namespace's uploads all go to one node, so any one of them finds that node.
+	for _, digest := range append(slices.Sorted(maps.Values(t.Spec.NamedContexts)), t.Spec.Context) {
+		if digest != "" && !strings.HasPrefix(digest, api.ImageContextPrefix) {
+			hasContext, _ = Gather(members, func(m *fleet.Member) (bool, error) { return m.HasContext(ctx, digest) })
+			break
+		}
 	}
 	// Ties are broken by the namespace, so that its builds and its uploads all go to the same node.
 	return slices.MaxFunc(members, func(a, b *fleet.Member) int {

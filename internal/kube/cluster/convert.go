@@ -34,7 +34,8 @@ func ObjectResources(r api.Resources) v1alpha1.Resources {
 // APITemplate converts a template's spec from its form in a Kubernetes object to its form in the /v1 API.
 func APITemplate(s v1alpha1.SandboxTemplateSpec) api.TemplateSpec {
 	spec := api.TemplateSpec{
-		Image: s.Image, Dockerfile: s.Dockerfile, BuildArgs: s.BuildArgs, Target: s.Target, Context: s.Context, Init: s.Init, Start: s.Start, Ready: s.Ready,
+		Image: s.Image, Dockerfile: s.Dockerfile, BuildArgs: s.BuildArgs, Target: s.Target, Context: s.Context, NamedContexts: s.NamedContexts,
+		Init: s.Init, Start: s.Start, Ready: s.Ready,
 		Resources: APIResources(s.Resources), Network: api.TemplateNetwork(s.Network), Isolation: api.Isolation(s.Isolation),
 	}
 	for _, step := range s.BuildSteps {
@@ -49,7 +50,8 @@ func APITemplate(s v1alpha1.SandboxTemplateSpec) api.TemplateSpec {
 // ObjectTemplate is the inverse of APITemplate, except that it drops the build arguments, which are never stored.
 func ObjectTemplate(s api.TemplateSpec) v1alpha1.SandboxTemplateSpec {
 	spec := v1alpha1.SandboxTemplateSpec{
-		Image: s.Image, Dockerfile: s.Dockerfile, Target: s.Target, Context: s.Context, Init: s.Init, Start: s.Start, Ready: s.Ready,
+		Image: s.Image, Dockerfile: s.Dockerfile, Target: s.Target, Context: s.Context, NamedContexts: s.NamedContexts,
+		Init: s.Init, Start: s.Start, Ready: s.Ready,
 		Resources: ObjectResources(s.Resources), Network: v1alpha1.TemplateNetwork(s.Network), Isolation: string(s.Isolation),
 	}
 	for _, step := range s.BuildSteps {

@@ -5,6 +5,7 @@ import (
 	"context"
 	"slices"
 	"strings"
+	"unicode"
 
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
@@ -50,7 +51,11 @@ func (c *Cluster) copyTemplate(ctx context.Context, t *v1alpha1.SandboxTemplate,
 func (c *Cluster) copyBases(ctx context.Context, t *v1alpha1.SandboxTemplate, to *fleet.Member) error {
 	var all v1alpha1.SandboxTemplateList
 	err := c.List(ctx, &all, client.InNamespace(t.Namespace))
-	words := append(strings.Fields(t.Spec.Dockerfile), t.Spec.Image)
+	// A name also follows the = of a from option, and a comma ends it.
+	words := strings.FieldsFunc(t.Spec.Dockerfile+" "+t.Spec.Image, func(r rune) bool { return unicode.IsSpace(r) || r == '=' || r == ',' })
+	for _, source := range t.Spec.NamedContexts {
+		words = append(words, strings.TrimPrefix(source, api.ImageContextPrefix))
+	}
 	for _, base := range all.Items {
 		// The base's lock is not taken: two templates may name each other, which would deadlock.
 		if _, holders := c.Holders(&base); err == nil && base.Name != t.Name && slices.Contains(words, base.Name) && (holders != nil || base.Name == t.Spec.Image) {

@@ -46,8 +46,8 @@ func (c *Copy) addFile(entry filetree.Entry, name string, extract bool) {
 }
 
 // addLocal adds the files that a pattern matches in the build context. A pattern cannot reach above the context.
-func (c *Copy) addLocal(resolver Resolver, pattern string, extract bool) error {
-	files, err := resolver.Context()
+func (c *Copy) addLocal(resolver Resolver, digest, pattern string, extract bool) error {
+	files, err := resolver.Context(digest)
 	if err != nil {
 		return err
 	}

@@ -1,6 +1,7 @@
 package recipe
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -25,6 +26,7 @@ const (
 // dockerfile plans the stages that the target needs, and no others.
 type dockerfile struct {
 	Recipe
+	spec     api.TemplateSpec
 	resolver Resolver
 	escape   rune
 	// nodes holds each instruction, by the number of its first line.
@@ -32,8 +34,8 @@ type dockerfile struct {
 	stages  []instructions.Stage
 	planned map[int]*Stage
 
-	// given holds the request's build arguments. unused holds those that no ARG has declared yet.
-	given, unused map[string]string
+	// unused holds the request's build arguments that no ARG has declared yet.
+	unused map[string]string
 	// expanded counts the bytes that expanding variables has produced.
 	expanded int
 	// globals are the arguments before the first FROM.
@@ -89,26 +91,11 @@ func (s *Step) unsupported(what, remedy string) error {
 	return invalidDockerfile(s.Line, what+" is not supported", remedy)
 }
 
-// ContextPatterns lists the patterns that a Dockerfile may copy from its build context.
-// It returns only "." if a pattern has variables or quotes, which are not resolved until the build.
-func ContextPatterns(text string) (patterns []string, _ error) {
-	d, _, err := parse(text)
-	if err != nil {
-		return nil, err
-	}
-	for _, stage := range d.stages {
-		for _, command := range stage.Commands {
-			if c, isCopy := command.(*instructions.CopyCommand); isCopy && c.From == "" {
-				patterns = append(patterns, c.SourcePaths...)
-			} else if c, isAdd := command.(*instructions.AddCommand); isAdd {
-				patterns = append(patterns, slices.DeleteFunc(c.SourcePaths, isRemote)...)
-			}
-		}
-	}
-	if strings.ContainsAny(strings.Join(patterns, ""), "$\"'"+string(d.escape)) {
-		return []string{"."}, nil
-	}
-	return patterns, nil
+// IsGuestPlatform reports whether guests can run programs of a platform, such as linux/amd64.
+func IsGuestPlatform(name string) bool {
+	name = strings.ToLower(strings.TrimSpace(name))
+	architecture, _, _ := strings.Cut(strings.TrimPrefix(name, "linux/"), "/")
+	return !strings.Contains(name, ",") && slices.Contains([]string{"linux", "amd64", "x86_64", "x86-64"}, architecture)
 }
 
 func fromDockerfile(spec api.TemplateSpec, resolver Resolver) (Recipe, error) {
@@ -116,7 +103,7 @@ func fromDockerfile(spec api.TemplateSpec, resolver Resolver) (Recipe, error) {
 	if err != nil {
 		return Recipe{}, err
 	}
-	d.resolver, d.given, d.unused = resolver, spec.BuildArgs, maps.Clone(spec.BuildArgs)
+	d.resolver, d.spec, d.unused = resolver, spec, maps.Clone(spec.BuildArgs)
 	for _, role := range []string{"BUILD", "TARGET"} {
 		d.globals = append(d.globals, role+"PLATFORM="+platform, role+"OS=linux", role+"ARCH=amd64", role+"VARIANT=")
 	}
@@ -146,7 +133,7 @@ func fromDockerfile(spec api.TemplateSpec, resolver Resolver) (Recipe, error) {
 func (d *dockerfile) declare(declared []instructions.KeyValuePairOptional, args, env []string) (_ []string, err error) {
 	for _, arg := range declared {
 		delete(d.unused, arg.Key)
-		value, set := d.given[arg.Key]
+		value, set := d.spec.BuildArgs[arg.Key]
 		switch {
 		case set:
 		case arg.Value != nil:
@@ -184,12 +171,16 @@ func (d *dockerfile) stage(index int) (*Stage, error) {
 	}
 	given := d.stages[index]
 	from := d.nodes[given.Location[0].Start.Line]
+	// A named context replaces the stage of the same name, with all of its instructions.
+	if digest, image := d.namedContext(given.Name); digest != "" || image != "" {
+		given.BaseName, given.Platform, given.Commands = given.Name, "", nil
+	}
 	expand := d.expander(d.globals, false)
 	name, badName := expand(given.BaseName)
 	wanted, badPlatform := expand(given.Platform)
 	if err := errors.Join(badName, badPlatform); err != nil || name == "" {
 		return nil, invalidDockerfile(from.Line, "FROM has no image", "If FROM uses an ARG, declare that ARG with a value before the first FROM.")
-	} else if wanted != "" && !strings.HasPrefix(wanted, platform) && wanted != "amd64" && wanted != "linux/x86_64" {
+	} else if wanted != "" && !IsGuestPlatform(wanted) {
 		return nil, from.unsupported(fmt.Sprintf("the platform %.40q", wanted), "Guests are "+platform+".")
 	}
 	stage, err := d.earlier(name, index)
@@ -214,8 +205,17 @@ func (d *dockerfile) stage(index int) (*Stage, error) {
 	return scope.Stage, nil
 }
 
-// external returns a stage without steps for an image, a pack or a template. user is the step that names it.
+// external returns a stage for a named context, an image, a pack or a template. user is the step that names it.
 func (d *dockerfile) external(user *Step, name string) (*Stage, error) {
+	digest, image := d.namedContext(name)
+	if digest != "" {
+		return d.stageOfContext(user, name, digest)
+	}
+	return d.stageOfImage(user, cmp.Or(image, name))
+}
+
+// stageOfImage returns a stage without steps for an image, a pack or a template.
+func (d *dockerfile) stageOfImage(user *Step, name string) (*Stage, error) {
 	if strings.HasPrefix(name, "/") || strings.HasPrefix(name, ".") {
 		return nil, user.unsupported("an image that is a file", "Give the file as a spec's image, or build a template from it and name that template here.")
 	}

@@ -21,7 +21,7 @@ func FuzzDockerfile(f *testing.F) {
 			require.NotEqual(t, api.CodeInternal, api.AsError(err).Code, "%v", err)
 			return
 		}
-		_, err = ContextPatterns(text)
+		_, err = ContextPatterns(text, "")
 		require.NoError(t, err)
 		for _, step := range planned.Final().Steps {
 			if action, copies := step.Action.(Copy); copies {

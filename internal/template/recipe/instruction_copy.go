@@ -35,20 +35,24 @@ func (s *stageScope) newCopy(step *Step, files instructions.SourcesAndDest, owne
 
 func (s *stageScope) copy(step *Step, c *instructions.CopyCommand) (Action, error) {
 	action, err := s.newCopy(step, c.SourcesAndDest, c.Chown, c.Chmod, c.ExcludePatterns)
+	digest := s.spec.Context
+	if c.From != "" {
+		digest, _ = s.namedContext(c.From)
+	}
 	switch {
 	case err != nil:
 	case c.Parents:
 		err = step.unsupported("COPY --parents", "Copy each folder to its place.")
 	case c.From != "" && len(c.SourceContents) > 0:
 		err = step.unsupported("COPY --from with a heredoc", "Use two instructions.")
-	case c.From != "":
+	case c.From != "" && digest == "":
 		for _, pattern := range c.SourcePaths {
 			action.Patterns = append(action.Patterns, path.Join("/", pattern))
 		}
 		action.From, err = s.source(step, c.From)
 	default:
 		for _, pattern := range c.SourcePaths {
-			err = errors.Join(err, action.addLocal(s.resolver, pattern, false))
+			err = errors.Join(err, action.addLocal(s.resolver, digest, pattern, false))
 		}
 	}
 	return action, err
@@ -83,7 +87,7 @@ func (s *stageScope) add(step *Step, c *instructions.AddCommand) (Action, error)
 		case !isRemote(source) && c.Checksum != "":
 			err = invalidDockerfile(step.Line, "--checksum applies only to a URL", "Remove the flag.")
 		case !isRemote(source):
-			err = action.addLocal(s.resolver, source, c.Unpack == nil || *c.Unpack)
+			err = action.addLocal(s.resolver, s.spec.Context, source, c.Unpack == nil || *c.Unpack)
 		case parseErr != nil || !strings.HasPrefix(address.Scheme, "http") || strings.HasSuffix(address.Path, ".git"):
 			err = step.unsupported("ADD of a git repository, or of anything but HTTP,", "RUN git clone instead.")
 		default:

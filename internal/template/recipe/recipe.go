@@ -19,12 +19,15 @@ import (
 // MaxSteps limits the number of instructions in a Dockerfile, and the number of steps and init lines in a spec.
 const MaxSteps = 500
 
+// Scratch is the name of the empty image, as in Docker.
+const Scratch = "scratch"
+
 // Resolver supplies the images and files that a recipe refers to.
 type Resolver interface {
 	// Base finds an image, a pack or a template.
 	Base(name string) (*Base, error)
-	// Context returns the uploaded files.
-	Context() (filetree.Tree, error)
+	// Context returns the files of the upload with this digest.
+	Context(digest string) (filetree.Tree, error)
 	// StoreFile stores a file whose content is in the recipe itself, as a heredoc.
 	StoreFile(content string) (filetree.Entry, error)
 	// Download fetches and stores the file at a URL. It may skip the fetch if it already has a file with the checksum.

@@ -27,7 +27,7 @@ func (*fakeResolver) Base(name string) (*Base, error) {
 	return base, nil
 }
 
-func (*fakeResolver) Context() (filetree.Tree, error) {
+func (*fakeResolver) Context(string) (filetree.Tree, error) {
 	return filetree.Tree{
 		{Path: "a.txt", Type: filetree.File}, {Path: "b.txt", Type: filetree.File}, {Path: "dir", Type: filetree.Folder}, {Path: "dir/c.txt", Type: filetree.File},
 		{Path: "link", Type: filetree.Symlink, Target: "/../dir"}, {Path: "loop", Type: filetree.Symlink, Target: "loop"},

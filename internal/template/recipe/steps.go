@@ -25,7 +25,7 @@ func fromSteps(spec api.TemplateSpec, resolver Resolver) (Recipe, error) {
 	stage.begin(&Step{Kind: "from", Text: "FROM " + spec.Image})
 	for index, given := range spec.BuildSteps {
 		step := &Step{Index: index}
-		if err := stage.addStep(step, given, resolver); err != nil {
+		if err := stage.addStep(step, given, resolver, spec.Context); err != nil {
 			return Recipe{}, err
 		}
 		stage.Steps = append(stage.Steps, step)
@@ -33,7 +33,7 @@ func fromSteps(spec api.TemplateSpec, resolver Resolver) (Recipe, error) {
 	return Recipe{Stages: []*Stage{stage}}, nil
 }
 
-func (s *Stage) addStep(step *Step, given api.BuildStep, resolver Resolver) (err error) {
+func (s *Stage) addStep(step *Step, given api.BuildStep, resolver Resolver, context string) (err error) {
 	kinds := 0
 	is := func(kind string, set bool, text string) bool {
 		if set {
@@ -59,7 +59,7 @@ func (s *Stage) addStep(step *Step, given api.BuildStep, resolver Resolver) (err
 	}
 	if c := given.Copy; c != nil && is("copy", c.Src != "" && c.Dest != "", c.Src+" "+c.Dest) {
 		action := Copy{Path: s.resolve(c.Dest)}
-		if err := action.addLocal(resolver, c.Src, false); err != nil {
+		if err := action.addLocal(resolver, context, c.Src, false); err != nil {
 			return step.planError(err)
 		}
 		step.Action = action

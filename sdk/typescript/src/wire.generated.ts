@@ -515,6 +515,8 @@ export interface TemplateSpec {
   target?: string;
   /** The digest of the uploaded files that steps copy from */
   context?: string;
+  /** Further sources that a Dockerfile names in FROM or --from. Each is the digest of an upload, or docker-image://IMAGE */
+  named_contexts?: Record<string, string>;
   /** Shell lines that run after the build steps, in the VM that is then snapshotted */
   init?: string[];
   /** A shell line that is started before the snapshot, and so is running in every sandbox */
@@ -566,6 +568,8 @@ export interface TemplateRequest {
   target?: string;
   /** The digest of the uploaded files that steps copy from */
   context?: string;
+  /** Further sources that a Dockerfile names in FROM or --from. Each is the digest of an upload, or docker-image://IMAGE */
+  named_contexts?: Record<string, string>;
   /** Shell lines that run after the build steps, in the VM that is then snapshotted */
   init?: string[];
   /** A shell line that is started before the snapshot, and so is running in every sandbox */
@@ -593,6 +597,8 @@ export interface Template {
   target?: string;
   /** The digest of the uploaded files that steps copy from */
   context?: string;
+  /** Further sources that a Dockerfile names in FROM or --from. Each is the digest of an upload, or docker-image://IMAGE */
+  named_contexts?: Record<string, string>;
   /** Shell lines that run after the build steps, in the VM that is then snapshotted */
   init?: string[];
   /** A shell line that is started before the snapshot, and so is running in every sandbox */

@@ -532,6 +532,8 @@ class TemplateSpec(TypedDict):
     target: NotRequired[str]
     # The digest of the uploaded files that steps copy from
     context: NotRequired[str]
+    # Further sources that a Dockerfile names in FROM or --from. Each is the digest of an upload, or docker-image://IMAGE
+    named_contexts: NotRequired[dict[str, str]]
     # Shell lines that run after the build steps, in the VM that is then snapshotted
     init: NotRequired[list[str]]
     # A shell line that is started before the snapshot, and so is running in every sandbox
@@ -583,6 +585,8 @@ class TemplateRequest(TypedDict):
     target: NotRequired[str | None]
     # The digest of the uploaded files that steps copy from
     context: NotRequired[str | None]
+    # Further sources that a Dockerfile names in FROM or --from. Each is the digest of an upload, or docker-image://IMAGE
+    named_contexts: NotRequired[dict[str, str] | None]
     # Shell lines that run after the build steps, in the VM that is then snapshotted
     init: NotRequired[list[str] | None]
     # A shell line that is started before the snapshot, and so is running in every sandbox
@@ -610,6 +614,8 @@ class Template(TypedDict):
     target: NotRequired[str]
     # The digest of the uploaded files that steps copy from
     context: NotRequired[str]
+    # Further sources that a Dockerfile names in FROM or --from. Each is the digest of an upload, or docker-image://IMAGE
+    named_contexts: NotRequired[dict[str, str]]
     # Shell lines that run after the build steps, in the VM that is then snapshotted
     init: NotRequired[list[str]]
     # A shell line that is started before the snapshot, and so is running in every sandbox
