@@ -46,6 +46,8 @@ type Exit struct {
 	ExitCode   int     `json:"exit_code"`
 	DurationMS float64 `json:"duration_ms"`
 	TimedOut   bool    `json:"timed_out"`
+	// OutOfMemory says that the guest's kernel killed the command, or a process that it started, for lack of memory.
+	OutOfMemory bool `json:"out_of_memory,omitempty"`
 	// Denials lists the connections that the sandbox was denied. It is set only if the sandbox ended with the command.
 	Denials []Denial `json:"denials,omitempty"`
 	// Commit is the last commit of the sandbox's workspace.

@@ -1055,7 +1055,7 @@ components:
             template: {type: string}
             pool: {type: string, description: "The sandbox has the pool's size. If the pool has no spare, a sandbox is restored for this request"}
             snapshot: {type: string, description: "A checkpoint's id. The sandbox has the checkpoint's size, and starts with the checkpoint's env"}
-            language_pack: {type: string, description: python or shell}
+            language_pack: {type: string, description: "python, dev or shell"}
             name: {type: string, description: "A DNS label, unique among sandboxes"}
             env: {$ref: "#/components/schemas/Env"}
             secrets: {type: object, additionalProperties: {$ref: "#/components/schemas/Secret"}, description: Each secret becomes an environment variable}
@@ -1259,6 +1259,7 @@ components:
         exit_code: {type: integer, description: "If a signal ended the command, 128 plus the signal's number"}
         duration_ms: {type: number}
         timed_out: {type: boolean}
+        out_of_memory: {type: boolean, description: "The guest's kernel killed the command, or a process that it started, for lack of memory"}
         denials: {type: array, items: {$ref: "#/components/schemas/Denial"}, description: Present only if the sandbox ended with the command}
         commit: {$ref: "#/components/schemas/Commit"}
     ExecResult:
@@ -1309,6 +1310,7 @@ components:
         exit_code: {type: integer}
         duration_ms: {type: number}
         timed_out: {type: boolean}
+        out_of_memory: {type: boolean}
         commit: {$ref: "#/components/schemas/Commit"}
         denials: {type: array, items: {$ref: "#/components/schemas/Denial"}}
         display: {$ref: "#/components/schemas/Display"}

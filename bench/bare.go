@@ -10,6 +10,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/guest"
+	"mitos.run/mitos/internal/guest/protocol"
 	"mitos.run/mitos/internal/template"
 	"mitos.run/mitos/internal/template/kernel"
 	"mitos.run/mitos/internal/vm"
@@ -89,7 +90,7 @@ func (b *bare) boot() float64 {
 	defer func() { destroy(machine) }()
 	return timed(func() {
 		machine = must(b.Boot(b.ctx, b.newDir(), spec, snapshot.Guest{}, ""))
-		check(machine.Mount(b.ctx, 0))
+		check(machine.Mount(b.ctx, protocol.Mount{Modules: spec.Shape.Modules}))
 		b.exec(machine.Client, noop)
 	}) - b.jailCost
 }

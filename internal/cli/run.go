@@ -155,6 +155,9 @@ func stream(ctx context.Context, sandbox *client.Sandbox, request api.StreamRequ
 	if exit.ExitCode != 0 {
 		reportDenials(exit.Denials)
 	}
+	if exit.OutOfMemory {
+		report("mitos: the sandbox ran out of memory, and a process of the command was killed. Create the sandbox with a larger --memory.")
+	}
 	if exit.Commit != nil {
 		err = cmp.Or(err, reportCommit(*exit.Commit))
 	}

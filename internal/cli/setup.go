@@ -54,7 +54,7 @@ A host without apt or without a network takes the kernel, busybox and the python
 	command.Flags().StringVar(&guestFiles, "guest-files", "", "a mitos-guest package, to take the kernel, busybox and the python pack from")
 	command.Flags().StringVar(&given.Image, "kernel", "", "a vmlinuz or vmlinux to boot guests with")
 	command.Flags().StringVar(&given.Modules, "modules", "", "folder of the modules for --kernel (default: lib/modules/RELEASE near the kernel, or the host's modules)")
-	command.Flags().StringVar(&packName, "pack", api.DefaultPack, "the pack to build: python or shell")
+	command.Flags().StringVar(&packName, "pack", api.DefaultPack, "the pack to build: python, dev or shell")
 	command.AddCommand(apparmorProfileCommand())
 	return command
 }
@@ -98,7 +98,7 @@ func installKernel(ctx context.Context, state home.Dir, given kernel.Source) err
 		if given.Modules != "" {
 			return api.Invalid("command line", "--modules applies only together with --kernel", "Add --kernel FILE.")
 		}
-		return nil
+		return kernel.RetryModules(ctx, state)
 	}
 	given.Origin = given.Image
 	_, err := kernel.Install(ctx, state, given)

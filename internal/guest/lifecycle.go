@@ -57,8 +57,8 @@ func (c *Client) Handshake(ctx context.Context, as Identity) error {
 }
 
 // Mount makes a freshly booted guest mount its disks as its root filesystem.
-func (c *Client) Mount(ctx context.Context, overlays int) error {
-	_, err := c.do(ctx, call{op: protocol.OpMount, request: protocol.Mount{Overlays: overlays}})
+func (c *Client) Mount(ctx context.Context, request protocol.Mount) error {
+	_, err := c.do(ctx, call{op: protocol.OpMount, request: request})
 	if refusal, refused := errors.AsType[*protocol.Error](err); refused {
 		return api.NewError(api.CodeBootFailed, "the VM did not start", refusal.Message, "If you gave an ext4 root or a kernel of your own, check that file.")
 	}

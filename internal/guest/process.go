@@ -197,5 +197,5 @@ func describeExit(exit *protocol.Exit) *api.Exit {
 	if exit == nil {
 		return nil
 	}
-	return &api.Exit{ExitCode: exit.Code, DurationMS: float64(exit.Duration/1e3) / 1e3, TimedOut: exit.TimedOut}
+	return &api.Exit{ExitCode: exit.Code, DurationMS: float64(exit.Duration/1e3) / 1e3, TimedOut: exit.TimedOut, OutOfMemory: exit.OutOfMemory}
 }

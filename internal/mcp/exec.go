@@ -46,6 +46,9 @@ func (c *call) exec(ctx context.Context, in execInput) (content, error) {
 	if exit.TimedOut {
 		status += fmt.Sprintf(" (timed out after %d s; raise timeout_seconds, or run it in the background)", in.Timeout)
 	}
+	if exit.OutOfMemory {
+		status += " (the sandbox ran out of memory, and a process of this command was killed)"
+	}
 	const advice = "To see them, redirect the output to a file, and use read_file or grep."
 	report := status + "\n" + section("stdout", stdout.text(advice)) + section("stderr", stderr.text(advice))
 	if exit.ExitCode != 0 {

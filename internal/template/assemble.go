@@ -27,15 +27,18 @@ type chunkLocation struct {
 	store.Ref
 }
 
-// newChunkFinder indexes the files of these templates. The caller must keep the templates in use while it uses the finder.
+// newChunkFinder indexes the files of these templates, and the kernel's disk of modules.
+// The caller must keep the templates in use while it uses the finder.
 func (s *Store) newChunkFinder(templates ...*template) *chunkFinder {
 	found := &chunkFinder{s.Chunks, map[store.ID][]chunkLocation{}, map[store.ID]string{}}
+	dirs := []string{s.Home.Kernel()}
 	for _, t := range templates {
-		for _, dir := range append(t.snapshotDirs(), t.dir) {
-			index, _ := cache.ReadIndex(dir) // a folder without an index is skipped
-			for name, file := range index {
-				found.add(filepath.Join(dir, name), file)
-			}
+		dirs = append(append(dirs, t.snapshotDirs()...), t.dir)
+	}
+	for _, dir := range dirs {
+		index, _ := cache.ReadIndex(dir) // a folder without an index is skipped
+		for name, file := range index {
+			found.add(filepath.Join(dir, name), file)
 		}
 	}
 	return found

@@ -36,7 +36,7 @@ func (s *Store) bake(ctx context.Context, t *template, shape vmm.Shape, dir stri
 	p := provisioner{guest: resumed, home: s.Home, defaults: t.Defaults}
 	if p.guest == nil {
 		progress.Printf(ctx, "Booting %s (%d vCPU, %s)", t.Base, shape.CPUs, api.Mebibytes(shape.MemoryMiB))
-		if p.guest, err = s.Boot(ctx, newDir(t.scope), Disks{Shape: shape, ReadOnly: t.diskPaths()}, ""); err != nil {
+		if p.guest, err = s.Boot(ctx, newDir(t.scope), Disks{Shape: shape, ReadOnly: t.diskPaths(), ForSandbox: true}, ""); err != nil {
 			return nil, err
 		}
 	}
@@ -66,7 +66,21 @@ func (s *Store) bake(ctx context.Context, t *template, shape vmm.Shape, dir stri
 	if err != nil {
 		return nil, err
 	}
-	return interpreter, cache.WriteIndex(ctx, dir, snap.OwnFiles()...)
+	return interpreter, s.indexSnapshot(ctx, snap)
+}
+
+// indexSnapshot writes the chunk index of a template's snapshot. It does not read the disk of modules if the kernel's index describes that disk.
+func (s *Store) indexSnapshot(ctx context.Context, snap *snapshot.Snapshot) error {
+	ofKernel, _ := cache.ReadIndex(s.Home.Kernel()) // without this index, every file is read
+	index := cache.Index{}
+	for _, name := range snap.OwnFiles() {
+		if file, known := ofKernel[name]; known && sameFile(snap.Path(name), filepath.Join(s.Home.Kernel(), name)) && cache.IsSealed(snap.Path(name)) {
+			index[name] = file
+		} else if err := index.Add(ctx, snap.Dir, name); err != nil {
+			return err
+		}
+	}
+	return index.Write(snap.Dir)
 }
 
 func (t *template) initStep(index int) *recipe.Step {
@@ -77,9 +91,11 @@ func (t *template) initStep(index int) *recipe.Step {
 // That state is a whole snapshot, not just files, because init lines may leave processes running.
 func (s *Store) initKey(t *template, shape vmm.Shape, lines int) store.ID {
 	linux, _ := kernel.Installed(s.Home)
+	linux = cmp.Or(linux, &kernel.Kernel{})
 	shape.Overlays = 0 // the template's ID already covers the overlays
+	shape.Modules = linux.HasModulesDisk()
 	return store.SumOf("init", t.ID, t.Salt, t.Defaults.Config, t.Defaults.Volumes, networkKey(t.Name, t.Spec.Network), t.Spec.Init[:lines],
-		shape, s.Host.Platform(), cmp.Or(linux, &kernel.Kernel{}).ID, s.Agent.id)
+		shape, s.Host.Platform(), linux.ID, s.Agent.id)
 }
 
 // cachedInitLines returns how many of t's init lines can be skipped, because the cache has a snapshot taken after them.
@@ -98,7 +114,7 @@ func (s *Store) resumeInit(ctx context.Context, t *template, shape vmm.Shape, di
 		return nil, 0
 	}
 	cached, err := snapshot.Open(dir)
-	if err != nil || cached.Shape != shape || slices.ContainsFunc(t.diskFiles(), func(name string) bool { return !sameFile(cached.Path(name), filepath.Join(t.dir, name)) }) {
+	if err != nil || !cached.Shape.SameSize(shape) || slices.ContainsFunc(t.diskFiles(), func(name string) bool { return !sameFile(cached.Path(name), filepath.Join(t.dir, name)) }) {
 		return nil, 0
 	}
 	machine, err := s.Host.Restore(ctx, newDir(t.scope), cached, guest.Identity{})

@@ -11,6 +11,7 @@ import (
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/guest"
+	"mitos.run/mitos/internal/guest/protocol"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/telemetry/progress"
 	"mitos.run/mitos/internal/template/kernel"
@@ -33,12 +34,24 @@ type Disks struct {
 	ReadOnly []string
 	// Write writes one writable disk to path, as a raw image. If Write is nil, the writable disks are empty filesystems.
 	Write func(disk int, path string) error
+	// ForSandbox adds the mounts that a sandbox has and a build step must not see: see protocol.Mount.
+	ForSandbox bool
+
+	// modules is the path of the kernel's disk of modules, if the shape has that disk.
+	modules string
 }
 
-// DisksOf returns the disks of a snapshot.
+// withModulesOf returns the disks together with the kernel's disk of modules, if the kernel has that disk.
+func (d Disks) withModulesOf(linux *kernel.Kernel) Disks {
+	d.Shape.Modules, d.modules = linux.HasModulesDisk(), linux.ModulesDisk()
+	return d
+}
+
+// DisksOf returns the disks of a snapshot, without the modules of the snapshot's kernel.
 func DisksOf(from *snapshot.Snapshot) Disks {
 	disks := Disks{Shape: from.Shape, Write: from.WriteDisk}
-	for _, name := range from.Shape.ReadOnlyFiles() {
+	disks.Shape.Modules = false
+	for _, name := range from.Shape.ImageFiles() {
 		disks.ReadOnly = append(disks.ReadOnly, from.Path(name))
 	}
 	return disks
@@ -48,6 +61,11 @@ func DisksOf(from *snapshot.Snapshot) Disks {
 func (d Disks) Put(ctx context.Context, dir string) (layers []vmm.Layer, _ error) {
 	for number, path := range d.ReadOnly {
 		if err := dirtree.Link(path, filepath.Join(dir, vmm.ReadOnlyFile(number))); err != nil {
+			return nil, err
+		}
+	}
+	if d.Shape.Modules {
+		if err := dirtree.Link(d.modules, filepath.Join(dir, vmm.ModulesFile)); err != nil {
 			return nil, err
 		}
 	}
@@ -78,6 +96,7 @@ func (s *Store) Boot(ctx context.Context, dir string, disks Disks, hostname stri
 	if err != nil {
 		return nil, err
 	}
+	disks = disks.withModulesOf(linux)
 	bootShape := disks.Shape
 	bootShape.DiskMiB = placeholderDiskMiB
 	for i := range len(bootShape.DiskSizes()) - 1 {
@@ -112,7 +131,7 @@ func (s *Store) Boot(ctx context.Context, dir string, disks Disks, hostname stri
 	if err != nil {
 		return nil, err
 	}
-	if err := machine.Mount(ctx, disks.Shape.Overlays); err != nil {
+	if err := machine.Mount(ctx, protocol.Mount{Overlays: disks.Shape.Overlays, Modules: disks.Shape.Modules, ForSandbox: disks.ForSandbox}); err != nil {
 		return nil, errors.Join(err, machine.Destroy(err))
 	}
 	return machine, nil
@@ -155,8 +174,9 @@ func newDir(scope *scope.Scope) string { return filepath.Join(scope.VMs(), "buil
 
 func randomSuffix() string { return strings.ToLower(rand.Text()[:10]) }
 
-// BootSpec writes the disks and an initramfs with this agent into the folder work, and returns the spec that boots them.
+// BootSpec writes the disks, the kernel's modules and an initramfs with this agent into the folder work, and returns the spec that boots them.
 func (a Agent) BootSpec(ctx context.Context, linux *kernel.Kernel, disks Disks, work string) (vmm.BootSpec, error) {
+	disks = disks.withModulesOf(linux)
 	spec := vmm.BootSpec{Shape: disks.Shape, Kernel: linux.Image(), Initrd: filepath.Join(work, "initramfs"), Disks: work}
 	initramfs, err := linux.Initramfs(a.program)
 	if err != nil {

@@ -128,12 +128,17 @@ func (s *Store) checkUsable(t *template, found *snapshot.Snapshot) error {
 	if err := found.CheckResumable(s.Host.Platform()); err != nil {
 		return err
 	}
-	if installed, err := kernel.Installed(s.Home); err == nil && found.Guest.Kernel != installed.ID {
+	installed, err := kernel.Installed(s.Home)
+	if err == nil && found.Guest.Kernel != installed.ID {
 		return errors.New("the guest kernel has changed")
 	}
 	// Init lines may not give the same result twice, so a template that has any is not rebuilt just because mitos was updated.
-	if len(t.Spec.Init) == 0 && found.Guest.Agent != s.Agent.id {
+	switch {
+	case len(t.Spec.Init) > 0:
+	case found.Guest.Agent != s.Agent.id:
 		return errors.New("the agent has been updated")
+	case err == nil && installed.HasModulesDisk() && !found.Shape.Modules:
+		return errors.New("the guest kernel has gained its modules")
 	}
 	return nil
 }

@@ -76,9 +76,9 @@ func parseManifest(m store.Manifest) (r record, snap *snapshot.Snapshot, _ error
 	if len(m.Files) != len(snap.Files()) {
 		return r, nil, errors.New("the files in the template's manifest are not the files of its snapshot")
 	}
-	total, readOnly := int64(0), snap.Shape.ReadOnlyFiles()
+	total, imageFiles := int64(0), snap.Shape.ImageFiles()
 	for _, name := range snap.Files() {
-		if !slices.Contains(readOnly, name) {
+		if !slices.Contains(imageFiles, name) {
 			name = path.Join(snapshotFolder, name)
 		}
 		file, present := m.Files[name]
@@ -88,7 +88,7 @@ func parseManifest(m store.Manifest) (r record, snap *snapshot.Snapshot, _ error
 		}
 	}
 	// The record's IDs are only claims. Replace them, so that this template cannot pass for one that was built here.
-	r.ID, r.ImageID = store.SumOf(selectFiles(m, "", readOnly)), ""
+	r.ID, r.ImageID = store.SumOf(selectFiles(m, "", imageFiles)), ""
 	return r, snap, nil
 }
 

@@ -126,7 +126,7 @@ func (s *Store) Import(ctx context.Context, m store.Manifest, options ImportOpti
 	snap.Dir = t.snapshotDir(shape)
 	folders := map[string]cache.Index{t.dir: selectFiles(m, "", t.diskFiles())}
 	unusable := s.checkUsable(t, snap)
-	if unusable == nil && !options.DisksOnly && snap.Shape == shape {
+	if unusable == nil && !options.DisksOnly && snap.Shape.SameSize(shape) {
 		folders[snap.Dir] = selectFiles(m, snapshotFolder, snap.OwnFiles())
 	}
 	if missing, err := s.assembleAll(ctx, scope, m, folders); err != nil || len(missing) > 0 {

@@ -144,7 +144,7 @@ func (p provisioner) listens(ctx context.Context, port int) bool {
 // workloadTime returns the CPU time that the guest's commands have used, in microseconds.
 func (p provisioner) workloadTime(ctx context.Context) (used int64, _ error) {
 	stat := bounded.Buffer{Limit: 64 << 10}
-	err := p.guest.ReadFile(ctx, "/sys/fs/cgroup/workload/cpu.stat", &stat)
+	err := p.guest.ReadFile(ctx, "/sys/fs/cgroup/cpu.stat", &stat)
 	_, _ = fmt.Sscanf(string(stat.Bytes), "usage_usec %d", &used) // a guest that does not report usage counts as idle
 	return used, err
 }

@@ -112,7 +112,7 @@ type template struct {
 	replacing sync.RWMutex
 }
 
-func (t *template) diskFiles() []string { return vmm.Shape{Overlays: t.Overlays}.ReadOnlyFiles() }
+func (t *template) diskFiles() []string { return vmm.Shape{Overlays: t.Overlays}.ImageFiles() }
 
 func (t *template) diskPaths() (paths []string) {
 	for _, name := range t.diskFiles() {

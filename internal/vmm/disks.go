@@ -6,14 +6,16 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// A guest sees its disks in this order: the root, the overlays, the scratch disk and the volumes. The root and the overlays
-// are read-only. Firecracker has too few interrupts for more disks than these limits allow.
+// A guest sees its disks in this order: the root, the overlays, the kernel's modules, the scratch disk and the volumes.
+// The disks before the scratch disk are read-only. Firecracker has too few interrupts for more disks than these limits allow.
 const (
 	MaxOverlays = 6
 	MaxVolumes  = api.MaxVolumes
 
 	// RootFile is the image, as a read-only ext4 filesystem.
 	RootFile = "root.ext4"
+	// ModulesFile is the guest kernel's modules, as a read-only ext4 filesystem.
+	ModulesFile = "modules.ext4"
 )
 
 // ReadOnlyFile names the root, which is number zero, or an overlay.
@@ -24,12 +26,20 @@ func ReadOnlyFile(number int) string {
 	return fmt.Sprintf("overlay%d.ext4", number)
 }
 
-// ReadOnlyFiles lists the root and its overlays.
-func (s Shape) ReadOnlyFiles() (files []string) {
+// ImageFiles lists the root and its overlays.
+func (s Shape) ImageFiles() (files []string) {
 	for number := range s.Overlays + 1 {
 		files = append(files, ReadOnlyFile(number))
 	}
 	return files
+}
+
+// ReadOnlyFiles lists all the read-only disks, in the order in which the guest sees them.
+func (s Shape) ReadOnlyFiles() []string {
+	if s.Modules {
+		return append(s.ImageFiles(), ModulesFile)
+	}
+	return s.ImageFiles()
 }
 
 // DiskSizes returns the bytes of each writable disk. Disk zero is the scratch disk, and the others are volumes.

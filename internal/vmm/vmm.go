@@ -114,6 +114,14 @@ type Shape struct {
 	// Overlays is the number of disks that build steps have laid over the root.
 	Overlays   int             `json:"overlays,omitempty"`
 	VolumesMiB [MaxVolumes]int `json:"volumes_mib,omitzero"`
+	// Modules says whether the machine has the disk ModulesFile.
+	Modules bool `json:"modules,omitempty"`
+}
+
+// SameSize reports whether two shapes are equal, apart from the disk of modules. That disk depends on the kernel, not on the request.
+func (s Shape) SameSize(other Shape) bool {
+	s.Modules = other.Modules
+	return s == other
 }
 
 // MemoryBytes returns the size of the guest's RAM.

@@ -15,6 +15,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"mitos.run/mitos/internal/guest/protocol"
 	"mitos.run/mitos/internal/template"
 	"mitos.run/mitos/internal/template/kernel"
 	"mitos.run/mitos/internal/vm"
@@ -108,7 +109,7 @@ func TestTheVolumeOfABootedVMOutlivesIt(t *testing.T) {
 	require.NoError(t, r.template.WriteDisk(0, scratch))
 	machine, err := r.Boot(t.Context(), r.newDir(), spec, r.template.Guest, "")
 	require.NoError(t, err)
-	require.NoError(t, machine.Mount(t.Context(), disks.Shape.Overlays))
+	require.NoError(t, machine.Mount(t.Context(), protocol.Mount{Overlays: spec.Shape.Overlays, Modules: spec.Shape.Modules}))
 
 	// The first round has a booted machine, and the second a machine that was restored.
 	for _, word := range []string{"a", "b"} {
@@ -116,7 +117,7 @@ func TestTheVolumeOfABootedVMOutlivesIt(t *testing.T) {
 		r.sh(machine, "echo "+word+" | tee -a /volume/mark >> /mark; sync")
 		r.kill(machine)
 		require.NoError(t, machine.Stop(context.Canceled))
-		machine = r.bootDisksOf(machine.Dir, disks.Shape)
+		machine = r.bootDisksOf(machine.Dir, spec.Shape)
 	}
 	require.NoError(t, machine.MountVolume(t.Context(), 1, "/volume", ""))
 	require.Equal(t, "a b a b", r.sh(machine, "cat /mark /volume/mark | xargs"))

@@ -211,7 +211,11 @@ func TestAgentEndlessOutputCostsTheHostNothing(t *testing.T) {
 func TestMemoryHog(t *testing.T) {
 	t.Parallel()
 	b := newNode(t).shell()
-	require.Equal(t, 128+9, b.exec(api.ExecRequest{Command: "exec tail /dev/zero"}).ExitCode)
+	killed := b.exec(api.ExecRequest{Command: "exec tail /dev/zero"})
+	require.Equal(t, 128+9, killed.ExitCode)
+	require.True(t, killed.OutOfMemory)
+	require.False(t, b.exec(api.ExecRequest{Command: "kill -9 $$"}).OutOfMemory, "another kill is not blamed on memory")
+	require.True(t, b.exec(api.ExecRequest{Command: "tail /dev/zero | cat"}).OutOfMemory, "the exit code of a pipeline hides the kill")
 	require.Equal(t, "ok", b.sh("echo ok"))
 	require.Less(t, anonymousMemory(t, b.pid()), int64(256+192)<<20, "the VMM holds at most the guest's memory plus its own overhead")
 
@@ -224,7 +228,7 @@ func TestAgentForkBomb(t *testing.T) {
 	t.Parallel()
 	b := newNode(t).shell()
 	id := b.start("bomb() { while :; do (bomb &) || touch full; done; }; bomb 2> /dev/null & exec sleep 3000", false)
-	b.sh("until grep -qv 'max 0' /sys/fs/cgroup/workload/*/pids.events; do sleep 0.2; done")
+	b.sh("until grep -qv 'max 0' /sys/fs/cgroup/*/pids.events; do sleep 0.2; done")
 	require.Equal(t, "ok", b.sh("echo ok | cat"))
 
 	require.NoError(t, b.api().Process(id).Remove(t.Context()))

@@ -33,6 +33,11 @@ func checkKernel(state home.Dir) Result {
 	} else if err != nil {
 		return Result{name, Fail, err.Error(), fmt.Sprintf("Delete %s, and run `mitos setup`.", state.Kernel())}
 	}
+	if installed.AllModules != nil && !*installed.AllModules {
+		return Result{name, Warn, fmt.Sprintf("Linux %s, from %s, is installed without its modules, so Docker may not work in a sandbox", installed.Release, installed.Origin),
+			"Run `mitos setup`, which looks for them again. If they are gone, remove " + state.Kernel() + " to get the distribution's present kernel, " +
+				"or run `mitos setup --kernel FILE --modules DIR`. Templates are then rebuilt."}
+	}
 	return ok(name, "Linux %s, from %s", installed.Release, installed.Origin)
 }
 

@@ -69,8 +69,10 @@ func (h *LocalHost) Boot(ctx context.Context, disks *snapshot.Snapshot, hostname
 	if err := checkHeadroom(); err != nil {
 		return nil, err
 	}
+	given := template.DisksOf(disks)
+	given.ForSandbox = true
 	// The disks are in a stage, so the caller holds their scope.
-	booted, err := h.Templates.Boot(h.inHusks(ctx, settings.HuskNamespace), NewDir(h.Scopes.Of(disks.Dir)), template.DisksOf(disks), hostname)
+	booted, err := h.Templates.Boot(h.inHusks(ctx, settings.HuskNamespace), NewDir(h.Scopes.Of(disks.Dir)), given, hostname)
 	if err != nil {
 		return nil, err
 	}

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -15,8 +14,7 @@ import (
 )
 
 const (
-	nic        = "eth0"
-	cgroupRoot = "/sys/fs/cgroup"
+	nic = "eth0"
 
 	hardened = unix.MS_NOSUID | unix.MS_NODEV
 )
@@ -29,7 +27,7 @@ type mount struct {
 
 // boot sets up the initramfs so that the agent can serve the host. It reads no disk.
 func boot() error {
-	for _, step := range []func() error{loadModules, mountSystem, writeIdentity, setLimits, upNetwork} {
+	for _, step := range []func() error{loadModules, mountSystem, fillDev, writeIdentity, setLimits, setSysctls, upNetwork} {
 		if err := step(); err != nil {
 			return err
 		}
@@ -53,28 +51,14 @@ func loadModules() error {
 }
 
 func mountSystem() error {
-	err := mountAll(
+	return mountAll(
 		mount{"proc", "/proc", "proc", hardened, ""},
 		mount{"sysfs", "/sys", "sysfs", hardened, ""},
-		mount{"cgroup2", cgroupRoot, "cgroup2", hardened, ""},
 		mount{"devtmpfs", "/dev", "devtmpfs", unix.MS_NOSUID, ""},
 		mount{"devpts", "/dev/pts", "devpts", unix.MS_NOSUID, "gid=5,mode=620,ptmxmode=666"},
 		mount{"tmpfs", "/dev/shm", "tmpfs", hardened, "mode=1777"},
+		mount{"mqueue", "/dev/mqueue", "mqueue", hardened, ""},
 	)
-	if err != nil {
-		return err
-	}
-	for _, link := range [][2]string{{"/dev/fd", "/proc/self/fd"}, {"/dev/stdin", "fd/0"}, {"/dev/stdout", "fd/1"}, {"/dev/stderr", "fd/2"}} {
-		if err := os.Symlink(link[1], link[0]); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func setLimits() error {
-	syscall.Umask(0o022)
-	return syscall.Setrlimit(syscall.RLIMIT_NOFILE, &syscall.Rlimit{Cur: 65536, Max: 1 << 20})
 }
 
 func upNetwork() error {

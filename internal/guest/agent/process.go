@@ -99,7 +99,7 @@ func (t *processTable) reap() bool {
 		return pid > 0
 	}
 	delete(t.running, pid)
-	exit := protocol.Exit{Code: status.ExitStatus(), Duration: int64(time.Since(p.started)), TimedOut: p.timedOut}
+	exit := protocol.Exit{Code: status.ExitStatus(), Duration: int64(time.Since(p.started)), TimedOut: p.timedOut, OutOfMemory: p.group.checkOutOfMemory()}
 	if status.Signaled() {
 		exit.Code = 128 + int(status.Signal())
 	}

@@ -17,6 +17,7 @@ const (
 	// initramfsLink is a link back to the initramfs, where the disks are mounted. Only root can follow it.
 	initramfsLink = identityDir + "outside"
 
+	modulesDir = "/kernel-modules"
 	scratchDir = "/scratch"
 	upperDir   = scratchDir + "/upper"
 
@@ -55,6 +56,12 @@ func (d *disks) mountRoot(request protocol.Mount) error {
 			return err
 		}
 	}
+	if request.Modules {
+		if err := mountDisk(d.readOnly, modulesDir, unix.MS_RDONLY, ""); err != nil {
+			return err
+		}
+		d.readOnly++
+	}
 	if err := mountDisk(d.readOnly, scratchDir, unix.MS_NOATIME, writableOptions); err != nil {
 		return err
 	}
@@ -81,7 +88,16 @@ func (d *disks) mountRoot(request protocol.Mount) error {
 		}
 	}
 	openTracker()
-	return mountIdentity()
+	if err := mountIdentity(); err != nil {
+		return err
+	}
+	if request.ForSandbox {
+		mountForSandbox(request.Modules)
+	}
+	if request.Modules {
+		return loadModulesOnDemand()
+	}
+	return nil
 }
 
 func switchRoot() error {

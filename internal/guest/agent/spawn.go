@@ -14,7 +14,10 @@ import (
 	"mitos.run/mitos/internal/guest/protocol"
 )
 
-const defaultPath = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+const (
+	defaultPath   = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+	defaultLocale = "C.UTF-8"
+)
 
 // child is a launched command, with the agent's ends of its pipes.
 type child struct {
@@ -38,7 +41,7 @@ func spawn(request protocol.Start, input *os.File, g *group) (child, error) {
 	if err := checkDir(request.Dir); err != nil {
 		return child{}, fmt.Errorf("working directory %s: %w", request.Dir, err)
 	}
-	env := withDefaults(request.Env, "PATH", defaultPath, "HOME", user.home, "USER", user.name)
+	env := withDefaults(request.Env, "PATH", defaultPath, "HOME", user.home, "USER", user.name, "LANG", defaultLocale)
 	program, err := lookPath(request.Argv[0], request.Dir, getenv(env, "PATH"))
 	if err != nil {
 		return child{}, err

@@ -23,7 +23,11 @@ func RunTool(args []string) error {
 		protocol.ToolPack: tool(pack), protocol.ToolUnpack: tool(unpack), protocol.ToolChanges: tool(changes), protocol.ToolEdits: tool(edits),
 	}
 	// Refuse to run outside a guest, where a tool could kill processes and overwrite files.
-	if _, err := os.Lstat(initramfsLink); err != nil || len(args) != 2 || tools[args[0]] == nil {
+	_, notInGuest := os.Lstat(initramfsLink)
+	if name, requested := requestedModule(args); requested && notInGuest == nil {
+		return modprobe(name)
+	}
+	if notInGuest != nil || len(args) != 2 || tools[args[0]] == nil {
 		return errors.New("mitos-agent runs only as a guest's init; use `mitos` or `forkd`")
 	}
 	for _, pipe := range []*os.File{os.Stdin, os.Stdout} {

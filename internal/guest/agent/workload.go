@@ -11,7 +11,8 @@ import (
 )
 
 const (
-	workloadDir = cgroupRoot + "/workload"
+	// workloadDir is where the workload's cgroup is mounted. To commands, that cgroup looks like the root.
+	workloadDir = "/sys/fs/cgroup"
 	// idleGroups is how many empty cgroups are kept for reuse, because creating a cgroup is slow.
 	idleGroups = 4
 )
@@ -32,17 +33,15 @@ type workload struct {
 type group struct {
 	dir    *os.File
 	killed bool
+	// ranOutOfMemory is set once the kernel is known to have killed one of the group's processes for lack of memory.
+	ranOutOfMemory bool
 }
 
 func newWorkload() (*workload, error) {
-	controllers := []byte("+cpu +pids")
-	if err := os.WriteFile(cgroupRoot+"/cgroup.subtree_control", controllers, 0); err != nil {
-		return nil, err
+	if err := mountWorkloadCgroup(); err != nil {
+		return nil, fmt.Errorf("set up cgroups: %w", err)
 	}
-	if err := os.Mkdir(workloadDir, 0o755); err != nil {
-		return nil, err
-	}
-	if err := os.WriteFile(workloadDir+"/cgroup.subtree_control", controllers, 0); err != nil {
+	if err := enableControllers(workloadDir, "cpu", "pids", "memory"); err != nil {
 		return nil, err
 	}
 	if _, err := os.Stat(workloadDir + "/cgroup.kill"); err != nil {
@@ -103,12 +102,20 @@ func (w *workload) release(g *group) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	// Do not reuse a cgroup that was killed: some kernels go on killing whatever is cloned into it.
-	if !g.killed && len(w.idle) < idleGroups && bytes.Contains(events, []byte("populated 0")) {
+	// Nor reuse one that ran out of memory, because its count of such kills cannot be reset.
+	if !g.killed && !g.ranOutOfMemory && len(w.idle) < idleGroups && bytes.Contains(events, []byte("populated 0")) {
 		w.idle = append(w.idle, g)
 		return
 	}
 	g.dir.Close()
 	w.retired = slices.DeleteFunc(append(w.retired, g.dir.Name()), func(path string) bool { return os.Remove(path) == nil })
+}
+
+// checkOutOfMemory reports whether the kernel has killed one of the group's processes for lack of memory.
+func (g *group) checkOutOfMemory() bool {
+	events, err := os.ReadFile(g.dir.Name() + "/memory.events") // a kernel may lack the memory controller
+	g.ranOutOfMemory = err == nil && !bytes.Contains(events, []byte("\noom_kill 0\n"))
+	return g.ranOutOfMemory
 }
 
 func (g *group) kill() error {

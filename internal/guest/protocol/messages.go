@@ -34,6 +34,11 @@ type Handshake struct {
 // Mount mounts the disks as the guest's root. Before this call the guest has read no disk, so its snapshot can resume with any disks.
 type Mount struct {
 	Overlays int `json:"overlays,omitempty"`
+	// Modules says that the disk after the overlays holds the kernel's modules.
+	Modules bool `json:"modules,omitempty"`
+	// ForSandbox also mounts the modules in /lib/modules, and folders of the scratch disk where container engines keep their data.
+	// A build step must see neither, because it may copy or delete any folder of the image.
+	ForSandbox bool `json:"for_sandbox,omitempty"`
 }
 
 // Volume mounts a writable disk, other than the scratch disk, at Path. If Disk is zero, it makes Path read-only instead.
@@ -111,6 +116,8 @@ type Exit struct {
 	Code     int   `json:"code"`
 	Duration int64 `json:"duration"`
 	TimedOut bool  `json:"timed_out,omitempty"`
+	// OutOfMemory says that the kernel killed the command, or a process that it started, because the guest had no memory left.
+	OutOfMemory bool `json:"out_of_memory,omitempty"`
 }
 
 // ProcessList holds the running commands, and the ended commands that are still remembered, oldest first.

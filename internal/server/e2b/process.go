@@ -130,6 +130,9 @@ func sendEnd(send func(any) error) func(api.Exit, error) error {
 		end := map[string]any{"exitCode": exit.ExitCode, "exited": true, "status": fmt.Sprint("exit status ", exit.ExitCode)}
 		if exit.ExitCode != 0 {
 			end["error"] = end["status"]
+			if exit.OutOfMemory {
+				end["error"] = fmt.Sprint(end["status"], ": the sandbox ran out of memory")
+			}
 		}
 		return send(processEvent("end", end))
 	}

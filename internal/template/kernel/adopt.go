@@ -13,6 +13,7 @@ import (
 	"mitos.run/mitos/internal/telemetry/progress"
 	"mitos.run/mitos/internal/util/dirtree"
 	"mitos.run/mitos/internal/util/jsonfile"
+	"mitos.run/mitos/internal/vmm"
 )
 
 // Adopt replaces the installed kernel with the one in dir, which is a copy of another state folder's kernel folder.
@@ -28,7 +29,11 @@ func Adopt(ctx context.Context, state home.Dir, dir string) error {
 	if err != nil {
 		return err
 	}
-	for _, name := range append([]string{imageFile}, k.Modules...) {
+	needed := append([]string{imageFile}, k.Modules...)
+	if k.HasModulesDisk() {
+		needed = append(needed, vmm.ModulesFile)
+	}
+	for _, name := range needed {
 		if !slices.ContainsFunc(files, func(file fs.DirEntry) bool { return file.Name() == name }) {
 			return fmt.Errorf("the kernel lacks %.100q", name)
 		}

@@ -1,5 +1,5 @@
 // Package kernel provides the guest kernel that templates boot. It finds a distribution's stock kernel,
-// and keeps it in the state folder as an uncompressed image with the modules that a guest needs.
+// and keeps it in the state folder as an uncompressed image with the modules that a guest needs to boot, and a disk of all its modules.
 package kernel
 
 import (
@@ -15,6 +15,7 @@ import (
 	"mitos.run/mitos/internal/util/dirtree"
 	"mitos.run/mitos/internal/util/jsonfile"
 	"mitos.run/mitos/internal/util/sparse"
+	"mitos.run/mitos/internal/vmm"
 )
 
 const (
@@ -31,16 +32,24 @@ type Kernel struct {
 	ID string `json:"id"`
 	// Origin says where the kernel came from: a package, this host, or a path.
 	Origin string `json:"origin"`
-	// Modules lists the modules' file names, in the order in which they load.
+	// Modules lists the file names of the modules that a guest needs to boot, in the order in which they load.
 	Modules []string `json:"modules"`
 	// Balloon records whether the kernel has the balloon driver. It is nil if an older mitos installed the kernel without checking.
 	Balloon *bool `json:"balloon,omitempty"`
+	// AllModules records whether the kernel has a disk of its modules. It is nil if an older mitos installed the kernel, and made no such disk.
+	AllModules *bool `json:"all_modules,omitempty"`
 
 	dir string
 }
 
 // Image returns the path of the uncompressed ELF image.
 func (k *Kernel) Image() string { return filepath.Join(k.dir, imageFile) }
+
+// HasModulesDisk reports whether guests of this kernel can load modules.
+func (k *Kernel) HasModulesDisk() bool { return k.AllModules != nil && *k.AllModules }
+
+// ModulesDisk returns the path of the disk of modules.
+func (k *Kernel) ModulesDisk() string { return filepath.Join(k.dir, vmm.ModulesFile) }
 
 // Installed returns the kernel in use, or fs.ErrNotExist.
 func Installed(state home.Dir) (*Kernel, error) {
@@ -55,8 +64,8 @@ func Installed(state home.Dir) (*Kernel, error) {
 // Ensure returns the installed kernel. If none is installed, it installs the distribution's cloud kernel, or else the host's kernel.
 func Ensure(ctx context.Context, state home.Dir) (*Kernel, error) {
 	return withLock(ctx, state, func(work string) (*Kernel, error) {
-		if k, err := Installed(state); err == nil && k.Balloon == nil {
-			return addBalloon(ctx, state, k, work)
+		if k, err := Installed(state); err == nil && !k.isComplete(ctx) {
+			return complete(ctx, state, k, work)
 		} else if !errors.Is(err, fs.ErrNotExist) {
 			return k, err
 		}
@@ -129,6 +138,13 @@ func install(ctx context.Context, state home.Dir, source Source, work string) er
 	for _, module := range parts.Modules {
 		k.Modules = append(k.Modules, module.Name+".ko")
 		if err := os.WriteFile(filepath.Join(staged, module.Name+".ko"), module.Code, 0o444); err != nil {
+			return err
+		}
+	}
+	modules := source.modulesDir(release)
+	k.AllModules = new(modules != "")
+	if modules != "" {
+		if err := writeModulesDisk(ctx, modules, release, staged); err != nil {
 			return err
 		}
 	}

@@ -75,15 +75,19 @@ func exists(path string) bool {
 var kernelPart = regexp.MustCompile(`^linux-(image|binary|modules)-\d+\.\d+\.\d`)
 
 func fromDistribution(ctx context.Context, work string) (Source, error) {
-	mirror, err := apt.Find(ctx)
-	if err != nil {
-		return Source{}, err
-	}
-	index, err := mirror.Update(ctx, filepath.Join(work, "apt"))
+	index, err := updateIndex(ctx, work)
 	if err != nil {
 		return Source{}, err
 	}
 	return FromMirror(ctx, index, filepath.Join(work, "root"))
+}
+
+func updateIndex(ctx context.Context, work string) (*apt.Index, error) {
+	mirror, err := apt.Find(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return mirror.Update(ctx, filepath.Join(work, "apt"))
 }
 
 // FromMirror downloads the distribution's kernel for virtual machines, and unpacks it into root.
@@ -136,7 +140,11 @@ func fromHost(context.Context, string) (Source, error) {
 	if err := unix.Uname(&system); err != nil {
 		return Source{}, err
 	}
-	release := unix.ByteSliceToString(system.Release[:])
+	return hostRelease(unix.ByteSliceToString(system.Release[:]))
+}
+
+// hostRelease finds a kernel that is installed on this host.
+func hostRelease(release string) (Source, error) {
 	for _, path := range []string{"/lib/modules/" + release + "/vmlinuz", "/boot/vmlinuz-" + release} {
 		if exists(path) {
 			return Source{Image: path, Origin: hostOrigin}, nil

@@ -122,9 +122,9 @@ func risesFromOne(numbers []int) bool {
 func (s *Snapshot) Discard() error { return os.RemoveAll(s.Path(manifestFile)) }
 
 // Files lists what the manifest refers to.
-func (s *Snapshot) Files() []string { return append(s.OwnFiles(), s.Shape.ReadOnlyFiles()...) }
+func (s *Snapshot) Files() []string { return append(s.OwnFiles(), s.Shape.ImageFiles()...) }
 
-// OwnFiles is Files without the read-only disks, which belong to a template.
+// OwnFiles is Files without the root and its overlays, which belong to a template.
 func (s *Snapshot) OwnFiles() []string {
 	files := append([]string{vmm.DevicesFile}, s.MemoryFiles()...)
 	for _, layer := range s.Layers {
@@ -134,6 +134,9 @@ func (s *Snapshot) OwnFiles() []string {
 		if slices.Contains(s.Encrypted, file) {
 			files[i] += encryptedSuffix
 		}
+	}
+	if s.Shape.Modules {
+		files = append(files, vmm.ModulesFile)
 	}
 	return files
 }

@@ -98,6 +98,10 @@ func (d *Driver) Boot(ctx context.Context, dir string, spec vmm.BootSpec) (vmm.M
 	})
 }
 
+// maxDisksWithBalloon follows from Firecracker's 19 interrupts. Vsock, the NIC, the balloon, VMGenID and VMClock each take one.
+// So only a machine with the most overlays and the most volumes goes without a balloon.
+const maxDisksWithBalloon = 14
+
 // bootRequests lists the API requests that configure a machine and start it.
 func (d *Driver) bootRequests(shape vmm.Shape) []request {
 	requests := []request{
@@ -121,7 +125,7 @@ func (d *Driver) bootRequests(shape vmm.Shape) []request {
 	if d.nic {
 		requests = append(requests, put("/network-interfaces/eth0", object{"iface_id": "eth0", "host_dev_name": jail.Tap, "guest_mac": netif.GuestMAC}))
 	}
-	if d.programs.ReportsFreePages {
+	if d.programs.ReportsFreePages && len(shape.ReadOnlyFiles())+len(shape.DiskSizes()) <= maxDisksWithBalloon {
 		// The balloon never inflates. It only reports the memory that the guest frees.
 		requests = append(requests, put("/balloon", object{"amount_mib": 0, "deflate_on_oom": false, "free_page_reporting": true}))
 	}

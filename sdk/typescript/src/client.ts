@@ -31,7 +31,7 @@ export class AgentRun {
     this.#api = new Resource(new Server(options));
   }
 
-  /** Makes a sandbox, ready for use. An image is `python` (the default), `shell`, an OCI reference or a file. */
+  /** Makes a sandbox, ready for use. An image is `python` (the default), `dev`, `shell`, an OCI reference or a file. */
   sandbox(image?: string, options?: SandboxOptions): Promise<Sandbox>;
   sandbox(options: SandboxOptions): Promise<Sandbox>;
   async sandbox(first?: string | SandboxOptions, second?: SandboxOptions): Promise<Sandbox> {

@@ -14,6 +14,8 @@ export class ExecResult {
   /** If a signal ended the command, this is 128 plus the signal's number. */
   readonly exitCode: number;
   readonly timedOut: boolean;
+  /** True if the sandbox ran out of memory, and its kernel killed the command or a process that the command started. */
+  readonly outOfMemory: boolean;
   /** True if some output was too long to keep. */
   readonly truncated: boolean;
   /** In seconds. */
@@ -26,6 +28,7 @@ export class ExecResult {
     this.stderr = stderr.toString();
     this.exitCode = exit.exit_code;
     this.timedOut = exit.timed_out;
+    this.outOfMemory = exit.out_of_memory ?? false;
     this.truncated = truncated;
     this.duration = exit.duration_ms / 1000;
     this.#stdout = stdout;
@@ -42,7 +45,7 @@ export class ExecResult {
   }
 
   [notebookDisplay](): MediaBundle {
-    const ending = this.timedOut ? "Timed out" : `Exit code ${this.exitCode}`;
+    const ending = this.timedOut ? "Timed out" : `Exit code ${this.exitCode}${this.outOfMemory ? ": out of memory" : ""}`;
     return showText(this.stdout, this.stderr, this.exitCode === 0 ? "" : ending);
   }
 }

@@ -65,7 +65,7 @@ export interface CreateRequest {
   pool?: string;
   /** A checkpoint's id. The sandbox has the checkpoint's size, and starts with the checkpoint's env */
   snapshot?: string;
-  /** python or shell */
+  /** python, dev or shell */
   language_pack?: string;
   /** A DNS label, unique among sandboxes */
   name?: string;
@@ -320,6 +320,8 @@ export interface Exit {
   exit_code: number;
   duration_ms: number;
   timed_out: boolean;
+  /** The guest's kernel killed the command, or a process that it started, for lack of memory */
+  out_of_memory?: boolean;
   /** Present only if the sandbox ended with the command */
   denials?: Denial[];
   commit?: Commit;
@@ -330,6 +332,8 @@ export interface ExecResult {
   exit_code: number;
   duration_ms: number;
   timed_out: boolean;
+  /** The guest's kernel killed the command, or a process that it started, for lack of memory */
+  out_of_memory?: boolean;
   /** Present only if the sandbox ended with the command */
   denials?: Denial[];
   commit?: Commit;
@@ -379,6 +383,7 @@ export interface Event {
   exit_code?: number;
   duration_ms?: number;
   timed_out?: boolean;
+  out_of_memory?: boolean;
   commit?: Commit;
   denials?: Denial[];
   display?: Display;

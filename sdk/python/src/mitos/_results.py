@@ -30,6 +30,8 @@ class ExecResult:
     truncated: bool
     """True if some output was too long to keep."""
     duration: float
+    out_of_memory: bool = False
+    """True if the sandbox ran out of memory, and its kernel killed the command or a process that the command started."""
 
     @cached_property
     def stdout(self) -> str:
@@ -40,10 +42,13 @@ class ExecResult:
         return self.stderr_bytes.decode(errors="replace")
 
     def __repr__(self) -> str:
-        return f"ExecResult(exit_code={self.exit_code}, stdout={self.stdout!r}, stderr={self.stderr!r})"
+        cause = ", out_of_memory=True" if self.out_of_memory else ""
+        return f"ExecResult(exit_code={self.exit_code}{cause}, stdout={self.stdout!r}, stderr={self.stderr!r})"
 
     def _repr_html_(self) -> str:
         ending = "timed out" if self.timed_out else f"exit code {self.exit_code}" if self.exit_code else ""
+        if self.out_of_memory:
+            ending = f"out of memory, exit code {self.exit_code}"
         return _notebook.text(self.stdout) + _notebook.warning(self.stderr) + _notebook.warning(ending)
 
 
@@ -123,7 +128,8 @@ def parse_exec(body: wire.ExecResult) -> ExecResult:
 
 
 def parse_exit(body: wire.ExecResult | wire.Event, stdout: bytes, stderr: bytes, truncated: bool) -> ExecResult:
-    return ExecResult(stdout, stderr, body["exit_code"], body["timed_out"], truncated, body["duration_ms"] / 1000)
+    duration, out_of_memory = body["duration_ms"] / 1000, body.get("out_of_memory", False)
+    return ExecResult(stdout, stderr, body["exit_code"], body["timed_out"], truncated, duration, out_of_memory)
 
 
 def parse_result(body: wire.Display) -> Result:

@@ -79,7 +79,7 @@ class CreateRequest(TypedDict):
     pool: NotRequired[str | None]
     # A checkpoint's id. The sandbox has the checkpoint's size, and starts with the checkpoint's env
     snapshot: NotRequired[str | None]
-    # python or shell
+    # python, dev or shell
     language_pack: NotRequired[str | None]
     # A DNS label, unique among sandboxes
     name: NotRequired[str | None]
@@ -336,6 +336,8 @@ class Exit(TypedDict):
     exit_code: int
     duration_ms: float
     timed_out: bool
+    # The guest's kernel killed the command, or a process that it started, for lack of memory
+    out_of_memory: NotRequired[bool]
     # Present only if the sandbox ended with the command
     denials: NotRequired[list[Denial]]
     commit: NotRequired[Commit]
@@ -346,6 +348,8 @@ class ExecResult(TypedDict):
     exit_code: int
     duration_ms: float
     timed_out: bool
+    # The guest's kernel killed the command, or a process that it started, for lack of memory
+    out_of_memory: NotRequired[bool]
     # Present only if the sandbox ended with the command
     denials: NotRequired[list[Denial]]
     commit: NotRequired[Commit]
@@ -395,6 +399,7 @@ class Event(TypedDict):
     exit_code: NotRequired[int]
     duration_ms: NotRequired[float]
     timed_out: NotRequired[bool]
+    out_of_memory: NotRequired[bool]
     commit: NotRequired[Commit]
     denials: NotRequired[list[Denial]]
     display: NotRequired[Display]
