@@ -80,7 +80,7 @@ func (f *sourceFlags) addTo(command *cobra.Command) {
 	flags.StringVar(&f.image, "image", "", "image to start from: python (the default), shell, an OCI reference, or an image file")
 	flags.StringVar(&f.template, "template", "", "template to start from")
 	flags.StringVar(&f.cpu, "cpu", "", "number of vCPUs (default 1)")
-	flags.StringVar(&f.memory, "memory", "", "memory, such as 1Gi (default 512Mi; 256Mi for shell)")
+	flags.StringVar(&f.memory, "memory", "", "memory, such as 1Gi (default 512Mi; 256Mi for shell, 2Gi for dev)")
 	flags.StringVar(&f.disk, "disk", "", "disk space for what the sandbox writes (default 8Gi)")
 	flags.StringVar(&f.isolation, "isolation", "", "set to hardware to refuse a node that emulates its guests")
 	command.MarkFlagsMutuallyExclusive("image", "template")

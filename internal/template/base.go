@@ -22,6 +22,8 @@ type base struct {
 	*recipe.Base
 	imageID   string
 	resources api.Resources
+	// docker says that Docker's daemon runs in sandboxes of the base.
+	docker bool
 	// disks returns the base's read-only disks. An image's root disk is made on the first call.
 	disks func() ([]disk, error)
 	// template is nil unless the base is a template.
@@ -48,6 +50,13 @@ func (b *build) Base(name string) (*recipe.Base, error) {
 func (b *build) findBase(name string) (*base, error) {
 	own, org, _ := strings.Cut(b.request.Name, api.OrgSeparator)
 	builtin, isDefault := pack.Find(name), strings.HasPrefix(own, defaultPrefix) && (org == "" || pack.Find(name) == nil)
+	// Users had templates named dev before there was such a pack. So that name means a template first.
+	reserved := name == recipe.Scratch || builtin != nil && name != pack.Dev
+	if !reserved && !strings.HasPrefix(own, defaultPrefix) && name != own && api.CheckName(name) == nil {
+		if t := b.use(named(strings.TrimSuffix(name+api.OrgSeparator+org, api.OrgSeparator))); t != nil {
+			return b.templateBase(t, "a template")
+		}
+	}
 	switch {
 	case isDefault:
 	case builtin != nil:
@@ -57,14 +66,10 @@ func (b *build) findBase(name string) (*base, error) {
 			return nil, err
 		}
 		found, err := b.templateBase(t, "the built-in pack")
-		found.resources = api.Resources{Memory: builtin.Memory}
+		found.resources = builtin.Resources
 		return found, err
 	case name == recipe.Scratch:
 		return b.imageBase(image.FromLayers(recipe.Scratch, image.Config{}), "empty")
-	case name != own && api.CheckName(name) == nil:
-		if t := b.use(named(strings.TrimSuffix(name+api.OrgSeparator+org, api.OrgSeparator))); t != nil {
-			return b.templateBase(t, "a template")
-		}
 	}
 	source, err := b.findSource(name, b.Chunks.In(b.scope.ID))
 	if err != nil {
@@ -80,7 +85,7 @@ func (b *build) findBase(name string) (*base, error) {
 	}
 	found, err := b.imageBase(opened, cmp.Or(opened.Digest[:min(len(opened.Digest), 19)], "a file"))
 	if builtin != nil {
-		found.resources = api.Resources{Memory: builtin.Memory}
+		found.resources, found.docker = builtin.Resources, builtin.Docker
 	}
 	return found, err
 }
@@ -88,7 +93,7 @@ func (b *build) findBase(name string) (*base, error) {
 // templateBase makes a base of a template. It takes over the caller's reference to t.
 func (b *build) templateBase(t *template, description string) (*base, error) {
 	b.cleanups = append(b.cleanups, func() { b.release(t) })
-	found := &base{imageID: t.ImageID, resources: t.Resources, template: t, Base: &recipe.Base{
+	found := &base{imageID: t.ImageID, resources: t.Resources, docker: t.Defaults.Docker, template: t, Base: &recipe.Base{
 		Description: description, ID: t.ID.String(), Config: t.Defaults.Config, Launch: t.Launch, Volumes: t.Defaults.Volumes,
 		Dir: recipe.DefaultDir, IsTemplate: true, HasInitFiles: len(t.Spec.Init) > 0,
 	}}

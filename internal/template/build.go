@@ -133,7 +133,7 @@ func (b *build) makeTemplate(firstSize api.Resources) (*template, error) {
 	root := b.bases[final.Base]
 	t, err := stageTemplate(b.scope, b.work, record{
 		Name: b.request.Name, Spec: b.request.TemplateSpec, Base: final.Base.Name, ImageID: root.imageID,
-		Defaults: Defaults{Config: final.Config, Volumes: final.Volumes}, Launch: final.Launch, StartDir: final.Dir,
+		Defaults: Defaults{Config: final.Config, Volumes: final.Volumes, Docker: root.docker}, Launch: final.Launch, StartDir: final.Dir,
 		Resources: withDefaults(b.request.Resources, root.resources), BuildID: b.request.Edition,
 	})
 	if err != nil {

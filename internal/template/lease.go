@@ -11,6 +11,7 @@ import (
 	"mitos.run/mitos/internal/telemetry/progress"
 	"mitos.run/mitos/internal/template/cache"
 	"mitos.run/mitos/internal/template/kernel"
+	"mitos.run/mitos/internal/template/pack"
 	"mitos.run/mitos/internal/util/dirtree"
 	"mitos.run/mitos/internal/util/jsonfile"
 	"mitos.run/mitos/internal/vm/snapshot"
@@ -56,7 +57,8 @@ func (s *Store) Refresh(ctx context.Context, imageName string, resources api.Res
 // buildDefault builds an image's default template, with a first snapshot of the requested size.
 // The template's default size still comes from the image.
 func (s *Store) buildDefault(ctx context.Context, imageName string, resources api.Resources) error {
-	_, err := s.build(ctx, "", api.TemplateRequest{Name: DefaultName(imageName), TemplateSpec: api.TemplateSpec{Image: imageName}}, resources)
+	spec := api.TemplateSpec{Image: imageName, BuildSteps: pack.Steps(ctx, s.Home, imageName)}
+	_, err := s.build(ctx, "", api.TemplateRequest{Name: DefaultName(imageName), TemplateSpec: spec}, resources)
 	return err
 }
 

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"time"
 
 	"mitos.run/mitos/api"
@@ -34,7 +35,7 @@ type provisioner struct {
 	defaults Defaults
 }
 
-// prepare does the setup that comes before the init lines: a shell, the working directory and the volumes.
+// prepare does the setup that comes before the init lines: a shell, the working directory, the volumes and Docker.
 // It may put temporary files in the folder work.
 func (p provisioner) prepare(ctx context.Context, work string) error {
 	if err := p.ensureShell(ctx); err != nil {
@@ -45,7 +46,10 @@ func (p provisioner) prepare(ctx context.Context, work string) error {
 	} else if err != nil {
 		return err
 	}
-	return p.fillVolumes(ctx, work)
+	if err := p.fillVolumes(ctx, work); err != nil {
+		return err
+	}
+	return p.defaults.StartDocker(ctx, p.guest.Client)
 }
 
 // finish does the setup that comes after the init lines: shared volumes, the start command and Python's interpreter.
@@ -69,7 +73,19 @@ func (p provisioner) finish(ctx context.Context, t *template) ([]string, error) 
 }
 
 func (p provisioner) succeeds(ctx context.Context, command guest.Command) (bool, error) {
-	exit, err := p.guest.Run(ctx, command, func(api.Event) error { return nil })
+	return succeeds(ctx, p.guest.Client, command)
+}
+
+// writeOutput returns an event handler that writes a command's output to w.
+func writeOutput(w io.Writer) func(api.Event) error {
+	return func(event api.Event) error {
+		_, err := w.Write(event.Data)
+		return err
+	}
+}
+
+func succeeds(ctx context.Context, client *guest.Client, command guest.Command) (bool, error) {
+	exit, err := client.Run(ctx, command, func(api.Event) error { return nil })
 	if api.HasCode(err, api.CodeLaunchFailed) {
 		return false, nil
 	}
@@ -109,10 +125,7 @@ func (p provisioner) ensureShell(ctx context.Context) error {
 
 func (p provisioner) runStep(ctx context.Context, step *recipe.Step, command guest.Command) error {
 	log := progress.NewLog(ctx)
-	exit, err := p.guest.Run(ctx, command, func(event api.Event) error {
-		_, err := log.Write(event.Data)
-		return err
-	})
+	exit, err := p.guest.Run(ctx, command, writeOutput(log))
 	output := log.Tail()
 	cause := fmt.Sprintf("it exited with code %d", exit.ExitCode)
 	switch {
@@ -124,6 +137,8 @@ func (p provisioner) runStep(ctx context.Context, step *recipe.Step, command gue
 		cause = fmt.Sprintf("it ran for over %s", stepTimeout)
 	case exit.ExitCode == 0:
 		return nil
+	case exit.OutOfMemory:
+		cause += ", after the guest ran out of memory; give the template more in resources.memory"
 	}
 	failure := step.Failure(cause+p.networkNote(), output)
 	if err == nil {

@@ -47,6 +47,8 @@ type Defaults struct {
 	// Interpreter is the argv prefix that runs source code, such as python -c.
 	Interpreter []string     `json:"interpreter"`
 	Volumes     []api.Volume `json:"volumes,omitempty"`
+	// Docker says that Docker's daemon is started whenever a guest boots.
+	Docker bool `json:"docker,omitempty"`
 }
 
 // Dir returns the working directory, against which relative paths are resolved.

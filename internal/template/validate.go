@@ -23,7 +23,7 @@ func checkName(name, buildID string) error {
 func checkSpec(spec api.TemplateSpec) error {
 	switch {
 	case (spec.Image == "") == (spec.Dockerfile == ""):
-		return api.Invalid("template", "it needs exactly one of an image and a Dockerfile", "Set image to python, shell, an OCI reference or a file. Or give a Dockerfile.")
+		return api.Invalid("template", "it needs exactly one of an image and a Dockerfile", "Set image to python, dev, shell, an OCI reference or a file. Or give a Dockerfile.")
 	case spec.Dockerfile != "" && len(spec.BuildSteps) > 0:
 		return api.Invalid("template", "it has both a Dockerfile and build_steps", "Add the steps to the Dockerfile.")
 	case spec.Dockerfile == "" && (len(spec.BuildArgs) > 0 || spec.Target != "" || len(spec.NamedContexts) > 0):

@@ -50,7 +50,7 @@ func writeSystem(ctx context.Context, mirror *apt.Mirror, layer io.Writer) error
 	}
 	defer tree.Close()
 	os.Remove(tree.Name())
-	if err := mirror.Bootstrap(ctx, strings.Fields(packages), "mkdir /work", tree); err != nil {
+	if err := mirror.Bootstrap(ctx, apt.System{Packages: strings.Fields(packages), Finish: "mkdir /work"}, tree); err != nil {
 		return err
 	}
 	if _, err := tree.Seek(0, io.SeekStart); err != nil {

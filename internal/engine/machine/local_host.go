@@ -79,6 +79,10 @@ func (h *LocalHost) Boot(ctx context.Context, disks *snapshot.Snapshot, hostname
 	if err := settings.Defaults.MountVolumes(ctx, booted.Client); err != nil {
 		return nil, errors.Join(err, booted.Destroy(err))
 	}
+	// The sandbox's files must open even if Docker cannot start. Its output stays in the logs of its process.
+	if err := settings.Defaults.StartDocker(ctx, booted.Client); err != nil {
+		h.Templates.Log.Warn("Docker did not start in a sandbox that was booted from its disks", "error", api.AsError(err).Message)
+	}
 	return h.wrap(booted, nil)
 }
 

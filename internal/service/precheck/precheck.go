@@ -37,7 +37,7 @@ func Create(request api.CreateRequest) error {
 	case request.Pool != "" && request.Resources != api.Resources{}:
 		return api.Invalid("request", "a pool's sandboxes have the pool's size", "Leave out cpu, memory and disk, or name the pool's template instead.")
 	case request.LanguagePack != "" && pack.Find(request.LanguagePack) == nil:
-		return api.Invalid("language_pack", fmt.Sprintf("there is no pack %.80q", request.LanguagePack), "Use python or shell, or set image instead.")
+		return api.Invalid("language_pack", fmt.Sprintf("there is no pack %.80q", request.LanguagePack), "Use python, dev or shell, or set image instead.")
 	case request.Snapshot != "" && request.Resources != api.Resources{}:
 		return api.Invalid("request", "a sandbox from a checkpoint has the checkpoint's size", "Leave out cpu, memory and disk.")
 	case request.Snapshot+request.Workspace == "" && request.DiscardMemory:

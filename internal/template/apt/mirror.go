@@ -1,5 +1,5 @@
 // Package apt gets packages from the mirror that a Debian or Ubuntu host already uses.
-// Templates get their kernel, their busybox and the python pack this way.
+// Templates get their kernel, their busybox and the packs this way.
 // The package does not need root, and does not change the host's own apt state.
 package apt
 
@@ -98,6 +98,11 @@ func codename(osRelease string) string {
 		}
 	}
 	return ""
+}
+
+// IsUbuntu reports whether the mirror is Ubuntu's, and not Debian's. Only Ubuntu has the component universe.
+func (m *Mirror) IsUbuntu() bool {
+	return slices.ContainsFunc(m.sources, func(s source) bool { return s.component == "universe" })
 }
 
 // ForSuite returns the same mirror for another release of the distribution.

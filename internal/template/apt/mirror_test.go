@@ -83,7 +83,7 @@ func TestTheBootstrapHasTheHostsKeysAndLogins(t *testing.T) {
 		"sources.list.d/a.sources": fmt.Sprintf("Types: deb\nURIs: %s\nSuites: stable\nComponents: main\nSigned-By: %s\n", r.lockedURL, r.inlineKey(t)),
 		"auth.conf.d/a.conf":       fmt.Sprintf("machine %s login me password %s\n", r.lockedURL, password),
 	})
-	err := mirror.Bootstrap(t.Context(), []string{"marker"}, "true", io.Discard)
+	err := mirror.Bootstrap(t.Context(), System{Packages: []string{"marker"}, Finish: "true"}, io.Discard)
 	require.Error(t, err, "a repository of one package cannot bootstrap a system")
 	require.Positive(t, r.listReads.Load(), "%v", err)
 	require.NotContains(t, err.Error(), password)

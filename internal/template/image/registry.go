@@ -66,7 +66,7 @@ func ParseReference(reference string) (name.Reference, error) {
 func (r Registries) Source(reference string) (Source, error) {
 	parsed, err := ParseReference(reference)
 	if err != nil {
-		return nil, api.Invalid("image", err.Error()+", built-in pack or absolute path", "Use python, shell, a reference such as node:22, or the path of an image file.")
+		return nil, api.Invalid("image", err.Error()+", built-in pack or absolute path", "Use python, dev, shell, a reference such as node:22, or the path of an image file.")
 	}
 	return registrySource{r, parsed}, nil
 }

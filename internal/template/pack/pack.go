@@ -1,4 +1,4 @@
-// Package pack builds the packs: the built-in images, python and shell, that templates can start from.
+// Package pack builds the packs: the built-in images, python, dev and shell, that templates can start from.
 // A pack is built from the host's apt mirror, so that no container registry is needed. A host without a mirror uses public images.
 package pack
 
@@ -20,6 +20,7 @@ import (
 // The built-in packs.
 const (
 	Python = "python"
+	Dev    = "dev"
 	Shell  = "shell"
 
 	Default = api.DefaultPack
@@ -34,8 +35,10 @@ type Pack struct {
 	// revision must be changed whenever the pack's content is, so that templates of the older pack are rebuilt.
 	revision string
 	open     func(ctx context.Context, id, work string) (*image.Image, error)
-	// Memory is the default memory size of the pack's sandboxes. If it is empty, the general default applies.
-	Memory api.Quantity
+	// Resources is the default size of the pack's sandboxes. The general default applies to what it leaves out.
+	Resources api.Resources
+	// Docker says that Docker's daemon runs in the pack's sandboxes.
+	Docker bool
 }
 
 // Find returns the pack of this name, or nil.
@@ -43,8 +46,10 @@ func Find(name string) *Pack {
 	switch name {
 	case Python:
 		return &Pack{name: name, revision: "python:1", open: openPython}
+	case Dev:
+		return &Pack{name: name, revision: "dev:1", open: openDev, Resources: api.Resources{Memory: "2Gi", Disk: "32Gi"}, Docker: true}
 	case Shell:
-		return &Pack{name: name, revision: "shell:1", open: openShell, Memory: "256Mi"}
+		return &Pack{name: name, revision: "shell:1", open: openShell, Resources: api.Resources{Memory: "256Mi"}}
 	}
 	return nil
 }
@@ -53,6 +58,9 @@ func Find(name string) *Pack {
 func (p *Pack) SourceIn(state home.Dir) (image.Source, error) {
 	if installed, err := guestfiles.Pack(state, p.name); installed != nil || err != nil {
 		return installed, err
+	}
+	if p.name == Dev {
+		return devSource{p, state}, nil
 	}
 	return p, nil
 }
