@@ -1438,6 +1438,7 @@ components:
         target: {type: string, description: "The stage to build, if not the last"}
         context: {type: string, description: The digest of the uploaded files that steps copy from}
         named_contexts: {type: object, additionalProperties: {type: string}, description: "Further sources that a Dockerfile names in FROM or --from. Each is the digest of an upload, or docker-image://IMAGE"}
+        compose: {$ref: "#/components/schemas/Compose"}
         init: {type: array, items: {type: string}, description: "Shell lines that run after the build steps, in the VM that is then snapshotted"}
         start: {type: string, description: "A shell line that is started before the snapshot, and so is running in every sandbox"}
         ready: {type: string, description: A shell line that succeeds once the start command is ready}
@@ -1445,6 +1446,13 @@ components:
         network: {$ref: "#/components/schemas/TemplateNetwork"}
         resources: {$ref: "#/components/schemas/Resources"}
         isolation: {$ref: "#/components/schemas/LeastIsolation"}
+    Compose:
+      type: object
+      description: A Docker Compose stack that is brought up after the build steps, and so is running in every sandbox. The image must have Docker, as the dev pack does
+      required: [files]
+      properties:
+        files: {type: array, items: {type: string}, description: "Paths in the template, which may be relative to its working directory. Later files override earlier files"}
+        services: {type: array, items: {type: string}, description: "The services to start, with their dependencies. The default is all services"}
     BuildStep:
       type: object
       description: Set exactly one field

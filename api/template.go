@@ -21,6 +21,9 @@ type TemplateSpec struct {
 	// Each is the digest of an upload, or ImageContextPrefix followed by anything that FROM accepts.
 	NamedContexts map[string]string `json:"named_contexts,omitempty" yaml:"named_contexts"`
 
+	// Compose is a stack that is brought up after the build steps, and so is running in every sandbox.
+	Compose *Compose `json:"compose,omitempty"`
+
 	// Init holds shell lines that run after the build steps, in the VM that is then snapshotted.
 	// Processes that they leave running are in the snapshot.
 	Init []string `json:"init,omitempty"`
@@ -38,6 +41,14 @@ type TemplateSpec struct {
 
 // ImageContextPrefix marks a named context as an image.
 const ImageContextPrefix = "docker-image://"
+
+// Compose names a Docker Compose project among a template's files. The template's image must have Docker, as the dev pack does.
+type Compose struct {
+	// Files are paths in the template, which may be relative to its working directory. Later files override earlier files.
+	Files []string `json:"files"`
+	// Services lists the services to start, with their dependencies. If it is empty, all services start.
+	Services []string `json:"services,omitempty"`
+}
 
 // BuildStep has exactly one field set.
 type BuildStep struct {

@@ -53,6 +53,9 @@ type SandboxTemplateSpec struct {
 	// NamedContexts holds further sources that the Dockerfile names in FROM or --from. Each is the digest of an upload, or docker-image://IMAGE.
 	NamedContexts map[string]string `json:"namedContexts,omitempty"`
 
+	// Compose is a stack that is brought up after the build steps, and so is already running in every sandbox.
+	Compose *Compose `json:"compose,omitempty"`
+
 	// Init holds shell lines that run after the build steps. Processes that they leave running are part of the snapshot.
 	Init []string `json:"init,omitempty"`
 	// Start is a shell line that is started before the snapshot, and so is already running in every sandbox.
@@ -68,6 +71,15 @@ type SandboxTemplateSpec struct {
 	// Isolation, if set to hardware, forbids emulation even where a pool allows it.
 	// +kubebuilder:validation:Enum=hardware;emulated
 	Isolation string `json:"isolation,omitempty"`
+}
+
+// Compose names a Docker Compose project among the template's files. The image must have Docker, as the dev pack does.
+type Compose struct {
+	// Files are paths in the template, which may be relative to its working directory. Later files override earlier files.
+	// +kubebuilder:validation:MinItems=1
+	Files []string `json:"files"`
+	// Services lists the services to start, with their dependencies. If it is left out, all services start.
+	Services []string `json:"services,omitempty"`
 }
 
 // BuildStep is one instruction of a build. Set exactly one field.

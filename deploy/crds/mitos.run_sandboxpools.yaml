@@ -177,6 +177,27 @@ spec:
                       type: object
                     maxItems: 1000
                     type: array
+                  compose:
+                    description: Compose is a stack that is brought up after the build
+                      steps, and so is already running in every sandbox.
+                    properties:
+                      files:
+                        description: Files are paths in the template, which may be
+                          relative to its working directory. Later files override
+                          earlier files.
+                        items:
+                          type: string
+                        minItems: 1
+                        type: array
+                      services:
+                        description: Services lists the services to start, with their
+                          dependencies. If it is left out, all services start.
+                        items:
+                          type: string
+                        type: array
+                    required:
+                    - files
+                    type: object
                   context:
                     description: Context is the digest of the uploaded files that
                       steps copy from.

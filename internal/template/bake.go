@@ -20,7 +20,7 @@ import (
 	"mitos.run/mitos/internal/vmm"
 )
 
-// bake boots a template's disks, runs its init lines and its start command, and leaves a snapshot in the new folder dir.
+// bake boots a template's disks, runs its stack, its init lines and its start command, and leaves a snapshot in the new folder dir.
 // It returns the argv prefix that runs source code in the guest (see Defaults.Interpreter).
 func (s *Store) bake(ctx context.Context, t *template, shape vmm.Shape, dir string) (interpreter []string, err error) {
 	policy, err := s.buildPolicy(t.Spec.Network)
@@ -43,7 +43,9 @@ func (s *Store) bake(ctx context.Context, t *template, shape vmm.Shape, dir stri
 	defer func() { err = errors.Join(err, p.guest.Destroy(context.Canceled)) }()
 	p.guest.Allow(policy, nil)
 	if done == 0 {
-		err = p.prepare(ctx, work)
+		if err = p.prepare(ctx, work); err == nil {
+			err = p.startStack(ctx, t)
+		}
 	}
 	for index := done; index < len(t.Spec.Init) && err == nil; index++ {
 		step := t.initStep(index)
@@ -94,7 +96,7 @@ func (s *Store) initKey(t *template, shape vmm.Shape, lines int) store.ID {
 	linux = cmp.Or(linux, &kernel.Kernel{})
 	shape.Overlays = 0 // the template's ID already covers the overlays
 	shape.Modules = linux.HasModulesDisk()
-	return store.SumOf("init", t.ID, t.Salt, t.Defaults.Config, t.Defaults.Volumes, networkKey(t.Name, t.Spec.Network), t.Spec.Init[:lines],
+	return store.SumOf("init", t.ID, t.Salt, t.Defaults.Config, t.Defaults.Volumes, networkKey(t.Name, t.Spec.Network), t.Spec.Init[:lines], t.Stack,
 		shape, s.Host.Platform(), linux.ID, s.Agent.id)
 }
 

@@ -140,6 +140,7 @@ func (b *build) makeTemplate(firstSize api.Resources) (*template, error) {
 		return nil, err
 	}
 	t.Spec.BuildArgs = nil // they may hold secrets, so they are not stored
+	t.setStack(root)
 	old := b.use(named(t.Name))
 	if old != nil {
 		defer b.release(old)
@@ -160,6 +161,9 @@ func (b *build) makeTemplate(firstSize api.Resources) (*template, error) {
 	}
 	built, err := b.runStages(plan)
 	if err != nil {
+		return nil, err
+	}
+	if built, err = b.addStackImages(t, built); err != nil {
 		return nil, err
 	}
 	t.ID = built.result

@@ -134,9 +134,9 @@ func (s *Store) checkUsable(t *template, found *snapshot.Snapshot) error {
 	if err == nil && found.Guest.Kernel != installed.ID {
 		return errors.New("the guest kernel has changed")
 	}
-	// Init lines may not give the same result twice, so a template that has any is not rebuilt just because mitos was updated.
+	// Init lines and a stack may not give the same result twice, so a template that has either is not rebuilt just because mitos was updated.
 	switch {
-	case len(t.Spec.Init) > 0:
+	case len(t.Spec.Init) > 0 || t.Stack != nil:
 	case found.Guest.Agent != s.Agent.id:
 		return errors.New("the agent has been updated")
 	case err == nil && installed.HasModulesDisk() && !found.Shape.Modules:

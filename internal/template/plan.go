@@ -2,6 +2,7 @@ package template
 
 import (
 	"slices"
+	"strings"
 
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/telemetry/progress"
@@ -30,6 +31,9 @@ func (b *build) printPlan(plan recipe.Recipe, t *template) {
 				show(step, verdicts[!slices.Contains(pending, step)])
 			}
 		}
+	}
+	if t.Stack != nil {
+		show(&recipe.Step{Text: "COMPOSE UP " + strings.Join(t.Stack.Files, " ")}, verdicts[false])
 	}
 	done := 0
 	t.ID = last.result

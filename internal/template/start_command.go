@@ -87,15 +87,9 @@ func (p provisioner) awaitReady(ctx context.Context, t *template, exited <-chan 
 		}
 		return fmt.Errorf("it was not ready within %s: %.200q never succeeded", readyTimeout, strings.Join(t.Launch.Check, " "))
 	}
-	ports, quietFor, used := tcpPorts(t.Launch.Ports), 0, int64(0)
+	ports, isIdle := tcpPorts(t.Launch.Ports), p.idleCheck(ctx)
 	ready, err := poll(ctx, guessTimeout, func() (bool, error) {
-		before := used
-		var err error
-		used, err = p.workloadTime(ctx)
-		if used-before > readyPoll.Microseconds()/20 {
-			quietFor = -1
-		}
-		quietFor++
+		idle, err := isIdle()
 		select {
 		case <-exited:
 		default:
@@ -103,12 +97,26 @@ func (p provisioner) awaitReady(ctx context.Context, t *template, exited <-chan 
 				return slices.ContainsFunc(ports, func(port int) bool { return p.listens(ctx, port) }), err
 			}
 		}
-		return quietFor > 2, err
+		return idle, err
 	})
 	if err == nil && !ready {
 		progress.Printf(ctx, "Note: after %s the start command is still busy, or listens on no exposed port. Set ready, or a HEALTHCHECK, to wait for it.", guessTimeout)
 	}
 	return err
+}
+
+// idleCheck returns a check for poll, which passes once the workload has used almost no CPU for a second.
+func (p provisioner) idleCheck(ctx context.Context) func() (bool, error) {
+	quietFor, used := 0, int64(0)
+	return func() (_ bool, err error) {
+		before := used
+		used, err = p.workloadTime(ctx)
+		if used-before > readyPoll.Microseconds()/20 {
+			quietFor = -1
+		}
+		quietFor++
+		return quietFor > 2, err
+	}
 }
 
 func poll(ctx context.Context, limit time.Duration, check func() (bool, error)) (bool, error) {

@@ -87,6 +87,8 @@ type record struct {
 	// Launch holds the start command, which runs in StartDir.
 	Launch   image.Launch `json:"launch,omitzero"`
 	StartDir string       `json:"start_dir,omitempty"`
+	// Stack is the Compose stack that is up in the snapshot, with absolute paths. It may come from the template that this one is built on.
+	Stack *api.Compose `json:"stack,omitempty"`
 	// Resources is the default size of the template's sandboxes.
 	Resources api.Resources `json:"resources"`
 	// Salt is part of the cache key of init lines. A build without the cache changes it, so that older results are never used again.

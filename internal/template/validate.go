@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/template/compose"
 	"mitos.run/mitos/internal/template/recipe"
 )
 
@@ -35,6 +36,11 @@ func checkSpec(spec api.TemplateSpec) error {
 		if !strings.HasPrefix(source, digestPrefix) && !strings.HasPrefix(source, api.ImageContextPrefix) || source == api.ImageContextPrefix {
 			return api.Invalid("template", fmt.Sprintf("the named context %.80q is neither an upload nor an image", name),
 				"Give the digest from POST /v1/contexts, or "+api.ImageContextPrefix+"IMAGE.")
+		}
+	}
+	if spec.Compose != nil {
+		if err := compose.Check(*spec.Compose); err != nil {
+			return err
 		}
 	}
 	for i, line := range spec.Init {

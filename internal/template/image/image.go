@@ -38,6 +38,8 @@ type Image struct {
 	WriteRoot func(ctx context.Context, path string) error
 
 	layers []Layer
+	// oci is nil unless the image was read from a registry or an archive.
+	oci v1.Image
 }
 
 // Config is what an image says about how to run commands in it.
@@ -117,6 +119,7 @@ func describe(id string, oci v1.Image, open func(context.Context, v1.Layer) (io.
 	}
 	c := file.Config
 	image := FromLayers(id, Config{Env: c.Env, WorkDir: c.WorkingDir, User: c.User}, layers...)
+	image.oci = oci
 	image.Launch = Launch{
 		Entrypoint: c.Entrypoint, Cmd: c.Cmd, Ports: slices.Sorted(maps.Keys(c.ExposedPorts)), Shell: c.Shell, Labels: c.Labels, OnBuild: c.OnBuild,
 	}

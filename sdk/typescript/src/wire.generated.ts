@@ -522,6 +522,7 @@ export interface TemplateSpec {
   context?: string;
   /** Further sources that a Dockerfile names in FROM or --from. Each is the digest of an upload, or docker-image://IMAGE */
   named_contexts?: Record<string, string>;
+  compose?: Compose;
   /** Shell lines that run after the build steps, in the VM that is then snapshotted */
   init?: string[];
   /** A shell line that is started before the snapshot, and so is running in every sandbox */
@@ -532,6 +533,14 @@ export interface TemplateSpec {
   network?: TemplateNetwork;
   resources?: Resources;
   isolation?: LeastIsolation;
+}
+
+/** A Docker Compose stack that is brought up after the build steps, and so is running in every sandbox. The image must have Docker, as the dev pack does */
+export interface Compose {
+  /** Paths in the template, which may be relative to its working directory. Later files override earlier files */
+  files: string[];
+  /** The services to start, with their dependencies. The default is all services */
+  services?: string[];
 }
 
 /** Set exactly one field */
@@ -575,6 +584,7 @@ export interface TemplateRequest {
   context?: string;
   /** Further sources that a Dockerfile names in FROM or --from. Each is the digest of an upload, or docker-image://IMAGE */
   named_contexts?: Record<string, string>;
+  compose?: Compose;
   /** Shell lines that run after the build steps, in the VM that is then snapshotted */
   init?: string[];
   /** A shell line that is started before the snapshot, and so is running in every sandbox */
@@ -604,6 +614,7 @@ export interface Template {
   context?: string;
   /** Further sources that a Dockerfile names in FROM or --from. Each is the digest of an upload, or docker-image://IMAGE */
   named_contexts?: Record<string, string>;
+  compose?: Compose;
   /** Shell lines that run after the build steps, in the VM that is then snapshotted */
   init?: string[];
   /** A shell line that is started before the snapshot, and so is running in every sandbox */

@@ -539,6 +539,7 @@ class TemplateSpec(TypedDict):
     context: NotRequired[str]
     # Further sources that a Dockerfile names in FROM or --from. Each is the digest of an upload, or docker-image://IMAGE
     named_contexts: NotRequired[dict[str, str]]
+    compose: NotRequired[Compose]
     # Shell lines that run after the build steps, in the VM that is then snapshotted
     init: NotRequired[list[str]]
     # A shell line that is started before the snapshot, and so is running in every sandbox
@@ -549,6 +550,14 @@ class TemplateSpec(TypedDict):
     network: NotRequired[TemplateNetwork]
     resources: NotRequired[Resources]
     isolation: NotRequired[LeastIsolation]
+
+
+# A Docker Compose stack that is brought up after the build steps, and so is running in every sandbox. The image must have Docker, as the dev pack does
+class Compose(TypedDict):
+    # Paths in the template, which may be relative to its working directory. Later files override earlier files
+    files: list[str]
+    # The services to start, with their dependencies. The default is all services
+    services: NotRequired[list[str]]
 
 
 # Set exactly one field
@@ -592,6 +601,7 @@ class TemplateRequest(TypedDict):
     context: NotRequired[str | None]
     # Further sources that a Dockerfile names in FROM or --from. Each is the digest of an upload, or docker-image://IMAGE
     named_contexts: NotRequired[dict[str, str] | None]
+    compose: NotRequired[Compose | None]
     # Shell lines that run after the build steps, in the VM that is then snapshotted
     init: NotRequired[list[str] | None]
     # A shell line that is started before the snapshot, and so is running in every sandbox
@@ -621,6 +631,7 @@ class Template(TypedDict):
     context: NotRequired[str]
     # Further sources that a Dockerfile names in FROM or --from. Each is the digest of an upload, or docker-image://IMAGE
     named_contexts: NotRequired[dict[str, str]]
+    compose: NotRequired[Compose]
     # Shell lines that run after the build steps, in the VM that is then snapshotted
     init: NotRequired[list[str]]
     # A shell line that is started before the snapshot, and so is running in every sandbox

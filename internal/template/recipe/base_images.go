@@ -1,0 +1,41 @@
+package recipe
+
+import (
+	"strconv"
+
+	"github.com/moby/buildkit/frontend/dockerfile/instructions"
+
+	"mitos.run/mitos/api"
+)
+
+// BaseImages lists the images that a Dockerfile names in FROM and COPY --from, in any of its stages.
+// It is for a Dockerfile that Docker will build, so it leaves it to Docker to report mistakes.
+func BaseImages(text string, args map[string]string) (images []string) {
+	d, globals, err := parse(text)
+	if err != nil {
+		return nil
+	}
+	d.spec = api.TemplateSpec{BuildArgs: args}
+	for _, command := range globals {
+		if d.globals, err = d.declare(command.Args, d.globals, nil); err != nil {
+			return nil
+		}
+	}
+	for index, stage := range d.stages {
+		add := func(name string) {
+			_, isStage := instructions.HasStage(d.stages[:index], name)
+			if _, notNumber := strconv.Atoi(name); !isStage && notNumber != nil && name != "" && name != Scratch {
+				images = append(images, name)
+			}
+		}
+		if name, err := d.expander(d.globals, false)(stage.BaseName); err == nil {
+			add(name)
+		}
+		for _, command := range stage.Commands {
+			if copied, isCopy := command.(*instructions.CopyCommand); isCopy {
+				add(copied.From)
+			}
+		}
+	}
+	return images
+}
