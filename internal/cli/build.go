@@ -15,6 +15,8 @@ type buildFlags struct {
 	name, dockerfile, spec, context string
 	target, platform                string
 	tags, args, namedContexts       []string
+	devcontainer                    string
+	compose, env                    []string
 	noCache, quiet                  bool
 }
 
@@ -22,7 +24,7 @@ func (a *app) buildTemplateCommand() *cobra.Command {
 	var f buildFlags
 	command := &cobra.Command{
 		Use:   "build (--name NAME | -t TAG) [CONTEXT]",
-		Short: "Build a template from a Dockerfile, or a YAML or JSON spec",
+		Short: "Build a template from a Dockerfile, a Compose file, a devcontainer.json or a spec",
 		Long: `Build a template from a Dockerfile, as docker build does. CONTEXT is the folder that steps
 copy from. Without -f, the Dockerfile is the one in that folder.
 
@@ -35,8 +37,11 @@ Or build it from a YAML or JSON spec:
   start: flask run
   resources: {cpu: 1, memory: 1Gi}
 
-A spec without an image adds its resources, volumes and network to the Dockerfile.`,
-		Example: "  mitos template build -t app .\n  mitos template build --name app --spec spec.yaml",
+A spec without an image adds its resources, volumes and network to the Dockerfile.
+
+With --compose, the template has the whole project, and its stack is already up and healthy.
+With --devcontainer, it is the dev container, after its postCreateCommand.`,
+		Example: "  mitos template build -t app .\n  mitos template build --name app --spec spec.yaml\n  mitos template build --name app --compose compose.yaml",
 		Args:    cobra.MaximumNArgs(1),
 		RunE: func(command *cobra.Command, args []string) error {
 			build, err := f.read(args)
@@ -53,6 +58,7 @@ A spec without an image adds its resources, volumes and network to the Dockerfil
 	}
 	f.register(command.Flags())
 	command.MarkFlagsOneRequired("name", "tag")
+	command.MarkFlagsMutuallyExclusive("dockerfile", "compose", "devcontainer")
 	return command
 }
 
@@ -61,6 +67,9 @@ func (f *buildFlags) register(flags *pflag.FlagSet) {
 	flags.StringArrayVarP(&f.tags, "tag", "t", nil, "the template's name, written as an image's: app:1.2 becomes app-1-2")
 	flags.StringVarP(&f.dockerfile, "dockerfile", "f", "", "path of a Dockerfile, or - for standard input; --file means the same (default: the context's Dockerfile)")
 	flags.StringVar(&f.spec, "spec", "", "path of a YAML or JSON spec")
+	flags.StringArrayVar(&f.compose, "compose", nil, "path of a Compose file whose stack is up in every sandbox; repeat it for files that override it")
+	flags.StringVar(&f.devcontainer, "devcontainer", "", "path of a devcontainer.json")
+	flags.StringArrayVarP(&f.env, "env", "e", nil, "a variable for the Compose file: NAME=VALUE, or NAME to pass on your own value")
 	flags.StringVar(&f.context, "context", "", "the same as CONTEXT (default: the Dockerfile's folder, else the spec's, else this folder)")
 	flags.StringArrayVar(&f.namedContexts, "build-context", nil, "NAME=FOLDER or NAME=docker-image://IMAGE, for FROM NAME and --from=NAME")
 	flags.StringArrayVar(&f.args, "build-arg", nil, "NAME=VALUE for an ARG, or NAME to use your environment variable of that name")

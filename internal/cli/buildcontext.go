@@ -27,6 +27,8 @@ type buildContext struct {
 	dir string
 	// dockerfile is the Dockerfile's path, if any. A Dockerfile may have an ignore file of its own, which replaces the folder's.
 	dockerfile string
+	// whole is set for a project's folder, which .dockerignore does not apply to. That file only limits what the project's images get.
+	whole bool
 }
 
 // upload sends the server the files that the patterns match and .dockerignore does not exclude. It returns the upload's digest.
@@ -50,6 +52,9 @@ func (c buildContext) upload(ctx context.Context, server *client.Client, pattern
 }
 
 func (c buildContext) readIgnored() (*patternmatcher.PatternMatcher, error) {
+	if c.whole {
+		return patternmatcher.New(nil)
+	}
 	text, err := textfile.Read(c.dockerfile + ignoreFile)
 	if c.dockerfile == "" || errors.Is(err, fs.ErrNotExist) {
 		text, err = textfile.Read(filepath.Join(c.dir, ignoreFile))

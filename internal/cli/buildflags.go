@@ -56,6 +56,14 @@ func (f buildFlags) readSource(build *localBuild) (err error) {
 	if err := checkFolder("context", build.context.dir); err != nil {
 		return err
 	}
+	switch {
+	case len(f.compose) > 0:
+		return f.readCompose(build)
+	case f.devcontainer != "":
+		return f.readDevcontainer(build)
+	case len(f.env) > 0:
+		return api.Invalid("command line", "--env sets the variables of a Compose file, and none is given", "Use --build-arg, or an env step in the spec.")
+	}
 	if f.dockerfile == "" && (spec.Image != "" || spec.Dockerfile != "") {
 		return nil
 	}
