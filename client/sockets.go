@@ -90,7 +90,7 @@ func (s *Sandbox) Terminal(ctx context.Context, t Terminal) (exit api.Exit, err 
 // Conn is a connection whose two directions can be closed separately, such as a *net.TCPConn.
 type Conn = socket.Conn
 
-// Tunnel joins conn to a TCP port of the sandbox, until both directions have ended. It closes conn.
+// Tunnel joins conn to a TCP port of the sandbox, until both directions have ended or conn's peer has gone. It closes conn.
 func (s *Sandbox) Tunnel(ctx context.Context, port int, conn Conn) error {
 	defer conn.Close()
 	return s.client.withSocket(ctx, fmt.Sprintf("%s/tunnels/%d", s.path, port), func(ctx context.Context, line *socket.Socket) error {

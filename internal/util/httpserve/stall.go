@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/util/hangup"
 )
 
 const (
@@ -67,6 +68,8 @@ type guard struct {
 	http.ResponseWriter
 	control *http.ResponseController
 	body    io.Reader
+	// watchForHangUp begins to watch a hijacked connection, and cancels the request once the caller has gone.
+	watchForHangUp func(net.Conn)
 	// reading is held during a read of the body.
 	reading sync.Mutex
 	// bodyDiscarded means that discardBody has already waited for the rest of the body.
@@ -87,7 +90,15 @@ func dropStalled(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		g := &guard{ResponseWriter: w, control: http.NewResponseController(w), body: r.Body, credit: stallTimeout, bodyEnded: r.Body == http.NoBody}
 		defer g.finish()
-		r = r.WithContext(context.WithValue(r.Context(), guardKey{}, g))
+		ctx, cancel := context.WithCancel(context.WithValue(r.Context(), guardKey{}, g))
+		defer cancel()
+		g.watchForHangUp = func(conn net.Conn) {
+			go func() {
+				hangup.Wait(ctx, conn)
+				cancel()
+			}()
+		}
+		r = r.WithContext(ctx)
 		if !g.bodyEnded {
 			// net/http closes the real body. A close by the handler would read the rest of it, with no deadline of ours.
 			r.Body = io.NopCloser(guardedBody{g})
@@ -201,7 +212,7 @@ func (g *guard) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.hijacked = true
-	upgraded := upgradedConn{conn}
+	upgraded := upgradedConn{conn, sync.OnceFunc(func() { g.watchForHangUp(conn) })}
 	return upgraded, bufio.NewReadWriter(buffered.Reader, bufio.NewWriter(upgraded)), nil
 }
 
@@ -240,7 +251,19 @@ func (g *guard) finish() {
 	_ = g.control.SetReadDeadline(time.Now().Add(lingerTime))
 }
 
-type upgradedConn struct{ net.Conn }
+type upgradedConn struct {
+	net.Conn
+	onEOF func()
+}
+
+// Read calls onEOF, because a reverse proxy then waits for its backend, which may never write or close.
+func (c upgradedConn) Read(p []byte) (int, error) {
+	n, err := c.Conn.Read(p)
+	if errors.Is(err, io.EOF) {
+		c.onEOF()
+	}
+	return n, err
+}
 
 func (c upgradedConn) Write(p []byte) (int, error) {
 	if err := c.SetWriteDeadline(time.Now().Add(pauseTimeout)); err != nil {

@@ -6,11 +6,13 @@ import (
 	"encoding/json"
 	"errors"
 	"io"
+	"net"
 	"time"
 
 	"github.com/coder/websocket"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/util/hangup"
 )
 
 const (
@@ -106,9 +108,12 @@ type Conn interface {
 	CloseWrite() error
 }
 
-// Splice carries bytes both ways until both directions have ended, and closes conn.
+// Splice carries bytes both ways until both directions have ended or conn's peer has gone, and closes conn.
 func (s *Socket) Splice(ctx context.Context, conn Conn) error {
 	defer conn.Close()
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	peerGone := make(chan struct{})
 	// Each direction reports its end once. Listening goes on after that, so that a hang-up is still noticed.
 	ended := make(chan error, 3)
 	go func() {
@@ -117,6 +122,10 @@ func (s *Socket) Splice(ctx context.Context, conn Conn) error {
 			err = s.SendJSON(api.SocketMessage{Type: api.SocketEOF})
 		}
 		ended <- err
+		// The other end may never write or close, and then nothing else would notice that conn's peer has closed.
+		if network, ok := conn.(net.Conn); ok && hangup.Wait(ctx, network) {
+			close(peerGone)
+		}
 	}()
 	go func() {
 		open := true
@@ -138,6 +147,8 @@ func (s *Socket) Splice(ctx context.Context, conn Conn) error {
 			if err != nil {
 				return err
 			}
+		case <-peerGone:
+			return nil
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		}
