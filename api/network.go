@@ -5,6 +5,7 @@ import "time"
 // Network says what a sandbox may reach. Everything else is denied.
 type Network struct {
 	// Allow holds names, wildcards, addresses and CIDRs, each with an optional port, and presets.
+	// A rule allows TCP, or UDP if it ends with /udp, as in time.example.com:123/udp.
 	Allow []string `json:"allow"`
 }
 

@@ -33,7 +33,7 @@ func main() {
 	flags.StringVar(&config.Server.Token, "token", "", "the server's bearer token, which callers of --http must also send (default: MITOS_API_KEY, else the credentials file)")
 	flags.StringVar(&config.Server.Kubeconfig, "kubeconfig", "", "kubeconfig file of the cluster (default: KUBECONFIG, else the pod's service account, else ~/.kube/config)")
 	flags.StringVarP(&config.Server.Namespace, "namespace", "n", "", "namespace of the cluster to work in (default: the context's, or the pod's)")
-	flags.StringSliceVar(&config.Allow, "allow", nil, "let every sandbox reach a name, *.name, address or CIDR, each with an optional :PORT, or a preset such as pypi")
+	flags.StringSliceVar(&config.Allow, "allow", nil, "let every sandbox reach a name, *.name, address or CIDR, each with an optional :PORT and then /udp for UDP, or a preset such as pypi")
 	flags.DurationVar(&config.TTL, "ttl", time.Hour, "how long sandboxes survive after their client vanishes, or while this machine sleeps")
 
 	// Catch SIGPIPE. Otherwise a write to a client that has gone would end the program before it has cleaned up.

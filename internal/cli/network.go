@@ -15,7 +15,7 @@ import (
 	"mitos.run/mitos/internal/util/textfile"
 )
 
-const allowHelp = "let the sandbox reach a name, *.name, address or CIDR, each with an optional :PORT, or a preset such as pypi"
+const allowHelp = "let the sandbox reach a name, *.name, address or CIDR, each with an optional :PORT and then /udp for UDP, or a preset such as pypi"
 
 // accessFlags say which hosts a new sandbox may reach, and which secrets it gets.
 type accessFlags struct {

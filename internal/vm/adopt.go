@@ -9,6 +9,7 @@ import (
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/vm/snapshot"
 	"mitos.run/mitos/internal/vmm"
+	"mitos.run/mitos/internal/vmm/link"
 	"mitos.run/mitos/internal/vmm/process"
 )
 
@@ -30,9 +31,13 @@ func (h *Host) Adopt(dir string, platform vmm.Platform, software snapshot.Guest)
 		return nil, fmt.Errorf("the VM runs on %s with %s isolation, which is not available to this daemon", platform.VMM, platform.Isolation())
 	}
 	// The network comes before the driver, which starts to consume the console and so must be the last step that can fail.
-	network, noNetwork := h.openNetwork(handle)
+	network, noNetwork := h.openNetwork(link.Reopen, handle)
 	if isShortage(noNetwork) {
 		return nil, noNetwork
+	}
+	if network != nil && isShortage(network.NoUDP) {
+		network.Close()
+		return nil, network.NoUDP
 	}
 	machine, err := driver.Adopt(dir)
 	if err != nil {

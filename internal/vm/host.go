@@ -131,7 +131,7 @@ func (h *Host) start(ctx context.Context, dir string, platform vmm.Platform, sof
 		v.RedactWith(func(string) string { return withheldConsole })
 	}
 	// The network is opened before the workload thaws, so that its first connection waits for the allowlist and is not refused.
-	network, err := h.openNetwork(machine)
+	network, err := h.openNetwork(link.Open, machine)
 	h.connect(v, network, err)
 	if err == nil {
 		as.Hostname = cmp.Or(as.Hostname, filepath.Base(dir))
@@ -154,11 +154,11 @@ func (v *VM) greet(ctx context.Context, as guest.Identity) (err error) {
 }
 
 // openNetwork opens the host's end of a guest's NIC. It returns nil if this host gives its guests no network.
-func (h *Host) openNetwork(namespace link.Namespace) (*link.Link, error) {
+func (h *Host) openNetwork(open func(link.Namespace) (*link.Link, error), namespace link.Namespace) (*link.Link, error) {
 	if h.Upstream == nil {
 		return nil, nil
 	}
-	return link.Open(namespace)
+	return open(namespace)
 }
 
 // connect gives a VM the result of openNetwork: a proxy, or else the reason why it has no network.

@@ -167,15 +167,34 @@ func serveMock(t *testing.T, text string) string {
 	return listener.Addr().String()
 }
 
+// serveMockUDP answers each DNS query with "no such name", on a UDP port that is not DNS's own.
+func serveMockUDP(t *testing.T) string {
+	t.Helper()
+	socket, err := net.ListenPacket("udp", cluster.Address+":0")
+	require.NoError(t, err)
+	t.Cleanup(func() { socket.Close() })
+	go func() {
+		message := make([]byte, 512)
+		for n, from, err := socket.ReadFrom(message); err == nil; n, from, err = socket.ReadFrom(message) {
+			message[2], message[3] = 0x81, 0x83
+			_, _ = socket.WriteTo(message[:n], from)
+		}
+	}()
+	return socket.LocalAddr().String()
+}
+
 func TestEgressNeedsNoHelpFromTheCNI(t *testing.T) {
 	s, allowed, denied := newSpace(t), serveMock(t, "allowed"), serveMock(t, "denied")
-	s.apply(object("SandboxPool", "p", shellPool+", replicas: 0"), object("SandboxClaim", "c", fmt.Sprintf("poolRef: {name: p}, network: {allow: [%q]}", allowed)))
+	allowedUDP, deniedUDP := serveMockUDP(t), serveMockUDP(t)
+	s.apply(object("SandboxPool", "p", shellPool+", replicas: 0"), object("SandboxClaim", "c", fmt.Sprintf("poolRef: {name: p}, network: {allow: [%q, %q]}", allowed, allowedUDP+"/udp")))
 	s.await("sandboxclaim/c", reason, "Forbidden")
 	s.cluster("label", "namespace", s.name, private)
 	s.awaitReady("sandboxclaim/c")
 	assert.Equal(t, "allowed", s.sh("c", "wget -qO- "+allowed))
 	assert.Equal(t, "refused", s.sh("c", "wget -qO- "+denied+" || echo refused"))
 	assert.Contains(t, s.run("mitos", "sandbox", "logs", "c"), "denied "+denied)
+	assert.Contains(t, s.sh("c", "nslookup -type=a a.test "+allowedUDP+" 2>&1 || true"), "NXDOMAIN")
+	assert.Contains(t, s.sh("c", "nslookup -type=a a.test "+deniedUDP+" 2>&1 || true"), "No route to host")
 
 	// The pod itself cannot bypass the proxy either, as a VMM that had been taken over would try to.
 	host, port, _ := strings.Cut(allowed, ":")

@@ -57,26 +57,32 @@ func TestEgressFollowsASandboxThroughItsLife(t *testing.T) {
 		b := n.shell()
 		b.refused("wget -qO- http://a.test")
 		b.refused("wget -qO- http://" + addressA)
+		b.requireNoUDP(addressA)
 		require.Equal(t, "\n", i.log())
 		assert.Contains(t, b.logs(), fmt.Sprintf("mitos sandbox network %s --allow 'a.test'", b.ID))
 		assert.Contains(t, b.logs(), "--allow '"+addressA+":80'")
+		assert.Contains(t, b.logs(), "--allow '"+addressA+":5353/udp'")
 
-		b.allow("a.test")
+		b.allow("a.test", "a.test:5353/udp")
 		const fromA = addressA + ":80 "
 		require.Equal(t, fromA, b.fetch("a.test"))
 		child := b.fork(1)[0]
 		require.Equal(t, fromA, child.fetch("a.test"))
 		require.Equal(t, "hello from "+addressA+":7000", child.sh("nc "+addressA+" 7000 < /dev/null"), "the child can reach an address that its parent looked up")
+		child.requireUDP(addressA)
 		n.restart(syscall.SIGKILL)
+		b.requireUDP(addressA)
 		require.Equal(t, fromA, b.fetch("a.test"))
 		b.pause()
 		b.resume()
+		b.requireUDP(addressA)
 
 		open := b.start("nc a.test 7000 > greeting", true)
 		b.sh("until grep -q hello greeting; do sleep 0.1; done")
 		b.allow()
 		b.finish(open, "")
 		b.refused("wget -qO- http://a.test")
+		b.requireNoUDP(addressA)
 		require.Equal(t, fromA, child.fetch("a.test"))
 	})
 }
@@ -202,9 +208,18 @@ func TestImageBuildsReachWhatIsPublic(t *testing.T) {
 		b.refused("wget -qO- b.test")
 
 		require.Contains(t, requireCode(t, api.CodeBuildFailed, build(n, api.TemplateNetwork{BuildAllow: []string{}}, "wget -q b.test")).Cause, "denied b.test")
-		failure := requireCode(t, api.CodeBuildFailed, build(withCeiling("a.test"), api.TemplateNetwork{}, "wget -qO- a.test", "wget -qO- b.test"))
+		everything := api.TemplateNetwork{BuildAllow: []string{"*", "*/udp"}}
+		belowCeiling := "wget -qO- a.test && " + askByUDP(addressA) + " | grep Server && " + askByUDP(addressB) + " | grep 'No route'"
+		failure := requireCode(t, api.CodeBuildFailed, build(withCeiling("a.test,a.test/udp"), everything, belowCeiling, "wget -qO- b.test"))
 		require.EqualValues(t, 1, failure.Context["index"])
 	})
+}
+
+// replaceTunDevice gives an isolated test its own /dev/net/tun, with the given permissions.
+func replaceTunDevice(t *testing.T, mode os.FileMode) {
+	require.NoError(t, syscall.Mount("tmpfs", "/dev/net", "tmpfs", 0, "mode=755"))
+	require.NoError(t, unix.Mknod("/dev/net/tun", unix.S_IFCHR, int(unix.Mkdev(10, 200))))
+	require.NoError(t, os.Chmod("/dev/net/tun", mode))
 }
 
 func TestEngineEgressWithoutRoot(t *testing.T) {
@@ -212,21 +227,22 @@ func TestEngineEgressWithoutRoot(t *testing.T) {
 		if !jail.Privileged() {
 			return // the tests are not running as root, so every other test covers this
 		}
-		require.NoError(t, syscall.Mount("tmpfs", "/dev/net", "tmpfs", 0, "mode=755"))
-		require.NoError(t, unix.Mknod("/dev/net/tun", unix.S_IFCHR|0o600, int(unix.Mkdev(10, 200))))
+		replaceTunDevice(t, 0o600)
 		n, _ := newUnprivilegedNode(t)
 		b := n.createAllowing("shell", "a.test")
 		b.refused("wget -qO- a.test")
 		require.Contains(t, b.logs(), "has no network: open /dev/net/tun: permission denied")
 
-		require.NoError(t, os.Chmod("/dev/net/tun", 0o666))
+		replaceTunDevice(t, 0o666)
 		n, _ = newUnprivilegedNode(t)
-		b = n.createAllowing("shell", "a.test")
+		b = n.createAllowing("shell", "a.test", "a.test:5353/udp")
 		b.fetch("a.test")
 		n.restart(syscall.SIGKILL)
 		for _, b := range slices.Concat([]*testSandbox{b}, b.fork(1)) {
 			require.Equal(t, addressA+":80 ", b.fetch("a.test"))
 			b.refused("wget -qO- " + addressB)
+			b.requireUDP(addressA)
+			b.requireNoUDP(addressB)
 		}
 	})
 }

@@ -72,7 +72,7 @@ func inIsolatedNetwork(t *testing.T, body func(*mockInternet)) {
 }
 
 // mockInternet is everything that an isolated test can reach. It has a DNS resolver, and each address serves HTTP, HTTPS
-// and, on port 7000, a protocol in which the server speaks first.
+// and, on port 7000, a protocol in which the server speaks first. UDP port 7000 echoes, and UDP port 5353 is the resolver again.
 type mockInternet struct {
 	t   *testing.T
 	web *http.ServeMux
@@ -121,9 +121,11 @@ func newMockInternet(t *testing.T) *mockInternet {
 	go server.Serve(i.listen(80))                                                                       //nolint:errcheck // it ends with the process
 	go server.Serve(tls.NewListener(i.listen(443), &tls.Config{Certificates: []tls.Certificate{pair}})) //nolint:errcheck // it ends with the process
 	go greet(i.listen(7000))
-	resolver, err := net.ListenPacket("udp4", "127.0.0.1:53")
-	require.NoError(t, err)
-	go i.resolve(resolver)
+	for _, address := range []string{addressA, addressB, addressPrivate, addressLinkLocal, addressOfHost, "127.0.0.1"} {
+		go i.echo(i.listenUDP(address + ":7000"))
+		go i.resolve(i.listenUDP(address + ":5353"))
+	}
+	go i.resolve(i.listenUDP("127.0.0.1:53"))
 	return i
 }
 
@@ -149,7 +151,7 @@ func (i *mockInternet) note(event string) {
 	i.seen = append(i.seen, event)
 }
 
-// log returns every query, connection and request so far, one per line.
+// log returns every query, connection, datagram and request so far, one per line.
 func (i *mockInternet) log() string {
 	i.mu.Lock()
 	defer i.mu.Unlock()
@@ -176,6 +178,12 @@ func (i *mockInternet) listen(port int) net.Listener {
 	return loggingListener{listener, i}
 }
 
+func (i *mockInternet) listenUDP(address string) net.PacketConn {
+	socket, err := net.ListenPacket("udp4", address)
+	require.NoError(i.t, err)
+	return socket
+}
+
 func greet(listener net.Listener) {
 	for {
 		conn, err := listener.Accept()
@@ -187,6 +195,17 @@ func greet(listener net.Listener) {
 			fmt.Fprintln(conn, "hello from", conn.LocalAddr())
 			_, _ = io.Copy(conn, conn)
 		}()
+	}
+}
+
+func (i *mockInternet) echo(socket net.PacketConn) {
+	for buffer := make([]byte, 1<<16); ; {
+		n, from, err := socket.ReadFrom(buffer)
+		if err != nil {
+			return
+		}
+		i.note("datagram " + socket.LocalAddr().String())
+		_, _ = socket.WriteTo(buffer[:n], from)
 	}
 }
 

@@ -60,7 +60,7 @@ func allowlist(blueprint agents.SandboxBlueprint, t *extensions.SandboxTemplate)
 
 func countAnything(rules []string) (count int) {
 	for _, rule := range rules {
-		if rule == egress.Anything || strings.HasPrefix(rule, egress.Anything+":") {
+		if rule == egress.Anything || strings.HasPrefix(rule, egress.Anything+":") || strings.HasPrefix(rule, egress.Anything+"/") {
 			count++
 		}
 	}

@@ -120,6 +120,7 @@ func TestTheAllowlistIsNoWiderThanTheNetworkPolicy(t *testing.T) {
 		`networkPolicyManagement: Unmanaged`: {nil, 1},
 		`{networkPolicy: {ingress: [{}]}, podTemplate: {metadata: {annotations: {mitos.run/allow: "pypi, A.example"}}}}`: {[]string{"pypi", "a.example"}, 1},
 		`networkPolicy: {egress: [{ports: [{port: 443}, {port: 53, protocol: UDP}, {port: web}]}]}`:                      {[]string{"*:443"}, 1},
+		`{networkPolicy: {}, podTemplate: {metadata: {annotations: {mitos.run/allow: "a.example:123/udp"}}}}`:            {[]string{"a.example:123/udp"}, 0},
 		`networkPolicy: {egress: [{to: [{podSelector: {}}]}, {ports: [{port: 1, endPort: 9}]}]}`:                         {nil, 2},
 		`networkPolicy: {egress: [{to: [{ipBlock: {cidr: 0.0.0.0/0, except: [10.0.0.0/8]}}]}]}`:                          {[]string{"*"}, 0},
 		`networkPolicy: {egress: [{to: [{ipBlock: {cidr: 0.0.0.0/0, except: [203.0.113.0/24]}}]}]}`:                      {[]string{"*", "!203.0.113.0/24"}, 0},

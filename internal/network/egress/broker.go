@@ -7,7 +7,6 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
-	"net"
 	"net/http"
 	"net/http/httptrace"
 	"slices"
@@ -30,6 +29,9 @@ func ParseHosts(texts []string) (Rules, error) {
 	rules, err := Presets(nil).Parse(texts)
 	if err == nil && (len(rules) == 0 || slices.ContainsFunc(rules, func(r rule) bool { return !strings.Contains(strings.TrimPrefix(r.name, "*."), ".") })) {
 		err = api.Invalid("secret", "its hosts must all be host names", "Give names such as api.example.com, or leave hosts out to put the value in the sandbox.")
+	}
+	if slices.ContainsFunc(rules, func(r rule) bool { return r.protocol == udp }) {
+		err = api.Invalid("secret", "one of its hosts ends with /udp, but a secret is put only into HTTPS requests over TCP", "Leave /udp out.")
 	}
 	for i := range rules {
 		rules[i].port = cmp.Or(rules[i].port, httpsPort)
@@ -57,12 +59,12 @@ func (b *Broker) servesPort(port uint16) bool {
 }
 
 func (b *Broker) serves(name string, port uint16) bool {
-	return b != nil && slices.ContainsFunc(b.bindings, func(bound Binding) bool { return bound.Hosts.allowName(name, port) })
+	return b != nil && slices.ContainsFunc(b.bindings, func(bound Binding) bool { return bound.Hosts.allowName(name, tcp, port) })
 }
 
 // carryBrokered serves a guest's TLS connection as if it were the named host, and forwards each request with its secrets filled in.
-func (p *Proxy) carryBrokered(guest net.Conn, name string, port uint16, broker *Broker) error {
-	if policy, _ := p.current(); !policy.allowsName(name, port) {
+func (p *Proxy) carryBrokered(guest *guestConn, name string, port uint16, broker *Broker) error {
+	if policy, _ := p.current(); !policy.allowsName(name, tcp, port) {
 		return p.denyName(name, port)
 	}
 	certificate, err := issue(broker.authority, name)
@@ -74,11 +76,11 @@ func (p *Proxy) carryBrokered(guest net.Conn, name string, port uint16, broker *
 	// The guest's Accept-Encoding is dropped. The transport then asks for gzip and decompresses it, so that replies can be searched for secrets.
 	transport.DisableCompression = false
 	for _, bound := range broker.bindings {
-		if bound.Hosts.allowName(name, port) {
+		if bound.Hosts.allowName(name, tcp, port) {
 			transport.bindings = append(transport.bindings, bound)
 		}
 	}
-	serveHTTP(tls.Server(guest, &tls.Config{Certificates: []tls.Certificate{certificate}}), func(w http.ResponseWriter, request *http.Request) {
+	serveHTTP(guest.reachable, tls.Server(guest, &tls.Config{Certificates: []tls.Certificate{certificate}}), func(w http.ResponseWriter, request *http.Request) {
 		// Otherwise a server that hosts many sites would hand the secret to a site of the guest's choice.
 		if hostOf(request) != name {
 			refuse(w, p.deny(name, "a request named another host than its connection", ""))

@@ -9,6 +9,11 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
+func TestASecretCannotBeBoundToUDP(t *testing.T) {
+	_, err := ParseHosts([]string{"a.test", "a.test:443/udp"})
+	require.ErrorContains(t, err, "/udp")
+}
+
 func TestThePlaceholdersFilledInOneRequestAreLimited(t *testing.T) {
 	bound := Binding{Placeholder: "placeholder", Value: "the-real-value"}
 	seen := make(chan string, 1)

@@ -50,10 +50,7 @@ func (d *denials) denyName(name string, port uint16) error {
 	if !isName(name) {
 		return d.deny(fmt.Sprintf("%+.100q", name), "it is not a host name", "")
 	}
-	target := name
-	if port != anyPort {
-		target = fmt.Sprint(name, ":", port)
-	}
+	target := nameWithPort(name, port)
 	if !strings.Contains(name, ".") {
 		return d.deny(target, "it is not a full host name", "")
 	}
@@ -61,7 +58,7 @@ func (d *denials) denyName(name string, port uint16) error {
 }
 
 func (d *denials) denyAddress(to destination) error {
-	rule := describe(to.address)
+	rule := describe(to.address) + to.protocol.suffix()
 	target := rule
 	if to.name != "" {
 		target = fmt.Sprintf("%s (%s)", to.name, rule)
@@ -74,6 +71,13 @@ func (d *denials) denyAddress(to destination) error {
 	default:
 		return d.deny(target, "the address is not allowed", rule)
 	}
+}
+
+func nameWithPort(name string, port uint16) string {
+	if port == anyPort {
+		return name
+	}
+	return fmt.Sprint(name, ":", port)
 }
 
 func describe(address netip.AddrPort) string {

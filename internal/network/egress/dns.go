@@ -19,6 +19,8 @@ const (
 	// maxAnswers keeps a reply within the 512 bytes that every client accepts.
 	maxAnswers = 8
 	maxQuery   = 4096
+	// maxLookups bounds the lookups that one guest can have in progress.
+	maxLookups = 32
 )
 
 // dummyAddress is the answer for a name that has only IPv6 addresses, which the guest cannot use, or that only the parent proxy can look up.
@@ -102,12 +104,12 @@ func (p *Proxy) addressesOf(name string, typeA bool) (addresses []netip.Addr, _ 
 	switch {
 	case name == HostName && typeA:
 		return []netip.Addr{gateway}, nil
-	case name == HostName, !typeA && policy.allowsName(name, anyPort):
+	case name == HostName, !typeA && policy.allowsLookup(name):
 		return nil, nil
 	case !typeA:
 		return nil, errDenied // the denial is recorded for the A query, which clients send too
 	}
-	allowed, err := p.resolve(p.life, name, anyPort)
+	allowed, err := p.resolve(p.life, name, anyPort, tcp, udp)
 	for _, to := range allowed {
 		switch address := to.address.Addr(); {
 		case to.unresolved:

@@ -10,6 +10,7 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -25,6 +26,7 @@ func FuzzAllowlist(f *testing.F) {
 		{"*.A.test.:443", "x.a.test", "203.0.113.1"}, {"a.test", "xa.test", "10.0.0.1"}, {"10.0.0.0/8:443", "", "10.0.0.1"}, {"[fd12::1]:443", "", "fd12::1"},
 		{"*", "a.test", "::ffff:169.254.169.254"}, {"0.0.0.0/0", "", "127.0.0.1"},
 		{"!203.0.113.0/24", "a.test", "64:ff9b::203.0.113.1"}, {"!::ffff:203.0.113.0/120", "", "203.0.113.1"},
+		{"a.test:443/UDP", "a.test", "203.0.113.1"}, {"10.0.0.0/8/udp", "", "10.0.0.1"}, {"*/tcp", "", "203.0.113.1"}, {"!203.0.113.1/udp", "", "203.0.113.1"},
 	} {
 		f.Add(seed[0], seed[1], netip.MustParseAddr(seed[2]).AsSlice(), uint16(443))
 	}
@@ -35,7 +37,14 @@ func FuzzAllowlist(f *testing.F) {
 			return
 		}
 		to := (&Upstream{Own: func() ([]netip.Addr, error) { return nil, nil }}).locate(name, port, address)[0]
-		text, excepted := strings.CutPrefix(strings.ToLower(strings.TrimSpace(text)), Except)
+		other := to
+		other.protocol = udp
+		suffix := regexp.MustCompile(`/(tcp|udp)$`).FindString(strings.ToLower(strings.TrimSpace(text)))
+		if suffix == "/udp" {
+			to, other = other, to
+		}
+		require.False(t, rules.allow(other), "a rule allows only its own protocol")
+		text, excepted := strings.CutPrefix(strings.TrimSuffix(strings.ToLower(strings.TrimSpace(text)), suffix), Except)
 		host, number, noPort := net.SplitHostPort(text)
 		if noPort != nil {
 			host = strings.Trim(text, "[]")
@@ -48,7 +57,9 @@ func FuzzAllowlist(f *testing.F) {
 		if excepted {
 			require.False(t, rules.allow(to), "an exception opens nothing")
 			if onPort && (covers(address) || covers(embedded(address))) {
-				require.False(t, append(rules, rule{name: Anything}).allow(to))
+				rules = append(rules, rule{name: Anything}, rule{name: Anything, protocol: udp})
+				require.False(t, rules.allow(to))
+				require.False(t, suffix == "" && rules.allow(other))
 			}
 			return
 		}
@@ -154,7 +165,7 @@ func FuzzHTTP(f *testing.F) {
 	f.Add("GET http://k.test@other.test//k.test HTTP/1.0\r\n\r\n")
 	f.Fuzz(func(t *testing.T, sent string) {
 		p, guest := newTestProxy(t), replayOf(strings.NewReader(sent))
-		require.NoError(t, p.carryHTTP(guest, destination{address: netip.MustParseAddrPort("203.0.113.1:80")}))
+		require.NoError(t, p.carryHTTP(t.Context(), guest, destination{address: netip.MustParseAddrPort("203.0.113.1:80")}))
 		for _, denial := range p.Denials() {
 			require.Regexp(t, `^[ -~]{1,1000}$`, denial.Target, "the target is safe to print in a terminal")
 		}

@@ -20,14 +20,15 @@ const (
 )
 
 // carryHTTP checks every request of a connection, since each names its own host.
-func (p *Proxy) carryHTTP(guest net.Conn, meant destination) error {
+// Requests are cancelled when reachable ends.
+func (p *Proxy) carryHTTP(reachable context.Context, guest net.Conn, meant destination) error {
 	transport := p.newTransport(httpPort)
 	defer transport.CloseIdleConnections()
-	serveHTTP(guest, func(w http.ResponseWriter, request *http.Request) {
+	serveHTTP(reachable, guest, func(w http.ResponseWriter, request *http.Request) {
 		switch policy, _ := p.current(); {
 		case !isName(hostOf(request)):
 			refuse(w, p.denyAddress(meant))
-		case !policy.allowsName(hostOf(request), httpPort):
+		case !policy.allowsName(hostOf(request), tcp, httpPort):
 			refuse(w, p.denyName(hostOf(request), httpPort))
 		default:
 			forward(w, request, "http", transport, nil)
@@ -87,9 +88,18 @@ func refuse(w http.ResponseWriter, err error) {
 func discardLog() *log.Logger { return log.New(io.Discard, "", 0) }
 
 // serveHTTP serves the HTTP requests of one connection, and returns once the connection is closed.
-func serveHTTP(conn net.Conn, handle http.HandlerFunc) {
+//
+// A request is cancelled when reachable ends. Package http would cancel it at the end of the guest's input,
+// but a guest that has only half-closed is still waiting for the reply.
+func serveHTTP(reachable context.Context, conn net.Conn, handle http.HandlerFunc) {
+	handler := http.HandlerFunc(func(w http.ResponseWriter, request *http.Request) {
+		ctx, cancel := context.WithCancel(context.WithoutCancel(request.Context()))
+		defer cancel()
+		defer context.AfterFunc(reachable, cancel)()
+		handle(w, request.WithContext(ctx))
+	})
 	closed := make(chan struct{})
-	server := &http.Server{Handler: handle, ReadHeaderTimeout: helloTimeout, IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeader, ErrorLog: discardLog()}
+	server := &http.Server{Handler: handler, ReadHeaderTimeout: helloTimeout, IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeader, ErrorLog: discardLog()}
 	_ = server.Serve(&singleConnListener{&closeNotifier{conn, sync.OnceFunc(func() { close(closed) })}, closed}) // it always ends with an error
 }
 
@@ -115,6 +125,14 @@ func (*singleConnListener) Addr() net.Addr { return &net.TCPAddr{} }
 type closeNotifier struct {
 	net.Conn
 	onClose func()
+}
+
+// CloseWrite passes on a server's half-close after an upgrade, as to a WebSocket.
+func (w *closeNotifier) CloseWrite() error {
+	if conn, ok := w.Conn.(stream); ok {
+		return conn.CloseWrite()
+	}
+	return errors.ErrUnsupported
 }
 
 func (w *closeNotifier) Close() error {

@@ -28,7 +28,7 @@ func TestEndlessInputFromAGuestIsCutOff(t *testing.T) {
 
 	request := &fuzztest.Flood{Head: "GET / HTTP/1.1\r\nHost: k.test\r\nLong: ", Unit: "a"}
 	guest := replayOf(request)
-	fuzztest.Within(t, 16*maxHeader, func() { require.NoError(t, newTestProxy(t).carryHTTP(guest, destination{})) })
+	fuzztest.Within(t, 16*maxHeader, func() { require.NoError(t, newTestProxy(t).carryHTTP(t.Context(), guest, destination{})) })
 	require.Contains(t, guest.answered.String(), "HTTP/1.1 431")
 	require.Less(t, request.Taken, maxHeader+16<<10)
 }

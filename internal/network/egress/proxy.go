@@ -1,5 +1,5 @@
 // Package egress is the only way out of a guest: a proxy on the host that answers its DNS queries, checks each of its
-// TCP connections against an allowlist, and dials for it.
+// TCP connections and UDP flows against an allowlist, and dials for it.
 package egress
 
 import (
@@ -19,12 +19,6 @@ import (
 // HostName is the name at which a guest reaches the host's loopback, if a rule allows that.
 const HostName = "host.mitos.internal"
 
-// These bound the connections and the DNS lookups that one guest can have open on the host.
-const (
-	maxConnections = 256
-	maxLookups     = 32
-)
-
 var (
 	gateway  = netip.MustParseAddr(netif.GatewayIP)
 	loopback = netip.AddrFrom4([4]byte{127, 0, 0, 1})
@@ -40,6 +34,8 @@ type Proxy struct {
 	end      context.CancelFunc
 	start    sync.Once
 	denials
+	connections connections
+	udpFlows    udpFlows
 
 	mu     sync.Mutex
 	policy Policy
@@ -57,11 +53,12 @@ type flow struct {
 // NewProxy returns the proxy for a guest's network link. Closing the proxy closes the link.
 func NewProxy(guest *link.Link, upstream *Upstream) *Proxy {
 	p := &Proxy{link: guest, upstream: upstream, denials: denials{total: &upstream.Denied}, flows: map[*flow]bool{}}
+	p.connections.denials = &p.denials
 	p.life, p.end = context.WithCancel(context.Background())
 	return p
 }
 
-// Allow replaces the policy, and cuts every connection that the new policy does not allow. The broker may be nil.
+// Allow replaces the policy, and cuts every connection and UDP flow that the new policy does not allow. The broker may be nil.
 func (p *Proxy) Allow(policy Policy, broker *Broker) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -71,13 +68,21 @@ func (p *Proxy) Allow(policy Policy, broker *Broker) {
 			f.cut()
 		}
 	}
+	p.udpFlows.closeDenied(policy)
+	if p.link.NoUDP != nil && policy.hasUDP() {
+		// The proxy never sees this guest's datagrams, so it cannot list them one by one.
+		p.record("all UDP", p.link.NoUDP.Error(), "")
+	}
 	p.start.Do(func() {
 		go p.serveTCP()
 		go p.serveDNS()
+		if p.link.UDP != nil {
+			go p.serveUDP(p.link.UDP)
+		}
 	})
 }
 
-// Close cuts every connection.
+// Close cuts every connection and UDP flow.
 func (p *Proxy) Close() {
 	p.end()
 	p.link.Close()
@@ -91,28 +96,32 @@ func (p *Proxy) current() (Policy, *Broker) {
 }
 
 func (p *Proxy) serveTCP() {
-	slots := make(chan struct{}, maxConnections)
 	for p.life.Err() == nil {
 		conn, err := p.link.TCP.AcceptTCP()
 		if err != nil {
 			time.Sleep(50 * time.Millisecond) // the host may be out of descriptors
 			continue
 		}
-		select {
-		case slots <- struct{}{}:
-			go func() {
-				defer func() { <-slots }()
-				defer context.AfterFunc(p.life, func() { conn.Close() })()
-				to, err := link.Destination(conn)
-				if err == nil {
-					err = p.carry(conn, to)
-				}
-				hangUp(conn, err)
-			}()
-		default:
-			hangUp(conn, p.deny("a connection", "too many connections are open", ""))
+		if target, err := link.Destination(conn); err != nil {
+			hangUp(conn, err)
+		} else {
+			p.serveConnection(conn, target)
 		}
 	}
+}
+
+// serveConnection starts to carry a connection that the guest made to target, unless the guest has too many.
+func (p *Proxy) serveConnection(conn *net.TCPConn, target netip.AddrPort) {
+	guest := p.connections.add(p.life, conn, target)
+	if guest == nil {
+		hangUp(conn, p.deny("a connection", "too many connections are open", ""))
+		return
+	}
+	go func() {
+		defer p.connections.remove(guest)
+		defer context.AfterFunc(guest.life, func() { hangUp(conn, guest.life.Err()) })()
+		hangUp(conn, p.carry(guest))
+	}()
 }
 
 // hangUp closes a guest's connection. After a failure it sends a reset, so that the guest does not mistake the failure for a normal end.
@@ -123,7 +132,7 @@ func hangUp(conn *net.TCPConn, failure error) {
 	conn.Close()
 }
 
-// dial is the one place from which a guest's traffic leaves the host.
+// dial is the one place from which a guest's TCP leaves the host.
 func (p *Proxy) dial(ctx context.Context, to destination) (*flow, error) {
 	if policy, _ := p.current(); !policy.allows(to) {
 		return nil, p.denyAddress(to)
@@ -149,34 +158,13 @@ func (p *Proxy) dial(ctx context.Context, to destination) (*flow, error) {
 // dialName connects to an address that the host's resolver gives for a name, whichever address the guest connected to.
 func (p *Proxy) dialName(ctx context.Context, name string, port uint16) (f *flow, err error) {
 	const maxAttempts = 3
-	allowed, err := p.resolve(ctx, name, port)
+	allowed, err := p.resolve(ctx, name, port, tcp)
 	for _, to := range allowed[:min(len(allowed), maxAttempts)] {
 		if f, err = p.dial(ctx, to); err == nil {
 			break
 		}
 	}
 	return f, err
-}
-
-// resolve returns the addresses of a name that the guest may reach, or an error if there are none. It looks up only allowed names.
-func (p *Proxy) resolve(ctx context.Context, name string, port uint16) (allowed []destination, _ error) {
-	policy, _ := p.current()
-	if !policy.allowsName(name, port) {
-		return nil, p.denyName(name, port)
-	}
-	found, err := p.upstream.route(ctx, name, port)
-	if len(found) == 0 {
-		return nil, errors.Join(errors.New("the name has no address"), err)
-	}
-	for _, to := range found {
-		if policy.allows(to) {
-			allowed = append(allowed, to)
-		}
-	}
-	if allowed == nil {
-		return nil, p.denyAddress(found[0])
-	}
-	return allowed, nil
 }
 
 // cut closes the connection at once. Closing TLS would first write to the parent proxy, which may not be reading.

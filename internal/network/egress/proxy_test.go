@@ -77,6 +77,10 @@ func TestWhatARuleAllows(t *testing.T) {
 		{"203.0.113.0/24:443", "", "203.0.113.9", true},
 		{"203.0.113.1", "a.test", "203.0.113.1", false},
 		{"*", "", "203.0.113.1", true},
+		{"a.test:443/tcp", "a.test", "203.0.113.1", true},
+		{"a.test/udp */udp", "a.test", "203.0.113.1", false},
+		{"203.0.113.1/udp */udp", "", "203.0.113.1", false},
+		{"* !203.0.113.1/udp", "a.test", "203.0.113.1", true},
 		{"* !203.0.113.0/24", "a.test", "203.0.113.1", false},
 		{"* !203.0.113.0/24", "", "203.0.114.1", true},
 		{"* !203.0.113.1:80", "", "203.0.113.1", true},
@@ -100,6 +104,7 @@ func TestRulesThatAreRefused(t *testing.T) {
 	for _, text := range []string{
 		"", "pipy", "localhost", "a.test:0", "a.test:70000", "a.*.test", "*a.test", "a b.test", "1.2.3", "1.2.3.4/33", "a.test/path", "!a.test", "!*",
 		"https://user:password@a.test", "169.254.169.254", "169.254.0.0/16", "[fe80::1]:80", "::ffff:169.254.169.254",
+		"/udp", "a.test/udp:123", "a.test:123/sctp", "a.test/tcp/udp", "udp://a.test", "169.254.169.254/udp", "224.0.0.251:5353/udp", "!a.test/udp", "github/udp",
 	} {
 		_, err := Presets(nil).Parse([]string{text})
 		require.True(t, api.HasCode(err, api.CodeInvalidInput), text)
@@ -114,7 +119,7 @@ func TestPresets(t *testing.T) {
 	rules, err := presets.Parse([]string{"PyPI", "github"})
 	require.NoError(t, err)
 	for _, name := range []string{"a.test", "b.test", "api.github.com"} {
-		assert.True(t, rules.allowName(name, 443), name)
+		assert.True(t, rules.allowName(name, tcp, 443), name)
 	}
 	_, err = presets.Parse([]string{"npm"})
 	assert.True(t, api.HasCode(err, api.CodeSetupFailed))
@@ -143,6 +148,7 @@ func TestRulesThatNamePrivateAddresses(t *testing.T) {
 	for text, want := range map[string]bool{
 		"*": false, "a.test": false, "0.0.0.0/0": false, "198.51.100.0/24": false,
 		hostAddress: true, "10.0.0.0/8": true, "127.0.0.1:80": true, "64:ff9b:1::/48": true, "100.100.100.200/29": true,
+		"*/udp": false, "198.51.100.0/24/udp": false, hostAddress + "/udp": true, "10.0.0.0/8:514/udp": true, "127.0.0.1/udp": true,
 	} {
 		rules, err := Presets(nil).Parse([]string{text})
 		require.NoError(t, err)

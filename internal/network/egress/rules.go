@@ -28,10 +28,27 @@ const (
 	anyPort = 0
 )
 
+// protocol is TCP or UDP. A rule allows only one of them.
+type protocol int
+
+const (
+	tcp protocol = iota
+	udp
+)
+
+// suffix is how a rule for the protocol ends. A TCP rule needs no suffix.
+func (p protocol) suffix() string {
+	if p == udp {
+		return "/udp"
+	}
+	return ""
+}
+
 // rule sets exactly one of name, prefix and except. The rule Anything is a name. except takes addresses out of Anything.
 type rule struct {
 	name           string
 	prefix, except netip.Prefix
+	protocol       protocol
 	port           uint16
 }
 
@@ -49,19 +66,36 @@ func (presets Presets) Parse(texts []string) (rules Rules, _ error) {
 			return nil, err
 		}
 		for _, text := range expanded {
-			parsed, err := parseRule(strings.ToLower(strings.TrimSpace(text)))
+			target, protocols := cutProtocol(strings.ToLower(strings.TrimSpace(text)))
+			parsed, err := parseRule(target)
 			if err != nil {
 				// A rule that looks like a URL may hold a password, so it is not quoted.
 				if strings.ContainsAny(text, "@?") {
 					text = "a rule"
 				}
 				return nil, api.Invalid("allowlist", fmt.Sprintf("%.100q %s", text, err), "Give a name (api.example.com, *.example.com), an address or a CIDR, "+
-					"each with an optional :PORT; * for all that is public; or a preset: "+strings.Join(slices.Sorted(maps.Keys(presets)), ", ")+".")
+					"each with an optional :PORT, and then /udp for UDP (time.example.com:123/udp); * for all that is public; or a preset: "+strings.Join(slices.Sorted(maps.Keys(presets)), ", ")+".")
 			}
-			rules = append(rules, parsed)
+			for _, protocol := range protocols {
+				parsed.protocol = protocol
+				rules = append(rules, parsed)
+			}
 		}
 	}
 	return rules, nil
+}
+
+// cutProtocol takes the suffix off a rule, and returns the protocols that the rule applies to.
+// Without a suffix, a rule allows only TCP, but an exception holds for both protocols.
+func cutProtocol(text string) (target string, _ []protocol) {
+	if target, found := strings.CutSuffix(text, udp.suffix()); found {
+		return target, []protocol{udp}
+	}
+	target, found := strings.CutSuffix(text, "/tcp")
+	if !found && strings.HasPrefix(text, Except) {
+		return target, []protocol{tcp, udp}
+	}
+	return target, []protocol{tcp}
 }
 
 func parseRule(text string) (r rule, err error) {
@@ -73,7 +107,7 @@ func parseRule(text string) (r rule, err error) {
 	if noPort != nil {
 		host = strings.Trim(text, "[]")
 	} else if number, err := strconv.ParseUint(port, 10, 16); err != nil || number == anyPort {
-		return r, errors.New("has a port that is not a number from 1 to 65535")
+		return r, errors.New("has a port that is not a number from 1 to 65535, or a protocol other than /tcp and /udp")
 	} else {
 		r.port = uint16(number)
 	}
@@ -121,8 +155,8 @@ func normalise(name string) string {
 	return strings.TrimSuffix(strings.ToLower(name), ".")
 }
 
-func (r rule) hasPort(port uint16) bool {
-	return r.port == anyPort || port == anyPort || r.port == port
+func (r rule) hasPort(protocol protocol, port uint16) bool {
+	return r.protocol == protocol && (r.port == anyPort || port == anyPort || r.port == port)
 }
 
 // excepts reports whether the rule excludes an address. That includes an IPv6 address which leads to an excluded IPv4 address, as by NAT64.
@@ -130,18 +164,19 @@ func (r rule) excepts(address netip.Addr) bool {
 	return r.except.Contains(address) || r.except.Contains(embedded(address))
 }
 
-func (rules Rules) allowName(name string, port uint16) bool {
+func (rules Rules) allowName(name string, protocol protocol, port uint16) bool {
 	return isName(name) && slices.ContainsFunc(rules, func(r rule) bool {
 		suffix, wild := strings.CutPrefix(r.name, "*")
-		return r.hasPort(port) && (r.name == name || wild && strings.HasSuffix(name, suffix))
+		return r.hasPort(protocol, port) && (r.name == name || wild && strings.HasSuffix(name, suffix))
 	})
 }
 
-// destination is where a connection would go, and under which name, if any.
+// destination is where a connection or a datagram would go, and under which name, if any.
 type destination struct {
-	name    string
-	address netip.AddrPort
-	class   addressClass
+	name     string
+	address  netip.AddrPort
+	protocol protocol
+	class    addressClass
 	// within is the widest CIDR with which a rule may allow this address, if it is private.
 	within netip.Prefix
 	// unresolved marks a name that only the parent proxy can look up. Its address is dummyAddress.
@@ -152,14 +187,14 @@ func (rules Rules) allow(d destination) bool {
 	if d.class == forbidden {
 		return false
 	}
-	port := d.address.Port()
-	if slices.ContainsFunc(rules, func(r rule) bool { return r.hasPort(port) && r.excepts(d.address.Addr()) }) {
+	protocol, port := d.protocol, d.address.Port()
+	if slices.ContainsFunc(rules, func(r rule) bool { return r.hasPort(protocol, port) && r.excepts(d.address.Addr()) }) {
 		rules = slices.DeleteFunc(slices.Clone(rules), func(r rule) bool { return r.name == Anything })
 	}
-	return d.class == public && rules.allowName(d.name, port) || slices.ContainsFunc(rules, func(r rule) bool {
+	return d.class == public && rules.allowName(d.name, protocol, port) || slices.ContainsFunc(rules, func(r rule) bool {
 		if d.class == public {
-			return r.hasPort(port) && (r.name == Anything || r.prefix.Contains(d.address.Addr()))
+			return r.hasPort(protocol, port) && (r.name == Anything || r.prefix.Contains(d.address.Addr()))
 		}
-		return r.hasPort(port) && r.prefix.Contains(d.address.Addr()) && r.prefix.Bits() >= d.within.Bits()
+		return r.hasPort(protocol, port) && r.prefix.Contains(d.address.Addr()) && r.prefix.Bits() >= d.within.Bits()
 	})
 }

@@ -5,11 +5,9 @@ package egress
 import (
 	"bufio"
 	"bytes"
+	"context"
 	"io"
-	"net"
 	"net/http"
-	"net/netip"
-	"slices"
 	"time"
 )
 
@@ -19,25 +17,22 @@ const (
 	helloTimeout = 30 * time.Second
 )
 
-// carry serves one connection that the guest made to target.
+// carry serves one connection that the guest made.
 //
 // Many sites share an address, so allowing a name must not open its address to the other sites. If the connection itself
 // gives a name, in a TLS hello or an HTTP request, that name is checked and dialled.
-func (p *Proxy) carry(conn *net.TCPConn, target netip.AddrPort) error {
-	address, port := target.Addr(), target.Port()
+func (p *Proxy) carry(guest *guestConn) error {
+	port := guest.target.Port()
 	if port == dnsPort {
-		return p.serveDNSStream(conn)
-	} else if address == gateway {
-		address = loopback
+		return p.serveDNSStream(guest)
 	}
 	policy, broker := p.current()
-	to := p.upstream.locate("", port, address)[0]
+	to := p.locate(tcp, guest.target)
 	addressAllowed := policy.allows(to)
 	// The host's outbound proxy, and NO_PROXY, decide by name. So the name is read from the connection even if the address alone is allowed.
-	proxyNeedsName := addressAllowed && p.upstream.Parent.carries(to) && policy.hasNames(port)
-	noRuleCanAllow := !addressAllowed && !policy.hasNames(port)
+	proxyNeedsName := addressAllowed && p.upstream.Parent.carries(to) && policy.hasNames(tcp, port)
+	noRuleCanAllow := !addressAllowed && !policy.hasNames(tcp, port)
 	needsTLSName := port == httpsPort && (!addressAllowed || proxyNeedsName)
-	guest := &guestConn{TCPConn: conn}
 	switch {
 	case to.class == forbidden, noRuleCanAllow:
 		return p.denyAddress(to)
@@ -48,39 +43,16 @@ func (p *Proxy) carry(conn *net.TCPConn, target netip.AddrPort) error {
 	case addressAllowed:
 		return p.connect(guest, to, nil)
 	case port == httpPort:
-		return p.carryHTTP(guest, to)
+		return p.carryHTTP(guest.reachable, guest, to)
 	default:
 		// The server may speak first, so the proxy connects at once, and checks any TLS hello before passing it on.
-		return p.connect(guest, p.named(to), func() error {
-			if name := guest.peekHello(); name != "" && !policy.allowsName(name, port) {
+		return p.connect(guest, p.named(guest.life, to), func() error {
+			if name := guest.peekHello(); name != "" && !policy.allowsName(name, tcp, port) {
 				return p.denyName(name, port)
 			}
 			return nil
 		})
 	}
-}
-
-// named returns the destination with an allowed name that resolves to its address, if there is such a name.
-func (p *Proxy) named(to destination) destination {
-	policy, _ := p.current()
-	port := to.address.Port()
-	for _, name := range p.upstream.namesOf(to.address.Addr()) {
-		if policy.allowsName(name, port) {
-			to.name = name
-			return to
-		}
-	}
-	// The cache of lookups may lack this address, after a restart of the daemon or an eviction. So the allowed names are resolved again.
-	const maxLookedUp = 16
-	names := policy.exactNames(port)
-	for _, name := range names[:min(len(names), maxLookedUp)] {
-		found, _ := p.upstream.resolve(p.life, name, port) // a failed lookup matches nothing
-		if slices.ContainsFunc(found, func(d destination) bool { return d.address == to.address }) {
-			to.name = name
-			break
-		}
-	}
-	return to
 }
 
 // carryTLS routes a connection by the name in its TLS hello. addressAllowed says that its address alone is allowed.
@@ -91,14 +63,14 @@ func (p *Proxy) carryTLS(guest *guestConn, to destination, addressAllowed bool, 
 	_ = guest.SetReadDeadline(time.Time{})
 	policy, _ := p.current()
 	port := to.address.Port()
-	parentWantsName := p.upstream.Parent.carries(to) && policy.allowsName(name, port)
+	parentWantsName := p.upstream.Parent.carries(to) && policy.allowsName(name, tcp, port)
 	switch {
 	case broker.serves(name, port):
 		return p.carryBrokered(guest, name, port, broker)
 	case addressAllowed && !parentWantsName, name == "":
 		return p.connect(guest, to, nil)
 	default:
-		server, err := p.dialName(p.life, name, port)
+		server, err := p.dialName(guest.life, name, port)
 		if err != nil {
 			return err
 		}
@@ -111,14 +83,14 @@ func (p *Proxy) carryHTTPOrAnything(guest *guestConn, to destination) error {
 	_ = guest.SetReadDeadline(time.Now().Add(helloTimeout))
 	name := guest.peekHost()
 	_ = guest.SetReadDeadline(time.Time{})
-	if policy, _ := p.current(); policy.allowsName(name, httpPort) {
-		return p.carryHTTP(guest, to)
+	if policy, _ := p.current(); policy.allowsName(name, tcp, httpPort) {
+		return p.carryHTTP(guest.reachable, guest, to)
 	}
 	return p.connect(guest, to, nil)
 }
 
 func (p *Proxy) connect(guest *guestConn, to destination, check func() error) error {
-	server, err := p.dial(p.life, to)
+	server, err := p.dial(guest.life, to)
 	if err != nil {
 		return err
 	}
@@ -128,25 +100,40 @@ func (p *Proxy) connect(guest *guestConn, to destination, check func() error) er
 // splice copies data both ways, and passes on the end of each direction. Nothing goes to the server until check, if not nil, has passed.
 func splice(guest *guestConn, server *flow, check func() error) error {
 	defer server.Close()
-	ended := make(chan error, 2)
-	go func() {
-		var err error
-		if check != nil {
-			err = check()
+	defer context.AfterFunc(guest.life, server.cut)()
+	uploaded, downloaded := make(chan error, 1), make(chan error, 1)
+	go func() { uploaded <- upload(guest, server, check) }()
+	go func() { downloaded <- copyToEnd(guest.TCPConn, server.stream) }()
+	select {
+	case err := <-downloaded:
+		if err != nil {
+			return err
 		}
-		if err == nil {
-			_, err = server.Write(guest.ahead)
+		return <-uploaded
+	case err := <-uploaded:
+		if err != nil {
+			return err
 		}
-		if err == nil {
-			err = copyToEnd(server.stream, guest.TCPConn)
+	}
+	// The server has all that the guest sent, and may never close its side.
+	select {
+	case err := <-downloaded:
+		return err
+	case <-guest.reachable.Done():
+		return nil
+	}
+}
+
+func upload(guest *guestConn, server *flow, check func() error) error {
+	if check != nil {
+		if err := check(); err != nil {
+			return err
 		}
-		ended <- err
-	}()
-	go func() { ended <- copyToEnd(guest.TCPConn, server.stream) }()
-	if err := <-ended; err != nil {
+	}
+	if _, err := server.Write(guest.ahead); err != nil {
 		return err
 	}
-	return <-ended
+	return copyToEnd(server.stream, guest.TCPConn)
 }
 
 func copyToEnd(to, from stream) error {
@@ -155,21 +142,6 @@ func copyToEnd(to, from stream) error {
 	}
 	_ = to.CloseWrite() // its peer may have closed first
 	return nil
-}
-
-// guestConn is a connection from the guest. ahead holds the bytes that were read to find a name, which Read returns first.
-type guestConn struct {
-	*net.TCPConn
-	ahead []byte
-}
-
-func (c *guestConn) Read(p []byte) (int, error) {
-	if len(c.ahead) == 0 {
-		return c.TCPConn.Read(p)
-	}
-	n := copy(p, c.ahead)
-	c.ahead = c.ahead[n:]
-	return n, nil
 }
 
 // peekHost returns the host that an HTTP request names, and keeps what it has read for the server.

@@ -25,8 +25,9 @@ const (
 
 // Upstream is the host's own network, which all of a node's proxies share.
 type Upstream struct {
-	Lookup func(ctx context.Context, name string) ([]netip.Addr, error)
-	Dial   func(ctx context.Context, to netip.AddrPort) (*net.TCPConn, error)
+	Lookup  func(ctx context.Context, name string) ([]netip.Addr, error)
+	Dial    func(ctx context.Context, to netip.AddrPort) (*net.TCPConn, error)
+	DialUDP func(to netip.AddrPort) (*net.UDPConn, error)
 	// Own returns the host's addresses.
 	Own func() ([]netip.Addr, error)
 	// Parent is the proxy that public addresses are reached through, or nil.
@@ -49,6 +50,9 @@ func NewUpstream() *Upstream {
 		},
 		Dial: func(ctx context.Context, to netip.AddrPort) (*net.TCPConn, error) {
 			return (&net.Dialer{Timeout: dialTimeout}).DialTCP(ctx, "tcp", netip.AddrPort{}, to)
+		},
+		DialUDP: func(to netip.AddrPort) (*net.UDPConn, error) {
+			return net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(to))
 		},
 		Own: func() (own []netip.Addr, _ error) {
 			addresses, err := net.InterfaceAddrs()
@@ -87,7 +91,7 @@ func (u *Upstream) connectDirectly(ctx context.Context, to destination) (stream,
 	return conn, nil
 }
 
-// locate turns addresses into destinations, each with its class. If the host's own addresses cannot be listed, every destination is forbidden.
+// locate turns addresses into TCP destinations, each with its class. If the host's own addresses cannot be listed, every destination is forbidden.
 func (u *Upstream) locate(name string, port uint16, addresses ...netip.Addr) (found []destination) {
 	own, err := u.Own()
 	for _, address := range addresses {
@@ -145,6 +149,7 @@ func (u *Upstream) AllowsPrivate(rules Rules) bool {
 		}
 		// A range that begins with a forbidden address may go on with private ones.
 		d := u.locate("", r.port, r.prefix.Addr())[0]
+		d.protocol = r.protocol
 		return d.class == forbidden || d.class == private && Rules{r}.allow(d)
 	})
 }
@@ -168,7 +173,7 @@ func (u *Upstream) dialer(policy Policy, connect func(context.Context, destinati
 		var found []destination
 		if literal, parseErr := netip.ParseAddr(host); parseErr == nil {
 			found = u.locate("", uint16(port), literal)
-		} else if policy.allowsName(normalise(host), uint16(port)) {
+		} else if policy.allowsName(normalise(host), tcp, uint16(port)) {
 			if found, err = u.route(ctx, normalise(host), uint16(port)); len(found) == 0 {
 				return nil, err
 			}

@@ -1,5 +1,5 @@
 // Package link is the host's end of a guest's NIC. The tap is alone in the VMM's network namespace, and nothing is
-// forwarded. A firewall there turns all TCP and DNS into two sockets, and rejects the rest.
+// forwarded. A firewall there hands all TCP, DNS and other UDP to three sockets, and rejects the rest.
 package link
 
 import (
@@ -11,8 +11,6 @@ import (
 	"os"
 
 	"golang.org/x/sys/unix"
-
-	"mitos.run/mitos/internal/util/netif"
 )
 
 // A later daemon looks for the sockets in the same places, so these never change.
@@ -20,12 +18,16 @@ const (
 	tcpPort, dnsPort = 15001, 15053
 	// firstKept is the descriptor at which a VMM keeps the first socket, for a daemon that cannot enter its namespace.
 	firstKept = 200
+	keptUDP   = firstKept + 2
 )
 
-// Link is the two sockets that receive a guest's TCP and DNS. Traffic that arrives before they are served waits in the kernel.
+// Link is the sockets that receive a guest's traffic. Traffic that arrives before they are served waits in the kernel.
 type Link struct {
 	TCP *net.TCPListener
 	DNS *net.UDPConn
+	// UDP is nil if the link cannot carry UDP, and NoUDP then says why.
+	UDP   *UDP
+	NoUDP error
 }
 
 // Namespace is a process in the network namespace that holds the guest's tap.
@@ -37,11 +39,27 @@ type Namespace interface {
 }
 
 // Open makes the sockets inside the VMM's namespace. If the daemon may not enter it, Open takes the sockets that Keep has left in the VMM.
-func Open(vmm Namespace) (*Link, error) {
+func Open(vmm Namespace) (*Link, error) { return open(vmm, newRawSocket) }
+
+// Reopen is Open for a VMM that an earlier daemon started, whose firewall may still reject all UDP.
+func Reopen(vmm Namespace) (*Link, error) {
+	return open(vmm, func() (*os.File, error) {
+		if err := upgradeFirewall(); err != nil {
+			return nil, err
+		}
+		return newRawSocket()
+	})
+}
+
+func open(vmm Namespace, makeRawSocket func() (*os.File, error)) (*Link, error) {
 	var files [2]*os.File
-	defer func() { files[0].Close(); files[1].Close() }()
+	var raw *os.File
+	var noUDP error
+	defer func() { files[0].Close(); files[1].Close(); raw.Close() }()
 	notEntered := vmm.InNetwork(func() (err error) {
-		files, err = listen()
+		if files, err = listen(); err == nil {
+			raw, noUDP = makeRawSocket()
+		}
 		return err
 	})
 	if notEntered != nil {
@@ -51,13 +69,18 @@ func Open(vmm Namespace) (*Link, error) {
 				return nil, fmt.Errorf("reach the guest's network: %w", errors.Join(notEntered, err))
 			}
 		}
+		raw, noUDP = borrowRawSocket(vmm)
 	}
 	listener, noListener := net.FileListener(files[0])
 	packets, noPackets := net.FilePacketConn(files[1])
 	tcp, _ := listener.(*net.TCPListener)
 	dns, _ := packets.(*net.UDPConn)
 	if tcp != nil && dns != nil {
-		return &Link{tcp, dns}, nil
+		l := &Link{TCP: tcp, DNS: dns, NoUDP: noUDP}
+		if noUDP == nil {
+			l.UDP, l.NoUDP = newUDP(raw)
+		}
+		return l, nil
 	}
 	if noListener == nil {
 		listener.Close()
@@ -68,6 +91,23 @@ func Open(vmm Namespace) (*Link, error) {
 	return nil, errors.Join(errors.New("the VMM does not hold the guest's sockets"), noListener, noPackets)
 }
 
+var errNotKept = errors.New("the VM was started without support for UDP; pause and resume the sandbox to add it")
+
+// borrowRawSocket takes the raw socket that Keep has left in the VMM. In an earlier release's VMM, that descriptor is closed or is another file.
+func borrowRawSocket(vmm Namespace) (*os.File, error) {
+	file, err := vmm.File(keptUDP)
+	if errors.Is(err, unix.EBADF) {
+		return nil, errNotKept
+	} else if err != nil {
+		return nil, err
+	}
+	if kind, err := unix.GetsockoptInt(int(file.Fd()), unix.SOL_SOCKET, unix.SO_TYPE); err != nil || kind != unix.SOCK_RAW {
+		file.Close()
+		return nil, errNotKept
+	}
+	return file, nil
+}
+
 // Keep makes the sockets from inside the namespace, and leaves them open across an exec.
 func Keep() error {
 	files, err := listen()
@@ -76,11 +116,21 @@ func Keep() error {
 			err = unix.Dup3(int(file.Fd()), firstKept+i, 0)
 		}
 	}
-	return err
+	if err != nil {
+		return err
+	}
+	raw, err := newRawSocket()
+	if errors.Is(err, os.ErrPermission) {
+		return nil // a security policy forbids raw sockets, and the guest still gets TCP
+	} else if err != nil {
+		return err
+	}
+	defer raw.Close()
+	return unix.Dup3(int(raw.Fd()), keptUDP, 0)
 }
 
 func listen() (files [2]*os.File, _ error) {
-	gateway := netip.MustParseAddr(netif.GatewayIP).As4()
+	gateway := gatewayAddress.As4()
 	for i, socket := range []struct{ kind, port int }{{unix.SOCK_STREAM, tcpPort}, {unix.SOCK_DGRAM, dnsPort}} {
 		fd, err := unix.Socket(unix.AF_INET, socket.kind|unix.SOCK_CLOEXEC, 0)
 		if err == nil {
@@ -103,10 +153,13 @@ func listen() (files [2]*os.File, _ error) {
 	return files, nil
 }
 
-// Close closes both sockets.
+// Close closes the sockets.
 func (l *Link) Close() {
 	l.TCP.Close()
 	l.DNS.Close()
+	if l.UDP != nil {
+		l.UDP.socket.Close()
+	}
 }
 
 // Destination returns where the guest meant a connection to go.
