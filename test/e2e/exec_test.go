@@ -83,6 +83,26 @@ func TestAgentDescendantOutlivesItsCommand(t *testing.T) {
 	eventually(t, func(c *assert.CollectT) { assert.Equal(c, "1", b.sh(countSleeps)) })
 }
 
+func TestAgentOutputThroughAFilterIsComplete(t *testing.T) {
+	t.Parallel()
+	b := newNode(t).python()
+	for script, want := range map[string]string{
+		"exec 1> >(tee f); echo why":                                   "why\n",
+		"exec > >(tee f | tr a-z A-Z | sort) 2>&1; echo b; echo a >&2": "A\nB\n",
+		"mkfifo p; tac < p & exec > p; seq 2":                          "2\n1\n",
+		"exec > >(tail -n 1); seq 100000":                              "100000\n",
+		// The last three leave a process that holds the output open for ever.
+		"sleep 3000 & echo hi":                         "hi\n",
+		"exec > >(cat); sleep 3000 & echo hi":          "hi\n",
+		"until [ -e stop ]; do :; done & echo spinner": "spinner\n",
+	} {
+		result := b.exec(api.ExecRequest{Argv: []string{"bash", "-c", "rm -f stop; " + script + "; exit 3"}})
+		assert.Equal(t, want, result.Stdout, script)
+		assert.Equal(t, 3, result.ExitCode, script)
+		b.write("stop", "")
+	}
+}
+
 func TestAgentHangingUpKillsAStreamedCommand(t *testing.T) {
 	t.Parallel()
 	b := newNode(t).shell()

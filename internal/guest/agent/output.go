@@ -15,6 +15,8 @@ import (
 const (
 	// attachedWindow is how far a stream may run ahead of its reader.
 	attachedWindow = 2 * protocol.MaxData
+	// lateWindow widens attachedWindow once the command has exited, so that a slow reader does not hold up its descendants' last output.
+	lateWindow = 1 << 20
 	// backgroundHistory is the most bytes of one stream that are kept while the command is not attached.
 	backgroundHistory = 4 << 20
 	pipeCapacity      = 64 << 10
@@ -83,7 +85,7 @@ func (o *output) pump(s *stream) {
 	buffer := pumpBuffers.Get().(*[pipeCapacity]byte)
 	defer pumpBuffers.Put(buffer)
 	for {
-		o.await(nil, func() bool { return !o.attached || len(s.data)-s.kept < attachedWindow })
+		o.await(nil, func() bool { return o.hasRoom(s) })
 		o.mu.Unlock()
 		n, err := s.pipe.Read(buffer[:])
 		if err == nil {
@@ -101,6 +103,14 @@ func (o *output) pump(s *stream) {
 		}
 		return
 	}
+}
+
+func (o *output) hasRoom(s *stream) bool {
+	window := attachedWindow
+	if o.exit != nil {
+		window += lateWindow
+	}
+	return !o.attached || len(s.data)-s.kept < window
 }
 
 // readBuffered returns what a pipe or a terminal holds now, without waiting for its writers to close it.
@@ -142,15 +152,39 @@ func (s *stream) consume(offset, keep int64) {
 	s.kept = int(max(min(offset, s.end())-s.start, 0))
 }
 
-// finish records the command's end. Its output is what it and its descendants had written by then.
-func (o *output) finish(exit protocol.Exit) {
-	o.update(func() {
-		o.exit = &exit
+// finish records the command's exit. The output ends once the command's descendants have passed on what they still hold of it.
+func (o *output) finish(exit protocol.Exit, left descendants) {
+	o.update(func() { o.exit = &exit })
+	go func() {
+		left.awaitLateOutput(o)
 		for i := range o.streams {
 			// This interrupts the pump. It fails only if the pump has ended already.
 			_ = o.streams[i].pipe.SetReadDeadline(time.Unix(0, 1))
 		}
-	})
+	}()
+}
+
+// awaitEnd reports whether the output has ended, after waiting at most limit for that.
+func (o *output) awaitEnd(limit time.Duration) bool {
+	timeout := time.NewTimer(limit)
+	defer timeout.Stop()
+	o.await(timeout.C, o.ended)
+	defer o.mu.Unlock()
+	return o.ended()
+}
+
+// hasUnreadPipe reports whether a pipe holds output that its pump has yet to read. A writer may be asleep until the pump reads it.
+func (o *output) hasUnreadPipe() bool {
+	var unread int
+	for i := range o.streams {
+		if pipe := o.streams[i].pipe; pipe != nil && unread == 0 {
+			_ = control(pipe, func(fd int) (err error) { // fails if the pump has closed the pipe
+				unread, err = unix.IoctlGetInt(fd, unix.TIOCINQ)
+				return err
+			})
+		}
+	}
+	return unread > 0
 }
 
 // attach drops the output so far, and makes the command wait for a reader. It returns the offsets at which new output begins.

@@ -106,8 +106,9 @@ func (t *processTable) reap() bool {
 	if p.timeout != nil {
 		p.timeout.Stop()
 	}
+	input, _ := p.stdin.Stat() // nil if standard input is no open pipe
 	p.stdin.Close()
-	p.output.finish(exit)
+	p.output.finish(exit, descendants{t.workload, p.group.dir.Name(), input})
 	t.workload.release(p.group)
 	p.group = nil
 	t.forgetOldest()
