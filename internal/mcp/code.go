@@ -94,10 +94,13 @@ func (c *codeOutput) show(forms map[string]string) string {
 		return fmt.Sprintf("[An image was left out: a call returns at most %d. Show it in another call.]", maxImages)
 	}
 	data, _ := base64.StdEncoding.DecodeString(encoded) // invalid base64 then fails as an invalid image
-	picture, err := imageOf(data)
+	picture, note, err := imageOf(data)
 	if err != nil {
 		return leftOut(err)
 	}
 	c.images = append(c.images, picture)
+	if note != "" {
+		return fmt.Sprintf("[Image %d, %s]", len(c.images), note)
+	}
 	return fmt.Sprintf("[Image %d]", len(c.images))
 }

@@ -45,15 +45,21 @@ func TestOnlyAFewImagesAreReturned(t *testing.T) {
 func TestARejectedImageIsDescribed(t *testing.T) {
 	small := pngOfWidth(t, 1)
 	for reason, figure := range map[string][]byte{
-		"over 1024 KiB": append(pngOfWidth(t, 1), make([]byte, maxImageBytes)...),
-		"4097×1 pixels": pngOfWidth(t, maxImageSide+1),
-		"damaged":       small[:len(small)-20],
-		"not a PNG":     []byte("text"),
+		"over 16 MiB":    append(pngOfWidth(t, 1), make([]byte, maxSourceBytes)...),
+		"65537×1 pixels": pngOfWidth(t, maxSourceSide+1),
+		"damaged":        small[:len(small)-20],
+		"not a PNG":      []byte("text"),
 	} {
 		report, images := shown(figure)
 		assert.Empty(t, images, reason)
 		assert.Contains(t, report, reason)
 	}
+}
+
+func TestAScaledFigureSaysSo(t *testing.T) {
+	report, images := shown(pngOfWidth(t, maxImageSide+1))
+	assert.Len(t, images, 1)
+	assert.Contains(t, report, "[Image 1, scaled down from 2001×1 to 2000×1 pixels]")
 }
 
 func TestATableComesOnceAsText(t *testing.T) {

@@ -29,12 +29,12 @@ type execInput struct {
 }
 
 func (c *call) exec(ctx context.Context, in execInput) (content, error) {
-	sandbox, err := c.sandbox(ctx, in.Sandbox)
+	sandbox, cwd, err := c.locate(ctx, in.Sandbox, in.Cwd)
 	if err != nil {
 		return nil, err
 	}
 	var request api.StreamRequest
-	request.ExecRequest = api.ExecRequest{Command: in.Command, Stdin: in.Stdin, Cwd: in.Cwd, Env: in.Env, TimeoutMS: in.Timeout.milliseconds()}
+	request.ExecRequest = api.ExecRequest{Command: in.Command, Stdin: in.Stdin, Cwd: cwd, Env: in.Env, TimeoutMS: in.Timeout.milliseconds()}
 	// Streamed, since a blocking exec keeps only the start of very long output.
 	var stdout, stderr excerpt
 	started := time.Now()

@@ -33,7 +33,7 @@ func (s *server) addFileTools() {
 
 type fileInput struct {
 	target
-	Path string `json:"path" jsonschema:"A path in the sandbox. A relative path starts from the default working directory of commands."`
+	Path string `json:"path" jsonschema:"A path in the sandbox. A relative path starts from the default working directory of commands, and ~ is the home folder."`
 }
 
 type readInput struct {
@@ -43,14 +43,14 @@ type readInput struct {
 }
 
 func (c *call) readFile(ctx context.Context, in readInput) (content, error) {
-	sandbox, err := c.sandbox(ctx, in.Sandbox)
+	sandbox, path, err := c.locate(ctx, in.Sandbox, in.Path)
 	if err != nil {
 		return nil, err
 	}
 	// Closing the pipe stops the download, so a file is fetched only as far as it is read.
 	download, sink := io.Pipe()
 	defer download.Close()
-	go func() { sink.CloseWithError(sandbox.ReadFile(ctx, in.Path, sink)) }()
+	go func() { sink.CloseWithError(sandbox.ReadFile(ctx, path, sink)) }()
 
 	file := bufio.NewReaderSize(download, maxText)
 	start, err := file.Peek(maxText)
@@ -66,7 +66,7 @@ func (c *call) readFile(ctx context.Context, in readInput) (content, error) {
 		return readImage(file)
 	default:
 		// Stat does not follow links, so the size is known only if the path is a regular file.
-		if entry, err := sandbox.Stat(ctx, in.Path); err == nil && entry.Type == "file" {
+		if entry, err := sandbox.Stat(ctx, path); err == nil && entry.Type == "file" {
 			kind += fmt.Sprintf(", %d bytes", entry.Size)
 		}
 		return text(fmt.Sprintf("[A binary file: %s. Inspect it with exec or run_code.]", kind)), nil
@@ -74,15 +74,18 @@ func (c *call) readFile(ctx context.Context, in readInput) (content, error) {
 }
 
 func readImage(file io.Reader) (content, error) {
-	data, err := io.ReadAll(io.LimitReader(file, maxImageBytes+1))
+	data, err := io.ReadAll(io.LimitReader(file, maxSourceBytes+1))
 	if err != nil {
 		return nil, err
 	}
-	picture, refusal := imageOf(data)
-	if refusal == nil {
+	switch picture, note, refusal := imageOf(data); {
+	case refusal != nil:
+		return text(leftOut(refusal)), nil
+	case note != "":
+		return append(text("[The image was "+note+".]"), picture), nil
+	default:
 		return content{picture}, nil
 	}
-	return text(leftOut(refusal)), nil
 }
 
 type writeInput struct {
@@ -91,11 +94,11 @@ type writeInput struct {
 }
 
 func (c *call) writeFile(ctx context.Context, in writeInput) (content, error) {
-	sandbox, err := c.sandbox(ctx, in.Sandbox)
+	sandbox, path, err := c.locate(ctx, in.Sandbox, in.Path)
 	if err != nil {
 		return nil, err
 	}
-	return text(fmt.Sprintf("Wrote %d bytes.", len(in.Content))), sandbox.WriteFile(ctx, in.Path, strings.NewReader(in.Content), 0)
+	return text(fmt.Sprintf("Wrote %d bytes.", len(in.Content))), sandbox.WriteFile(ctx, path, strings.NewReader(in.Content), 0)
 }
 
 type folderInput struct {
@@ -105,11 +108,11 @@ type folderInput struct {
 }
 
 func (c *call) listFiles(ctx context.Context, in folderInput) (content, error) {
-	sandbox, err := c.sandbox(ctx, in.Sandbox)
+	sandbox, path, err := c.locate(ctx, in.Sandbox, in.Path)
 	if err != nil {
 		return nil, err
 	}
-	entries, err := sandbox.ReadDir(ctx, cmp.Or(in.Path, "."))
+	entries, err := sandbox.ReadDir(ctx, cmp.Or(path, "."))
 	return text(listing(entries, in.Offset)), err
 }
 

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/google/jsonschema-go/jsonschema"
 	sdk "github.com/modelcontextprotocol/go-sdk/mcp"
 
 	"mitos.run/mitos/api"
@@ -41,6 +42,8 @@ type server struct {
 	Config
 	log      *slog.Logger
 	protocol *sdk.Server
+	// inputSchemas holds each tool's schema, by the tool's name.
+	inputSchemas map[string]*jsonschema.Schema
 	// serving ends when the program is told to stop. Every session ends with it.
 	serving context.Context
 	// token is what HTTP callers must send.
@@ -77,14 +80,14 @@ func Run(ctx context.Context, config Config, log *slog.Logger) error {
 }
 
 func newServer(ctx context.Context, config Config, log *slog.Logger) *server {
-	s := &server{Config: config, log: log, serving: ctx, sessions: map[string]*session{}}
+	s := &server{Config: config, log: log, serving: ctx, inputSchemas: map[string]*jsonschema.Schema{}, sessions: map[string]*session{}}
 	s.protocol = sdk.NewServer(&sdk.Implementation{Name: "mitos", Version: version.String()}, &sdk.ServerOptions{
 		Instructions: instructions,
 		// The default would promise log messages, and a tool list that changes.
 		Capabilities:       &sdk.ServerCapabilities{Tools: &sdk.ToolCapabilities{}},
 		InitializedHandler: func(_ context.Context, request *sdk.InitializedRequest) { s.sessionOf(request.Session) },
 	})
-	s.protocol.AddReceivingMiddleware(explainFailures)
+	s.protocol.AddReceivingMiddleware(explainFailures, s.acceptLooseArguments)
 	s.addSandboxTools()
 	s.addCheckpointTools()
 	s.addWorkspaceTools()

@@ -18,7 +18,8 @@ func text(s string) content { return content{&sdk.TextContent{Text: s}} }
 
 // addTool registers a tool. Its input and output schemas are derived from the types of run.
 func addTool[In, Out any](s *server, tool *sdk.Tool, run func(*call, context.Context, In) (Out, error)) {
-	tool.InputSchema = schemaOf[In]()
+	s.inputSchemas[tool.Name] = schemaOf[In]()
+	tool.InputSchema = s.inputSchemas[tool.Name]
 	if reflect.TypeFor[Out]() != reflect.TypeFor[content]() {
 		tool.OutputSchema = schemaOf[Out]()
 	}

@@ -167,6 +167,26 @@ async def check_files(box):
     expect_in(await box.text("read_file", path="huge"), "binary file", f"{100 << 30} bytes")
 
 
+async def check_loose_arguments(box: Tools) -> None:
+    await box.ok("write_file", path="~/.rc", content="one\ntwo\n")
+    output = await box.text(
+        "exec", command="pwd; cat .rc; echo $N", cwd="~", env={"N": 7}, stdin=None, timeout_seconds="30"
+    )
+    expect(output, "exit code: 0\nstdout:\n/root\none\ntwo\n7\n")
+    expect(await box.text("read_file", path="$HOME/.rc", offset=0, limit=None), "one\ntwo\n")
+    expect_in(await box.text("list_files", path="~root", offset="0"), '".rc"')
+    await box.ok("write_file", path="~draft", content="no such user")
+    names = await box.text("list_files", path=None)
+    assert '"~draft"' in names, names
+    assert '"~"' not in names, names
+    expect(await box.text("run_code", code="echo hi", language="bash"), "stdout:\nhi\n")
+
+    await box.ok("run_code", code="import PIL.Image; PIL.Image.new('L', (3000, 30)).save('wide.png')")
+    note, image = (await box.ok("read_file", path="wide.png")).content
+    expect_in(note.text, "from 3000", "to 2000")
+    expect_png(image)
+
+
 async def check_forks_and_checkpoints(tools, box):
     (fork,) = (await box.data("fork"))["sandboxes"]
     expect(fork["parent"], box.id)
@@ -212,6 +232,7 @@ async def every_tool_over_stdio():
         await check_exec(box)
         await check_code(box)
         await check_files(box)
+        await check_loose_arguments(box)
         await check_forks_and_checkpoints(tools, box)
         await check_recovery(tools)
         await box.ok("checkpoint")
