@@ -313,6 +313,29 @@ func nodeImage(t *testing.T) string {
 	return oci.Layout(t, t.TempDir(), oci.Image(t, "amd64", v1.Config{User: "1234", WorkingDir: "/srv"}, oci.Layer(t, types.OCIUncompressedLayer, entries...)))
 }
 
+func checkImports(js notebook) {
+	t := js.node.t
+	js.write("x.mjs", "export const one = await 1; export default 2")
+	js.write("data.json", `{"three": 3}`)
+	js.write("app/node_modules/four/index.js", "exports.four = 4")
+	for _, cell := range [][2]string{
+		{"import {sep} from 'node:path'; sep", "'/'"},
+		{"(await import('./x.mjs')).one", "1"},
+		{"console.log(two, first, all.one)\nimport two, {\n  one as first,\n} from './x.mjs'\nimport * as all from './x.mjs'", "2 1 1"},
+		{"import two from './x.mjs'; export const sum = two + first; export default sum", "3"},
+		{"process.removeAllListeners('warning'); process.chdir('app')", ""},
+		{"import data from '../data.json' assert {type: 'json'}; import {four} from 'four'; data.three + four", "7"},
+		{"console.log(\"import('a')\", /import(b)/, import.meta.dirname, __dirname, require.main === module)", "import('a') /import(b)/ /srv/app /srv true"},
+		{"import {randomUUID} from 'crypto'; randomUUID === require('crypto').randomUUID", "true"},
+	} {
+		assert.Equal(t, cell[1], js.eval(cell[0]), cell[0])
+	}
+	assert.Contains(t, js.fails("SyntaxError", "import {absent} from 'os'").Error.Value, "no export named 'absent'")
+	assert.Contains(t, js.fails("SyntaxError", "import os from 'os'\nlet (").Error.Value, "(2:")
+	assert.Regexp(t, `at cell-\d+:4:7$`, js.fails("Error", "import {\n  EOL,\n} from 'os'\nthrow new Error()").Error.Traceback)
+	assert.Equal(t, api.CodeErrorTimeout, js.timesOut("import os from 'os'; for (;;);").Error.Name)
+}
+
 func TestImageWithNode(t *testing.T) {
 	t.Parallel()
 	b := newNode(t).create(api.CreateRequest{Image: nodeImage(t), Env: map[string]string{"A": "sandbox"}})
@@ -330,6 +353,7 @@ func TestImageWithNode(t *testing.T) {
 		assert.Equal(t, api.CodeErrorTimeout, js.timesOut(endless).Error.Name, endless)
 	}
 	js.interrupt()
+	checkImports(js)
 
 	const draw = "console.log(x, Math.random(), crypto.randomUUID(), require('crypto').randomBytes(8).toString('hex'))"
 	js.eval(draw)

@@ -39,8 +39,14 @@ func (i interpreter) run(ctx context.Context, input cell, timeout time.Duration,
 	exit, err := i.guest.AttachProcess(running, i.id, i.encode(input), answer.take)
 	stop(nil)
 
+	late := <-expired
+	if answer.exiting {
+		// The cell asked for this, so the next cell starts a new interpreter without reporting a death.
+		_ = i.guest.Forget(context.WithoutCancel(ctx), i.id) // if this fails, the next cell does report one
+	}
+
 	result := api.CodeResult{Error: answer.failure}
-	switch late := <-expired; {
+	switch {
 	case wanted.Err() != nil:
 		return result, context.Cause(wanted)
 	case errors.Is(err, errAnswered) && late:

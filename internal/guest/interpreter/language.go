@@ -15,13 +15,15 @@ import (
 // driverDir is in memory, so that an interpreter also starts when the disk is full.
 const driverDir = protocol.MemoryDir
 
-//go:embed drivers/*.py drivers/*.js drivers/*.sh
+//go:embed drivers/*.py drivers/*.js drivers/*.sh drivers/cell
 var drivers embed.FS
 
 // language says how to start one kind of interpreter, and how to hand it a cell.
 type language struct {
 	// programs lists the executables that can run the driver, in order of preference.
 	programs []string
+	// options go on the program's command line, before the driver.
+	options string
 	// files are the driver's files, which are written to driverDir. The program runs the first file.
 	files  []string
 	encode func(cell) []byte
@@ -31,9 +33,16 @@ type language struct {
 
 func findLanguage(name string) (language, bool) {
 	found, known := map[string]language{
-		"python":     {[]string{"python", "python3"}, []string{"mitos_interpreter.py", "mitos_display.py"}, encodeJSON, true},
-		"javascript": {[]string{"node", "nodejs"}, []string{"interpreter.js"}, encodeJSON, false},
-		"shell":      {[]string{"bash", "sh"}, []string{"interpreter.sh"}, encodeShell, false},
+		"python": {
+			programs: []string{"python", "python3"},
+			files:    []string{"mitos_interpreter.py", "mitos_notebook.py", "mitos_display.py", "mitos_ipython.py", "mitos_loop.py"},
+			encode:   encodeJSON, wantsReseed: true,
+		},
+		"javascript": {
+			programs: []string{"node", "nodejs"}, options: "--expose-internals", // imports.js uses Node's own parser
+			files: []string{"interpreter.js", "imports.js"}, encode: encodeJSON,
+		},
+		"shell": {programs: []string{"bash", "sh"}, files: []string{"interpreter.sh", "mitos_shell.sh", "cell"}, encode: encodeShell},
 	}[name]
 	return found, known
 }
@@ -42,10 +51,10 @@ func findLanguage(name string) (language, bool) {
 // The driver reads cells on descriptor 3. Descriptors 4 and 5 are copies of stdout and stderr that a cell will not redirect.
 func (l language) launcher() string {
 	return fmt.Sprintf(`for program in %s; do
-  command -v $program > /dev/null && exec $program %s 3<&0 4>&1 5>&2 < /dev/null
+  command -v $program > /dev/null && exec $program %s %s 3<&0 4>&1 5>&2 < /dev/null
 done
 echo "the image has no %s on its PATH" >&2
-exit 127`, strings.Join(l.programs, " "), driverDir+l.files[0], l.programs[0])
+exit 127`, strings.Join(l.programs, " "), l.options, driverDir+l.files[0], l.programs[0])
 }
 
 // cell is the request that a driver is sent. Stored snapshots contain old drivers, so fields may be added, but none may change its meaning.

@@ -29,11 +29,12 @@ const (
 // errAnswered stops the reading of an interpreter's output once the cell has ended.
 var errAnswered = errors.New("the cell has ended")
 
-// message is a value that a cell displayed, or an error that it raised.
+// message is a value that a cell displayed, an error that it raised, or its request to end the interpreter.
 type message struct {
-	Forms map[string]string `json:"forms"`
-	Main  bool              `json:"main"`
-	Error *api.CodeError    `json:"error"`
+	Forms   map[string]string `json:"forms"`
+	Main    bool              `json:"main"`
+	Error   *api.CodeError    `json:"error"`
+	Exiting bool              `json:"exiting"`
 }
 
 // reply separates a cell's output from the driver's frames. Only the output between a begin frame and an end frame belongs to the cell.
@@ -48,6 +49,7 @@ type reply struct {
 
 	failure   *api.CodeError
 	truncated bool
+	exiting   bool
 	// stray is the tail of what was printed on stderr before the cell began, such as why the interpreter died.
 	stray []byte
 }
@@ -134,6 +136,7 @@ func (r *reply) deliver() {
 	if m.Error != nil {
 		r.failure = m.Error
 	}
+	r.exiting = r.exiting || m.Exiting
 	if lost || len(m.Forms) == 0 {
 		return
 	}

@@ -4,10 +4,11 @@
 const crypto = require("crypto");
 const fs = require("fs");
 const inspector = require("inspector");
-const { createRequire } = require("module");
 const net = require("net");
 const util = require("util");
 const vm = require("vm");
+
+const { defineModuleGlobals, toScript } = require("./imports.js");
 
 const [CELLS, STDOUT, STDERR] = [3, 4, 5];
 const PAYLOAD_SIZE = 4000;
@@ -49,7 +50,7 @@ function formsOf(value) {
 function describe(thrown) {
   if (!util.types.isNativeError(thrown)) return { name: "Error", value: util.inspect(thrown), traceback: "" };
   const lines = String(thrown.stack).split("\n");
-  const ours = lines.findIndex((line) => line.includes("node:inspector"));
+  const ours = lines.findIndex((line) => line.includes("node:inspector") || line.includes(__dirname));
   return { name: String(thrown.name), value: String(thrown.message), traceback: lines.slice(0, ours < 0 ? undefined : ours).join("\n") };
 }
 
@@ -66,6 +67,17 @@ function localValue({ objectId, value, unserializableValue }) {
 }
 
 /** Resolves to the message that ends a cell, if it has one. */
+async function run(code) {
+  const { script, error } = await new Promise((resolve) => {
+    abort = (error) => resolve({ error });
+    toScript(code).then(
+      (script) => resolve({ script }),
+      (thrown) => resolve({ error: describe(thrown) }),
+    );
+  });
+  return error ? { error } : evaluate(script);
+}
+
 function evaluate(code) {
   return new Promise((resolve) => {
     abort = (error) => resolve({ error });
@@ -97,7 +109,7 @@ async function answer(cell) {
   const before = Object.keys(cell.env ?? {}).map((name) => [name, process.env[name]]);
   Object.assign(process.env, cell.env);
 
-  const message = await evaluate(cell.code);
+  const message = await run(cell.code);
   abort = () => {};
   if (message) send(message);
   session.post("Runtime.releaseObjectGroup", { objectGroup: "cell" });
@@ -163,6 +175,8 @@ replaceGenerators();
 for (const stream of [process.stdout, process.stderr]) stream._handle.setBlocking(true);
 process.on("SIGINT", () => abort(INTERRUPTED));
 process.on("uncaughtException", (error) => console.error(error));
-globalThis.require = createRequire(`${process.cwd()}/`);
+// A cell's child processes must not inherit the driver's options.
+process.execArgv = [];
+defineModuleGlobals();
 globalThis.display = (mime, data) => send({ forms: { [mime]: typeof data === "string" ? data : Buffer.from(data).toString("base64") } });
 serve();

@@ -1,63 +1,33 @@
 # shellcheck shell=sh
-# Runs cells for mitos, inside the guest. Each request is a line that sets _mitos_mark and _mitos_code, and calls the functions below.
-# shellcheck disable=SC2034,SC2154,SC2317,SC3028
+# Starts the shell that runs cells for mitos, inside the guest.
+#
+# This process only holds the descriptors of the requests and the frames, which that shell reaches through /proc.
+# So a cell may use every descriptor.
 
-_mitos_newline='
-'
+if [ -n "${BASH_VERSION-}" ]; then
+  # Only an interactive bash survives errors such as an unset variable under `set -u`.
+  # shellcheck disable=SC3028
+  set -- "$BASH" --norc --noediting +o history +H -i /proc/self/fd/0
+  untrapped=
+else
+  set -- sh -c '. /proc/self/fd/0' sh
+  # This keeps the ERR trap from running outside the cell. In bash it would turn off `set -e` inside the cell too.
+  untrapped='&& \command :'
+fi
 
-# _mitos_keep sets a variable of the sandbox's environment, unless an earlier cell sent the same value.
-_mitos_keep() {
-  eval "[ \"\${_mitos_kept_$1+=}\${_mitos_kept_$1-}\" = \"=\$2\" ] || { _mitos_kept_$1=\$2; export $1=\"\$2\"; }"
-}
+# A step runs one cell. First it ends the previous cell, in case bash abandoned that cell's step.
+cell=${0%/*}/cell
+# shellcheck disable=SC2016
+end='{ _mitos_leave "$?" "$-"; } > /dev/null 2>&1; _mitos_end'
+step="$end; _mitos_begin > /dev/null 2>&1; \\command . $cell $untrapped; $end"
 
-# _mitos_lend sets a variable for one cell, and adds to _mitos_undo the command that restores it.
-_mitos_lend() {
-  if eval "[ -n \"\${$1+set}\" ]"; then
-    eval "_mitos_was_$1=\$$1"
-    _mitos_undo="$_mitos_undo $1=\$_mitos_was_$1;"
-  else
-    _mitos_undo="$_mitos_undo unset $1;"
-  fi
-  export "$1=$2"
-}
-
-_mitos_frame() { printf '\000%s%s\n' "$_mitos_mark" "$1"; }
-
-_mitos_reseed() {
-  read -r _mitos_id < /etc/machine-id
-  [ "$_mitos_id" = "${_mitos_last_id-}" ] || [ -z "${RANDOM-}" ] || RANDOM=$((0x${_mitos_id%????????????????????????}))
-  _mitos_last_id=$_mitos_id
-}
-
-# _mitos_run runs the cell, and leaves its exit status in _mitos_status. SIGINT makes the function return.
-_mitos_run() {
-  _mitos_status=interrupted
-  trap 'trap : INT; return 0' INT
-  command eval "$_mitos_code" 3<&-
-  _mitos_status=$?
-  trap : INT
+# write_script writes an endless script of steps, and blocks while the pipe is full.
+# A loop would not do, because some errors make bash abandon the whole command that it is running.
+write_script() {
+  trap '' INT
+  printf '%s\n' "_mitos_step='$step' _mitos_cell=$cell; . ${0%/*}/mitos_shell.sh"
+  while printf '%s\n' "$step"; do :; done
 }
 
 trap : INT
-while :; do
-  # The agent never closes the input, so only a signal makes this read fail.
-  IFS= read -r _mitos_line <&3 || continue
-  case $_mitos_line in
-    _mitos_mark=*' #'????????????) ;;
-    *) continue ;;
-  esac
-  _mitos_undo=
-  eval "$_mitos_line"
-  _mitos_reseed
-  _mitos_frame B >&5
-  _mitos_frame B >&4
-  _mitos_run
-  case $_mitos_status in
-    0) ;;
-    interrupted) _mitos_frame '.{"error": {"name": "KeyboardInterrupt"}}' >&4 ;;
-    *) _mitos_frame '.{"error": {"name": "ExitStatus", "value": "'"$_mitos_status"'"}}' >&4 ;;
-  esac
-  eval "$_mitos_undo"
-  _mitos_frame E >&5
-  _mitos_frame E >&4
-done
+write_script 2> /dev/null | (exec "$@" 3<&- 4>&- 5>&-)

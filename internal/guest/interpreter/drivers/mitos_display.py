@@ -9,7 +9,10 @@ import io
 import json
 import sys
 import types
-from typing import Any, Callable
+from typing import TYPE_CHECKING, Any, Callable
+
+if TYPE_CHECKING:
+    import mitos_ipython
 
 MAX_JSON = 1 << 20
 MAX_ROWS = 1000
@@ -29,19 +32,18 @@ METHODS = {
 class Display:
     def __init__(self, module: types.ModuleType, send: Callable[[dict[str, Any]], None]) -> None:
         self.send = send
-        self.shell: Any = None
+        self.shell: mitos_ipython.Shell | None = None
         with contextlib.suppress(Exception):  # cells also run without a working IPython
-            self.shell = start_ipython(module, self.publish)
-        sys.meta_path.insert(0, BackendChooser(self.show_figures))
+            import mitos_ipython
 
-    def translate_magics(self, source: str) -> str:
-        return str(self.shell.transform_cell(source)) if self.shell else source
+            self.shell = mitos_ipython.Shell(module, self.publish, further_forms, BACKEND)
+        sys.meta_path.insert(0, BackendChooser(self.show_figures))
 
     def show(self, value: object, main: bool = False) -> None:
         if type(value) in SIMPLE:
             forms = {"text/plain": repr(value)}
         elif self.shell:
-            forms, _ = self.shell.display_formatter.format(value)
+            forms = self.shell.forms_of(value)
         else:
             forms = {**own_forms(value), **further_forms(value)}
         self.publish(forms, main)
@@ -129,27 +131,3 @@ class BackendChooser:
             vars(backend).update(FigureCanvas=canvas.FigureCanvasAgg, show=self.show)
             sys.modules[BACKEND] = backend
             sys.modules["matplotlib"].rcParams["backend"] = "module://" + BACKEND
-
-
-def start_ipython(module: types.ModuleType, publish: Callable[[dict[str, Any]], None]) -> Any:
-    """Start an IPython shell for display() and magics. Cells bypass the shell, which would be far slower."""
-    import tempfile
-
-    from IPython.core.interactiveshell import InteractiveShell
-    from traitlets.config import Config
-
-    config = Config({"HistoryManager": {"enabled": False}})
-    profile = tempfile.mkdtemp(prefix=".ipython-", dir="/dev/shm")
-    shell = InteractiveShell.instance(config=config, user_module=module, ipython_dir=profile, colors="nocolor")
-    find_forms = shell.display_formatter.format
-
-    def format_value(value: object, *args: object, **options: object) -> tuple[dict[str, Any], object]:
-        forms, metadata = find_forms(value, *args, **options)
-        return {**further_forms(value), **forms}, metadata
-
-    shell.display_formatter.format = format_value
-    shell.display_pub.publish = lambda data, *_, **__: publish(data)
-    shell.display_pub.clear_output = lambda *_, **__: None
-    shell.enable_matplotlib = lambda gui=None: (gui, BACKEND)
-    shell.system = shell.system_raw
-    return shell

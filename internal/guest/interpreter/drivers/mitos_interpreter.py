@@ -2,51 +2,74 @@
 
 from __future__ import annotations
 
-import ast
+import atexit
 import contextlib
+import gc
 import json
-import linecache
 import os
+import select
 import signal
 import sys
 import threading
 import traceback
-import types
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NoReturn
 
-import mitos_display
+import mitos_notebook
 
 CELLS, STDOUT, STDERR = 3, 4, 5
 PAYLOAD_SIZE = 4000
+READ_SIZE = 1 << 16
 MAX_ERROR_TEXT = 1 << 16
-CO_COROUTINE = 0x80
 HERE = os.path.dirname(__file__)
 
 
 class Interpreter:
     def __init__(self) -> None:
-        self.module = types.ModuleType("__main__")
         self.pid = os.getpid()
-        self.count = 0
         self.mark = b""
         self.interruptible = False
+        self.running_tasks = False
+        # A cell may install its own handler of SIGINT. That handler is in force only while cells run.
+        self.cell_interrupt: Any = self.interrupt
         self.sandbox_env: dict[str, str] = {}
-        self.loop: Any = None
         self.sending = threading.RLock()
-        self.display = mitos_display.Display(self.module, self.send)
+        self.notebook = mitos_notebook.Notebook(self.send)
 
-    def serve(self) -> None:
+    def serve(self) -> NoReturn:
         signal.signal(signal.SIGINT, self.interrupt)
-        signal.signal(signal.SIGURG, lambda *_: reseed(vars(self.module)))
-        with open(CELLS, "rb") as cells:
-            for line in cells:
-                if line.endswith(b"}\n"):
-                    with contextlib.suppress(json.JSONDecodeError, UnicodeDecodeError):
-                        self.answer(json.loads(line))
+        signal.signal(signal.SIGURG, lambda *_: reseed(vars(self.notebook.module)))
+        received = bytearray()
+        while True:
+            self.await_input()
+            chunk = os.read(CELLS, READ_SIZE)
+            if not chunk:
+                sys.exit()
+            received += chunk
+            if b"\n" in chunk:
+                *lines, received = received.split(b"\n")
+                for line in lines:
+                    if line.endswith(b"}"):
+                        with contextlib.suppress(json.JSONDecodeError, UnicodeDecodeError):
+                            self.answer(json.loads(line))
+
+    def await_input(self) -> None:
+        """Wait for the next request. Meanwhile, run the tasks that cells have left."""
+        while not has_input(timeout=0):
+            # A task or a signal handler may raise anything, and there is no cell to report it to.
+            with contextlib.suppress(BaseException):
+                if not self.notebook.loop.has_work():
+                    has_input(timeout=None)
+                    return
+                try:
+                    self.running_tasks = True
+                    self.notebook.loop.run_until_readable(CELLS)
+                finally:
+                    self.running_tasks = False
 
     def interrupt(self, *_: object) -> None:
-        if self.interruptible:
+        # A task is interrupted only if it keeps a cell from starting.
+        if self.interruptible or (self.running_tasks and has_input(timeout=0)):
             raise KeyboardInterrupt
 
     def answer(self, cell: dict[str, Any]) -> None:
@@ -57,66 +80,33 @@ class Interpreter:
             try:
                 try:
                     self.interruptible = True
-                    self.run(cell["code"])
+                    if self.cell_interrupt != self.interrupt:
+                        signal.signal(signal.SIGINT, self.cell_interrupt)
+                    self.notebook.run(cell["code"])
                 finally:
                     self.interruptible = False
+                    self.cell_interrupt = signal.signal(signal.SIGINT, self.interrupt) or self.interrupt
             except BaseException as error:
                 self.send({"error": describe(error)})
         if os.getpid() != self.pid:
             os._exit(0)  # the cell forked, and this is its child
-        # If no other thread can draw random numbers, reseeding can wait for the next cell.
+        if self.notebook.shell and self.notebook.shell.exit.requested:
+            self.exit()
+        # If no thread or task can draw random numbers, reseeding can wait for the next cell.
         # Block the signal, so that a restore does not wake this process.
-        if threading.active_count() == 1:
+        if threading.active_count() == 1 and not self.notebook.loop.has_work():
             signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGURG])
         self.mark_streams(b"E\n")
 
-    def run(self, source: str) -> None:
-        self.count += bool(source)
-        name = f"<cell {self.count}>"
-        tree = self.parse(source, name)
-        last = tree.body[-1] if tree.body and not source.rstrip().endswith(";") else None
-        expression = ast.Expression(last.value) if isinstance(last, ast.Expr) else None
-        statements = ast.Module(tree.body[:-1] if expression else tree.body, [])
-        try:
-            if statements.body:
-                self.evaluate(statements, name, "exec")
-            value = self.evaluate(expression, name, "eval") if expression else None
-            if value is not None:
-                vars(self.module)["_"] = value
-                self.display.show(value, main=True)
-        finally:
-            self.display.show_figures()
-
-    def parse(self, source: str, name: str) -> ast.Module:
-        source = source.lstrip("\ufeff")
-        try:
-            tree = compile(source, name, "exec", ast.PyCF_ONLY_AST, dont_inherit=True)
-        except SyntaxError:
-            tree = None
-        if tree is None:
-            source = self.display.translate_magics(source)
-            tree = compile(source, name, "exec", ast.PyCF_ONLY_AST, dont_inherit=True)
-        linecache.cache[name] = (len(source), None, (source + "\n").splitlines(keepends=True), name)
-        assert isinstance(tree, ast.Module)
-        return tree
-
-    def evaluate(self, tree: ast.Module | ast.Expression, name: str, mode: str) -> Any:
-        code = compile(tree, name, mode, ast.PyCF_ALLOW_TOP_LEVEL_AWAIT, dont_inherit=True)
-        value = eval(code, vars(self.module))
-        return self.wait_for(value) if code.co_flags & CO_COROUTINE else value
-
-    def wait_for(self, coroutine: Any) -> Any:
-        import asyncio
-
-        if self.loop is None or self.loop.is_closed():
-            self.loop = asyncio.new_event_loop()
-        asyncio.set_event_loop(self.loop)
-        task = self.loop.create_task(coroutine)
-        try:
-            return self.loop.run_until_complete(task)
-        finally:
-            if not task.cancel() and not task.cancelled():
-                task.exception()  # or asyncio would report it a second time
+    def exit(self) -> NoReturn:
+        """End the cell and then the interpreter. Unlike Python's own exit, this does not wait for threads."""
+        atexit._run_exitfuncs()
+        # Dropping the variables flushes the files that they hold.
+        vars(self.notebook.module).clear()
+        gc.collect()
+        self.send({"exiting": True})
+        self.mark_streams(b"E\n")
+        os._exit(0)
 
     @contextlib.contextmanager
     def environment(self, cell: dict[str, Any]) -> Iterator[None]:
@@ -149,6 +139,10 @@ class Interpreter:
                 except KeyboardInterrupt:
                     os.write(STDOUT, self.mark + b".\n")
                     raise
+
+
+def has_input(timeout: float | None) -> bool:
+    return bool(select.select([CELLS], [], [], timeout)[0])
 
 
 def flush() -> None:
@@ -192,10 +186,11 @@ def main() -> None:
         os.set_inheritable(descriptor, False)
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(encoding="utf-8", errors="backslashreplace", line_buffering=True)  # type: ignore[union-attr]
+        stream.close = stream.flush  # type: ignore[method-assign]  # later cells need the stream
     driver = sys.modules["__main__"]
     interpreter = Interpreter()
     # From here on, __main__, sys.path and sys.argv are as in an interactive Python.
-    sys.modules["mitos_interpreter"], sys.modules["__main__"] = driver, interpreter.module
+    sys.modules["mitos_interpreter"], sys.modules["__main__"] = driver, interpreter.notebook.module
     sys.path[0], sys.argv = "", [""]
     interpreter.serve()
 
