@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -16,7 +17,7 @@ func TestAgentShellCellsAreTypedLines(t *testing.T) {
 	check := func(shell string, b *testSandbox, checks ...func(notebook)) {
 		t.Log("checking", shell)
 		sh := notebook{b, api.CodeContext{Language: api.LanguageShell, Context: shell}}
-		for _, check := range append(checks, checkErrexit, checkTracing, checkMistakes, checkInterrupts, checkDescriptors, checkRedefinitions) {
+		for _, check := range append(checks, checkErrexit, checkTracing, checkMistakes, checkInterrupts, checkDescriptors, checkRedefinitions, checkOrphanEnds) {
 			check(sh)
 		}
 	}
@@ -113,4 +114,11 @@ func checkRedefinitions(sh notebook) {
 	request.Env = map[string]string{"fixed": "2", "LENT": "from me"}
 	assert.Equal(t, "hello from me\nmine\n", sh.send(request).Stdout)
 	assert.Equal(t, "1 unset", sh.eval("echo $fixed ${LENT-unset}"))
+}
+
+// checkOrphanEnds kills the driver's first process, which must not leave the shell running.
+func checkOrphanEnds(sh notebook) {
+	pids := strings.Fields(sh.eval("echo $PPID $$"))
+	sh.sh("kill -9 " + pids[0] + "; while [ -e /proc/" + pids[1] + " ]; do :; done")
+	sh.fails(api.CodeErrorDied, ":")
 }

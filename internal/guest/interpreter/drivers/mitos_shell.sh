@@ -9,7 +9,7 @@
 exec < /dev/null
 _mitos_newline='
 '
-# _mitos_state is idle, starting, running, or stopping while a cell is being abandoned.
+# For each cell, _mitos_state goes from idle through starting, running and stopping.
 _mitos_state=idle
 _mitos_status=0
 _mitos_options=
@@ -47,8 +47,11 @@ _mitos_reseed() {
 _mitos_begin() {
   command trap "{ _mitos_on_interrupt && $_mitos_abandon; } > /dev/null 2>&1" INT
   while command :; do
-    # The agent never closes the input, so only a signal makes this read fail.
-    IFS='' command read -r _mitos_line < "/proc/$PPID/fd/3" || command continue
+    if ! IFS='' command read -r _mitos_line < "/proc/$PPID/fd/3"; then
+      # Either a signal interrupted the read, or the parent has been killed.
+      command test -e "/proc/$PPID/fd/3" || command exit 1
+      command continue
+    fi
     case $_mitos_line in _mitos_mark=*' #'????????????) command break ;; esac
   done
   _mitos_undo=
