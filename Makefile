@@ -7,7 +7,7 @@ SDK_TOOLS := python3:python3-venv:python3 npm:npm:nodejs-npm openssl:openssl:ope
 SELECT := hack/select-tests.sh
 # `make lint` runs vet. Running it for each tier too would analyse every dependency again.
 GO_TEST := $(SELECT) go test -vet=off -count=1
-TIERS := test-sdk test-console test-dist test-race test-debian13 test-cluster test-kvm
+TIERS := test-sdk test-console test-dist test-race test-debian13 test-docker test-cluster test-kvm
 PYTHON_LINT := .cache/lint/bin
 
 export CGO_ENABLED := 0
@@ -55,6 +55,10 @@ test-kvm: deps ## Run the tests on KVM, in an emulated host if need be
 	@hack/install-deps.sh cryptsetup:cryptsetup-bin:cryptsetup git:git:git
 	$(SELECT) hack/test-kvm.sh
 
+test-docker: deps ## Test Docker and Compose in the dev pack. VMM=firecracker runs them on KVM, in an emulated host if need be
+	$(GO_TEST) -tags docker -timeout=3h -parallel=$(if $(VMM),1,2) -v \
+		$(if $(VMM),-exec 'go run mitos.run/mitos/test/kvmhost -docker -memory 12 env MITOS_VMM=$(VMM)') ./test/e2e -test.run='^TestDocker'
+
 test-debian13: deps ## Run the driver suite and the demo inside a Debian 13 root, as root
 	$(SELECT) hack/test-debian13.sh
 
@@ -94,7 +98,7 @@ lint: lint-go lint-others ## Run all the linters
 lint-go: ## Run the linters for Go, and check that generated files are up to date
 	go run ./hack/rpcstubs -check
 	go run ./hack/sdktypes -check
-	go run $(GOLANGCI_LINT) run --build-tags sdk,kvm,cluster,console,dist,soak
+	go run $(GOLANGCI_LINT) run --build-tags sdk,kvm,cluster,console,dist,soak,docker
 	go mod tidy -diff
 	cd test/tools && go run $(GOLANGCI_LINT) run && go mod tidy -diff
 	rm -rf .cache/generated && $(CONTROLLER_GEN) output:crd:dir=.cache/generated/crds output:object:dir=.cache/generated
@@ -102,11 +106,11 @@ lint-go: ## Run the linters for Go, and check that generated files are up to dat
 
 lint-others: ## Run the linters for shell, Python and TypeScript
 	@hack/install-deps.sh shellcheck:shellcheck:ShellCheck $(SDK_TOOLS)
-	shellcheck .ci/run deploy/package/deb/p* $$(find deploy hack internal test -name node_modules -prune -o -name '*.sh' -print)
+	shellcheck .ci/run deploy/package/deb/p* $$(find deploy examples hack internal test -name node_modules -prune -o -name '*.sh' -print)
 	python3 -m venv .cache/lint && MITOS_WHEEL_PROGRAMS=none $(PYTHON_LINT)/pip install -q './sdk/python[lint]'
 	$(PYTHON_LINT)/ruff check --no-cache
 	$(PYTHON_LINT)/ruff format --no-cache --check
-	$(PYTHON_LINT)/mypy --config-file sdk/python/pyproject.toml --cache-dir .cache/mypy sdk/python/src examples/*.py
+	$(PYTHON_LINT)/mypy --config-file sdk/python/pyproject.toml --cache-dir .cache/mypy sdk/python/src examples/*.py examples/compose/web/app.py
 	$(PYTHON_LINT)/mypy --strict --ignore-missing-imports --cache-dir .cache/mypy internal/guest/interpreter/drivers
 	cd sdk/typescript && npm ci --no-audit --no-fund && npm run lint && npm run lint:others
 

@@ -24,7 +24,7 @@ func groups() []group {
 		{"create", (*lab).creates}, {"exec", (*lab).execs}, {"code", (*lab).cells}, {"pause", (*lab).pauses}, {"fork", (*lab).forks},
 		{"layers", (*lab).layers}, {"checkpoints", (*lab).checkpoints}, {"rollbacks", (*lab).rollbacks}, {"reclaim", (*lab).reclaim},
 		{"memory", (*lab).memory}, {"depth", (*lab).depth}, {"scale", (*lab).scale}, {"files", (*lab).files}, {"egress", (*lab).egress},
-		{"refill", (*lab).refill}, {"templates", (*lab).templates}, {"workspaces", (*lab).workspaces},
+		{"refill", (*lab).refill}, {"templates", (*lab).templates}, {"workspaces", (*lab).workspaces}, {"compose", (*lab).compose},
 	}
 }
 

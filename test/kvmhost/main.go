@@ -20,6 +20,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"mitos.run/mitos/internal/vmm"
+	"mitos.run/mitos/test/dockerbed"
 	"mitos.run/mitos/test/kvmhost/emulated"
 	"mitos.run/mitos/test/testbed"
 )
@@ -27,13 +28,14 @@ import (
 func main() {
 	h := emulated.Host{Stdout: os.Stdout, Stderr: os.Stderr}
 	flag.BoolVar(&h.Reflink, "reflink", false, "give the emulated host XFS in place of ext4")
+	withDocker := flag.Bool("docker", false, "give the emulated host the dev pack and the images that the tests of Docker need")
 	flag.IntVar(&h.MemoryGiB, "memory", 6, "the emulated host's memory, in GiB")
 	flag.Parse()
 	if flag.NArg() == 0 {
-		fmt.Fprintln(os.Stderr, "usage: kvmhost [-reflink] [-memory GIB] COMMAND...")
+		fmt.Fprintln(os.Stderr, "usage: kvmhost [-reflink] [-docker] [-memory GIB] COMMAND...")
 		os.Exit(2)
 	}
-	code, err := run(h, flag.Args())
+	code, err := run(h, *withDocker, flag.Args())
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "kvmhost:", err)
 		code = 125
@@ -44,7 +46,7 @@ func main() {
 	os.Exit(code)
 }
 
-func run(h emulated.Host, command []string) (code int, err error) {
+func run(h emulated.Host, withDocker bool, command []string) (code int, err error) {
 	if vmm.CheckKVM() == nil {
 		path, err := exec.LookPath(command[0])
 		if err != nil {
@@ -61,6 +63,16 @@ func run(h emulated.Host, command []string) (code int, err error) {
 	defer func() { err = errors.Join(err, h.Bed.Close()) }()
 	if _, err := h.Bed.Registry(ctx); err != nil {
 		return 0, err
+	}
+	if withDocker {
+		docker, err := dockerbed.Prepare(ctx, h.Bed)
+		if err == nil {
+			_, err = docker.EnginesImage(ctx)
+		}
+		if err != nil {
+			return 0, err
+		}
+		h.Cached = []string{dockerbed.CacheFolder}
 	}
 	if _, err := unix.IoctlGetTermios(0, unix.TCGETS); err == nil {
 		h.Terminal = os.Stdin

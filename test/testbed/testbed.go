@@ -98,6 +98,25 @@ func (b *Bed) fillSeed(ctx context.Context, packs []string) error {
 	return errors.Join(err, stop())
 }
 
+// WithSeed returns a Bed that shares b's programs and folders, and whose seed is the folder dir, with the named packs.
+// An emulated KVM host uses the seed as it is, because a snapshot that no test needs would take minutes there.
+func (b *Bed) WithSeed(ctx context.Context, dir string, packs ...string) (*Bed, error) {
+	other := *b
+	other.Seed = home.Dir(dir)
+	if os.Getenv("MITOS_TEST_NESTED") != "" {
+		return &other, other.Seed.Create()
+	}
+	if _, err := os.Stat(other.Seed.Kernel()); err != nil {
+		if err := os.MkdirAll(dir, 0o700); err != nil {
+			return nil, err
+		}
+		if err := run(exec.CommandContext(ctx, "cp", "-al", b.Seed.Mark(), b.Seed.Kernel(), b.Seed.Busybox(), dir)); err != nil {
+			return nil, err
+		}
+	}
+	return &other, other.fillSeed(ctx, packs)
+}
+
 // NewHome returns a new state folder with hard links to the seed's kernel, templates and cache.
 func (b *Bed) NewHome(ctx context.Context) (home.Dir, error) {
 	dir, err := os.MkdirTemp(b.Scratch, "home-")

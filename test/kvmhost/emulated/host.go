@@ -31,6 +31,8 @@ type Host struct {
 	Modules []string
 	// Files, if set, is a folder in the bed's Scratch that is copied to the host's disk.
 	Files string
+	// Cached names further folders of the bed's cache to copy to the host's disk.
+	Cached []string
 	// Tap, if set, is the tap device that the host's eth0 is connected to. Modules must then include virtio_net.
 	Tap string
 	// Terminal, if set, is the command's input.
@@ -116,12 +118,13 @@ func (h Host) makeDisks(ctx context.Context) error {
 	script := exec.CommandContext(ctx, "sh", "-ec", `cd "$0"; mkdir -p tree/cache/mitos-test/seed
 		cp -al "$1"/seed/.mitos-home "$1"/seed/kernel "$1"/seed/busybox "$1"/seed/templates tree/cache/mitos-test/seed
 		[ ! -d "$1"/docker-registry ] || cp -al "$1"/docker-registry tree/cache/mitos-test
+		for name in $6; do cp -al "$1/$name" tree/cache/mitos-test; done
 		cp -a "$2" tree/mitos-bin
 		[ -z "$5" ] || cp -al "$5" tree/files
 		"$3" -qF -E lazy_itable_init=1,lazy_journal_init=1 -d tree disk 40G
 		truncate -s 40G reflink
 		[ "$4" = false ] || PATH=$PATH:/usr/sbin:/sbin mkfs.xfs -q reflink`,
-		h.Bed.Scratch, h.Bed.Cache, h.Bed.Bin, mkfs, strconv.FormatBool(h.Reflink), h.Files)
+		h.Bed.Scratch, h.Bed.Cache, h.Bed.Bin, mkfs, strconv.FormatBool(h.Reflink), h.Files, strings.Join(h.Cached, " "))
 	if output, err := script.CombinedOutput(); err != nil {
 		return fmt.Errorf("make the disks: %w: %s", err, output)
 	}
