@@ -84,7 +84,8 @@ func (b *bare) boot() float64 {
 	work := must(os.MkdirTemp(b.home.Staging(), "boot-"))
 	defer os.RemoveAll(work)
 	agent := must(template.LoadAgent(filepath.Join(b.bed.Bin, "mitos-agent")))
-	spec := must(agent.BootSpec(b.ctx, must(kernel.Installed(b.home)), template.Disks{ReadOnly: []string{b.template.Path(vmm.RootFile)}, Shape: b.template.Shape}, work))
+	disks := template.Disks{Shape: b.template.Shape, ReadOnly: []string{b.template.Path(vmm.RootFile)}, Modules: b.template.Path(vmm.ModulesFile)}
+	spec := must(agent.BootSpec(b.ctx, must(kernel.Installed(b.home)), disks, work))
 	b.settle()
 	var machine *vm.VM
 	defer func() { destroy(machine) }()

@@ -14,6 +14,7 @@ import (
 	"mitos.run/mitos/internal/guest/protocol"
 	"mitos.run/mitos/internal/storage/store"
 	"mitos.run/mitos/internal/telemetry/progress"
+	"mitos.run/mitos/internal/template/cache"
 	"mitos.run/mitos/internal/template/kernel"
 	"mitos.run/mitos/internal/util/dirtree"
 	"mitos.run/mitos/internal/util/sparse"
@@ -32,19 +33,12 @@ type Disks struct {
 	Shape vmm.Shape
 	// ReadOnly holds the paths of the root and its overlays.
 	ReadOnly []string
+	// Modules is the path of the kernel's modules, if the shape has that disk. Store.Boot sets both, for the installed kernel.
+	Modules string
 	// Write writes one writable disk to path, as a raw image. If Write is nil, the writable disks are empty filesystems.
 	Write func(disk int, path string) error
 	// ForSandbox adds the mounts that a sandbox has and a build step must not see: see protocol.Mount.
 	ForSandbox bool
-
-	// modules is the path of the kernel's disk of modules, if the shape has that disk.
-	modules string
-}
-
-// withModulesOf returns the disks together with the kernel's disk of modules, if the kernel has that disk.
-func (d Disks) withModulesOf(linux *kernel.Kernel) Disks {
-	d.Shape.Modules, d.modules = linux.HasModulesDisk(), linux.ModulesDisk()
-	return d
 }
 
 // DisksOf returns the disks of a snapshot, without the modules of the snapshot's kernel.
@@ -65,7 +59,7 @@ func (d Disks) Put(ctx context.Context, dir string) (layers []vmm.Layer, _ error
 		}
 	}
 	if d.Shape.Modules {
-		if err := dirtree.Link(d.modules, filepath.Join(dir, vmm.ModulesFile)); err != nil {
+		if err := dirtree.Link(d.Modules, filepath.Join(dir, vmm.ModulesFile)); err != nil {
 			return nil, err
 		}
 	}
@@ -96,7 +90,14 @@ func (s *Store) Boot(ctx context.Context, dir string, disks Disks, hostname stri
 	if err != nil {
 		return nil, err
 	}
-	disks = disks.withModulesOf(linux)
+	modulesDir := filepath.Join(s.Scopes.Node.Staging(), "modules-"+randomSuffix())
+	defer os.RemoveAll(modulesDir)
+	disks.Shape.Modules = linux.HasModulesDisk()
+	if disks.Shape.Modules {
+		if disks.Modules, err = s.linkableModules(ctx, linux, modulesDir); err != nil {
+			return nil, err
+		}
+	}
 	bootShape := disks.Shape
 	bootShape.DiskMiB = placeholderDiskMiB
 	for i := range len(bootShape.DiskSizes()) - 1 {
@@ -137,6 +138,26 @@ func (s *Store) Boot(ctx context.Context, dir string, disks Disks, hostname stri
 	return machine, nil
 }
 
+// linkableModules returns a path of the kernel's disk of modules that any scope can link to. It may create the folder dir.
+// An encrypted scope can link only to another scope's files, so the node's scope then keeps a copy.
+func (s *Store) linkableModules(ctx context.Context, linux *kernel.Kernel, dir string) (string, error) {
+	if !s.Scopes.Encrypted() {
+		return linux.ModulesDisk(), nil
+	}
+	index, err := cache.ReadIndex(s.Home.Kernel())
+	if err != nil {
+		return "", err
+	}
+	path := filepath.Join(dir, vmm.ModulesFile)
+	return path, s.cacheOf(s.Scopes.Node).Fetch(ctx, store.SumOf("modules", index), dir, func() error {
+		copied, err := sparse.Clone(path, linux.ModulesDisk())
+		if err != nil {
+			return err
+		}
+		return errors.Join(copied.Chmod(0o444), copied.Close(), index.Write(dir))
+	})
+}
+
 // bootKernel boots a guest on placeholder disks, and saves its memory and devices in dir before it has read any disk.
 func (s *Store) bootKernel(ctx context.Context, linux *kernel.Kernel, shape vmm.Shape, software snapshot.Guest, dir string) error {
 	progress.Printf(ctx, "Booting the kernel (%d vCPU, %s)", shape.CPUs, api.Mebibytes(shape.MemoryMiB))
@@ -147,8 +168,9 @@ func (s *Store) bootKernel(ctx context.Context, linux *kernel.Kernel, shape vmm.
 		}
 		defer os.RemoveAll(work)
 		empty := func(_ int, path string) error { return sparse.WriteFile(path, nil, placeholderDiskMiB<<20) }
-		disks := Disks{Shape: shape, ReadOnly: slices.Repeat([]string{filepath.Join(work, "empty")}, shape.Overlays+1), Write: empty}
-		if err := empty(0, disks.ReadOnly[0]); err != nil {
+		placeholder := filepath.Join(work, "empty")
+		disks := Disks{Shape: shape, ReadOnly: slices.Repeat([]string{placeholder}, shape.Overlays+1), Modules: placeholder, Write: empty}
+		if err := empty(0, placeholder); err != nil {
 			return err
 		}
 		spec, err := s.Agent.BootSpec(ctx, linux, disks, work)
@@ -174,9 +196,8 @@ func newDir(scope *scope.Scope) string { return filepath.Join(scope.VMs(), "buil
 
 func randomSuffix() string { return strings.ToLower(rand.Text()[:10]) }
 
-// BootSpec writes the disks, the kernel's modules and an initramfs with this agent into the folder work, and returns the spec that boots them.
+// BootSpec writes the disks and an initramfs with this agent into the folder work, and returns the spec that boots them.
 func (a Agent) BootSpec(ctx context.Context, linux *kernel.Kernel, disks Disks, work string) (vmm.BootSpec, error) {
-	disks = disks.withModulesOf(linux)
 	spec := vmm.BootSpec{Shape: disks.Shape, Kernel: linux.Image(), Initrd: filepath.Join(work, "initramfs"), Disks: work}
 	initramfs, err := linux.Initramfs(a.program)
 	if err != nil {

@@ -17,8 +17,12 @@ const (
 	dockerProcess = "docker"
 
 	// dockerScript starts Docker's daemon. /run is on the disk, so a guest that boots again still has the last daemon's files there.
-	// Docker needs a shared root for volumes that follow the host's mounts, such as /:/host:rslave.
-	dockerScript = `rm -rf /run/docker.pid /run/docker.sock /run/docker /run/containerd; mount --make-rshared /; exec dockerd --log-level=warn`
+	// Docker would start containerd itself, but gives it only 15 s, which is too little for an emulated guest on a busy host.
+	dockerScript = `rm -rf /run/docker.pid /run/docker.sock /run/docker /run/containerd
+printf 'version = 2\ndisabled_plugins = ["io.containerd.grpc.v1.cri"]\n' > /run/containerd.toml
+containerd --config /run/containerd.toml --log-level warn &
+while [ ! -S /run/containerd/containerd.sock ] && kill -0 $! 2>/dev/null; do sleep 0.2; done
+exec dockerd --log-level warn`
 )
 
 // StartDocker starts Docker's daemon in a guest that has just booted, if the template has Docker, and waits until the daemon answers.

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	v1 "github.com/google/go-containerregistry/pkg/v1"
+	"github.com/google/go-containerregistry/pkg/v1/types"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -47,7 +48,7 @@ func newDockerNode(t *testing.T) *dockerNode {
 	for name := range strings.FieldsSeq("sh cat chown cp echo httpd id sleep test wget") {
 		applets = append(applets, oci.Symlink("bin/"+name, "busybox"))
 	}
-	r.push("library/busybox:latest", imageOf(t, v1.Config{Cmd: []string{"sh"}}, applets...))
+	r.push("library/busybox:latest", oci.Image(t, "amd64", v1.Config{Cmd: []string{"sh"}}, oci.Layer(t, types.OCIUncompressedLayer, applets...)))
 	n := startNode(t, state, "", func() *exec.Cmd { return bed.Daemon(state, "--registry-mirror", r.host, "--overcommit", "4") })
 	return &dockerNode{n, withDev, r, terminal{t: t, home: state, dir: t.TempDir()}}
 }
@@ -128,7 +129,7 @@ func TestDockerAndPodmanWorkInAnImageThatKnowsNothingOfMitos(t *testing.T) {
 
 	b.slowly("podman run --quiet --tls-verify=false --detach --publish 81:80 " + serve + " podman")
 	assert.Equal(t, "overlay", b.slowly("podman info --format '{{.Store.GraphDriverName}}'"))
-	b.start("exec dockerd --insecure-registry "+registry, false)
+	b.start("containerd & until [ -S /run/containerd/containerd.sock ]; do sleep 1; done; exec dockerd --insecure-registry "+registry, false)
 	b.slowly("until docker ps; do sleep 1; done; docker run --detach --publish 82:80 " + serve + " docker")
 	assert.Equal(t, "overlay2", b.slowly("docker system info --format '{{.Driver}}'"))
 

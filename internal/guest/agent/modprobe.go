@@ -13,18 +13,15 @@ import (
 	"mitos.run/mitos/internal/guest/protocol"
 )
 
-// When the kernel needs a module, it runs the agent's program as its modprobe. So an image needs no modprobe of its own.
+// modprobePath is a link to the agent's program, which acts as modprobe under that name. So an image needs no modprobe of its own.
+// The kernel runs this path when it needs a module, and so does iptables.
+const modprobePath = protocol.MemoryDir + "modprobe"
 
 func loadModulesOnDemand() error {
-	return os.WriteFile("/proc/sys/kernel/modprobe", []byte(protocol.ToolProgram), 0)
-}
-
-// requestedModule returns the name that the kernel asks for, if these are the arguments that the kernel gives to modprobe.
-func requestedModule(args []string) (name string, requested bool) {
-	if len(args) != 3 || args[0] != "-q" || args[1] != "--" {
-		return "", false
+	if err := os.Symlink(protocol.ToolProgram, modprobePath); err != nil {
+		return err
 	}
-	return args[2], true
+	return os.WriteFile("/proc/sys/kernel/modprobe", []byte(modprobePath), 0)
 }
 
 // moduleLoader loads modules from the disk of modules. Its fields hold the text of that disk's lookup files.
@@ -33,8 +30,12 @@ type moduleLoader struct {
 	tried                                   map[string]bool
 }
 
-// modprobe loads the module that has this name, or else every module that has it as an alias.
-func modprobe(name string) error {
+// modprobe loads the module that its first argument names, or else every module that has that name as an alias. It ignores options.
+func modprobe(args []string) error {
+	names := slices.DeleteFunc(args, func(arg string) bool { return strings.HasPrefix(arg, "-") })
+	if len(names) == 0 {
+		return errors.New("modprobe needs the name of a module")
+	}
 	loader := moduleLoader{tried: map[string]bool{}}
 	for file, text := range map[string]*string{"modules.dep": &loader.dependencies, "modules.alias": &loader.aliases, "modules.softdep": &loader.softDependencies} {
 		content, err := os.ReadFile(path.Join(initramfsLink, modulesDir, file))
@@ -43,7 +44,7 @@ func modprobe(name string) error {
 		}
 		*text = string(content)
 	}
-	return loader.loadByNameOrAlias(name)
+	return loader.loadByNameOrAlias(names[0])
 }
 
 func (l *moduleLoader) loadByNameOrAlias(name string) (err error) {

@@ -25,6 +25,8 @@ func mountForSandbox(hasModules bool) {
 	for _, target := range []string{"/var/lib/docker", "/var/lib/containerd", "/var/lib/containers/storage"} {
 		report(mountContainerData(target))
 	}
+	// As on a host with systemd. A container's volume needs it to follow later mounts, as with /:/host:rslave.
+	report(unix.Mount("", "/", "", unix.MS_REC|unix.MS_SHARED, ""))
 	_ = os.Symlink("/proc/mounts", "/etc/mtab") // the image may have its own
 }
 

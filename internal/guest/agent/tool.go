@@ -19,15 +19,14 @@ type stdio struct {
 
 // RunTool runs one of the agent's tools. The arguments are the tool's name and its request, as protocol.ToolProgram describes.
 func RunTool(args []string) error {
+	if os.Args[0] == modprobePath {
+		return modprobe(args)
+	}
 	tools := map[string]func(string, stdio) error{
 		protocol.ToolPack: tool(pack), protocol.ToolUnpack: tool(unpack), protocol.ToolChanges: tool(changes), protocol.ToolEdits: tool(edits),
 	}
 	// Refuse to run outside a guest, where a tool could kill processes and overwrite files.
-	_, notInGuest := os.Lstat(initramfsLink)
-	if name, requested := requestedModule(args); requested && notInGuest == nil {
-		return modprobe(name)
-	}
-	if notInGuest != nil || len(args) != 2 || tools[args[0]] == nil {
+	if _, err := os.Lstat(initramfsLink); err != nil || len(args) != 2 || tools[args[0]] == nil {
 		return errors.New("mitos-agent runs only as a guest's init; use `mitos` or `forkd`")
 	}
 	for _, pipe := range []*os.File{os.Stdin, os.Stdout} {

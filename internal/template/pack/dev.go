@@ -28,7 +28,7 @@ func devPackages() []string {
 	return []string{
 		"gcc", "g++", "libc6-dev", "make", "pkg-config", "patch", "python3-dev", "python3-venv", "nodejs", "npm",
 		"jq", "ripgrep", "wget", "unzip", "zip", "xz-utils", "less", "file", "nano", "vim-tiny", "openssh-client",
-		"iproute2", "iptables", "nftables", "kmod",
+		"mount", "iproute2", "iptables", "nftables", "kmod",
 	}
 }
 

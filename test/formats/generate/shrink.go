@@ -35,7 +35,7 @@ func (g *generator) shrink(state home.Dir) {
 	for _, dir := range slices.Concat(ofTemplate, glob(state.Checkpoints(), "*"), glob(state.Paused(), "*")) {
 		s := must(snapshot.Open(dir))
 		for _, name := range s.OwnFiles() {
-			if name == vmm.DevicesFile || strings.HasPrefix(name, vmm.MemoryFile) {
+			if name == vmm.DevicesFile || name == vmm.ModulesFile || strings.HasPrefix(name, vmm.MemoryFile) {
 				check(os.Remove(s.Path(name)))
 				check(sparse.WriteFile(s.Path(name), nil, 0))
 			}
