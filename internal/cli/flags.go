@@ -77,7 +77,7 @@ type sourceFlags struct {
 
 func (f *sourceFlags) addTo(command *cobra.Command) {
 	flags := command.Flags()
-	flags.StringVar(&f.image, "image", "", "image to start from: python (the default), shell, an OCI reference, or an image file")
+	flags.StringVar(&f.image, "image", "", "image to start from: python (the default), dev, shell, an OCI reference, or an image file")
 	flags.StringVar(&f.template, "template", "", "template to start from")
 	flags.StringVar(&f.cpu, "cpu", "", "number of vCPUs (default 1)")
 	flags.StringVar(&f.memory, "memory", "", "memory, such as 1Gi (default 512Mi; 256Mi for shell, 2Gi for dev)")

@@ -60,7 +60,7 @@ func viewOf(s api.Sandbox) sandboxView {
 }
 
 type createInput struct {
-	Image      string            `json:"image,omitempty" jsonschema:"python, which is the default; shell, which is smaller; or an OCI reference such as node:22."`
+	Image      string            `json:"image,omitempty" jsonschema:"python, which is the default; dev, which adds a compiler, Node and Docker; shell, which is smaller; or an OCI reference such as node:22."`
 	Template   string            `json:"template,omitempty" jsonschema:"The name of a template that the user has built."`
 	Pool       string            `json:"pool,omitempty" jsonschema:"The name of a pool that the user has made."`
 	Checkpoint string            `json:"checkpoint,omitempty" jsonschema:"The id of a checkpoint to start from."`
@@ -76,7 +76,7 @@ var imageName = regexp.MustCompile(`^[[:alnum:]][\w.:/@-]*$`)
 func (c *call) create(ctx context.Context, in createInput) (sandboxView, error) {
 	if in.Image != "" && !imageName.MatchString(in.Image) {
 		return sandboxView{}, api.Invalid("image", "it is not a pack or an OCI reference, and files of the host cannot be used",
-			"Use python, shell, or a reference such as node:22.")
+			"Use python, dev, shell, or a reference such as node:22.")
 	}
 	if in.Checkpoint != "" {
 		if err := c.checkOwnCheckpoint(in.Checkpoint); err != nil {

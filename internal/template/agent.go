@@ -9,6 +9,7 @@ import (
 	"os"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/guest/interpreter"
 	"mitos.run/mitos/internal/util/sibling"
 )
 
@@ -17,7 +18,8 @@ const agentProgram = "mitos-agent"
 // Agent is the program that becomes each guest's init.
 type Agent struct {
 	program []byte
-	id      string
+	// id identifies the program together with the interpreters' drivers, because a template's snapshot has both running.
+	id string
 }
 
 // FindAgent loads the agent that was installed with this program.
@@ -39,6 +41,8 @@ func LoadAgent(path string) (Agent, error) {
 		return Agent{}, api.NewError(api.CodeSetupFailed, "the agent cannot run in a guest", fmt.Sprintf("%s is not a static executable", path),
 			"Build it with CGO_ENABLED=0, and without -race or -buildmode=pie.")
 	}
-	digest := sha256.Sum256(program)
-	return Agent{program, hex.EncodeToString(digest[:8])}, nil
+	digest := sha256.New()
+	digest.Write(program)
+	interpreter.HashDrivers(digest)
+	return Agent{program, hex.EncodeToString(digest.Sum(nil)[:8])}, nil
 }

@@ -98,7 +98,10 @@ func (i interpreter) discard(ctx context.Context, why, stderrTail string) api.Co
 func describeExit(exit api.Exit, begun bool) string {
 	how := fmt.Sprintf("the interpreter exited with code %d", exit.ExitCode)
 	if exit.ExitCode == 128+int(syscall.SIGKILL) {
-		how = "the interpreter was killed, perhaps for lack of memory"
+		how = "the interpreter was killed, perhaps for lack of memory" // an older agent does not say
+		if exit.OutOfMemory {
+			how = "the interpreter was killed, because the sandbox ran out of memory"
+		}
 	}
 	if !begun {
 		how = "the cell was not run: " + how

@@ -4,6 +4,7 @@ import (
 	"embed"
 	"encoding/json"
 	"fmt"
+	"hash"
 	"maps"
 	"regexp"
 	"slices"
@@ -17,6 +18,15 @@ const driverDir = protocol.MemoryDir
 
 //go:embed drivers/*.py drivers/*.js drivers/*.sh drivers/cell
 var drivers embed.FS
+
+// HashDrivers adds the source of every driver to a hash.
+func HashDrivers(digest hash.Hash) {
+	files, _ := drivers.ReadDir("drivers") // they are embedded
+	for _, file := range files {
+		source, _ := drivers.ReadFile("drivers/" + file.Name())
+		digest.Write(source)
+	}
+}
 
 // language says how to start one kind of interpreter, and how to hand it a cell.
 type language struct {
