@@ -42,7 +42,7 @@ demo: deps ## Fork a live Python sandbox. It builds only the daemon, the agent a
 	@bin/demo
 
 test: deps ## Run the tests, on real VMs
-	@hack/install-deps.sh node:nodejs:nodejs git:git:git
+	@hack/install-deps.sh node:nodejs:nodejs git:git:git pip3:python3-pip:python3-pip
 	$(GO_TEST) -timeout=30m -parallel=3 ./...
 
 test-all: test $(TIERS) ## Run all the tests of every tier, as root

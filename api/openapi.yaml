@@ -1438,6 +1438,7 @@ components:
         target: {type: string, description: "The stage to build, if not the last"}
         context: {type: string, description: The digest of the uploaded files that steps copy from}
         named_contexts: {type: object, additionalProperties: {type: string}, description: "Further sources that a Dockerfile names in FROM or --from. Each is the digest of an upload, or docker-image://IMAGE"}
+        whole_context: {type: boolean, description: "The uploads hold their whole folders, and not just the files that the Dockerfile names. A build needs that if an ONBUILD trigger of its base reads a context"}
         compose: {$ref: "#/components/schemas/Compose"}
         init: {type: array, items: {type: string}, description: "Shell lines that run after the build steps, in the VM that is then snapshotted"}
         start: {type: string, description: "A shell line that is started before the snapshot, and so is running in every sandbox"}
@@ -1490,6 +1491,9 @@ components:
           properties:
             name: {type: string}
             no_cache: {type: boolean, description: Run every step again}
+            labels: {type: object, additionalProperties: {type: string}, description: Added to the labels from the base and the Dockerfile}
+            secrets: {type: object, additionalProperties: {type: string, format: byte}, description: "The values for a Dockerfile's secret mounts, by ID, in base64. Never stored"}
+            ssh_keys: {type: object, additionalProperties: {type: string, format: byte}, description: "The private keys for a Dockerfile's ssh mounts, by ID, in base64. Never stored, and never put into a guest"}
     Template:
       allOf:
         - {$ref: "#/components/schemas/TemplateSpec"}

@@ -35,5 +35,14 @@ func (Secret) Format(f fmt.State, _ rune) { _, _ = io.WriteString(f, Redacted) }
 // LogValue hides the value.
 func (Secret) LogValue() slog.Value { return slog.StringValue(Redacted) }
 
+// BuildSecret is a value that only a template's build steps see. It is never logged and never stored. In JSON it is base64.
+type BuildSecret []byte
+
+// Format hides the value.
+func (BuildSecret) Format(f fmt.State, _ rune) { _, _ = io.WriteString(f, Redacted) }
+
+// LogValue hides the value.
+func (BuildSecret) LogValue() slog.Value { return slog.StringValue(Redacted) }
+
 // Redacted is printed in place of a secret's value.
 const Redacted = "[secret]"

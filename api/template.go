@@ -20,6 +20,9 @@ type TemplateSpec struct {
 	// NamedContexts holds further sources that a Dockerfile names in FROM or --from.
 	// Each is the digest of an upload, or ImageContextPrefix followed by anything that FROM accepts.
 	NamedContexts map[string]string `json:"named_contexts,omitempty" yaml:"named_contexts"`
+	// WholeContext says that the uploads hold their whole folders, and not just the files that the Dockerfile names.
+	// A build needs that if an ONBUILD trigger of its base reads a context.
+	WholeContext bool `json:"whole_context,omitempty" yaml:"whole_context"`
 
 	// Compose is a stack that is brought up after the build steps, and so is running in every sandbox.
 	Compose *Compose `json:"compose,omitempty"`
@@ -98,6 +101,12 @@ type TemplateRequest struct {
 	TemplateSpec
 	// NoCache runs every step again.
 	NoCache bool `json:"no_cache,omitempty"`
+	// Labels are added to the labels that the template gets from its base and its Dockerfile.
+	Labels map[string]string `json:"labels,omitempty"`
+	// Secrets holds the values for a Dockerfile's secret mounts, by ID. They are never stored.
+	Secrets map[string]BuildSecret `json:"secrets,omitempty"`
+	// SSHKeys holds the private keys for a Dockerfile's ssh mounts, by ID. They are never stored, and never enter a guest.
+	SSHKeys map[string]BuildSecret `json:"ssh_keys,omitempty"`
 
 	// Edition is the id that a cluster's controller gives this build, to recognise it on each node.
 	// It is not part of the HTTP API.

@@ -52,6 +52,8 @@ type SandboxTemplateSpec struct {
 	Context string `json:"context,omitempty"`
 	// NamedContexts holds further sources that the Dockerfile names in FROM or --from. Each is the digest of an upload, or docker-image://IMAGE.
 	NamedContexts map[string]string `json:"namedContexts,omitempty"`
+	// WholeContext says that the uploads hold their whole folders, which a base's ONBUILD triggers need if they read a context.
+	WholeContext bool `json:"wholeContext,omitempty"`
 
 	// Compose is a stack that is brought up after the build steps, and so is already running in every sandbox.
 	Compose *Compose `json:"compose,omitempty"`

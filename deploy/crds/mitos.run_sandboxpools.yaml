@@ -318,6 +318,11 @@ spec:
                       - name
                       type: object
                     type: array
+                  wholeContext:
+                    description: WholeContext says that the uploads hold their whole
+                      folders, which a base's ONBUILD triggers need if they read a
+                      context.
+                    type: boolean
                 type: object
                 x-kubernetes-validations:
                 - message: set exactly one of image and dockerfile

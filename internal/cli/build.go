@@ -17,6 +17,8 @@ type buildFlags struct {
 	tags, args, namedContexts       []string
 	devcontainer                    string
 	compose, env                    []string
+	secrets, sshKeys, labels        []string
+	network, progress               string
 	noCache, quiet                  bool
 }
 
@@ -25,8 +27,9 @@ func (a *app) buildTemplateCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "build (--name NAME | -t TAG) [CONTEXT]",
 		Short: "Build a template from a Dockerfile, a Compose file, a devcontainer.json or a spec",
-		Long: `Build a template from a Dockerfile, as docker build does. CONTEXT is the folder that steps
-copy from. Without -f, the Dockerfile is the one in that folder.
+		Long: `Build a template from a Dockerfile, as docker build does. CONTEXT is what steps copy from:
+a folder, a git repository's URL, or - for a tar archive or a Dockerfile on standard input.
+Without -f, the Dockerfile is the context's own.
 
 Or build it from a YAML or JSON spec:
 
@@ -44,11 +47,13 @@ With --devcontainer, it is the dev container, after its postCreateCommand.`,
 		Example: "  mitos template build -t app .\n  mitos template build --name app --spec spec.yaml\n  mitos template build --name app --compose compose.yaml",
 		Args:    cobra.MaximumNArgs(1),
 		RunE: func(command *cobra.Command, args []string) error {
-			build, err := f.read(args)
+			fetched := &fetchedContexts{ctx: command.Context()}
+			defer fetched.remove()
+			build, err := f.read(args, fetched)
 			if err != nil {
 				return err
 			}
-			if f.quiet {
+			if f.quiet || f.progress == "quiet" || f.progress == "none" {
 				a.options.Progress = nil
 			}
 			return a.withClient(func(ctx context.Context, server *client.Client, _ []string) error {
@@ -71,12 +76,22 @@ func (f *buildFlags) register(flags *pflag.FlagSet) {
 	flags.StringVar(&f.devcontainer, "devcontainer", "", "path of a devcontainer.json")
 	flags.StringArrayVarP(&f.env, "env", "e", nil, "a variable for the Compose file: NAME=VALUE, or NAME to pass on your own value")
 	flags.StringVar(&f.context, "context", "", "the same as CONTEXT (default: the Dockerfile's folder, else the spec's, else this folder)")
-	flags.StringArrayVar(&f.namedContexts, "build-context", nil, "NAME=FOLDER or NAME=docker-image://IMAGE, for FROM NAME and --from=NAME")
+	flags.StringArrayVar(&f.namedContexts, "build-context", nil, "NAME=FOLDER, NAME=GIT_URL or NAME=docker-image://IMAGE, for FROM NAME and --from=NAME")
 	flags.StringArrayVar(&f.args, "build-arg", nil, "NAME=VALUE for an ARG, or NAME to use your environment variable of that name")
+	flags.StringArrayVar(&f.secrets, "secret", nil, "id=ID,src=FILE or id=ID,env=VARIABLE, for RUN --mount=type=secret; it is never stored")
+	flags.StringArrayVar(&f.sshKeys, "ssh", nil, "ID=KEY_FILE[,KEY_FILE], for RUN --mount=type=ssh; the usual ID is default")
+	flags.StringArrayVar(&f.labels, "label", nil, "NAME=VALUE, added to the template's labels")
+	flags.StringVar(&f.network, "network", "", "none keeps every step off the network; default and host leave the build's allowlist as it is")
+	flags.StringVar(&f.progress, "progress", "", "quiet and none are the same as --quiet; any other value prints plain lines")
 	flags.StringVar(&f.target, "target", "", "the Dockerfile's stage to build (default: the last)")
 	flags.StringVar(&f.platform, "platform", "", "fail unless guests have this platform, which is linux/amd64")
 	flags.BoolVar(&f.noCache, "no-cache", false, "run every step again, ignoring the build cache")
 	flags.BoolVarP(&f.quiet, "quiet", "q", false, "print only the template's name")
+	// These flags of docker build ask for what every build does anyway.
+	for _, name := range []string{"pull", "load", "rm", "force-rm"} {
+		flags.Bool(name, true, "")
+		cobra.CheckErr(flags.MarkHidden(name))
+	}
 	flags.SetNormalizeFunc(func(_ *pflag.FlagSet, name string) pflag.NormalizedName {
 		if name == "file" {
 			return "dockerfile"

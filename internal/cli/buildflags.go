@@ -19,7 +19,7 @@ import (
 const stdinPath = "-"
 
 // read turns the arguments of `template build` into a build. It reads the spec and the Dockerfile, but does not call the server.
-func (f buildFlags) read(args []string) (*localBuild, error) {
+func (f buildFlags) read(args []string, fetched *fetchedContexts) (*localBuild, error) {
 	if len(args) > 0 && f.context != "" {
 		return nil, api.Invalid("context", "it is given both as an argument and as --context", "Remove one of the two.")
 	} else if len(args) > 0 {
@@ -27,6 +27,9 @@ func (f buildFlags) read(args []string) (*localBuild, error) {
 	}
 	if f.platform != "" && !recipe.IsGuestPlatform(f.platform) {
 		return nil, api.Invalid("platform", fmt.Sprintf("guests are linux/amd64, not %.80q", f.platform), "Remove --platform.")
+	}
+	if err := f.fetchContexts(fetched); err != nil {
+		return nil, err
 	}
 	build := &localBuild{names: f.names(), namedContexts: map[string]buildContext{}}
 	if err := f.readSource(build); err != nil {
@@ -81,14 +84,22 @@ func (f buildFlags) readSource(build *localBuild) (err error) {
 func (f buildFlags) applyOptions(build *localBuild) error {
 	request := &build.request
 	request.NoCache, request.Target = f.noCache, cmp.Or(f.target, request.Target)
-	for _, arg := range f.args {
-		name, value, given := strings.Cut(arg, "=")
-		if !given {
-			value, given = os.LookupEnv(name)
-		}
-		if given { // otherwise the ARG keeps its default, as in Docker
-			setEntry(&request.BuildArgs, name, value)
-		}
+	for name, value := range f.buildArgs() {
+		setEntry(&request.BuildArgs, name, value)
+	}
+	for _, label := range f.labels {
+		name, value, _ := strings.Cut(label, "=")
+		setEntry(&request.Labels, name, value)
+	}
+	switch f.network {
+	case "none":
+		request.Network.BuildAllow = []string{}
+	case "", "default", "host":
+	default:
+		return api.Invalid("--network", fmt.Sprintf("there is no network %.80q", f.network), "Give none, or list the hosts that steps may reach in a spec's network.build_allow.")
+	}
+	if err := f.readSecrets(request); err != nil {
+		return err
 	}
 	for _, flag := range f.namedContexts {
 		name, source, _ := strings.Cut(flag, "=")
@@ -103,6 +114,21 @@ func (f buildFlags) applyOptions(build *localBuild) error {
 		}
 	}
 	return nil
+}
+
+// buildArgs returns the values of the --build-arg flags.
+func (f buildFlags) buildArgs() map[string]string {
+	args := map[string]string{}
+	for _, arg := range f.args {
+		name, value, given := strings.Cut(arg, "=")
+		if !given {
+			value, given = os.LookupEnv(name)
+		}
+		if given { // otherwise the ARG keeps its default, as in Docker
+			args[name] = value
+		}
+	}
+	return args
 }
 
 var notInName = regexp.MustCompile(`[^a-z0-9]+`)
@@ -142,7 +168,7 @@ func readDockerfile(path string) (string, error) {
 	if err != nil || strings.TrimSpace(string(text)) == "" {
 		return "", api.Invalid("Dockerfile", cmp.Or(err, fmt.Errorf("%s is empty", path)).Error(), "Give the path of a Dockerfile, saved as UTF-8.")
 	}
-	return string(text), nil
+	return string(text), otherFormat("Dockerfile", path, text)
 }
 
 func checkFolder(input, dir string) error {

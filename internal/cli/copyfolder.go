@@ -20,15 +20,19 @@ func downloadFolder(ctx context.Context, sandbox *client.Sandbox, source, target
 	if err := os.MkdirAll(target, 0o777); err != nil {
 		return err
 	}
-	// The guest is not trusted: whatever names and links it sends, nothing is written outside this root.
-	root, err := os.OpenRoot(target)
+	reader, writer := io.Pipe()
+	defer reader.Close()
+	go func() { writer.CloseWithError(sandbox.ReadArchive(ctx, source, writer)) }()
+	return extractInto(target, reader)
+}
+
+// extractInto unpacks a tar archive. The archive is not trusted: whatever names and links it has, nothing is written outside dir.
+func extractInto(dir string, reader io.Reader) error {
+	root, err := os.OpenRoot(dir)
 	if err != nil {
 		return err
 	}
 	defer root.Close()
-	reader, writer := io.Pipe()
-	defer reader.Close()
-	go func() { writer.CloseWithError(sandbox.ReadArchive(ctx, source, writer)) }()
 	for archive := tar.NewReader(reader); ; {
 		header, err := archive.Next()
 		if errors.Is(err, io.EOF) {
@@ -47,6 +51,12 @@ func extract(root *os.Root, header *tar.Header, content io.Reader) error {
 	name, mode := filepath.Clean(header.Name), fs.FileMode(header.Mode).Perm()
 	if header.Typeflag == tar.TypeDir {
 		return root.MkdirAll(name, mode|0o700)
+	}
+	if header.Typeflag == tar.TypeXGlobalHeader {
+		return nil
+	}
+	if err := root.MkdirAll(filepath.Dir(name), 0o777); err != nil {
+		return err
 	}
 	if err := root.Remove(name); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err

@@ -14,7 +14,7 @@ type localBuild struct {
 	request api.TemplateRequest
 	// names holds each name to build the template under.
 	names []string
-	// context is the main context. It is not used if the request already has the digest of an upload.
+	// context is the main context. It has no folder if the request came with the digest of an upload.
 	context       buildContext
 	namedContexts map[string]buildContext
 }
@@ -34,12 +34,15 @@ func (b *localBuild) addNamedContext(name, source, dir string) {
 
 // run uploads the contexts, and builds the template under each of its names. It calls built after each success.
 func (b *localBuild) run(ctx context.Context, server *client.Client, built func(name string)) error {
+	if b.request.Context != "" {
+		b.context.dir = ""
+	}
 	if err := b.upload(ctx, server); err != nil {
 		return err
 	}
 	for _, name := range b.names {
 		b.request.Name = name
-		template, err := server.BuildTemplate(ctx, b.request)
+		template, err := b.send(ctx, server)
 		if err != nil {
 			return err
 		}
@@ -47,6 +50,19 @@ func (b *localBuild) run(ctx context.Context, server *client.Client, built func(
 		b.request.NoCache = false // the other names get the steps that have just run
 	}
 	return nil
+}
+
+// send asks for the build. If a base turns out to have ONBUILD triggers that read a context, it uploads the whole folders and asks again.
+func (b *localBuild) send(ctx context.Context, server *client.Client) (api.Template, error) {
+	template, err := server.BuildTemplate(ctx, b.request)
+	if err == nil || api.AsError(err).Context[recipe.WholeContextKey] != true {
+		return template, err
+	}
+	b.request.WholeContext = true
+	if err := b.upload(ctx, server); err != nil {
+		return template, err
+	}
+	return server.BuildTemplate(ctx, b.request)
 }
 
 // upload sends the files that the build may read, and puts their digests in the request.
@@ -63,7 +79,7 @@ func (b *localBuild) upload(ctx context.Context, server *client.Client) error {
 		setEntry(&b.request.NamedContexts, name, digest)
 	}
 	patterns, err := b.patterns("")
-	if err == nil && len(patterns) > 0 && b.request.Context == "" {
+	if err == nil && len(patterns) > 0 && b.context.dir != "" {
 		b.request.Context, err = b.context.upload(ctx, server, patterns)
 	}
 	return err
@@ -71,7 +87,9 @@ func (b *localBuild) upload(ctx context.Context, server *client.Client) error {
 
 // patterns lists what the build may read from the context of this name. The main context's name is empty.
 func (b *localBuild) patterns(name string) (patterns []string, _ error) {
-	if b.request.Dockerfile != "" {
+	if b.request.WholeContext {
+		return []string{"."}, nil
+	} else if b.request.Dockerfile != "" {
 		return recipe.ContextPatterns(b.request.Dockerfile, name)
 	}
 	for _, step := range b.request.BuildSteps {

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -11,6 +12,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/tailscale/hujson"
 	"go.yaml.in/yaml/v3"
 
 	"mitos.run/mitos/api"
@@ -21,18 +23,32 @@ import (
 // readSpec reads a template's spec, either bare or inside a SandboxTemplate object. An image file's path is relative to the spec's folder.
 func readSpec(path string) (spec api.TemplateSpec, err error) {
 	text, err := textfile.Read(path)
-	if err == nil {
-		if spec, err = parseSpec(text); err != nil {
-			err = fmt.Errorf("%s: %s", path, strings.TrimPrefix(strings.Join(strings.Fields(err.Error()), " "), "yaml: "))
-		}
-	}
 	if err != nil {
-		return spec, api.Invalid("spec", err.Error(),
-			"Write YAML or JSON, saved as UTF-8, with the fields image, build_steps, init, start, ready, volumes, resources, network and isolation. "+
-				`Quote a line that begins with a symbol or holds ": ".`)
+		return spec, api.Invalid("spec", err.Error(), "Give the path of a YAML or JSON file, saved as UTF-8.")
+	}
+	if spec, err = parseSpec(text); err != nil {
+		return spec, explainSpec(path, text, err)
 	}
 	spec.Image, err = client.ResolveImage(strings.TrimSpace(spec.Image), filepath.Dir(path))
 	return spec, err
+}
+
+// withoutJSONComments blanks the comments and trailing commas of JSON, and keeps its lines where they are. It returns other text as it is.
+func withoutJSONComments(text []byte) []byte {
+	if standard, err := hujson.Standardize(append(slices.Clone(text), '\n')); err == nil {
+		return standard
+	}
+	return text
+}
+
+var jsonStart = regexp.MustCompile(`^\s*(//|/\*|\{\s*("|//|/\*))`)
+
+// jsonSyntaxError describes the mistake in a text that is meant as JSON, where YAML's parser would blame a comment. It returns nil for other text.
+func jsonSyntaxError(text []byte) error {
+	if _, err := hujson.Parse(append(slices.Clone(text), '\n')); err != nil && jsonStart.Match(text) {
+		return errors.New(strings.TrimPrefix(err.Error(), "hujson: "))
+	}
+	return nil
 }
 
 var jsonEscape = regexp.MustCompile(`(?i)(\\ud[89a-f]..){2}|\\.`)
@@ -44,6 +60,7 @@ func parseSpec(text []byte) (api.TemplateSpec, error) {
 		Metadata   any
 		Spec       api.TemplateSpec
 	}
+	text = withoutJSONComments(text)
 	// YAML accepts all JSON except characters that are escaped as surrogate pairs, so decode those first.
 	if json.Valid(text) {
 		text = jsonEscape.ReplaceAllFunc(text, func(escape []byte) []byte {
@@ -56,9 +73,9 @@ func parseSpec(text []byte) (api.TemplateSpec, error) {
 	}
 	var document yaml.Node
 	if err := yaml.Unmarshal(text, &document); err != nil {
-		return object.Spec, err
+		return object.Spec, cmp.Or(jsonSyntaxError(text), err)
 	}
-	if err := refuseTags(&document, strings.Split(string(text), "\n")); err != nil {
+	if err := refuseMisread(&document, false, strings.Split(string(text), "\n")); err != nil {
 		return object.Spec, err
 	}
 	text = inSnakeCase(&document, text)
@@ -81,24 +98,11 @@ func parseSpec(text []byte) (api.TemplateSpec, error) {
 	return object.Spec, nil
 }
 
-// refuseTags catches a step such as `! grep -q x file`, whose first word YAML would take for a tag, and drop.
-func refuseTags(node *yaml.Node, lines []string) (err error) {
-	if node.Kind == yaml.ScalarNode && node.Line <= len(lines) {
-		if line := []rune(lines[node.Line-1]); node.Column <= len(line) && line[node.Column-1] == '!' {
-			return fmt.Errorf("line %d: YAML reads the ! as a tag", node.Line)
-		}
-	}
-	for _, child := range node.Content {
-		err = errors.Join(err, refuseTags(child, lines))
-	}
-	return err
-}
-
 // inSnakeCase renames the fields that a Kubernetes object spells in camel case. It edits the text in place, so that errors keep
 // their line numbers.
 func inSnakeCase(document *yaml.Node, text []byte) []byte {
 	renamed := map[string]string{
-		"buildSteps": "build_steps", "buildArgs": "build_args", "buildAllow": "build_allow", "namedContexts": "named_contexts",
+		"buildSteps": "build_steps", "buildArgs": "build_args", "buildAllow": "build_allow", "namedContexts": "named_contexts", "wholeContext": "whole_context",
 		"mountPath": "mount_path", "forkPolicy": "fork_policy",
 	}
 	lines := strings.Split(string(text), "\n")

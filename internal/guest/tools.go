@@ -24,9 +24,9 @@ type ToolError string
 
 func (e ToolError) Error() string { return string(e) }
 
-// Pack writes the guest files that the patterns match as a tar archive. A file is stored under its base name, and a folder as its contents.
-func (c *Client) Pack(ctx context.Context, patterns []string, w io.Writer) error {
-	return c.runTool(ctx, protocol.ToolPack, protocol.Pack{Patterns: patterns}, nil, func(r io.Reader) error { return membersToTar(r, w) })
+// Pack writes the guest files that the request selects as a tar archive. A file is stored under its base name, and a folder as its contents.
+func (c *Client) Pack(ctx context.Context, request protocol.Pack, w io.Writer) error {
+	return c.runTool(ctx, protocol.ToolPack, request, nil, func(r io.Reader) error { return membersToTar(r, w) })
 }
 
 // Unpack unpacks a tar archive in the guest, and keeps its owners and special files.

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"maps"
 	"os"
 	"slices"
 	"strings"
@@ -41,16 +42,23 @@ type build struct {
 	// sources holds a running VM for each stage that a COPY --from reads.
 	sources map[*recipe.Stage]*vm.VM
 	// uploads holds the build contexts that have been loaded, by digest.
-	uploads  map[string]upload
-	cleanups []func()
+	uploads map[string]upload
+	// hostname is the host name of the steps' VMs, if the request chose one.
+	hostname string
+	sshKeys  map[string]*sshKeys
+	// savedCaches holds the key of each cache mount that this build has saved.
+	savedCaches map[store.ID]bool
+	cleanups    []func()
 }
 
 // Build builds a template. An existing template of the same name stays in service until the build has succeeded.
 func (s *Store) Build(ctx context.Context, org string, request api.TemplateRequest) (api.Template, error) {
-	if err := cmp.Or(checkName(request.Name, request.Edition), checkSpec(request.TemplateSpec), s.Host.Offers(request.Isolation)); err != nil {
+	if err := cmp.Or(checkName(request.Name, request.Edition), checkSpec(request.TemplateSpec), checkSecrets(request), s.Host.Offers(request.Isolation)); err != nil {
 		return api.Template{}, err
 	}
-	return s.build(ctx, org, request, api.Resources{})
+	secrets := newRedactor(request.Secrets)
+	built, err := s.build(secrets.redactProgress(ctx), org, request, api.Resources{})
+	return built, secrets.redactError(err)
 }
 
 // lockTemplate serialises builds and pulls of one name, so that each finds the previous one's work in the cache.
@@ -85,10 +93,13 @@ func (s *Store) tryBuild(ctx context.Context, org string, request api.TemplateRe
 	b := &build{
 		Store: s, ctx: ctx, org: org, request: request, scope: scope, writer: s.Chunks.In(scope.ID).NewWriter(ctx),
 		bases: map[*recipe.Base]*base{}, layers: map[store.ID]layer{}, finished: map[*recipe.Stage]stageState{}, sources: map[*recipe.Stage]*vm.VM{},
-		uploads: map[string]upload{},
+		uploads: map[string]upload{}, savedCaches: map[store.ID]bool{},
 	}
 	defer b.close()
 	if b.policy, err = s.buildPolicy(request.Network); err != nil {
+		return api.Template{}, err
+	}
+	if b.sshKeys, err = parseSSHKeys(request.SSHKeys); err != nil {
 		return api.Template{}, err
 	}
 	if b.work, err = scope.Stage("template-"); err != nil {
@@ -130,6 +141,8 @@ func (b *build) makeTemplate(firstSize api.Resources) (*template, error) {
 		return nil, err
 	}
 	final := plan.Final()
+	b.hostname = plan.Hostname
+	maps.Copy(final.Labels, b.request.Labels)
 	root := b.bases[final.Base]
 	t, err := stageTemplate(b.scope, b.work, record{
 		Name: b.request.Name, Spec: b.request.TemplateSpec, Base: final.Base.Name, ImageID: root.imageID,
@@ -138,6 +151,9 @@ func (b *build) makeTemplate(firstSize api.Resources) (*template, error) {
 	})
 	if err != nil {
 		return nil, err
+	}
+	if t.startStep() != nil {
+		t.Defaults.StopSignal = final.StopSignal
 	}
 	t.Spec.BuildArgs = nil // they may hold secrets, so they are not stored
 	t.setStack(root)
@@ -188,7 +204,7 @@ func (b *build) isUnchanged(t, old *template) bool {
 	same.Overlays, shape.Overlays = old.Overlays, old.Overlays
 	same.Defaults.Interpreter, same.CreatedAt = old.Defaults.Interpreter, old.CreatedAt
 	// The ID already covers the files that steps copy, so other changes to the build context do not matter.
-	same.Spec.Context, same.Spec.NamedContexts = old.Spec.Context, old.Spec.NamedContexts
+	same.Spec.Context, same.Spec.NamedContexts, same.Spec.WholeContext = old.Spec.Context, old.Spec.NamedContexts, old.Spec.WholeContext
 	old.replacing.RLock()
 	defer old.replacing.RUnlock()
 	found, err := b.openSnapshot(old, shape)

@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"net/url"
 	"os"
+	"strings"
 
 	"mitos.run/mitos/internal/network/egress"
 	"mitos.run/mitos/internal/storage/filetree"
@@ -48,6 +49,9 @@ func (b *build) Download(address, checksum string) (filetree.Entry, error) {
 	if tree, err = b.storeStream(response.Body); err != nil {
 		return filetree.Entry{}, err
 	}
+	if modified, err := http.ParseTime(response.Header.Get("Last-Modified")); err == nil {
+		tree[0].Modified = modified.UnixNano()
+	}
 	files, err := tree.Save(b.writer)
 	if err != nil {
 		return filetree.Entry{}, err
@@ -61,7 +65,7 @@ func (b *build) get(address string, known validators) (*http.Response, error) {
 	if err != nil {
 		return nil, fs.ErrInvalid
 	}
-	for header, value := range map[string]string{"If-None-Match": known.ETag, "If-Modified-Since": known.Modified} {
+	for header, value := range map[string]string{"If-None-Match": known.ETag, "If-Modified-Since": known.Modified, "Authorization": b.authorizationFor(request.URL)} {
 		if value != "" {
 			request.Header.Set(header, value)
 		}
@@ -79,6 +83,19 @@ func (b *build) get(address string, known validators) (*http.Response, error) {
 	}
 	return response, err
 }
+
+// authorizationFor returns the Authorization header that the build's secrets give for a URL's host, or "".
+// Go's client drops the header when a redirect leads to another domain.
+func (b *build) authorizationFor(address *url.URL) string {
+	header := b.secretLine("HTTP_AUTH_HEADER_" + address.Hostname())
+	if token := b.secretLine("HTTP_AUTH_TOKEN_" + address.Hostname()); header == "" && token != "" {
+		return "Bearer " + token
+	}
+	return header
+}
+
+// secretLine returns a secret without the line end that a file gives it, or "" if the build has no such secret.
+func (b *build) secretLine(id string) string { return strings.TrimSpace(string(b.request.Secrets[id])) }
 
 // storeStream is like storeFile, for content whose size is not known in advance.
 func (b *build) storeStream(content io.Reader) (filetree.Tree, error) {

@@ -44,7 +44,7 @@ func (b *build) runStages(plan recipe.Recipe) (last stageState, err error) {
 }
 
 func (b *build) runStage(stage *recipe.Stage) (state stageState, err error) {
-	worker := &worker{build: b}
+	worker := b.newWorker()
 	defer func() { err = errors.Join(err, worker.stop()) }()
 	state, pending := b.replayCached(stage)
 	for _, step := range pending {
@@ -98,14 +98,17 @@ func (b *build) runStep(w *worker, step *recipe.Step, before stageState) (layer,
 }
 
 // start boots a VM on a stage's current state. Its scratch disk is large enough for any step.
-func (b *build) start(o stageState) (*vm.VM, error) {
+func (b *build) start(o stageState) (*vm.VM, error) { return b.startWithSize(o, b.shape) }
+
+// startWithSize is like start, with the CPUs and the memory of size in place of the template's.
+func (b *build) startWithSize(o stageState, size vmm.Shape) (*vm.VM, error) {
 	disks, err := b.disksOf(o)
 	if err != nil {
 		return nil, err
 	}
-	given := Disks{Shape: vmm.Shape{CPUs: b.shape.CPUs, MemoryMiB: b.shape.MemoryMiB, DiskMiB: maxLayer >> 20, Overlays: len(disks) - 1}}
+	given := Disks{Shape: vmm.Shape{CPUs: size.CPUs, MemoryMiB: size.MemoryMiB, DiskMiB: maxLayer >> 20, Overlays: len(disks) - 1}}
 	for _, d := range disks {
 		given.ReadOnly = append(given.ReadOnly, d.path)
 	}
-	return b.Boot(b.ctx, newDir(b.scope), given, "")
+	return b.Boot(b.ctx, newDir(b.scope), given, b.hostname)
 }

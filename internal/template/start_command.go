@@ -10,7 +10,9 @@ import (
 	"time"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/telemetry/progress"
+	"mitos.run/mitos/internal/template/image"
 	"mitos.run/mitos/internal/template/recipe"
 	"mitos.run/mitos/internal/util/bounded"
 )
@@ -18,6 +20,9 @@ import (
 const (
 	// startProcess is the process ID that the start command has in every sandbox.
 	startProcess = "start"
+
+	// stopTimeout is the time that docker stop gives a container.
+	stopTimeout = 10 * time.Second
 
 	readyTimeout = 5 * time.Minute
 	// guessTimeout limits the wait for a start command when the template has no readiness check.
@@ -80,12 +85,7 @@ func (p provisioner) start(ctx context.Context, t *template) error {
 // Without a check, it waits for an exposed port to listen, or else for the workload to stop using the CPU.
 func (p provisioner) awaitReady(ctx context.Context, t *template, exited <-chan struct{}) error {
 	if len(t.Launch.Check) > 0 {
-		command := p.defaults.Command(probeTimeout, t.Launch.Check...)
-		command.Dir = t.StartDir
-		if ready, err := poll(ctx, readyTimeout, func() (bool, error) { return p.succeeds(ctx, command) }); ready || err != nil {
-			return err
-		}
-		return fmt.Errorf("it was not ready within %s: %.200q never succeeded", readyTimeout, strings.Join(t.Launch.Check, " "))
+		return p.awaitCheck(ctx, t)
 	}
 	ports, isIdle := tcpPorts(t.Launch.Ports), p.idleCheck(ctx)
 	ready, err := poll(ctx, guessTimeout, func() (bool, error) {
@@ -119,13 +119,48 @@ func (p provisioner) idleCheck(ctx context.Context) func() (bool, error) {
 	}
 }
 
+// awaitCheck runs the template's readiness check until it passes.
+func (p provisioner) awaitCheck(ctx context.Context, t *template) error {
+	options := t.Launch.CheckOptions
+	command := p.defaults.Command(min(cmp.Or(options.Timeout, probeTimeout), stepTimeout), t.Launch.Check...)
+	command.Dir = t.StartDir
+	limit := readyLimit(options)
+	pause := min(max(options.StartInterval, readyPoll), limit)
+	if ready, err := pollEvery(ctx, pause, limit, func() (bool, error) { return p.succeeds(ctx, command) }); ready || err != nil {
+		return err
+	}
+	return fmt.Errorf("it was not ready within %s: %.200q never succeeded", limit, strings.Join(t.Launch.Check, " "))
+}
+
+// readyLimit returns how long a readiness check may keep failing: until Docker would call a container unhealthy,
+// but at least readyTimeout, since a guest may be much slower than the machine that the options were chosen for.
+func readyLimit(options image.CheckOptions) time.Duration {
+	const defaultInterval, defaultRetries = 30 * time.Second, 3
+	seconds := options.StartPeriod.Seconds() + float64(cmp.Or(options.Retries, defaultRetries))*cmp.Or(options.Interval, defaultInterval).Seconds()
+	return max(readyTimeout, time.Duration(min(seconds, stepTimeout.Seconds()))*time.Second)
+}
+
+// StopStartCommand sends the template's stop signal to the start command, and waits up to stopTimeout for the command to end.
+// It reports no failure, because the sandbox ends either way.
+func (d Defaults) StopStartCommand(ctx context.Context, agent *guest.Client) {
+	ctx, cancel := context.WithTimeout(ctx, stopTimeout)
+	defer cancel()
+	if agent.Signal(ctx, startProcess, d.StopSignal) == nil {
+		_, _ = agent.Follow(ctx, startProcess, api.Offsets{}, func(api.Event) error { return nil })
+	}
+}
+
 func poll(ctx context.Context, limit time.Duration, check func() (bool, error)) (bool, error) {
+	return pollEvery(ctx, readyPoll, limit, check)
+}
+
+func pollEvery(ctx context.Context, pause, limit time.Duration, check func() (bool, error)) (bool, error) {
 	for deadline := time.Now().Add(limit); ; {
 		if done, err := check(); done || err != nil || time.Now().After(deadline) {
 			return done, err
 		}
 		select {
-		case <-time.After(readyPoll):
+		case <-time.After(pause):
 		case <-ctx.Done():
 			return false, context.Cause(ctx)
 		}

@@ -23,20 +23,32 @@ func (o stageState) after(l layer) stageState {
 	return stageState{o.base, append(slices.Clip(o.layers), l), store.SumOf(l.key, l.File)}
 }
 
-// keyOf returns a step's cache key. The key is not known while the step copies from a stage that still has steps to run.
+// keyOf returns a step's cache key. The key is not known while the step reads from a stage that still has steps to run.
 func (b *build) keyOf(step *recipe.Step, before stageState) (key store.ID, known bool) {
 	var source store.ID
+	var stages []*recipe.Stage
 	switch action := step.Action.(type) {
 	case recipe.Copy:
-		if action.From != nil {
-			from, pending := b.replayCached(action.From)
-			source = from.result
-			if len(pending) > 0 {
-				return key, false
-			}
+		stages = append(stages, action.From)
+	case recipe.Run:
+		for _, mount := range action.Mounts {
+			stages = append(stages, mount.From)
 		}
 	case recipe.Capture:
 		source = store.SumOf(before.base.template.CreatedAt)
+	}
+	for i, stage := range stages {
+		if stage == nil {
+			continue
+		}
+		from, pending := b.replayCached(stage)
+		if len(pending) > 0 {
+			return key, false
+		} else if i == 0 {
+			source = from.result
+		} else {
+			source = store.SumOf(source, i, from.result)
+		}
 	}
 	return store.SumOf(before.result, networkKey(b.request.Name, b.request.Network), step.Kind, step.Action, source), true
 }

@@ -17,6 +17,7 @@ import (
 	"regexp"
 	"strings"
 	"sync"
+	"syscall"
 	"time"
 
 	"mitos.run/mitos/api"
@@ -49,6 +50,8 @@ type Defaults struct {
 	Volumes     []api.Volume `json:"volumes,omitempty"`
 	// Docker says that Docker's daemon is started whenever a guest boots.
 	Docker bool `json:"docker,omitempty"`
+	// StopSignal, if set, is sent to the start command before a sandbox ends.
+	StopSignal syscall.Signal `json:"stop_signal,omitempty"`
 }
 
 // Dir returns the working directory, against which relative paths are resolved.

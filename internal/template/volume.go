@@ -66,7 +66,7 @@ func (p provisioner) fillVolume(ctx context.Context, disk int, volume api.Volume
 		return err
 	}
 	defer spool.Close()
-	if err := p.guest.Pack(ctx, []string{volume.MountPath}, upTo(volume.Size, spool)); err != nil {
+	if err := p.guest.Pack(ctx, protocol.Pack{Patterns: []string{volume.MountPath}}, upTo(volume.Size, spool)); err != nil {
 		return err
 	}
 	if _, err := spool.Seek(0, io.SeekStart); err != nil {
@@ -85,7 +85,7 @@ func (p provisioner) shareVolumes(ctx context.Context) error {
 			continue
 		}
 		if volume.Size != "" {
-			if err := p.guest.Pack(ctx, []string{volume.MountPath}, upTo(volume.Size, io.Discard)); err != nil {
+			if err := p.guest.Pack(ctx, protocol.Pack{Patterns: []string{volume.MountPath}}, upTo(volume.Size, io.Discard)); err != nil {
 				return volumeFailure(index, volume, err)
 			}
 		}

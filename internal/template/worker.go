@@ -1,7 +1,6 @@
 package template
 
 import (
-	"archive/tar"
 	"cmp"
 	"context"
 	"errors"
@@ -11,11 +10,8 @@ import (
 	"mitos.run/mitos/api"
 	"mitos.run/mitos/internal/guest"
 	"mitos.run/mitos/internal/guest/protocol"
-	"mitos.run/mitos/internal/storage/filetree"
 	"mitos.run/mitos/internal/storage/store"
-	"mitos.run/mitos/internal/template/image"
 	"mitos.run/mitos/internal/template/recipe"
-	"mitos.run/mitos/internal/util/pipe"
 	"mitos.run/mitos/internal/vm"
 )
 
@@ -27,7 +23,11 @@ type worker struct {
 	*build
 	machine  *vm.VM
 	hasShell bool
+	// stagedCaches holds the digest of each cache mount's content in the VM, by the cache's key.
+	stagedCaches map[store.ID]store.ID
 }
+
+func (b *build) newWorker() *worker { return &worker{build: b, stagedCaches: map[store.ID]store.ID{}} }
 
 func (w *worker) stop() error {
 	machine := w.machine
@@ -35,7 +35,13 @@ func (w *worker) stop() error {
 	if machine == nil {
 		return nil
 	}
-	return machine.Destroy(context.Canceled)
+	clear(w.stagedCaches)
+	err := machine.Destroy(context.Canceled)
+	if len(w.request.Secrets) > 0 {
+		// A step may have written a secret to a temporary file, so free the VM's disk at once.
+		err = errors.Join(err, w.scope.CollectDisks())
+	}
+	return err
 }
 
 func (w *worker) apply(step *recipe.Step, before stageState) (err error) {
@@ -116,85 +122,16 @@ func (w *worker) run(step *recipe.Step, action recipe.Run) error {
 	if err := w.machine.Mkdir(w.ctx, action.Dir, action.User); err != nil {
 		return w.explain(step, err)
 	}
+	if len(w.request.Secrets) > 0 {
+		w.machine.Machine.MarkSecret()
+	}
 	if action.Offline {
 		w.machine.Allow(nil, nil)
 	} else {
 		w.machine.Allow(w.policy, nil)
 	}
-	return p.runStep(w.ctx, step, guest.Command{Argv: action.Argv, Env: action.Env, Dir: action.Dir, User: action.User, Timeout: stepTimeout})
-}
-
-func (w *worker) copy(action recipe.Copy) error {
-	write := func(archive io.Writer) error { return w.writeSources(action.Sources, archive) }
-	if action.From != nil {
-		if w.sources[action.From] == nil {
-			built, _ := w.replayCached(action.From)
-			source, err := w.start(built)
-			if err != nil {
-				return err
-			}
-			w.sources[action.From] = source
-		}
-		write = func(archive io.Writer) error { return w.sources[action.From].Pack(w.ctx, action.Patterns, archive) }
-	}
-	return pipe.Run(write, func(archive io.Reader) error {
-		return w.machine.Unpack(w.ctx, protocol.Unpack{Path: action.Path, Owner: action.Owner, Mode: action.Mode}, archive)
+	return w.withMounts(step, action.Mounts, func(added []string) error {
+		env := recipe.MergeVariables(action.ProxyEnv, action.Env, added)
+		return p.runStep(w.ctx, step, guest.Command{Argv: action.Argv, Env: env, Dir: action.Dir, User: action.User, Timeout: stepTimeout})
 	})
-}
-
-func (w *worker) writeSources(sources []recipe.Source, out io.Writer) error {
-	archive := tar.NewWriter(out)
-	for _, source := range sources {
-		if source.Extract {
-			if extracted, err := w.extract(source.Files, archive); err != nil {
-				return err
-			} else if extracted {
-				continue
-			}
-		}
-		err := source.Files.Read(w.ctx, w.Chunks, func(entry filetree.Entry, content io.WriterTo) error {
-			header := entry.Header()
-			if source.SingleFile {
-				header.PAXRecords = map[string]string{guest.SingleFileRecord: "1"}
-			}
-			if err := archive.WriteHeader(header); err != nil {
-				return err
-			}
-			_, err := content.WriteTo(archive)
-			return err
-		})
-		if err != nil {
-			return err
-		}
-	}
-	return archive.Close()
-}
-
-// extract copies the members of an archive file to out. If the file is not an archive, it writes nothing and returns false.
-func (w *worker) extract(file filetree.Tree, out *tar.Writer) (extracted bool, _ error) {
-	err := pipe.Run(func(content io.Writer) error {
-		return file.Read(w.ctx, w.Chunks, func(_ filetree.Entry, from io.WriterTo) error { _, err := from.WriteTo(content); return err })
-	}, func(content io.Reader) error {
-		plain, err := image.Decompress(content)
-		for archive := tar.NewReader(plain); err == nil; {
-			var header *tar.Header
-			if header, err = archive.Next(); err != nil {
-				break
-			}
-			extracted, header.Format = true, tar.FormatPAX
-			if header.Typeflag == tar.TypeXGlobalHeader {
-				continue
-			} else if header.Typeflag == tar.TypeGNUSparse {
-				header.Typeflag = tar.TypeReg
-			}
-			if err = out.WriteHeader(header); err == nil {
-				_, err = io.Copy(out, archive)
-			}
-		}
-		if !extracted || errors.Is(err, io.EOF) {
-			return nil
-		}
-		return err
-	})
-	return extracted, err
 }

@@ -28,11 +28,15 @@ const uniqueWord = "$(cat /proc/sys/kernel/random/uuid)"
 
 // buildSpec builds a template and returns the build's log.
 func (n *node) buildSpec(name string, spec api.TemplateSpec) (string, error) {
+	return n.buildRequest(api.TemplateRequest{Name: name, TemplateSpec: spec})
+}
+
+func (n *node) buildRequest(request api.TemplateRequest) (string, error) {
 	var log strings.Builder
 	c, err := client.New(n.t.Context(), client.Options{URL: n.URL, Token: n.token, Progress: func(line string) { log.WriteString(line + "\n") }})
 	require.NoError(n.t, err)
 	defer c.Close()
-	_, err = c.BuildTemplate(n.t.Context(), api.TemplateRequest{Name: name, TemplateSpec: spec})
+	_, err = c.BuildTemplate(n.t.Context(), request)
 	return log.String(), err
 }
 
@@ -190,7 +194,7 @@ CMD ["8080"]
 	term.try("template", "build", "--name", "app", "-f", "Dockerfile").requireFailure(t, api.CodeBuildFailed, ".dockerignore")
 	term.save("Dockerfile", "FROM shell\nCOPY a b /file")
 	term.try("template", "build", "--name", "app", "-f", "Dockerfile").requireFailure(t, api.CodeBuildFailed, "end it with a slash")
-	term.save("Dockerfile", "FROM shell\nSTOPSIGNAL 9")
+	term.save("Dockerfile", "FROM shell\nSTOPSIGNAL NOPE")
 	term.try("template", "build", "--name", "app", "-f", "Dockerfile").requireFailure(t, api.CodeInvalidInput, "line 2")
 }
 

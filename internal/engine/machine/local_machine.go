@@ -95,6 +95,10 @@ func (m *localMachine) Exercise(ctx context.Context, defaults template.Defaults)
 	return errors.Join(err, ctx.Err())
 }
 
+func (m *localMachine) StopStartCommand(ctx context.Context, defaults template.Defaults) {
+	defaults.StopStartCommand(ctx, m.Client)
+}
+
 func (m *localMachine) RefreshInterpreters(ctx context.Context, settings Settings) error {
 	if !interpreter.HasStartupVariable(settings.Variables()) {
 		return nil

@@ -111,6 +111,8 @@ type Inside interface {
 	Guest(settings Settings) service.Guest
 	// Exercise runs what a first command, code cell and fork would run, so that the real ones are quick.
 	Exercise(ctx context.Context, defaults template.Defaults) error
+	// StopStartCommand sends the template's stop signal to the start command, and gives the command some seconds to end.
+	StopStartCommand(ctx context.Context, defaults template.Defaults)
 	// RefreshInterpreters ends the template's running interpreters if the settings have variables that an interpreter reads only when it starts.
 	RefreshInterpreters(ctx context.Context, settings Settings) error
 	// DeliverSecrets puts the sandbox's secrets into the guest's memory.

@@ -87,6 +87,8 @@ func (m *fakeMachine) Exercise(context.Context, template.Defaults) error {
 	return nil
 }
 
+func (m *fakeMachine) StopStartCommand(context.Context, template.Defaults) {}
+
 func (m *fakeMachine) Snapshot(_ context.Context, into vmm.Place) (taken *snapshot.Snapshot, _ time.Duration, _ error) {
 	time.Sleep(m.world.snapshotTime)
 	err := m.inGuest("snapshot", func() (err error) {

@@ -53,7 +53,7 @@ func (s *Service) Fate(_ context.Context, id string) (reason string, _ error) {
 	return reason, nil
 }
 
-// end commits a sandbox's workspace, if it has one, and removes the sandbox. With nothing to commit, it does not wait for an operation under way.
+// end commits a sandbox's workspace, if it has one, and removes the sandbox. With nothing to commit or to stop, it does not wait for an operation under way.
 func (s *Service) end(ctx context.Context, id string, how endOptions) (done api.Commit, _ error) {
 	// A caller that hangs up still wants the sandbox ended.
 	ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
@@ -66,7 +66,7 @@ func (s *Service) end(ctx context.Context, id string, how endOptions) (done api.
 		return done, api.Invalid("request", "force commits nothing", "Leave out message, outputs and resumable.")
 	}
 	removed, err := s.removeIf(sb.ID, how.reason, func(sb *registry.Sandbox) bool {
-		return how.appliesTo(sb) && (how.Force || sb.Workspace.Name == "" && !how.hasCommitOptions())
+		return how.appliesTo(sb) && (how.Force || sb.Workspace.Name == "" && !how.hasCommitOptions() && !wantsStopSignal(sb))
 	})
 	if removed || err != nil {
 		return done, err
@@ -84,6 +84,7 @@ func (s *Service) end(ctx context.Context, id string, how endOptions) (done api.
 func (s *Service) commitAndRemove(ctx context.Context, sb *registry.Sandbox, how endOptions) (done api.Commit, err error) {
 	always := func(*registry.Sandbox) bool { return true }
 	if sb.Workspace.Name == "" && !how.hasCommitOptions() {
+		stopStartCommand(ctx, sb)
 		_, err := s.removeIf(sb.ID, how.reason, always)
 		return done, err
 	}
@@ -93,6 +94,7 @@ func (s *Service) commitAndRemove(ctx context.Context, sb *registry.Sandbox, how
 	}
 	running, err := s.runForLastCommit(ctx, sb)
 	if err == nil {
+		stopStartCommand(ctx, running)
 		done, err = s.commit(ctx, running, how.CommitRequest, outputs)
 	}
 	if err != nil {
@@ -104,6 +106,18 @@ func (s *Service) commitAndRemove(ctx context.Context, sb *registry.Sandbox, how
 	_, err = s.removeIf(sb.ID, how.reason, always)
 	s.push(ctx, sb, &done, outputs)
 	return done, err
+}
+
+// wantsStopSignal reports whether a sandbox runs, and its template has a STOPSIGNAL.
+func wantsStopSignal(sb *registry.Sandbox) bool {
+	return sb.Phase.HasVM() && sb.Defaults.StopSignal != 0
+}
+
+// stopStartCommand lets the start command of a sandbox that is about to end finish its work, if the template asks for that.
+func stopStartCommand(ctx context.Context, sb *registry.Sandbox) {
+	if wantsStopSignal(sb) {
+		sb.Machine.StopStartCommand(ctx, sb.Defaults)
+	}
 }
 
 // runForLastCommit gives a sandbox a VM if it has none, because only a guest can read the sandbox's files.

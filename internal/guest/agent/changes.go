@@ -39,9 +39,7 @@ type changeScanner struct {
 }
 
 func changes(request protocol.Changes, std stdio) error {
-	for deadline := time.Now().Add(10 * time.Second); anyCommandRuns() && time.Now().Before(deadline); time.Sleep(5 * time.Millisecond) {
-		_ = unix.Kill(-1, unix.SIGKILL) // -1 means every process except init and this one
-	}
+	killCommands()
 	s := changeScanner{packer: newPacker(std.out), discard: request.Discard, before: readLastScan(), now: map[string]fileVersion{}, children: map[string][]string{}}
 	for _, name := range slices.Sorted(maps.Keys(s.before)) {
 		s.children[path.Dir(name)] = append(s.children[path.Dir(name)], name)
@@ -50,6 +48,13 @@ func changes(request protocol.Changes, std stdio) error {
 		return err
 	}
 	return writeLastScan(s.now)
+}
+
+// killCommands kills every process except init and this tool, and waits until they have ended.
+func killCommands() {
+	for deadline := time.Now().Add(10 * time.Second); anyCommandRuns() && time.Now().Before(deadline); time.Sleep(5 * time.Millisecond) {
+		_ = unix.Kill(-1, unix.SIGKILL)
+	}
 }
 
 func anyCommandRuns() bool {

@@ -17,7 +17,7 @@ import (
 // packer writes files as members, for the pack and changes tools.
 type packer struct {
 	out *bufio.Writer
-	// named holds the first name of each file that has hard links, by device and inode.
+	// named holds the first name of each file that has hard links, by device and inode. If it is nil, every name is sent as a file.
 	named map[[2]uint64]string
 }
 
@@ -25,13 +25,19 @@ func newPacker(out *bufio.Writer) packer { return packer{out, map[[2]uint64]stri
 
 func pack(request protocol.Pack, std stdio) error {
 	p, mounts := newPacker(std.out), mountPoints()
+	if request.NoHardLinks {
+		p.named = nil
+	}
 	for _, pattern := range request.Patterns {
 		matches, err := filepath.Glob(pattern)
+		if request.As != "" {
+			matches, err = []string{pattern}, nil
+		}
 		if err != nil || len(matches) == 0 && !strings.ContainsAny(pattern, "*?[") {
 			return fmt.Errorf("%s: %w", pattern, fs.ErrNotExist)
 		}
 		for _, match := range matches {
-			if err := p.addSource(match, mounts); err != nil {
+			if err := p.addSource(match, request, mounts); err != nil {
 				return err
 			}
 		}
@@ -48,28 +54,49 @@ func mountPoints() map[string]bool {
 	return points
 }
 
-func (p packer) addSource(source string, mounts map[string]bool) error {
+func (p packer) addSource(source string, request protocol.Pack, mounts map[string]bool) error {
 	root, err := filepath.EvalSymlinks(source)
 	if err != nil {
 		return err
 	}
+	var stat unix.Stat_t
+	if request.As == "" && unix.Lstat(root, &stat) == nil && stat.Mode&unix.S_IFMT != unix.S_IFDIR {
+		return p.add(root, filepath.Base(source), &stat, protocol.SingleFile)
+	}
+	return p.addTree(root, request.As, func(path, name string) bool { return mounts[path] || !mayLeadTo(name, request.Within) })
+}
+
+// addTree sends what lies below root, except for what skip reports. If as is not empty, it also sends root itself, under that name.
+func (p packer) addTree(root, as string, skip func(path, name string) bool) error {
 	return filepath.WalkDir(root, func(path string, entry fs.DirEntry, err error) error {
-		var stat unix.Stat_t
-		if err == nil {
-			err = unix.Lstat(path, &stat)
-		}
+		name := filepath.Join(as, strings.TrimPrefix(path[len(root):], "/"))
+		skipped := path != root && skip != nil && skip(path, name)
 		switch {
-		case err != nil || path == root && entry.IsDir():
-			return err
-		case path == root:
-			return p.add(path, filepath.Base(source), &stat, protocol.SingleFile)
-		case mounts[path] && entry.IsDir():
+		case skipped && entry.IsDir():
 			return fs.SkipDir
-		case mounts[path]:
-			return nil
+		case err != nil || skipped || name == "":
+			return err
 		}
-		return p.add(path, strings.TrimPrefix(path[len(root):], "/"), &stat, 0)
+		var stat unix.Stat_t
+		if err := unix.Lstat(path, &stat); err != nil {
+			return err
+		}
+		return p.add(path, name, &stat, 0)
 	})
+}
+
+// mayLeadTo reports whether a path matches a pattern, lies inside a match, or could hold one. Every path leads to the patterns "" and ".".
+func mayLeadTo(name, pattern string) bool {
+	if pattern == "" || pattern == "." {
+		return true
+	}
+	wanted, parts := strings.Split(pattern, "/"), strings.Split(name, "/")
+	for i := range min(len(wanted), len(parts)) {
+		if matched, _ := filepath.Match(wanted[i], parts[i]); !matched {
+			return false
+		}
+	}
+	return true
 }
 
 func describeMember(name string, stat *unix.Stat_t, flags protocol.Flags) protocol.Member {
@@ -91,7 +118,7 @@ func (p packer) add(path, name string, stat *unix.Stat_t, flags protocol.Flags) 
 		if member.Target = p.named[identity]; member.Target != "" {
 			member.Flags |= protocol.HardLink
 			break
-		} else if stat.Nlink > 1 {
+		} else if stat.Nlink > 1 && p.named != nil {
 			p.named[identity] = name
 		}
 		member.Size = stat.Size

@@ -24,6 +24,8 @@ func RunTool(args []string) error {
 	}
 	tools := map[string]func(string, stdio) error{
 		protocol.ToolPack: tool(pack), protocol.ToolUnpack: tool(unpack), protocol.ToolChanges: tool(changes), protocol.ToolEdits: tool(edits),
+		protocol.ToolStage: tool(stage), protocol.ToolPackStaged: tool(packStaged), protocol.ToolRelay: tool(relay),
+		protocol.ToolMount: tool(mountStep), protocol.ToolUnmount: tool(unmountStep),
 	}
 	// Refuse to run outside a guest, where a tool could kill processes and overwrite files.
 	if _, err := os.Lstat(initramfsLink); err != nil || len(args) != 2 || tools[args[0]] == nil {

@@ -15,6 +15,12 @@ const (
 type Pack struct {
 	// Patterns are absolute, and may have wildcards.
 	Patterns []string `json:"patterns"`
+	// As, if set, sends the only source itself under this name, and not just its contents. The source is then a plain path.
+	As string `json:"as,omitempty"`
+	// Within, if set, is a pattern relative to each folder. Only its matches are sent, with the folders that could lead to them.
+	Within string `json:"within,omitempty"`
+	// NoHardLinks sends the content for every name of a file, so that the receiver can leave out any of those names.
+	NoHardLinks bool `json:"no_hard_links,omitempty"`
 }
 
 // Unpack writes members below a folder, which it creates if necessary.

@@ -33,7 +33,7 @@ func (c *Cluster) EnsureBuilt(ctx context.Context, t *v1alpha1.SandboxTemplate) 
 		}
 		if pinnedBuildID(t) != "" {
 			return api.NewError(api.CodeNotFound, "no node has the template",
-				"it cannot be rebuilt from its spec, because it was pulled or was built with arguments that are not stored", "Pull or build the template again.")
+				"it cannot be rebuilt from its spec, because it was pulled or was built with arguments, labels or secrets that are not stored", "Pull or build the template again.")
 		}
 		_, err := c.Build(ctx, t, api.TemplateRequest{TemplateSpec: APITemplate(t.Spec)}, BuildIDOf(t))
 		return err

@@ -35,7 +35,7 @@ func ObjectResources(r api.Resources) v1alpha1.Resources {
 func APITemplate(s v1alpha1.SandboxTemplateSpec) api.TemplateSpec {
 	spec := api.TemplateSpec{
 		Image: s.Image, Dockerfile: s.Dockerfile, BuildArgs: s.BuildArgs, Target: s.Target, Context: s.Context, NamedContexts: s.NamedContexts,
-		Compose: (*api.Compose)(s.Compose), Init: s.Init, Start: s.Start, Ready: s.Ready,
+		WholeContext: s.WholeContext, Compose: (*api.Compose)(s.Compose), Init: s.Init, Start: s.Start, Ready: s.Ready,
 		Resources: APIResources(s.Resources), Network: api.TemplateNetwork(s.Network), Isolation: api.Isolation(s.Isolation),
 	}
 	for _, step := range s.BuildSteps {
@@ -51,7 +51,7 @@ func APITemplate(s v1alpha1.SandboxTemplateSpec) api.TemplateSpec {
 func ObjectTemplate(s api.TemplateSpec) v1alpha1.SandboxTemplateSpec {
 	spec := v1alpha1.SandboxTemplateSpec{
 		Image: s.Image, Dockerfile: s.Dockerfile, Target: s.Target, Context: s.Context, NamedContexts: s.NamedContexts,
-		Compose: (*v1alpha1.Compose)(s.Compose), Init: s.Init, Start: s.Start, Ready: s.Ready,
+		WholeContext: s.WholeContext, Compose: (*v1alpha1.Compose)(s.Compose), Init: s.Init, Start: s.Start, Ready: s.Ready,
 		Resources: ObjectResources(s.Resources), Network: v1alpha1.TemplateNetwork(s.Network), Isolation: string(s.Isolation),
 	}
 	for _, step := range s.BuildSteps {

@@ -26,7 +26,8 @@ import (
 func (g *Gateway) BuildTemplate(ctx context.Context, request api.TemplateRequest) (built api.Template, err error) {
 	err = g.replaceTemplate(ctx, request.Name, cluster.ObjectTemplate(request.TemplateSpec), func(t *v1alpha1.SandboxTemplate) (err error) {
 		built, err = g.cluster.Build(ctx, t, request, cluster.BuildIDOf(t))
-		if len(request.BuildArgs) > 0 {
+		// The object holds none of these, so it could not reproduce the build.
+		if len(request.BuildArgs)+len(request.Labels)+len(request.Secrets)+len(request.SSHKeys) > 0 {
 			cluster.PinBuild(t, cluster.BuildIDOf(t))
 		}
 		return err

@@ -49,38 +49,6 @@ type Config struct {
 	User    string   `json:"user,omitempty"`
 }
 
-// Launch holds an image's start command and readiness check, and the settings that builds on top of the image inherit.
-type Launch struct {
-	Entrypoint []string `json:"entrypoint,omitempty"`
-	Cmd        []string `json:"cmd,omitempty"`
-	// Check is a command that succeeds once the start command is ready.
-	Check []string `json:"check,omitempty"`
-	// Ports lists the exposed ports as EXPOSE writes them, such as 80/tcp.
-	Ports   []string          `json:"ports,omitempty"`
-	Shell   []string          `json:"shell,omitempty"`
-	Labels  map[string]string `json:"labels,omitempty"`
-	OnBuild []string          `json:"on_build,omitempty"`
-}
-
-// SetCheck sets Check from the test of a HEALTHCHECK instruction.
-func (l *Launch) SetCheck(test []string) {
-	l.Check = nil
-	switch {
-	case len(test) > 1 && test[0] == "CMD":
-		l.Check = test[1:]
-	case len(test) > 1 && test[0] == "CMD-SHELL":
-		l.Check = l.InShell(test[1])
-	}
-}
-
-// InShell returns the argv that runs a line in the image's shell.
-func (l Launch) InShell(line string) []string {
-	if len(l.Shell) == 0 {
-		return []string{"/bin/sh", "-c", line}
-	}
-	return append(slices.Clone(l.Shell), line)
-}
-
 // Layer opens an uncompressed tar stream.
 type Layer func(ctx context.Context) (io.ReadCloser, error)
 
@@ -122,9 +90,10 @@ func describe(id string, oci v1.Image, open func(context.Context, v1.Layer) (io.
 	image.oci = oci
 	image.Launch = Launch{
 		Entrypoint: c.Entrypoint, Cmd: c.Cmd, Ports: slices.Sorted(maps.Keys(c.ExposedPorts)), Shell: c.Shell, Labels: c.Labels, OnBuild: c.OnBuild,
+		StopSignal: ParseSignal(c.StopSignal),
 	}
-	if c.Healthcheck != nil {
-		image.Launch.SetCheck(c.Healthcheck.Test)
+	if h := c.Healthcheck; h != nil {
+		image.Launch.SetCheck(h.Test, CheckOptions{Interval: h.Interval, Timeout: h.Timeout, StartPeriod: h.StartPeriod, Retries: h.Retries})
 	}
 	return image, err
 }

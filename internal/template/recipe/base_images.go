@@ -11,15 +11,13 @@ import (
 // BaseImages lists the images that a Dockerfile names in FROM and COPY --from, in any of its stages.
 // It is for a Dockerfile that Docker will build, so it leaves it to Docker to report mistakes.
 func BaseImages(text string, args map[string]string) (images []string) {
-	d, globals, err := parse(text)
+	d, err := parse(text)
 	if err != nil {
 		return nil
 	}
 	d.spec = api.TemplateSpec{BuildArgs: args}
-	for _, command := range globals {
-		if d.globals, err = d.declare(command.Args, d.globals, nil); err != nil {
-			return nil
-		}
+	if d.declareGlobals(d.stages[len(d.stages)-1].Name) != nil {
+		return nil
 	}
 	for index, stage := range d.stages {
 		add := func(name string) {

@@ -2,6 +2,7 @@ package recipe
 
 import (
 	"maps"
+	"path"
 	"slices"
 	"strings"
 
@@ -48,7 +49,7 @@ func (d *dockerfile) stageOfContext(user *Step, name, digest string) (*Stage, er
 // ContextPatterns lists the patterns that a Dockerfile may read from the build context of this name. The main context's name is empty.
 // It returns only "." if every file may be needed, as when a pattern has variables, which are not expanded until the build.
 func ContextPatterns(text, name string) (patterns []string, _ error) {
-	d, _, err := parse(text)
+	d, err := parse(text)
 	if err != nil {
 		return nil, err
 	}
@@ -67,16 +68,32 @@ func ContextPatterns(text, name string) (patterns []string, _ error) {
 }
 
 // patternsOf lists the patterns that one instruction reads from the build context of this name.
-func patternsOf(command instructions.Command, name string) []string {
+func patternsOf(command instructions.Command, name string) (patterns []string) {
 	switch c := command.(type) {
 	case *instructions.CopyCommand:
-		if sameName(c.From, name) {
-			return c.SourcePaths
+		for _, source := range c.SourcePaths {
+			if sameName(c.From, name) {
+				patterns = append(patterns, BeforeDoubleStar(source))
+			}
 		}
 	case *instructions.AddCommand:
 		if name == "" {
 			return slices.DeleteFunc(c.SourcePaths, isRemote)
 		}
+	case *instructions.RunCommand:
+		// BuildKit's parser reads a mount's options only while it expands them. This fails if an option such as type or uid is a variable.
+		if c.Expand(func(word string) (string, error) { return word, nil }) != nil {
+			return []string{"."}
+		}
+		for _, m := range instructions.GetMounts(c) {
+			if sameName(m.From, name) && (m.Type == BindMount || m.Type == CacheMount && name != "") {
+				patterns = append(patterns, path.Join(".", m.Source))
+			}
+		}
+	case *instructions.OnbuildCommand:
+		if trigger, err := parseTrigger(c.Expression); err == nil {
+			return patternsOf(trigger, name)
+		}
 	}
-	return nil
+	return patterns
 }

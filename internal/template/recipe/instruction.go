@@ -2,11 +2,12 @@ package recipe
 
 import (
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/moby/buildkit/frontend/dockerfile/instructions"
 	"github.com/moby/buildkit/frontend/dockerfile/parser"
+
+	"mitos.run/mitos/internal/template/image"
 )
 
 // stageScope is the state of a Dockerfile stage while its instructions are being read.
@@ -17,14 +18,28 @@ type stageScope struct {
 	args  []string
 	// ownCmd records that this stage has set CMD. ENTRYPOINT clears a CMD that was only inherited.
 	ownCmd bool
+	// inExternalTrigger is set while the ONBUILD triggers of an image or a template are being read.
+	inExternalTrigger bool
+}
+
+// plan adds an instruction to the stage as a step.
+func (s *stageScope) plan(step *Step, command instructions.Command) (err error) {
+	// A dry run has no files and none of the base's variables, so its errors mean nothing.
+	if step.Action, err = s.apply(step, command); err != nil && !s.isDryRun() {
+		return step.planError(err)
+	}
+	s.Steps = append(s.Steps, step)
+	return nil
 }
 
 // variables returns the variables that instructions and commands see. If an ARG and an ENV have the same name, the later one wins.
-func (s *stageScope) variables() []string { return merge([]string{defaultPath}, s.Env, s.args) }
+func (s *stageScope) variables() []string {
+	return MergeVariables([]string{defaultPath}, s.Env, s.args)
+}
 
 func (s *stageScope) apply(step *Step, command instructions.Command) (_ Action, err error) {
 	if c, isArg := command.(*instructions.ArgCommand); isArg {
-		s.args, err = s.declare(c.Args, s.args, s.Env)
+		s.args, err = s.declare(c.Args, s.args, MergeVariables([]string{defaultPath}, s.Env))
 		return nil, err
 	}
 	if c, ok := command.(instructions.SupportsSingleWordExpansion); ok {
@@ -34,7 +49,7 @@ func (s *stageScope) apply(step *Step, command instructions.Command) (_ Action, 
 		err = c.ExpandRaw(s.expander(s.variables(), true))
 	}
 	if err != nil {
-		return nil, invalidDockerfile(step.Line, fmt.Sprintf("%.300s", err), "Fix the line.")
+		return nil, step.invalid(err.Error(), "Fix the line.")
 	}
 	switch c := command.(type) {
 	case *instructions.RunCommand:
@@ -73,7 +88,8 @@ func (s *stageScope) configure(step *Step, command instructions.Command) (err er
 			s.Cmd = nil
 		}
 	case *instructions.HealthCheckCommand:
-		s.SetCheck(c.Health.Test)
+		h := c.Health
+		s.SetCheck(h.Test, image.CheckOptions{Interval: h.Interval, Timeout: h.Timeout, StartPeriod: h.StartPeriod, StartInterval: h.StartInterval, Retries: h.Retries})
 	case *instructions.ExposeCommand:
 		ports, err := s.expander(s.variables(), false)(strings.Join(c.Ports, " "))
 		s.Ports = append(s.Ports, strings.Fields(ports)...)
@@ -85,9 +101,13 @@ func (s *stageScope) configure(step *Step, command instructions.Command) (err er
 	case *instructions.MaintainerCommand:
 		s.Labels["maintainer"] = c.Maintainer
 	case *instructions.StopSignalCommand:
-		return step.unsupported("STOPSIGNAL", "Remove it. A sandbox ends with its VM, and no signal is sent.")
+		if s.StopSignal = image.ParseSignal(c.Signal); s.StopSignal == 0 {
+			return step.invalid(fmt.Sprintf("there is no signal %.40q", c.Signal), "Give a name such as SIGTERM, or a number.")
+		}
+	case *instructions.OnbuildCommand:
+		s.OnBuild = append(s.OnBuild, c.Expression)
 	default:
-		return step.unsupported(strings.ToUpper(step.Kind), "Remove it, or replace it with the instructions that it stands for.")
+		s.refuse(step, strings.ToUpper(step.Kind), "Remove the line.")
 	}
 	return nil
 }
@@ -99,18 +119,26 @@ func (s *stageScope) argv(line instructions.ShellDependantCmdLine) []string {
 	return line.CmdLine
 }
 
+// run plans a RUN instruction. A step has its VM to itself, with every privilege, so --security and --network=host ask for nothing more.
 func (s *stageScope) run(step *Step, c *instructions.RunCommand) (Action, error) {
-	switch {
-	case len(instructions.GetMounts(c)) > 0:
-		return nil, step.unsupported("RUN --mount", "Remove a cache or tmpfs mount. Replace a bind mount with COPY, in a separate stage if the files must not stay in the template.")
-	case slices.ContainsFunc(c.FlagsUsed, func(flag string) bool { return flag != "network" }):
-		return nil, step.unsupported("RUN --"+strings.Join(slices.Sorted(slices.Values(c.FlagsUsed)), " --"), "Remove the flag. A step has its VM to itself, and none of the host's devices.")
-	case instructions.GetNetwork(c) == instructions.NetworkHost:
-		return nil, step.unsupported("RUN --network=host", "List the hosts that the step needs in network.build_allow.")
-	case len(c.CmdLine) == 0:
-		return nil, invalidDockerfile(step.Line, "RUN has no command", "Add a command after RUN.")
+	for _, device := range instructions.GetDevices(c) {
+		if device.Required {
+			s.refuse(step, fmt.Sprintf("the required device %.80q", device.Name), "A step has none of the host's devices. Remove required, if the step can do without.")
+		} else {
+			s.Notes = append(s.Notes, fmt.Sprintf("line %d: the step runs without the device %.80q", step.Line, device.Name))
+		}
 	}
-	run := Run{Argv: s.argv(c.ShellDependantCmdLine), Env: s.variables(), Dir: s.Dir, User: s.User, Offline: instructions.GetNetwork(c) == instructions.NetworkNone}
+	if len(c.CmdLine) == 0 {
+		return nil, step.invalid("RUN has no command", "Add a command after RUN.")
+	}
+	mounts, err := s.mounts(step, c)
+	if err != nil {
+		return nil, err
+	}
+	run := Run{
+		Argv: s.argv(c.ShellDependantCmdLine), Env: s.variables(), Dir: s.Dir, User: s.User, Offline: instructions.GetNetwork(c) == instructions.NetworkNone,
+		Mounts: mounts, Hostname: s.Hostname, ProxyEnv: s.proxyEnv,
+	}
 	if len(c.Files) == 0 {
 		return run, nil
 	}

@@ -32,6 +32,8 @@ type Resolver interface {
 	StoreFile(content string) (filetree.Entry, error)
 	// Download fetches and stores the file at a URL. It may skip the fetch if it already has a file with the checksum.
 	Download(url, checksum string) (filetree.Entry, error)
+	// Clone fetches and stores the files of a git repository, for a step that adds them.
+	Clone(step *Step, repository Repository) (filetree.Tree, error)
 }
 
 // Base is the image, pack or template that a stage starts from.
@@ -83,6 +85,11 @@ type Run struct {
 	Dir, User string
 	Script    string
 	Offline   bool
+	Mounts    []Mount `json:",omitempty"`
+	// Hostname repeats Recipe.Hostname, so that it is part of the cache key.
+	Hostname string `json:",omitzero"`
+	// ProxyEnv holds the proxy arguments, which Env overrides. They may hold passwords and do not change the result, so the key leaves them out.
+	ProxyEnv []string `json:"-"`
 }
 
 // Mkdir makes folders.
@@ -103,7 +110,9 @@ func (Copy) action()    {}
 type Recipe struct {
 	// Stages holds only the stages that are needed, each after the stages that it depends on. The last becomes the template.
 	Stages []*Stage
-	Notes  []string
+	// Hostname is the host name of the VMs that run the steps, if the request chose one.
+	Hostname string
+	Notes    []string
 }
 
 // Final returns the stage that becomes the template.
@@ -119,15 +128,16 @@ func New(spec api.TemplateSpec, resolver Resolver) (recipe Recipe, err error) {
 	if err != nil {
 		return recipe, err
 	}
+	recipe.noteOddSpaces()
 	final := recipe.Final()
 	if slices.Equal(final.Entrypoint, []string{""}) {
 		final.Entrypoint = nil
 	}
 	if spec.Start != "" {
-		final.Entrypoint, final.Cmd, final.Check, final.Ports = nil, final.InShell(spec.Start), nil, nil
+		final.SetStart(final.InShell(spec.Start))
 	}
 	if spec.Ready != "" {
-		final.Check = final.InShell(spec.Ready)
+		final.Check, final.CheckOptions = final.InShell(spec.Ready), image.CheckOptions{}
 	}
 	final.Volumes, err = mergeVolumes(final.Volumes, spec.Volumes)
 	return recipe, err
@@ -140,6 +150,7 @@ func newStage(base *Base) *Stage {
 func (s *Stage) clone() *Stage {
 	cloned := *s
 	cloned.Steps, cloned.Env, cloned.Ports, cloned.Volumes = slices.Clone(s.Steps), slices.Clone(s.Env), slices.Clone(s.Ports), slices.Clone(s.Volumes)
+	cloned.OnBuild = slices.Clone(s.OnBuild)
 	cloned.Labels = map[string]string{}
 	maps.Copy(cloned.Labels, s.Labels)
 	return &cloned
@@ -185,9 +196,12 @@ func (s *Step) Name() string {
 
 var password = regexp.MustCompile(`://[^/@\s]*@`)
 
+// hideCredentials removes the user and password from each URL in a text.
+func hideCredentials(text string) string { return password.ReplaceAllString(text, "://…@") }
+
 // String returns the step's text as one short line, with the credentials in URLs hidden.
 func (s *Step) String() string {
-	text := password.ReplaceAllString(strings.Join(strings.Fields(s.Text), " "), "://…@")
+	text := hideCredentials(strings.Join(strings.Fields(s.Text), " "))
 	if short := fmt.Sprintf("%.160s", text); short != text {
 		return short + "…"
 	}
@@ -196,7 +210,7 @@ func (s *Step) String() string {
 
 // Failure describes a step that did not succeed.
 func (s *Step) Failure(cause, output string) *api.Error {
-	failure := api.NewError(api.CodeBuildFailed, fmt.Sprintf("%s failed: %s", s.Name(), s), cause,
+	failure := api.NewError(api.CodeBuildFailed, fmt.Sprintf("%s failed: %s", s.Name(), s), cause+oddityNote(s.Text),
 		"Fix the step and build again; the steps before it are cached. A template of the same name, if any, is still in service.")
 	if s.Line > 0 {
 		failure = failure.With("line", s.Line)

@@ -14,7 +14,10 @@ import (
 	"mitos.run/mitos/internal/template/image"
 )
 
-type fakeResolver struct{ kept []string }
+type fakeResolver struct {
+	kept   []string
+	cloned []Repository
+}
 
 func (*fakeResolver) Base(name string) (*Base, error) {
 	base := &Base{Name: name, Config: image.Config{Env: []string{"FROM_IMAGE=yes"}}, Launch: image.Launch{Entrypoint: []string{"entry"}, Cmd: []string{"default"}}}
@@ -22,7 +25,11 @@ func (*fakeResolver) Base(name string) (*Base, error) {
 	case "absent":
 		return nil, api.NewError(api.CodePullFailed, "cannot pull", "", "")
 	case "triggers":
-		base.OnBuild = []string{"RUN x"}
+		base.OnBuild = []string{"ENV FIRST=trigger", "RUN x"}
+	case "copying-trigger":
+		base.OnBuild = []string{"COPY *.txt /"}
+	case "malformed-trigger":
+		base.OnBuild = []string{"NOPE"}
 	}
 	return base, nil
 }
@@ -41,6 +48,11 @@ func (w *fakeResolver) StoreFile(content string) (filetree.Entry, error) {
 
 func (*fakeResolver) Download(string, string) (filetree.Entry, error) {
 	return filetree.Entry{}, errors.New("offline")
+}
+
+func (w *fakeResolver) Clone(_ *Step, repository Repository) (filetree.Tree, error) {
+	w.cloned = append(w.cloned, repository)
+	return w.Context("")
 }
 
 func plan(t *testing.T, text string) *Stage {
@@ -105,6 +117,9 @@ func TestCopySourcesAndDestination(t *testing.T) {
 	for line, want := range map[string]string{
 		"COPY a.txt b.txt /d/": "/d/ a.txt b.txt", "COPY *.txt .": "/w/ a.txt b.txt", "COPY ../../a.txt new": "/w/new a.txt", "COPY dir d": "/w/d c.txt",
 		"COPY link/c.txt link /d/": "/d/ c.txt c.txt", "COPY none* /d/": "/d/", "COPY link/*.txt /d/": "/d/ c.txt", "COPY */*.txt /d/": "/d/ c.txt", `COPY ["a.txt", "/x y/"]`: "/x y/ a.txt",
+		"COPY --exclude=a.* *.txt /d/": "/d/ b.txt", "COPY --exclude=**/*.txt --exclude=l* . /d/": "/d/ dir", "COPY --exclude=* --exclude=!dir/c.txt . /d/": "/d/ dir dir/c.txt",
+		"COPY --parents dir/c.txt a.txt /d/": "/d/ dir dir/c.txt a.txt", "COPY --parents ./**/[bc].txt /d/": "/d/ b.txt dir dir/c.txt", "COPY --parents link/./*.txt /d/": "/d/ c.txt",
+		"COPY --parents none* /d/": "/d/", "COPY --parents --exclude=*/c.txt dir /d/": "/d/ dir", "ADD --exclude=*.txt --exclude=l* https://git.test/a.git /d/": "/d/ dir dir/c.txt",
 	} {
 		action := plan(t, "FROM base\nWORKDIR /w\n"+line).last().(Copy)
 		got := action.Path
@@ -141,9 +156,11 @@ func TestOnlyNeededStagesArePlanned(t *testing.T) {
 
 func TestErrorsNameTheProblemAndItsLine(t *testing.T) {
 	for line, mention := range map[string]string{
-		"ONBUILD RUN x": "ONBUILD", "STOPSIGNAL 9": "STOPSIGNAL", "RUN --mount=type=cache,target=/c x": "--mount", "RUN --security=insecure x": "--security",
-		"RUN --network=host x": "--network", "COPY --parents a.txt /": "--parents", "COPY --exclude=a . /": "--exclude", "COPY --chmod=u+x a.txt /": "--chmod",
-		"ADD https://user:hunter2@git.test/a.git /": "git", "FROM --platform=linux/arm64 base": "arm64", "FROM triggers": "ONBUILD", "FROM /etc/file": "file",
+		"STOPSIGNAL SIGNOPE": "no signal", "RUN --mount=type=cache,target=/ x": "target", "RUN --mount=type=odd x": "odd", "RUN --mount=source=missing,target=/m x": "not in the context",
+		"RUN --device=gpu,required x": "gpu", "COPY --parents dir/missing /": "not in the context", "COPY --exclude=[ . /": "--exclude", "COPY --chmod=u+q a.txt /": "--chmod",
+		"COPY --chmod=888 a.txt /": "--chmod", "ADD https://user:hunter2@git.test/a.git?odd=1 /": "odd", "ADD --checksum=xyz https://git.test/a.git /": "commit",
+		"FROM --platform=linux/arm64 base": "arm64", "FROM malformed-trigger": "NOPE", "FROM /etc/file": "file", "COPY https://a.test/f /": "URL", "COPY --from=$A a b": "variable",
+		"RUN\u00a0echo": "a no-break space (U+00A0)", "COPY a.txt\u00a0/d": "U+00A0", "```": "code fence", "\u200bRUN x": "U+200B", "ONBUILD ONBUILD RUN x": "ONBUILD",
 		"COPY --from=3 a b": "no stage", "FORM base": "FORM", "COPY --odd a b": "odd", "ENV A=${B": "substitution", "COPY <<EOT /f": "heredoc", "FROM absent": "cannot pull",
 		"COPY missing /": "not in the context", "COPY loop /": "not in the context", "ADD https://user:hunter2@a.test/f /": "offline",
 	} {

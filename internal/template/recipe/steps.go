@@ -20,7 +20,8 @@ func fromSteps(spec api.TemplateSpec, resolver Resolver) (Recipe, error) {
 	base.Dir = DefaultDir
 	stage := newStage(base)
 	if !base.IsTemplate {
-		stage.Entrypoint, stage.Cmd, stage.Check, stage.Ports, stage.Shell = nil, nil, nil, nil, nil
+		stage.SetStart(nil)
+		stage.Shell = nil
 	}
 	stage.begin(&Step{Kind: "from", Text: "FROM " + spec.Image})
 	for index, given := range spec.BuildSteps {
@@ -59,7 +60,11 @@ func (s *Stage) addStep(step *Step, given api.BuildStep, resolver Resolver, cont
 	}
 	if c := given.Copy; c != nil && is("copy", c.Src != "" && c.Dest != "", c.Src+" "+c.Dest) {
 		action := Copy{Path: s.resolve(c.Dest)}
-		if err := action.addLocal(resolver, context, c.Src, false); err != nil {
+		files, err := resolver.Context(context)
+		if err == nil {
+			err = action.addLocal(files, c.Src, false)
+		}
+		if err != nil {
 			return step.planError(err)
 		}
 		step.Action = action

@@ -11,6 +11,8 @@ import (
 )
 
 const (
+	defaultPath = "PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+
 	maxVariables = 1000
 	maxExpanded  = 16 << 20
 )
@@ -26,8 +28,8 @@ func withVariable(env []string, name, value string) ([]string, error) {
 	return append(without(env, name), name+"="+value), nil
 }
 
-// merge combines lists of NAME=VALUE. A value in a later list replaces the value in an earlier list.
-func merge(lists ...[]string) (all []string) {
+// MergeVariables combines lists of NAME=VALUE. A value in a later list replaces the value in an earlier list.
+func MergeVariables(lists ...[]string) (all []string) {
 	at := map[string]int{}
 	for _, variable := range slices.Concat(lists...) {
 		name, _, _ := strings.Cut(variable, "=")
@@ -40,23 +42,37 @@ func merge(lists ...[]string) (all []string) {
 	return all
 }
 
-var replacesAll = regexp.MustCompile(`\$\{\w+//`)
-
 // meteredEnv returns empty values once the expanded word could exceed the limit.
 // Without it, a few lines of a Dockerfile could fill the host's memory.
 type meteredEnv struct {
 	shell.EnvGetter
-	size, limit int
-	multiplies  bool
+	// size adds up the word and the values that it has read. The expanded word is at most size times growth.
+	size, growth, limit int
+	// replacing counts the uses of each variable as ${NAME//a/b} that growth does not cover yet.
+	replacing map[string]int
 }
+
+var replacesAll = regexp.MustCompile(`\$\{([\pL\pN_]+)//`)
+
+func newMeteredEnv(variables shell.EnvGetter, word string, limit int) *meteredEnv {
+	e := &meteredEnv{variables, len(word), 1, limit, map[string]int{}}
+	for _, use := range replacesAll.FindAllStringSubmatch(word, -1) {
+		e.replacing[use[1]]++
+	}
+	return e
+}
+
+func (e *meteredEnv) exceeded() bool { return e.size > e.limit/e.growth }
 
 func (e *meteredEnv) Get(name string) (string, bool) {
 	value, set := e.EnvGetter.Get(name)
-	if e.size <= e.limit && e.multiplies {
-		e.size *= len(value) + 1
+	// Each byte of the value may become a copy of the replacement.
+	if e.replacing[name] > 0 && !e.exceeded() {
+		e.replacing[name]--
+		e.growth *= len(value) + 1
 	}
 	e.size += len(value)
-	if e.size > e.limit {
+	if e.exceeded() {
 		return "", set
 	}
 	return value, set
@@ -64,12 +80,15 @@ func (e *meteredEnv) Get(name string) (string, bool) {
 
 func (d *dockerfile) expander(env []string, raw bool) instructions.SingleWordExpander {
 	lexer, variables := shell.NewLex(d.escape), shell.EnvsFromSlice(env)
-	lexer.SkipProcessQuotes = raw
+	if raw {
+		lexer = shell.NewLex('\\') // the escape directive does not apply inside a heredoc
+		lexer.SkipProcessQuotes = true
+	}
 	return func(word string) (string, error) {
-		metered := &meteredEnv{variables, len(word), maxExpanded - d.expanded, replacesAll.MatchString(word)}
+		metered := newMeteredEnv(variables, word, maxExpanded-d.expanded)
 		expanded, _, err := lexer.ProcessWord(word, metered)
 		d.expanded += len(expanded)
-		if metered.size > metered.limit || d.expanded > maxExpanded {
+		if metered.exceeded() || d.expanded > maxExpanded {
 			return "", fmt.Errorf("its variables expand to over %d MiB", maxExpanded>>20)
 		}
 		return expanded, err

@@ -39,8 +39,10 @@ func Decode(raw []byte) ([]byte, error) {
 	number := 0
 	for line := range bytes.Lines(text) {
 		number++
-		if !utf8.Valid(line) || bytes.IndexByte(line, 0) >= 0 {
+		if !utf8.Valid(line) {
 			return nil, fmt.Errorf("line %d is neither UTF-8 nor UTF-16 text", number)
+		} else if bytes.IndexByte(line, 0) >= 0 {
+			return nil, fmt.Errorf("line %d has a NUL character (U+0000), which is not text", number)
 		}
 	}
 	return text, nil

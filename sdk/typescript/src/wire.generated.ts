@@ -522,6 +522,8 @@ export interface TemplateSpec {
   context?: string;
   /** Further sources that a Dockerfile names in FROM or --from. Each is the digest of an upload, or docker-image://IMAGE */
   named_contexts?: Record<string, string>;
+  /** The uploads hold their whole folders, and not just the files that the Dockerfile names. A build needs that if an ONBUILD trigger of its base reads a context */
+  whole_context?: boolean;
   compose?: Compose;
   /** Shell lines that run after the build steps, in the VM that is then snapshotted */
   init?: string[];
@@ -584,6 +586,8 @@ export interface TemplateRequest {
   context?: string;
   /** Further sources that a Dockerfile names in FROM or --from. Each is the digest of an upload, or docker-image://IMAGE */
   named_contexts?: Record<string, string>;
+  /** The uploads hold their whole folders, and not just the files that the Dockerfile names. A build needs that if an ONBUILD trigger of its base reads a context */
+  whole_context?: boolean;
   compose?: Compose;
   /** Shell lines that run after the build steps, in the VM that is then snapshotted */
   init?: string[];
@@ -598,6 +602,12 @@ export interface TemplateRequest {
   name: string;
   /** Run every step again */
   no_cache?: boolean;
+  /** Added to the labels from the base and the Dockerfile */
+  labels?: Record<string, string>;
+  /** The values for a Dockerfile's secret mounts, by ID, in base64. Never stored */
+  secrets?: Record<string, string>;
+  /** The private keys for a Dockerfile's ssh mounts, by ID, in base64. Never stored, and never put into a guest */
+  ssh_keys?: Record<string, string>;
 }
 
 export interface Template {
@@ -614,6 +624,8 @@ export interface Template {
   context?: string;
   /** Further sources that a Dockerfile names in FROM or --from. Each is the digest of an upload, or docker-image://IMAGE */
   named_contexts?: Record<string, string>;
+  /** The uploads hold their whole folders, and not just the files that the Dockerfile names. A build needs that if an ONBUILD trigger of its base reads a context */
+  whole_context?: boolean;
   compose?: Compose;
   /** Shell lines that run after the build steps, in the VM that is then snapshotted */
   init?: string[];

@@ -539,6 +539,8 @@ class TemplateSpec(TypedDict):
     context: NotRequired[str]
     # Further sources that a Dockerfile names in FROM or --from. Each is the digest of an upload, or docker-image://IMAGE
     named_contexts: NotRequired[dict[str, str]]
+    # The uploads hold their whole folders, and not just the files that the Dockerfile names. A build needs that if an ONBUILD trigger of its base reads a context
+    whole_context: NotRequired[bool]
     compose: NotRequired[Compose]
     # Shell lines that run after the build steps, in the VM that is then snapshotted
     init: NotRequired[list[str]]
@@ -601,6 +603,8 @@ class TemplateRequest(TypedDict):
     context: NotRequired[str | None]
     # Further sources that a Dockerfile names in FROM or --from. Each is the digest of an upload, or docker-image://IMAGE
     named_contexts: NotRequired[dict[str, str] | None]
+    # The uploads hold their whole folders, and not just the files that the Dockerfile names. A build needs that if an ONBUILD trigger of its base reads a context
+    whole_context: NotRequired[bool | None]
     compose: NotRequired[Compose | None]
     # Shell lines that run after the build steps, in the VM that is then snapshotted
     init: NotRequired[list[str] | None]
@@ -615,6 +619,12 @@ class TemplateRequest(TypedDict):
     name: str
     # Run every step again
     no_cache: NotRequired[bool | None]
+    # Added to the labels from the base and the Dockerfile
+    labels: NotRequired[dict[str, str] | None]
+    # The values for a Dockerfile's secret mounts, by ID, in base64. Never stored
+    secrets: NotRequired[dict[str, str] | None]
+    # The private keys for a Dockerfile's ssh mounts, by ID, in base64. Never stored, and never put into a guest
+    ssh_keys: NotRequired[dict[str, str] | None]
 
 
 class Template(TypedDict):
@@ -631,6 +641,8 @@ class Template(TypedDict):
     context: NotRequired[str]
     # Further sources that a Dockerfile names in FROM or --from. Each is the digest of an upload, or docker-image://IMAGE
     named_contexts: NotRequired[dict[str, str]]
+    # The uploads hold their whole folders, and not just the files that the Dockerfile names. A build needs that if an ONBUILD trigger of its base reads a context
+    whole_context: NotRequired[bool]
     compose: NotRequired[Compose]
     # Shell lines that run after the build steps, in the VM that is then snapshotted
     init: NotRequired[list[str]]
