@@ -41,6 +41,35 @@ def test_template_build(sdk, run, tmp_path):
     assert (failure.value.context["index"], failure.value.context["kind"]) == (1, "run")
 
 
+DOCKERFILE = """FROM base AS app
+ARG WORD
+COPY main /seen
+COPY --from=lib named /
+RUN --mount=type=secret,id=key echo $WORD $(cat /named) $(od -An -tx1 /run/secrets/key) >> /seen
+FROM absent.invalid/never
+"""
+
+
+def test_template_dockerfile(sdk, run, tmp_path):
+    for name, text in {"app/Dockerfile": DOCKERFILE, "app/main": "main ", "lib/named": "named"}.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(text)
+    contexts = {"lib": "../lib", "base": "docker-image://shell"}
+    template = sdk.Template(tmp_path / "app")
+    template.from_dockerfile(target="app", build_args={"WORD": "argument"}, contexts=contexts)
+    template.build("py-dockerfile", secrets={"key": b"\xff\x00"})
+    with run.sandbox(template="py-dockerfile") as sandbox:
+        assert sandbox.exec("cat /seen").stdout == "main argument named ff 00\n"
+    pooled = template.to_pool("warm")["spec"]["template"]
+    assert sorted(pooled) == ["buildArgs", "context", "dockerfile", "namedContexts", "target", "wholeContext"]
+
+    with fails_with("invalid_input") as failure:
+        template.build("py-dockerfile", ssh_keys={"default": "no key"})
+    assert "not a private key" in failure.value.cause
+    with fails_with("invalid_input"):
+        template.from_dockerfile("absent")
+
+
 def test_template_spec(sdk, run, tmp_path, monkeypatch):
     template = (
         sdk.Template(tmp_path).from_image("shell").env("mountPath", "€").user("root").set_start("sleep 999", "true")

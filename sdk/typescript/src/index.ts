@@ -3,7 +3,7 @@
 export { AgentRun } from "./client.js";
 export { AgentRunError, type ErrorCode } from "./errors.js";
 export { type CheckpointOptions, type ForkOptions, type RestoreOptions, Sandbox } from "./sandbox.js";
-export { type BuildOptions, Template, type UploadOptions } from "./template/template.js";
+export { type BuildOptions, type DockerfileOptions, Template, type UploadOptions } from "./template/template.js";
 export { type ImportOptions, Workspace } from "./workspace.js";
 
 export type { BrokeredSecret, Denial, NetworkStatus } from "./access.js";

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from copy import deepcopy
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from ._call import Json
-from ._context import source_name
+from ._context import named_context, read_dockerfile, source_name
 from ._image import resolve_image
 
 if TYPE_CHECKING:
@@ -24,8 +25,27 @@ class Builder:
 
     def from_image(self, image: str | os.PathLike[str]) -> Self:
         """Build on a pack (by default "python"), a template, an OCI reference or a file."""
-        self._spec["image"] = resolve_image(os.fspath(image))
-        return self
+        return self._source(image=resolve_image(os.fspath(image)))
+
+    def from_dockerfile(
+        self,
+        path: str | os.PathLike[str] = "Dockerfile",
+        *,
+        target: str | None = None,
+        build_args: Mapping[str, str] | None = None,
+        contexts: Mapping[str, str | os.PathLike[str]] | None = None,
+    ) -> Self:
+        """Build a Dockerfile, in place of an image and steps.
+
+        `contexts` names further folders, or images as "docker-image://IMAGE". Paths are relative to the context folder.
+        """
+        named = {name: named_context(self._folder, os.fspath(source)) for name, source in (contexts or {}).items()}
+        return self._source(
+            dockerfile=read_dockerfile(self._folder / path),
+            target=target,
+            buildArgs=dict(build_args or {}) or None,
+            namedContexts=named or None,
+        )
 
     def workdir(self, path: str) -> Self:
         return self._step(workdir=path)
@@ -83,6 +103,11 @@ class Builder:
     def to_spec(self) -> Json:
         """Return the spec of a SandboxTemplate, which `mitos template build --spec` also takes. Nothing is sent."""
         return deepcopy(_without_none(self._spec))
+
+    def _source(self, **source: object) -> Self:
+        """Replace the fields that say what the template is built from."""
+        self._spec.update(dict.fromkeys(("image", "dockerfile", "target", "buildArgs", "namedContexts")), **source)
+        return self
 
     def _step(self, **step: object) -> Self:
         self._spec.setdefault("buildSteps", []).append(step)

@@ -10,7 +10,9 @@ from pathlib import Path
 
 from ._errors import AgentRunError, invalid
 from ._patterns import IgnoreRules, compile_glob
+from ._text import decode_text
 
+IMAGE_CONTEXT = "docker-image://"
 _MAX_SYMLINKS = 40
 
 
@@ -23,6 +25,19 @@ def source_name(folder: Path, src: str) -> str:
         remedy = "Give Template a context folder that holds it."
         raise invalid("copy source", f"{src!r} is outside the context {folder}", remedy)
     return name
+
+
+def read_dockerfile(path: Path) -> str:
+    try:
+        return decode_text(path.read_bytes())
+    except (OSError, UnicodeError) as error:
+        remedy = "Give the path of a Dockerfile that is saved as UTF-8, relative to the context folder."
+        raise invalid("Dockerfile", f"cannot read {path}: {error}", remedy) from None
+
+
+def named_context(folder: Path, source: str) -> str:
+    """Make a named context's folder absolute. An image stays as it is."""
+    return source if source.startswith(IMAGE_CONTEXT) else os.path.abspath(folder / source)
 
 
 def select(folder: Path, sources: Iterable[str]) -> list[str]:

@@ -1,10 +1,11 @@
 // Selecting the files of a context folder that a build's copy steps need.
 
-import type { Stats } from "node:fs";
+import { readFileSync, type Stats } from "node:fs";
 import { lstat, readdir, readlink, stat } from "node:fs/promises";
 import { isAbsolute, join, posix, relative, resolve, sep } from "node:path";
 
 import { type AgentRunError, invalid, ignoring } from "../errors.js";
+import { decodeText } from "../text.js";
 import { compileGlob, IgnoreRules } from "./patterns.js";
 
 const MAX_SYMLINKS = 40;
@@ -16,6 +17,20 @@ export function sourceName(folder: string, src: string): string {
   if (!isOutside(name)) return name;
   const remedy = "Give Template a context folder that holds it.";
   throw invalid("copy source", `"${src}" is outside the context ${folder}`, remedy);
+}
+
+export function readDockerfile(path: string): string {
+  try {
+    return decodeText(readFileSync(path), { fatal: true });
+  } catch (error) {
+    const remedy = "Give the path of a Dockerfile that is saved as UTF-8, relative to the context folder.";
+    throw invalid("Dockerfile", `cannot read ${path}: ${String(error)}`, remedy);
+  }
+}
+
+/** Reports whether a named context is an image. Otherwise it is a folder. */
+export function isImageContext(source: string): boolean {
+  return source.startsWith("docker-image://");
 }
 
 /** Lists the paths that the server needs to resolve each source. A folder comes before its contents. */

@@ -18,7 +18,16 @@ export interface VolumeOptions {
 }
 
 export interface TemplateSpec {
-  image: string;
+  /** Exactly one of `image` and `dockerfile` is set. */
+  image?: string;
+  /** The text of a Dockerfile. */
+  dockerfile?: string;
+  target?: string;
+  buildArgs?: Record<string, string>;
+  /** Each is `docker-image://IMAGE`, a folder, or the digest of that folder's upload. */
+  namedContexts?: Record<string, string>;
+  /** Says that the uploads hold their whole folders. */
+  wholeContext?: boolean;
   buildSteps?: BuildStep[];
   /** The digest of the uploaded files that steps copy from. */
   context?: string;
@@ -37,10 +46,14 @@ export interface SandboxPool {
 }
 
 /** Converts a spec to the field names of the HTTP API. */
-export function toWire({ buildSteps, volumes, ...rest }: TemplateSpec): wire.TemplateSpec {
+export function toWire(spec: TemplateSpec): wire.TemplateSpec {
+  const { buildArgs, buildSteps, namedContexts, volumes, wholeContext, ...rest } = spec;
   return {
     ...rest,
+    build_args: buildArgs,
     build_steps: buildSteps,
+    named_contexts: namedContexts,
+    whole_context: wholeContext,
     volumes: volumes?.map(({ mountPath, forkPolicy, ...volume }) => ({
       ...volume,
       mount_path: mountPath,

@@ -7,7 +7,7 @@ import { pack } from "../pack.js";
 import { LONG_MAX_SILENCE } from "../time.js";
 import type { Abortable } from "../transport/server.js";
 import type * as wire from "../wire.generated.js";
-import { select, sourceName } from "./context.js";
+import { isImageContext, readDockerfile, select, sourceName } from "./context.js";
 import { type BuildStep, type SandboxPool, type TemplateSpec, toWire, type VolumeOptions } from "./spec.js";
 
 export interface UploadOptions extends Abortable {
@@ -20,6 +20,26 @@ export interface BuildOptions extends UploadOptions {
   noCache?: boolean;
   /** Gets each line of the build's log, and is awaited. By default the lines go to the client's `onProgress`. */
   onLog?: (line: string) => unknown;
+  /** The values for a Dockerfile's secret mounts, by ID. They are never stored. */
+  secrets?: Record<string, string | Uint8Array>;
+  /** The private keys for a Dockerfile's ssh mounts, by ID. They are never stored. */
+  sshKeys?: Record<string, string | Uint8Array>;
+}
+
+export interface DockerfileOptions {
+  /** The stage to build. By default the last. */
+  target?: string;
+  buildArgs?: Record<string, string>;
+  /** Further folders, or images as `docker-image://IMAGE`, by the names that the Dockerfile uses. */
+  contexts?: Record<string, string>;
+}
+
+function mapValues<From, To>(record: Record<string, From> | undefined, convert: (value: From) => To) {
+  return record && Object.fromEntries(Object.entries(record).map(([name, value]) => [name, convert(value)]));
+}
+
+function inBase64(secret: string | Uint8Array): string {
+  return Buffer.from(secret).toString("base64");
 }
 
 /** Describes a template. Each setter changes the template and returns it. */
@@ -34,7 +54,13 @@ export class Template {
 
   /** Builds on a pack (by default `python`), a template, an OCI reference or a file. */
   fromImage(image: string): this {
-    return this.#set({ image: resolveImage(image) });
+    return this.#source({ image: resolveImage(image) });
+  }
+
+  /** Builds a Dockerfile, in place of an image and steps. Paths are relative to the context folder. */
+  fromDockerfile(path = "Dockerfile", { target, buildArgs, contexts }: DockerfileOptions = {}): this {
+    const namedContexts = mapValues(contexts, (from) => (isImageContext(from) ? from : resolve(this.#folder, from)));
+    return this.#source({ dockerfile: readDockerfile(resolve(this.#folder, path)), target, buildArgs, namedContexts });
   }
 
   workdir(path: string): this {
@@ -111,6 +137,8 @@ export class Template {
       ...toWire(await this.#withContext({ client, signal })),
       name,
       no_cache: noCache,
+      secrets: mapValues(options.secrets, inBase64),
+      ssh_keys: mapValues(options.sshKeys, inBase64),
     };
     const call = { json, signal, maxSilence: Infinity };
     return toTemplateInfo(await apiOf(client).call("buildTemplate", call, onLog));
@@ -118,12 +146,25 @@ export class Template {
 
   async #withContext({ client, signal }: UploadOptions): Promise<TemplateSpec> {
     const spec = this.toSpec();
-    const sources = (spec.buildSteps ?? []).flatMap((step) => ("copy" in step ? [step.copy.src] : []));
-    if (sources.length === 0) return spec;
-    const body = pack(this.#folder, await select(this.#folder, sources));
-    const call = { body, headers: { "content-type": "application/x-tar" }, signal, maxSilence: LONG_MAX_SILENCE };
-    const { digest } = await apiOf(client ?? new AgentRun()).call("addContext", call);
-    return { ...spec, context: digest };
+    const upload = async (folder: string, sources: string[]) => {
+      const body = pack(folder, await select(folder, sources));
+      const call = { body, headers: { "content-type": "application/x-tar" }, signal, maxSilence: LONG_MAX_SILENCE };
+      return (await apiOf((client ??= new AgentRun())).call("addContext", call)).digest;
+    };
+    if (spec.dockerfile === undefined) {
+      const sources = (spec.buildSteps ?? []).flatMap((step) => ("copy" in step ? [step.copy.src] : []));
+      return sources.length === 0 ? spec : { ...spec, context: await upload(this.#folder, sources) };
+    }
+    const named = spec.namedContexts ?? {};
+    for (const [name, source] of Object.entries(named)) {
+      if (!isImageContext(source)) named[name] = await upload(source, ["."]);
+    }
+    return { ...spec, context: await upload(this.#folder, ["."]), wholeContext: true };
+  }
+
+  /** Replaces the fields that say what the template is built from. */
+  #source({ image, dockerfile, target, buildArgs, namedContexts }: TemplateSpec): this {
+    return this.#set({ image, dockerfile, target, buildArgs, namedContexts });
   }
 
   #set(fields: Partial<TemplateSpec>): this {

@@ -49,6 +49,35 @@ export async function template_build(t: TestContext) {
   assert.deepEqual([context.index, context.kind], [1, "run"]);
 }
 
+const DOCKERFILE = `FROM base AS app
+ARG WORD
+COPY main /seen
+COPY --from=lib named /
+RUN --mount=type=secret,id=key echo $WORD $(cat /named) $(od -An -tx1 /run/secrets/key) >> /seen
+FROM absent.invalid/never
+`;
+
+export async function template_dockerfile(t: TestContext) {
+  const folder = await scratch(t);
+  const files = { "app/Dockerfile": DOCKERFILE, "app/main": "main ", "lib/named": "named" };
+  for (const [name, text] of Object.entries(files)) {
+    await mkdir(dirname(join(folder, name)), { recursive: true });
+    await writeFile(join(folder, name), text);
+  }
+  const contexts = { lib: "../lib", base: "docker-image://shell" };
+  const template = new Template(join(folder, "app"));
+  template.fromDockerfile("Dockerfile", { target: "app", buildArgs: { WORD: "argument" }, contexts });
+  await template.build("ts-dockerfile", { secrets: { key: Uint8Array.of(0xff, 0) } });
+  await using sandbox = await new AgentRun().sandbox({ template: "ts-dockerfile" });
+  assert.equal((await sandbox.exec("cat /seen")).stdout, "main argument named ff 00\n");
+  const pooled = Object.keys((await template.toPool("warm")).spec.template).sort();
+  assert.deepEqual(pooled, ["buildArgs", "context", "dockerfile", "namedContexts", "target", "wholeContext"]);
+
+  const refused = await failure("invalid_input", template.build("ts-dockerfile", { sshKeys: { default: "no key" } }));
+  assert.match(refused.cause, /not a private key/);
+  assert.throws(() => template.fromDockerfile("absent"), { code: "invalid_input" });
+}
+
 export async function template_spec(t: TestContext) {
   const folder = await scratch(t);
   const template = new Template(folder).fromImage("shell").env("mountPath", "€").user("root");

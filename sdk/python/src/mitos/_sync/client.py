@@ -12,7 +12,7 @@ from .._callbacks import OnText
 from .._client import AsyncAgentRun
 from .._models import TemplateInfo
 from .._runtime import Blocking
-from .._template import build, to_pool
+from .._template import BuildSecrets, build, request_of, to_pool
 from .files import Workspace
 from .sandbox import Sandbox
 
@@ -82,10 +82,21 @@ class Template(Builder):
     __doc__ = Builder.__doc__
 
     def build(
-        self, name: str, *, client: AgentRun | None = None, no_cache: bool = False, on_log: OnText | None = None
+        self,
+        name: str,
+        *,
+        client: AgentRun | None = None,
+        no_cache: bool = False,
+        on_log: OnText | None = None,
+        secrets: BuildSecrets | None = None,
+        ssh_keys: BuildSecrets | None = None,
     ) -> TemplateInfo:
-        """Build the template, with no timeout. The log goes to `on_log`, or else to the client's `on_progress`."""
-        return finish(build(self, name, client._inner if client else _BlockingAgentRun, no_cache, on_log))
+        """Build the template, with no timeout. The log goes to `on_log`, or else to the client's `on_progress`.
+
+        `secrets` and `ssh_keys` are for a Dockerfile's secret and ssh mounts. They are never stored.
+        """
+        request = request_of(name, no_cache, secrets, ssh_keys)
+        return finish(build(self, request, client._inner if client else _BlockingAgentRun, on_log))
 
     def to_pool(self, name: str, replicas: int = 1, *, client: AgentRun | None = None) -> Json:
         """Return a SandboxPool object. The server is called only to upload the files that copy steps need."""
