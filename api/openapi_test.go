@@ -82,7 +82,7 @@ func TestSchemasMatchTheTypes(t *testing.T) {
 		Error{}, ErrorResponse{}, Resources{}, CreateRequest{}, Sandbox{}, SandboxList{}, ForkRequest{}, ForkResult{},
 		Usage{}, SandboxUsage{}, Metering{}, ExecRequest{}, ProcessRequest{}, StreamRequest{}, Exit{}, ExecResult{},
 		Process{}, ProcessList{}, SignalRequest{}, Event{}, DirEntry{}, Dir{},
-		TemplateSpec{}, TemplateRequest{}, Template{}, TemplateList{}, BuildStep{}, CopyStep{}, Volume{}, BuildContext{},
+		TemplateSpec{}, TemplateRequest{}, Template{}, TemplateList{}, BuildStep{}, CopyStep{}, Volume{}, BuildContext{}, Compose{},
 		RegistryAuth{}, PushRequest{}, PullRequest{}, Transfer{}, CheckResult{}, Problem{}, CollectRequest{}, CollectResult{},
 		WorkspaceRequest{}, Workspace{}, WorkspaceList{}, Revision{}, RevisionList{}, Diff{}, GitOutput{}, GitPush{}, RevisionPushRequest{},
 		CommitRequest{}, TerminateRequest{}, Commit{}, BindRequest{}, BranchRequest{},

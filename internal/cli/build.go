@@ -49,7 +49,10 @@ With --devcontainer, it is the dev container, after its postCreateCommand.`,
 		RunE: func(command *cobra.Command, args []string) error {
 			fetched := &fetchedContexts{ctx: command.Context()}
 			defer fetched.remove()
-			build, err := f.read(args, fetched)
+			if err := f.fetchContexts(args, fetched); err != nil {
+				return err
+			}
+			build, err := f.read(args)
 			if err != nil {
 				return err
 			}

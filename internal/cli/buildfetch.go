@@ -11,7 +11,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"slices"
 	"strconv"
 	"strings"
 
@@ -40,9 +39,8 @@ func (c *fetchedContexts) newDir() (string, error) {
 	return dir, err
 }
 
-// fetchContexts replaces each context in the flags that is not a folder with a temporary folder.
-func (f *buildFlags) fetchContexts(fetched *fetchedContexts) (err error) {
-	f.namedContexts = slices.Clone(f.namedContexts)
+// fetchContexts replaces each context in the flags and the arguments that is not a folder with a temporary folder.
+func (f *buildFlags) fetchContexts(args []string, fetched *fetchedContexts) (err error) {
 	for i, flag := range f.namedContexts {
 		if name, source, paired := strings.Cut(flag, "="); paired {
 			if source, err = fetched.checkOut(source, false); err != nil {
@@ -51,16 +49,20 @@ func (f *buildFlags) fetchContexts(fetched *fetchedContexts) (err error) {
 			f.namedContexts[i] = name + "=" + source
 		}
 	}
-	given := f.context
+	main := &f.context
+	if len(args) > 0 {
+		main = &args[0]
+	}
+	given := *main
 	if given == stdinPath {
-		f.context, err = fetched.readStandardInput()
+		*main, err = fetched.readStandardInput()
 	} else {
 		keepGitDir, _ := strconv.ParseBool(f.buildArgs()["BUILDKIT_CONTEXT_KEEP_GIT_DIR"])
-		f.context, err = fetched.checkOut(given, keepGitDir)
+		*main, err = fetched.checkOut(given, keepGitDir)
 	}
 	// As in Docker, -f then names a file inside the context.
-	if f.context != given && f.dockerfile != "" && f.dockerfile != stdinPath {
-		f.dockerfile = pathFrom(f.context, f.dockerfile)
+	if *main != given && f.dockerfile != "" && f.dockerfile != stdinPath {
+		f.dockerfile = pathFrom(*main, f.dockerfile)
 	}
 	return err
 }

@@ -19,7 +19,7 @@ import (
 const stdinPath = "-"
 
 // read turns the arguments of `template build` into a build. It reads the spec and the Dockerfile, but does not call the server.
-func (f buildFlags) read(args []string, fetched *fetchedContexts) (*localBuild, error) {
+func (f buildFlags) read(args []string) (*localBuild, error) {
 	if len(args) > 0 && f.context != "" {
 		return nil, api.Invalid("context", "it is given both as an argument and as --context", "Remove one of the two.")
 	} else if len(args) > 0 {
@@ -27,9 +27,6 @@ func (f buildFlags) read(args []string, fetched *fetchedContexts) (*localBuild, 
 	}
 	if f.platform != "" && !recipe.IsGuestPlatform(f.platform) {
 		return nil, api.Invalid("platform", fmt.Sprintf("guests are linux/amd64, not %.80q", f.platform), "Remove --platform.")
-	}
-	if err := f.fetchContexts(fetched); err != nil {
-		return nil, err
 	}
 	build := &localBuild{names: f.names(), namedContexts: map[string]buildContext{}}
 	if err := f.readSource(build); err != nil {
