@@ -24,7 +24,8 @@ func TestDockerComposeStackForksInsideATransaction(t *testing.T) {
 	require.NoError(t, n.bed.PushImages(t.Context(), n.registry.host))
 	example := exec.CommandContext(t.Context(), filepath.Join(composeExample, "fork.sh"))
 	example.Env = append(bed.Command(t.Context(), n.Home, "mitos").Env, "PATH="+bed.Bin+":/usr/bin:/bin")
-	output, err := example.CombinedOutput()
+	example.Stderr = t.Output() // the build's progress
+	output, err := example.Output()
 	require.NoError(t, err, "%s", output)
 	assert.Contains(t, string(output), "Child 2:\nwritten before the fork\nwritten by child 2\nChild 3:")
 	assert.Contains(t, string(output), "The parent:\nwritten before the fork\n")
