@@ -1108,7 +1108,7 @@ components:
             value: {type: string}
             hosts: {type: array, items: {type: string}}
     Rules:
-      description: Names, wildcards, addresses and CIDRs, each with an optional port, and presets such as pypi
+      description: Names, wildcards, addresses and CIDRs, each with an optional port, and presets such as pypi. A rule allows TCP, or UDP if it ends with /udp
       type: array
       items: {type: string}
     Network:

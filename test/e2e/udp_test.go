@@ -1,7 +1,7 @@
 package e2e
 
 import (
-	"errors"
+	"cmp"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -99,18 +99,14 @@ print(ask(kept), ask(removed))`)
 
 // A daemon without root cannot change the firewall of a VM that an earlier release started, so that VM gets UDP only by a resume.
 func TestEngineUDPAfterAnUpgrade(t *testing.T) {
-	earlier := os.Getenv(earlierVariable)
-	if earlier == "" {
-		t.Skipf("%s names no earlier release, and TestEngineEgressWithoutRoot covers a restart", earlierVariable)
-	}
+	earlier := cmp.Or(os.Getenv(earlierVariable), bed.Bin)
 	if !jail.Privileged() {
 		testbed.Skip(t, "the test needs root, to run one daemon with root and one without")
 	}
 	inIsolatedNetwork(t, func(*mockInternet) {
 		upgrade := func(n *node, installed string) *testSandbox {
 			n.Stop(syscall.SIGTERM)
-			// The earlier release must make its own snapshots, because its guests may have different devices.
-			require.NoError(t, errors.Join(os.RemoveAll(n.Home.Templates()), os.RemoveAll(n.Home.Cache())))
+			dropSnapshotsForEarlierRelease(t, n.Home)
 			installPrograms(t, earlier, installed)
 			n.start(n.Home)
 			b := n.createAllowing("shell", "a.test")

@@ -13,11 +13,19 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"mitos.run/mitos/api"
+	"mitos.run/mitos/internal/storage/home"
 )
 
 // earlierVariable names a folder with the programs of an earlier release.
 // If it is not set, the test upgrades from the current programs to a copy of them with some bytes appended.
 const earlierVariable = "MITOS_TEST_EARLIER"
+
+// dropSnapshotsForEarlierRelease makes a real earlier release take its own snapshots, because its guests may have different devices.
+func dropSnapshotsForEarlierRelease(t *testing.T, state home.Dir) {
+	if os.Getenv(earlierVariable) != "" {
+		require.NoError(t, errors.Join(os.RemoveAll(state.Templates()), os.RemoveAll(state.Cache())))
+	}
+}
 
 func TestAnUpgradeKeepsSandboxes(t *testing.T) {
 	t.Parallel()
@@ -31,10 +39,7 @@ func TestAnUpgradeKeepsSandboxes(t *testing.T) {
 		}
 	}
 	install(cmp.Or(os.Getenv(earlierVariable), bed.Bin), "")
-	if os.Getenv(earlierVariable) != "" {
-		// The earlier release must make its own snapshots, because its guests may have different devices.
-		require.NoError(t, errors.Join(os.RemoveAll(state.Templates()), os.RemoveAll(state.Cache())))
-	}
+	dropSnapshotsForEarlierRelease(t, state)
 	n := startNode(t, state, "", func() *exec.Cmd {
 		cmd := bed.Daemon(state)
 		cmd.Path = filepath.Join(installed, "forkd")
@@ -43,6 +48,7 @@ func TestAnUpgradeKeepsSandboxes(t *testing.T) {
 	running := n.createBound()
 	process := running.start("echo before; read word; echo $word", true)
 	running.sh("echo committed > file; echo remembered > /dev/shm/note")
+	running.in("shell").run("answer=21")
 	// A large change to memory is stored in different files from a small change.
 	const sumOfLarge = "md5sum /dev/shm/large"
 	large := running.sh("head -c 1048576 /dev/urandom > /tmp/seed; cat $(yes /tmp/seed | head -n 20) > /dev/shm/large; " + sumOfLarge)
@@ -75,4 +81,10 @@ func TestAnUpgradeKeepsSandboxes(t *testing.T) {
 	assert.Equal(t, "committed", n.exported(revision, false)["file"])
 	const agent = "md5sum /proc/1/exe"
 	assert.NotEqual(t, running.sh(agent), n.shell().sh(agent), "a new sandbox has the new agent")
+	assert.Equal(t, "42\n", running.in("shell").run("echo $((answer * 2))").Stdout, "an old cell driver still answers")
+
+	paused.pause()
+	_, err := paused.api().Resume(t.Context(), api.ResumeRequest{DiscardMemory: true})
+	require.NoError(t, err)
+	assert.Equal(t, "committed", paused.sh("ip link add switch type bridge && cat file"), "a boot from old disks gives the guest its modules")
 }

@@ -131,7 +131,7 @@ export interface SecretObject {
 /** A secret with hosts is brokered. The guest gets a placeholder, and the proxy replaces it with the value in HTTPS headers sent to those hosts */
 export type Secret = string | SecretObject;
 
-/** Names, wildcards, addresses and CIDRs, each with an optional port, and presets such as pypi */
+/** Names, wildcards, addresses and CIDRs, each with an optional port, and presets such as pypi. A rule allows TCP, or UDP if it ends with /udp */
 export type Rules = string[];
 
 /** An allowlist. In a create request, it adds to what the template or the checkpoint allows */

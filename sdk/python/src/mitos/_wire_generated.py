@@ -146,7 +146,7 @@ class SecretObject(TypedDict):
 Secret: TypeAlias = 'str | SecretObject'
 
 
-# Names, wildcards, addresses and CIDRs, each with an optional port, and presets such as pypi
+# Names, wildcards, addresses and CIDRs, each with an optional port, and presets such as pypi. A rule allows TCP, or UDP if it ends with /udp
 Rules: TypeAlias = 'list[str]'
 
 
