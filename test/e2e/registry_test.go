@@ -94,7 +94,10 @@ func TestImagePacksWithoutApt(t *testing.T) {
 	t.Parallel()
 	r, state := startRegistry(t), newHome(t)
 	r.push("library/busybox:musl", imageOf(t, v1.Config{}, oci.File("bin/[", 0o755, busybox(t)), oci.Link("bin/busybox", "bin/[")))
-	r.push("jupyter/scipy-notebook:python-3.11", imageOf(t, v1.Config{User: "1000", Env: []string{"HOME=/home/other", "FROM=public"}}, oci.Dir("opt", 0o755)))
+	r.push("jupyter/scipy-notebook:python-3.11", imageOf(t, v1.Config{User: "1000", Env: []string{"HOME=/home/other", "FROM=public"}},
+		oci.File("etc/os-release", 0o644, "ID=ubuntu\nVERSION_CODENAME=jammy\n"), oci.File("usr/bin/apt-get", 0o755, "#!/bin/sh\necho \"$*\" >> /apt-calls"),
+		oci.File("usr/bin/dockerd", 0o755, "#!/bin/sh\ntouch /var/run/docker.sock; exec sleep 9999"), oci.File("usr/bin/docker", 0o755, "#!/bin/sh"),
+		oci.Dir("run", 0o755), oci.Symlink("var/run", "/run")))
 	require.NoError(t, os.Remove(state.Busybox()))
 	require.NoError(t, os.RemoveAll(state.Templates()))
 
@@ -107,4 +110,8 @@ func TestImagePacksWithoutApt(t *testing.T) {
 	})
 	b := n.create(api.CreateRequest{LanguagePack: "python"})
 	require.Equal(t, "0 /root public 1", b.sh("echo $(id -u) $HOME $FROM $(grep -c break-system /etc/pip.conf)"))
+
+	// The stand-in's apt-get only notes its arguments.
+	dev := n.create(api.CreateRequest{LanguagePack: "dev", Resources: api.Resources{Memory: "512Mi"}})
+	require.Regexp(t, `^public\nupdate .*\ninstall .* docker-compose-v2 gcc .*\nclean\n.*overlay2`, dev.sh("echo $FROM; cat /apt-calls /etc/docker/daemon.json"))
 }
