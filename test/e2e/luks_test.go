@@ -350,3 +350,22 @@ func TestWithEncryptionATemplateWithVolumesMovesBetweenNodes(t *testing.T) {
 	require.NotEmpty(t, plain.filesHolding(marker))
 	require.Empty(t, append(n.filesHolding(marker), objectsHolding(t, state.Store(), marker)...))
 }
+
+func TestWithEncryptionACacheMountIsShreddedWithItsTemplate(t *testing.T) {
+	key := newKeyFile(t, t.TempDir())
+	state := emptyHome(t, key)
+	if state == "" {
+		return
+	}
+	n, marker := startNode(t, state, "", func() *exec.Cmd { return bed.Daemon(state, "--enable-encryption", "--kms", key) }), "marker"+rand.Text()
+	n.buildDockerfile("app", "FROM shell", "RUN --mount=type=cache,target=/c echo "+marker+" > /c/file")
+	syscall.Sync()
+	require.Empty(t, append(n.filesHolding(marker), objectsHolding(t, state.Store(), marker)...))
+	readCache := func() any {
+		_, err := n.buildSpec("app", api.TemplateSpec{Dockerfile: "FROM shell\nRUN --mount=type=cache,target=/c cat /c/file || echo empty; false"})
+		return requireCode(t, api.CodeBuildFailed, err).Context["output"]
+	}
+	require.Equal(t, marker, readCache())
+	require.NoError(t, n.RemoveTemplate(t.Context(), "app"))
+	require.Contains(t, readCache(), "empty")
+}
