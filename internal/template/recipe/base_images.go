@@ -8,7 +8,7 @@ import (
 	"mitos.run/mitos/api"
 )
 
-// BaseImages lists the images that a Dockerfile names in FROM and COPY --from, in any of its stages.
+// BaseImages lists the images that a Dockerfile names in FROM, COPY --from and RUN --mount, in any of its stages.
 // It is for a Dockerfile that Docker will build, so it leaves it to Docker to report mistakes.
 func BaseImages(text string, args map[string]string) (images []string) {
 	d, err := parse(text)
@@ -32,6 +32,10 @@ func BaseImages(text string, args map[string]string) (images []string) {
 		for _, command := range stage.Commands {
 			if copied, isCopy := command.(*instructions.CopyCommand); isCopy {
 				add(copied.From)
+			} else if run, isRun := command.(*instructions.RunCommand); isRun {
+				for _, mount := range instructions.GetMounts(run) {
+					add(mount.From)
+				}
 			}
 		}
 	}

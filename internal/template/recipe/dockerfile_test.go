@@ -170,3 +170,7 @@ ONBUILD COPY f /`
 		assert.Equal(t, want, patterns, name)
 	}
 }
+
+func TestBaseImagesIncludeMountedImages(t *testing.T) {
+	assert.Equal(t, []string{"one", "two", "three"}, BaseImages("FROM one AS a\nFROM two\nRUN --mount=from=a,target=/a --mount=from=three,target=/b --mount=target=/c x", nil))
+}
