@@ -21,9 +21,7 @@ import (
 // otherFormat returns an error that says which flag takes the file, if it is a Compose file or a devcontainer.json. Otherwise it returns nil.
 func otherFormat(input, path string, text []byte) error {
 	var fields map[string]any
-	if yaml.Unmarshal(withoutJSONComments(text), &fields) != nil {
-		return nil
-	}
+	_ = yaml.Unmarshal(withoutJSONComments(text), &fields) // text that is not a mapping has no fields
 	has := func(name string) bool { _, present := fields[name]; return present }
 	devcontainerFields := []string{"build", "containerEnv", "customizations", "dockerComposeFile", "dockerFile", "features", "forwardPorts", "postCreateCommand", "remoteUser"}
 	switch {

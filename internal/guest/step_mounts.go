@@ -45,9 +45,10 @@ func (c *Client) Relay(ctx context.Context, request protocol.Relay, serve func(i
 	running.Go(func() {
 		command := Command{Argv: []string{protocol.ToolProgram, protocol.ToolRelay, string(argument)}, Dir: "/", OpenStdin: true}
 		_, err := c.Run(ctx, command, func(event api.Event) (err error) {
-			if event.Type == api.EventStart {
+			switch event.Type {
+			case api.EventStart:
 				process = event.Process
-			} else if event.Type == api.EventStdout {
+			case api.EventStdout:
 				_, err = printed.Write(event.Data)
 			}
 			return err

@@ -42,11 +42,12 @@ func (b *build) keyOf(step *recipe.Step, before stageState) (key store.ID, known
 			continue
 		}
 		from, pending := b.replayCached(stage)
-		if len(pending) > 0 {
+		switch {
+		case len(pending) > 0:
 			return key, false
-		} else if i == 0 {
+		case i == 0:
 			source = from.result
-		} else {
+		default:
 			source = store.SumOf(source, i, from.result)
 		}
 	}

@@ -121,7 +121,7 @@ func rewriteArchive(write archiveWriter, to io.Writer, rewrite func(*tar.Header)
 		in, out, buffer := tar.NewReader(from), tar.NewWriter(to), make([]byte, 64<<10)
 		for {
 			header, err := in.Next()
-			if err == io.EOF { // a wrapped io.EOF is a failure, not the end
+			if err == io.EOF { //nolint:errorlint // a wrapped io.EOF is a failure, not the end
 				return out.Close()
 			} else if err != nil {
 				return err

@@ -108,10 +108,10 @@ tool.uv.index = [{url = "http://`+index+`/simple", default = true}]
 	output, err := lock.CombinedOutput()
 	require.NoError(t, err, string(output))
 	// A guest has another name for the host's loopback.
-	rewrite := func(name, old, new string) {
+	rewrite := func(name, from, to string) {
 		text, err := os.ReadFile(filepath.Join(term.dir, name))
 		require.NoError(t, err)
-		term.save(name, strings.ReplaceAll(string(text), old, new))
+		term.save(name, strings.ReplaceAll(string(text), from, to))
 	}
 	rewrite("pyproject.toml", "127.0.0.1", egress.HostName)
 	rewrite("uv.lock", "127.0.0.1", egress.HostName)

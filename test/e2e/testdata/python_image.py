@@ -1,4 +1,4 @@
-"""Writes this machine's Python, with its standard library and the shared libraries that it loads, as an image's layer."""
+"""Writes this machine's Python, its standard library and the shared libraries that it loads as an image layer."""
 
 import glob
 import os
