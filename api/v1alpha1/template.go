@@ -34,7 +34,7 @@ type SandboxTemplateList struct {
 
 // SandboxTemplateSpec says how to make a snapshot.
 //
-// +kubebuilder:validation:XValidation:rule="has(self.image) != has(self.dockerfile)",message="set exactly one of image and dockerfile"
+// +kubebuilder:validation:XValidation:rule="(has(self.image) && size(self.image) > 0) != has(self.dockerfile)",message="set exactly one of image and dockerfile"
 type SandboxTemplateSpec struct {
 	// Image is a built-in pack, a template, an OCI reference, or a file in the folder that forkd's --image-dir names.
 	Image string `json:"image,omitempty"`

@@ -326,7 +326,7 @@ spec:
                 type: object
                 x-kubernetes-validations:
                 - message: set exactly one of image and dockerfile
-                  rule: has(self.image) != has(self.dockerfile)
+                  rule: (has(self.image) && size(self.image) > 0) != has(self.dockerfile)
               templateRef:
                 description: TemplateRef names an existing SandboxTemplate.
                 properties:

@@ -239,7 +239,7 @@ spec:
             type: object
             x-kubernetes-validations:
             - message: set exactly one of image and dockerfile
-              rule: has(self.image) != has(self.dockerfile)
+              rule: (has(self.image) && size(self.image) > 0) != has(self.dockerfile)
           status:
             description: SandboxTemplateStatus says where the snapshot is.
             properties:

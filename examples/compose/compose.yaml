@@ -11,6 +11,7 @@ services:
       test: [CMD, pg_isready, --host=127.0.0.1]
       interval: 5m
       start_period: 10m
+      start_interval: 1s
 
   web:
     build: web
@@ -22,6 +23,7 @@ services:
       test: [CMD, test, -e, /tmp/listening]
       interval: 5m
       start_period: 10m
+      start_interval: 1s
 
 volumes:
   data:

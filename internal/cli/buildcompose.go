@@ -106,6 +106,11 @@ func (p composeProject) checkFile(file string) (relative string, hasName bool, _
 	if err == nil {
 		err = yaml.Unmarshal(text, &document)
 	}
+	if checkComposeShape(text) != nil {
+		if err := explainOddity("compose", file, text, checkComposeShape); err != nil {
+			return "", false, err
+		}
+	}
 	if err != nil || len(document.Content) == 0 || document.Content[0].Kind != yaml.MappingNode {
 		problem := cmp.Or(err, errors.New("it has no services"))
 		return "", false, api.Invalid("compose", fmt.Sprintf("%s: %.300s", file, strings.TrimPrefix(problem.Error(), "yaml: ")), "Give a Compose file: YAML, saved as UTF-8.")
@@ -125,6 +130,25 @@ func (p composeProject) checkFile(file string) (relative string, hasName bool, _
 	var top struct{ Name any }
 	_ = document.Decode(&top) // Compose reports what is wrong with the file
 	return relative, top.Name != nil, nil
+}
+
+// checkComposeShape reports a text that is not a mapping of services to their fields. Compose's own verdict counts, so it only serves to find a stray character.
+func checkComposeShape(text []byte) error {
+	var file struct{ Services map[string]map[string]any }
+	if err := yaml.Unmarshal(text, &file); err != nil {
+		return err
+	}
+	for name, service := range file.Services {
+		for field := range service {
+			if strings.ContainsFunc(name+field, textfile.IsHidden) {
+				return errors.New("a name has a hidden character")
+			}
+		}
+	}
+	if len(file.Services) == 0 {
+		return errors.New("it has no services")
+	}
+	return nil
 }
 
 func (p composeProject) relative(file string) (relative string, inside bool) {

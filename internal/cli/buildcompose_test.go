@@ -40,3 +40,18 @@ func TestAComposeProjectKeepsItsOwnName(t *testing.T) {
 		assert.Equal(t, map[string]string{"TAG": "1"}, build.request.BuildSteps[2].Env)
 	}
 }
+
+func TestAStrayCharacterInAComposeFileIsNamed(t *testing.T) {
+	t.Chdir(t.TempDir())
+	for text, cause := range map[string]string{
+		"services:\n  web:\n    image:\u00a0nginx":      "line 3 has a no-break space",
+		"services:\n  web:\n\timage: nginx":             "line 3 has a tab",
+		"```yaml\nservices: {web: {image: nginx}}\n```": "line 1 has a Markdown code fence",
+		"": "it has no services",
+	} {
+		require.NoError(t, os.WriteFile("compose.yaml", []byte(text), 0o644))
+		_, err := buildFlags{name: "app", compose: []string{"compose.yaml"}}.read(nil)
+		require.Error(t, err, text)
+		assert.Contains(t, api.AsError(err).Cause, cause)
+	}
+}

@@ -42,8 +42,8 @@ func explainSpec(path string, text []byte, failure error) error {
 	} else if fromLine.Match(text) {
 		return api.Invalid("spec", path+" is a Dockerfile", "Build it with -f "+path+".")
 	}
-	if line, oddity := findOddity(strings.Split(string(text), "\n")); oddity != "" {
-		return api.Invalid("spec", fmt.Sprintf("%s: line %d has %s", path, line, oddity), "Remove it, or type the plain character in its place. YAML is indented with spaces.")
+	if err := explainOddity("spec", path, text, func(text []byte) error { _, err := parseSpec(text); return err }); err != nil {
+		return err
 	}
 	return api.Invalid("spec", path+": "+inPlainWords(failure),
 		"Write YAML or JSON, saved as UTF-8, with the fields image, build_steps, init, start, ready, volumes, resources, network and isolation. "+
@@ -52,9 +52,18 @@ func explainSpec(path string, text []byte, failure error) error {
 
 var leadingTab = regexp.MustCompile(`^[ -]*\t`)
 
-// findOddity looks for a character that keeps a spec from being read. Such characters are fine inside a script,
-// so it blames a line only if the spec can be read with every such line retyped, but not with this line left as it is.
-func findOddity(lines []string) (line int, oddity string) {
+// explainOddity returns an error that names the character that keeps parse from reading a file. It returns nil if it finds no such character.
+func explainOddity(input, path string, text []byte, parse func([]byte) error) error {
+	line, oddity := findOddity(strings.Split(string(text), "\n"), parse)
+	if oddity == "" {
+		return nil
+	}
+	return api.Invalid(input, fmt.Sprintf("%s: line %d has %s", path, line, oddity), "Remove it, or type the plain character in its place. YAML is indented with spaces.")
+}
+
+// findOddity looks for a character that keeps a file from being read. Such characters are fine inside a script,
+// so it blames a line only if the file can be read with every such line retyped, but not with this line left as it is.
+func findOddity(lines []string, parse func([]byte) error) (line int, oddity string) {
 	const maxSuspects = 200
 	oddities, suspects := map[int]string{}, []int{}
 	for i, text := range lines {
@@ -73,8 +82,7 @@ func findOddity(lines []string) (line int, oddity string) {
 					retyped[i] = retype(lines[i], tabWidth)
 				}
 			}
-			_, err := parseSpec([]byte(strings.Join(retyped, "\n")))
-			return err == nil
+			return parse([]byte(strings.Join(retyped, "\n"))) == nil
 		}
 		if len(suspects) == 0 || !readable(-1) {
 			continue
@@ -85,7 +93,7 @@ func findOddity(lines []string) (line int, oddity string) {
 			}
 		}
 	}
-	// The spec has other mistakes too. A fence is never right at the start of a line, and it may hide the rest of the text from the parser.
+	// The file has other mistakes too. A fence is never right at the start of a line, and it may hide the rest of the text from the parser.
 	if fence := slices.IndexFunc(lines, func(text string) bool { return strings.HasPrefix(text, "```") }); fence >= 0 {
 		return fence + 1, oddities[fence]
 	}

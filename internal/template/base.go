@@ -60,14 +60,7 @@ func (b *build) findBase(name string) (*base, error) {
 	switch {
 	case isDefault:
 	case builtin != nil:
-		// A pack takes minutes to make. Building it as its own template keeps it if a later step fails.
-		t, err := b.useDefault(b.ctx, name, api.Resources{})
-		if err != nil {
-			return nil, err
-		}
-		found, err := b.templateBase(t, "the built-in pack")
-		found.resources = builtin.Resources
-		return found, err
+		return b.packBase(name)
 	case name == recipe.Scratch:
 		return b.imageBase(image.FromLayers(recipe.Scratch, image.Config{}), "empty")
 	}
@@ -87,6 +80,17 @@ func (b *build) findBase(name string) (*base, error) {
 	if builtin != nil {
 		found.resources, found.docker = builtin.Resources, builtin.Docker
 	}
+	return found, err
+}
+
+// packBase makes a base of a pack. A pack takes minutes to make, so it is built as its own template, which stays if a later step fails.
+func (b *build) packBase(name string) (*base, error) {
+	t, err := b.useDefault(b.ctx, name, api.Resources{})
+	if err != nil {
+		return nil, err
+	}
+	found, err := b.templateBase(t, "the built-in pack")
+	found.resources = pack.Find(name).Resources
 	return found, err
 }
 

@@ -144,7 +144,7 @@ func (c cloner) boot() error {
 	if c.sshKeys[recipe.DefaultSSHKeys] != nil {
 		name = pack.Dev
 	}
-	tools, err := c.findBase(name)
+	tools, err := c.packBase(name)
 	if err != nil {
 		return err
 	}

@@ -23,7 +23,8 @@ func TestDockerComposeStackForksInsideATransaction(t *testing.T) {
 	n := newDockerNode(t)
 	require.NoError(t, n.bed.PushImages(t.Context(), n.registry.host))
 	example := exec.CommandContext(t.Context(), filepath.Join(composeExample, "fork.sh"))
-	example.Env = append(bed.Command(t.Context(), n.Home, "mitos").Env, "PATH="+bed.Bin+":/usr/bin:/bin")
+	example.Env = bed.Command(t.Context(), n.Home, "mitos").Env
+	example.Env = append(example.Env, "PATH="+bed.Bin+":/usr/bin:/bin")
 	example.Stderr = t.Output() // the build's progress
 	output, err := example.Output()
 	require.NoError(t, err, "%s", output)

@@ -96,7 +96,7 @@ func projectOf(dir string) string {
 func (c *Config) parse(text []byte) error {
 	standard, err := hujson.Standardize(append(bytes.Clone(text), '\n')) // a last comment must end in a newline
 	if err != nil {
-		return errors.New(strings.TrimPrefix(err.Error(), "hujson: "))
+		return explainSyntax(text, err)
 	}
 	var document map[string]any
 	if err := json.Unmarshal(standard, &document); err != nil {
@@ -118,6 +118,16 @@ func (c *Config) parse(text []byte) error {
 	}
 	c.Build.Dockerfile, c.Build.Context = cmp.Or(c.Build.Dockerfile, c.DockerFile), cmp.Or(c.Build.Context, c.Context, ".")
 	return nil
+}
+
+// explainSyntax names the stray character on the line at which the parser stopped, if there is one.
+func explainSyntax(text []byte, failure error) error {
+	message, line := strings.TrimPrefix(failure.Error(), "hujson: "), 0
+	_, _ = fmt.Sscanf(message, "line %d", &line) // a message without a line is returned as it is
+	if lines := strings.Split(string(text), "\n"); line >= 1 && line <= len(lines) && textfile.Oddity(lines[line-1]) != "" {
+		return fmt.Errorf("line %d has %s", line, textfile.Oddity(lines[line-1]))
+	}
+	return errors.New(message)
 }
 
 func (c *Config) check() error {

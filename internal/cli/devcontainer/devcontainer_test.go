@@ -45,6 +45,7 @@ func TestBadFilesAreRefusedWithTheirCause(t *testing.T) {
 	for text, cause := range map[string]string{
 		"":                                     "line 2",
 		"{\n\"image\": node}":                  "line 2",
+		"{\n\"image\":\u00a0\"a\"}":            "line 2 has a no-break space",
 		`[]`:                                   "not a JSON object",
 		`{}`:                                   "none of image",
 		`{"image": "a", "containerEnv": [1]}`:  "the field containerEnv",

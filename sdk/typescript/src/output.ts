@@ -14,7 +14,7 @@ export class ExecResult {
   /** If a signal ended the command, this is 128 plus the signal's number. */
   readonly exitCode: number;
   readonly timedOut: boolean;
-  /** True if the sandbox ran out of memory, and its kernel killed the command or a process that the command started. */
+  /** True if the command, or a process that it started, was killed because the sandbox ran out of memory. */
   readonly outOfMemory: boolean;
   /** True if some output was too long to keep. */
   readonly truncated: boolean;
@@ -45,7 +45,8 @@ export class ExecResult {
   }
 
   [notebookDisplay](): MediaBundle {
-    const ending = this.timedOut ? "Timed out" : `Exit code ${this.exitCode}${this.outOfMemory ? ": out of memory" : ""}`;
+    const cause = this.outOfMemory ? ": out of memory" : "";
+    const ending = this.timedOut ? "Timed out" : `Exit code ${this.exitCode}${cause}`;
     return showText(this.stdout, this.stderr, this.exitCode === 0 ? "" : ending);
   }
 }

@@ -31,7 +31,7 @@ class ExecResult:
     """True if some output was too long to keep."""
     duration: float
     out_of_memory: bool = False
-    """True if the sandbox ran out of memory, and its kernel killed the command or a process that the command started."""
+    """True if the command, or a process that it started, was killed because the sandbox ran out of memory."""
 
     @cached_property
     def stdout(self) -> str:

@@ -18,8 +18,8 @@ export interface VolumeOptions {
 }
 
 export interface TemplateSpec {
-  /** Exactly one of `image` and `dockerfile` is set. */
-  image?: string;
+  /** Empty if `dockerfile` is set. */
+  image: string;
   /** The text of a Dockerfile. */
   dockerfile?: string;
   target?: string;

@@ -60,7 +60,8 @@ export class Template {
   /** Builds a Dockerfile, in place of an image and steps. Paths are relative to the context folder. */
   fromDockerfile(path = "Dockerfile", { target, buildArgs, contexts }: DockerfileOptions = {}): this {
     const namedContexts = mapValues(contexts, (from) => (isImageContext(from) ? from : resolve(this.#folder, from)));
-    return this.#source({ dockerfile: readDockerfile(resolve(this.#folder, path)), target, buildArgs, namedContexts });
+    const dockerfile = readDockerfile(resolve(this.#folder, path));
+    return this.#source({ image: "", dockerfile, target, buildArgs, namedContexts });
   }
 
   workdir(path: string): this {

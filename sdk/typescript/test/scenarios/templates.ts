@@ -71,7 +71,7 @@ export async function template_dockerfile(t: TestContext) {
   await using sandbox = await new AgentRun().sandbox({ template: "ts-dockerfile" });
   assert.equal((await sandbox.exec("cat /seen")).stdout, "main argument named ff 00\n");
   const pooled = Object.keys((await template.toPool("warm")).spec.template).sort();
-  assert.deepEqual(pooled, ["buildArgs", "context", "dockerfile", "namedContexts", "target", "wholeContext"]);
+  assert.deepEqual(pooled, ["buildArgs", "context", "dockerfile", "image", "namedContexts", "target", "wholeContext"]);
 
   const refused = await failure("invalid_input", template.build("ts-dockerfile", { sshKeys: { default: "no key" } }));
   assert.match(refused.cause, /not a private key/);
