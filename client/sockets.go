@@ -56,9 +56,13 @@ func (s *Sandbox) Terminal(ctx context.Context, t Terminal) (exit api.Exit, err 
 	err = s.client.withSocket(ctx, s.path+"/pty?"+query.Encode(), func(ctx context.Context, line *socket.Socket) error {
 		// These goroutines ignore write errors, because Listen reports a broken connection.
 		go func() {
-			// Ctrl-D is repeated, because a shell loses a Ctrl-D that is typed before it starts reading.
-			for _, err := io.Copy(line, t.Keys); err == nil; time.Sleep(time.Second) {
-				_, err = line.Write([]byte("\x04"))
+			// Ctrl-D is repeated, because a shell's line editor misreads a Ctrl-D that was typed before it started.
+			// Ctrl-U first erases what the editor made of that key, since Ctrl-D ends a shell only at an empty line.
+			const ctrlD, ctrlU = "\x04", "\x15"
+			_, err := io.Copy(line, t.Keys)
+			for keys := ctrlD; err == nil; keys = ctrlU + ctrlD {
+				_, err = line.Write([]byte(keys))
+				time.Sleep(time.Second)
 			}
 		}()
 		go func() {

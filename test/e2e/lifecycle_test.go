@@ -33,7 +33,7 @@ func TestSizes(t *testing.T) {
 	disk, _ := strconv.Atoi(facts[2])
 	require.InDelta(t, 490, disk, 22)
 	// The virtual disk may report a larger size, so the host must enforce the limit. QEMU fails a write beyond the limit, and Firecracker drops it.
-	const kept = `echo mark | dd of=/dev/vdb bs=4k seek=$at conv=sync,fsync; dd if=/dev/vdb bs=4k skip=$at count=1 iflag=direct | grep -c mark`
+	const kept = `echo mark | dd of=/dev/vdc bs=4k seek=$at conv=sync,fsync; dd if=/dev/vdc bs=4k skip=$at count=1 iflag=direct | grep -c mark`
 	require.Equal(t, "1 0", b.sh("echo $(for at in 131071 131072; do "+kept+"; done 2>/dev/null)"))
 }
 

@@ -93,6 +93,19 @@ func TestTerminal(t *testing.T) {
 	}
 }
 
+func TestAgentATerminalEndsWithItsInput(t *testing.T) {
+	t.Parallel()
+	b := newNode(t).shell()
+	// The input ends while a command, and not the shell's line editor, has the terminal.
+	for keys, want := range map[string]string{"sleep 1; echo $((6 * 7))\n": "42", "wc -l\none\ntwo\n": "2\r\n", "": "# "} {
+		var output screen
+		exit, err := b.api().Terminal(t.Context(), client.Terminal{Keys: strings.NewReader(keys), Screen: &output})
+		require.NoError(t, err)
+		assert.Zero(t, exit.ExitCode)
+		assert.Contains(t, output.String(), want)
+	}
+}
+
 func TestAgentHangingUpEndsATerminal(t *testing.T) {
 	t.Parallel()
 	b := newNode(t).shell()
