@@ -5,6 +5,9 @@ import "time"
 // DefaultPack is the image that a sandbox gets when its request names no image, template, pool or snapshot.
 const DefaultPack = "python"
 
+// DevPack is the pack that has a compiler, Node and Docker.
+const DevPack = "dev"
+
 // Phase is the state of a sandbox's lifecycle.
 type Phase string
 

@@ -15,7 +15,6 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"mitos.run/mitos/api"
-	"mitos.run/mitos/internal/template/pack"
 	"mitos.run/mitos/internal/template/recipe"
 	"mitos.run/mitos/internal/util/textfile"
 )
@@ -54,7 +53,7 @@ func (f buildFlags) addStack(build *localBuild, project composeProject) error {
 	if err := checkFolder("context", project.dir); err != nil {
 		return err
 	}
-	spec.Image, spec.Compose = cmp.Or(spec.Image, pack.Dev), &api.Compose{}
+	spec.Image, spec.Compose = cmp.Or(spec.Image, api.DevPack), &api.Compose{}
 	env := map[string]string{}
 	if name := composeName(project.name); name != "" && !setsProjectName(filepath.Join(filepath.Dir(project.files[0]), ".env")) {
 		env[projectNameVariable] = name

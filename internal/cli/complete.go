@@ -69,7 +69,7 @@ func listerFor(command *cobra.Command, word string) lister {
 // addCompletions sets up shell completion for every command below parent.
 func (a *app) addCompletions(parent *cobra.Command) {
 	fixed := map[string][]string{
-		"image": {api.DefaultPack, "dev", "shell"}, "pack": {api.DefaultPack, "dev", "shell"}, "output": {"table", "json"},
+		"image": {api.DefaultPack, api.DevPack, "shell"}, "pack": {api.DefaultPack, api.DevPack, "shell"}, "output": {"table", "json"},
 		"isolation": {string(api.IsolationHardware)}, "on-idle": {api.OnIdlePause, api.OnIdleTerminate},
 	}
 	for _, command := range parent.Commands() {

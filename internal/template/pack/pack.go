@@ -20,7 +20,7 @@ import (
 // The built-in packs.
 const (
 	Python = "python"
-	Dev    = "dev"
+	Dev    = api.DevPack
 	Shell  = "shell"
 
 	Default = api.DefaultPack
