@@ -80,6 +80,11 @@ func open(vmm Namespace, makeRawSocket func() (*os.File, error)) (*Link, error) 
 		if noUDP == nil {
 			l.UDP, l.NoUDP = newUDP(raw)
 		}
+		// A lack of descriptors passes, so it must not cost the guest its UDP for good.
+		if errors.Is(l.NoUDP, unix.EMFILE) || errors.Is(l.NoUDP, unix.ENFILE) {
+			l.Close()
+			return nil, l.NoUDP
+		}
 		return l, nil
 	}
 	if noListener == nil {

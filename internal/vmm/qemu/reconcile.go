@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 
 	"mitos.run/mitos/internal/util/dirtree"
@@ -112,7 +113,9 @@ func (d *disk) prune(set descriptorSet) error {
 	}
 	for _, descriptor := range set.FDs {
 		if !inChain || descriptor.Access == readWrite {
-			if err := d.monitor.run("remove-fd", object{"fdset-id": set.ID, "fd": descriptor.FD}, nil); err != nil {
+			// When QEMU removes a descriptor, it may also close other unused descriptors of the set.
+			err := d.monitor.run("remove-fd", object{"fdset-id": set.ID, "fd": descriptor.FD}, nil)
+			if err != nil && !strings.HasSuffix(err.Error(), "' not found") {
 				return err
 			}
 		}
