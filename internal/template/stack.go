@@ -64,7 +64,7 @@ func (b *build) addStackImages(t *template, built stageState) (stageState, error
 	}
 	for _, imageName := range images {
 		reference, err := image.ParseReference(imageName)
-		// An archive cannot tell Docker an image's digest, and only a guest can resolve the host's name. Docker pulls such an image itself.
+		// An archive cannot tell Docker an image's digest, and only a guest can resolve host.mitos.internal. Docker pulls such an image itself.
 		if _, byTag := reference.(name.Tag); err != nil || !byTag || strings.Contains(imageName, "@") || strings.HasPrefix(imageName, egress.HostName) {
 			continue
 		}
@@ -113,8 +113,7 @@ func (b *build) imageLayer(reference name.Reference) (layer, error) {
 	if err != nil {
 		return made, err
 	}
-	b.layers[key] = made
-	return made, b.writer.Commit(store.Cached("steps", key), made.manifest())
+	return made, b.saveLayer(made)
 }
 
 // startStack brings up t's stack, if it has one.

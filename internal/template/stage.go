@@ -93,8 +93,7 @@ func (b *build) runStep(w *worker, step *recipe.Step, before stageState) (layer,
 	if err != nil {
 		return made, w.explain(step, err)
 	}
-	b.layers[key] = made
-	return made, b.writer.Commit(store.Cached("steps", key), made.manifest())
+	return made, b.saveLayer(made)
 }
 
 // start boots a VM on a stage's current state. Its scratch disk is large enough for any step.

@@ -63,7 +63,7 @@ func (p provisioner) start(ctx context.Context, t *template) error {
 		}
 		go func() {
 			defer close(ended)
-			exit, err := p.guest.Follow(following, startProcess, api.Offsets{}, func(event api.Event) error { _, err := log.Write(event.Data); return err })
+			exit, err := p.guest.Follow(following, startProcess, api.Offsets{}, writeOutput(log))
 			if err == nil && exit.ExitCode != 0 {
 				fail(fmt.Errorf("it exited with code %d", exit.ExitCode))
 			} else if err == nil {

@@ -65,6 +65,12 @@ func (b *build) lookUp(key store.ID) (layer, bool) {
 	return found, cached
 }
 
+// saveLayer stores a new layer, so that lookUp finds it in this build and in later builds.
+func (b *build) saveLayer(made layer) error {
+	b.layers[made.key] = made
+	return b.writer.Commit(store.Cached("steps", made.key), made.manifest())
+}
+
 // replayCached applies a stage's steps for as long as they are cached. It returns the state so far, and the steps that remain.
 func (b *build) replayCached(stage *recipe.Stage) (state stageState, pending []*recipe.Step) {
 	if final, done := b.finished[stage]; done {

@@ -102,7 +102,7 @@ func (w *workload) release(g *group) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	// Do not reuse a cgroup that was killed: some kernels go on killing whatever is cloned into it.
-	// Nor reuse one that ran out of memory, because its count of such kills cannot be reset.
+	// Do not reuse a cgroup that ran out of memory either, because its count of such kills cannot be reset.
 	if !g.killed && !g.ranOutOfMemory && len(w.idle) < idleGroups && bytes.Contains(events, []byte("populated 0")) {
 		w.idle = append(w.idle, g)
 		return
